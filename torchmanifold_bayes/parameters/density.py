@@ -1,0 +1,221 @@
+"""A target's log density in the coordinates that kernels move: a list of tensors, chains first."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from .._random import choose, uniform
+from .charts import ClosedFormChart
+from .frame_charts import Embedded, FrameChart
+from .hooks import BatchedDensity, Values, per_chain_sum
+from .sites import Site
+from .target import Target
+
+Position = list[Tensor]
+_LARGEST_DENSE_BLOCK = 600
+
+
+@dataclass(frozen=True)
+class Block:
+    """One tensor of a position: frames `(chain, ..., n, k)`, or free sites side by side `(chain, size)`.
+
+    `kind` is "stiefel", "grassmann", or the mass matrix that suits a free block: "dense" or "diagonal".
+    """
+
+    kind: str
+    sites: tuple[Site, ...]
+
+    @property
+    def is_frame(self) -> bool:
+        return self.kind in ("stiefel", "grassmann")
+
+    def split(self, tensor: Tensor) -> list[Tensor]:
+        if self.is_frame:
+            return [tensor]
+        parts = tensor.split_with_sizes([site.start.numel() for site in self.sites], 1)
+        shapes = [site.start.shape for site in self.sites]
+        return [
+            p if len(shape) == 1 else p.reshape(-1, *shape) for p, shape in zip(parts, shapes, strict=True)
+        ]
+
+    def join(self, parts: list[Tensor]) -> Tensor:
+        if self.is_frame:
+            return parts[0]
+        return torch.cat([part if part.ndim == 2 else part.reshape(len(part), -1) for part in parts], 1)
+
+
+def make_blocks(sites: list[Site]) -> list[Block]:
+    blocks = [Block(site.kind, (site,)) for site in sites if site.kind != "free"]
+    groups: dict[str, list[Site]] = {"dense": [], "diagonal": []}
+    size = 0
+    for site in sorted((site for site in sites if site.kind == "free"), key=lambda site: site.start.numel()):
+        size += site.start.numel()
+        groups["dense" if size <= _LARGEST_DENSE_BLOCK else "diagonal"].append(site)
+    return blocks + [Block(kind, tuple(members)) for kind, members in groups.items() if members]
+
+
+class Density:
+    """Value and gradient for all chains, with the measure terms of the charts added."""
+
+    def __init__(self, target: Target, chains: int, custom: BatchedDensity | None = None) -> None:
+        self.target, self.chains, self.custom = target, chains, custom
+        self.data: tuple[Any, ...] = target.data
+        self.rows: int | None = None
+        self.combine: Callable[[list[Tensor]], list[Tensor]] | None = None
+        """Averages value and gradients over ranks that each hold a share of the rows."""
+        self.evaluations = [0]
+        """A count of batched gradient evaluations, shared with the densities made by `given`."""
+        self._batched_log_prob, self.compiled = self._log_prob, False
+        collapsed = custom.collapsed if custom else ()
+        self._select([site for site in target.unknowns if site.name not in collapsed])
+        moving = {site.name for site in self.sites}
+        self.fixed = (
+            {n: v for n, v in target.start_values(chains).items() if n not in moving} if custom else {}
+        )
+
+    def _select(self, sites: list[Site]) -> None:
+        self.blocks = make_blocks(sites)
+        self.sites = [site for block in self.blocks for site in block.sites]
+        self.closed_form = bool(self.custom and self.custom.closed_form) and all(
+            site.chart is None or isinstance(site.chart, ClosedFormChart) for site in sites
+        )
+
+    def given(self, names: tuple[str, ...], values: Values) -> "Density":
+        """The conditional density of some parameters, with all others held at `values`."""
+        conditional = copy.copy(self)
+        conditional._select([site for site in self.sites if site.name in names])
+        conditional.fixed = self.fixed | {name: value for name, value in values.items() if name not in names}
+        conditional._batched_log_prob = conditional._log_prob
+        return conditional
+
+    def compile_log_prob(self, compiler: Callable[[Any], Any]) -> None:
+        self._batched_log_prob = compiler(self._log_prob)
+
+    def start(self) -> Position:
+        raws = {site.name: site.start.expand(self.chains, *site.start.shape) for site in self.sites}
+        if self.custom is not None:
+            values = self.target.start_values(self.chains)
+            encoded = self.custom.encode(values)
+            for site in self.sites:
+                if encoded[site.name] is not values[site.name]:
+                    value = encoded[site.name]
+                    raws[site.name] = value if site.chart is None else site.chart.right_inverse(value)
+        return [block.join([raws[site.name] for site in block.sites]).contiguous() for block in self.blocks]
+
+    def split(self, position: Position) -> list[Tensor]:
+        return [
+            part for block, tensor in zip(self.blocks, position, strict=True) for part in block.split(tensor)
+        ]
+
+    def _join(self, parts: list[Tensor]) -> Position:
+        rest = iter(parts)
+        return [block.join([next(rest) for _ in block.sites]) for block in self.blocks]
+
+    def values(self, position: Position) -> Values:
+        return self._values(self.split(position))
+
+    def _values(self, raws: list[Tensor]) -> Values:
+        return {site.name: site.value(raw) for site, raw in zip(self.sites, raws, strict=True)}
+
+    def _measure(self, raws: list[Tensor]) -> Tensor | int:
+        return sum(
+            per_chain_sum(site.chart.log_measure(raw))
+            for site, raw in zip(self.sites, raws, strict=True)
+            if site.kind == "free" and site.chart is not None
+        )
+
+    def _log_prob(self, position: Position, fixed: Values) -> Tensor:
+        raws = self.split(position)
+        values = fixed | self._values(raws)
+        if self.custom is None:
+            return self.target.log_prob(values, self.data, self.rows) + self._measure(raws)
+        return self.custom.differentiable(values) + self._measure(raws)
+
+    def _by_autograd(self, position: Position, fixed: Values) -> tuple[Tensor, Position]:
+        with torch.enable_grad():
+            leaves = [tensor.detach().requires_grad_() for tensor in position]
+            value = self._batched_log_prob(leaves, fixed)
+            if not value.requires_grad:
+                return value, [torch.zeros_like(leaf) for leaf in leaves]
+            gradient = torch.autograd.grad(value.sum(), leaves, allow_unused=True, materialize_grads=True)
+        return value.detach(), list(gradient)
+
+    def _by_closed_form(self, position: Position, need_value: bool) -> tuple[Any, Position]:
+        assert self.custom is not None
+        raws = self.split(position)
+        value, gradients = self.custom.value_and_grad(self.fixed | self._values(raws), need_value)
+        parts = [
+            site.chart.pull_back(raw, gradients[site.name])
+            if isinstance(site.chart, ClosedFormChart)
+            else gradients[site.name]
+            for site, raw in zip(self.sites, raws, strict=True)
+        ]
+        return value + self._measure(raws) if need_value and value is not None else None, self._join(parts)
+
+    def _isolating_failures(self, position: Position, fixed: Values) -> tuple[Tensor, Position]:
+        """Halve the batch until the chains that raise, as a failed Cholesky does, are alone; they get NaN."""
+        try:
+            return self._by_autograd(position, fixed)
+        except (torch.linalg.LinAlgError, ValueError):
+            chains = len(position[0])
+            if chains == 1:
+                return position[0].new_full((1,), torch.nan), [
+                    torch.full_like(t, torch.nan) for t in position
+                ]
+        halves = [
+            self._isolating_failures([t[part] for t in position], {n: v[part] for n, v in fixed.items()})
+            for part in (slice(chains // 2), slice(chains // 2, None))
+        ]
+        return torch.cat([half[0] for half in halves]), [
+            torch.cat(p) for p in zip(*(h[1] for h in halves), strict=True)
+        ]
+
+    def __call__(self, position: Position, need_value: bool = True) -> tuple[Any, Position]:
+        """The log density `(chain,)`, which may be None unless `need_value`, and its Euclidean gradient."""
+        if self.closed_form:
+            return self._by_closed_form(position, need_value)
+        value, gradient = self._isolating_failures(position, self.fixed)
+        if self.combine is not None:
+            value, *gradient = self.combine([value, *gradient])
+        return value, gradient
+
+    def require_finite(self, position: Position) -> Tensor:
+        """The log density at a start, letting the model's own errors through."""
+        value, gradient = self(position) if self.closed_form else self._by_autograd(position, self.fixed)
+        broken = [
+            s.name for s, g in zip(self.sites, self.split(gradient), strict=True) if not g.isfinite().all()
+        ]
+        if broken or not value.isfinite().all():
+            raise ValueError(
+                "The log density or its gradient is not finite at the start. Check the starting value and the "
+                f"prior of {', '.join(broken or [site.name for site in self.sites])}."
+            )
+        return value
+
+    @property
+    def square_frames(self) -> list[int]:
+        """The indices in `sites` of the frames whose manifold has two components."""
+        return [
+            index
+            for index, site in enumerate(self.sites)
+            if not site.is_subspace
+            and (
+                site.chart.n == site.chart.k
+                if isinstance(site.chart, FrameChart)
+                else site.kind == "stiefel" and site.start.shape[-1] == site.start.shape[-2]
+            )
+        ]
+
+    def reflect(self, position: Position, index: int, generator: Generator) -> Position:
+        """A symmetric proposal that negates a random column of a square frame, half of the time."""
+        raws, site = self.split(position), self.sites[index]
+        chart = site.chart if isinstance(site.chart, FrameChart) else Embedded()
+        frame = raws[index] if site.kind != "free" else chart.frame(raws[index])
+        lottery = uniform(frame[..., 0], generator)
+        reflected = chart.reflect(raws[index], lottery == lottery.amax(-1, keepdim=True))
+        raws[index] = choose(uniform(frame[..., 0, 0], generator) < 0.5, reflected, raws[index])
+        return self._join(raws)

@@ -1,0 +1,82 @@
+"""The optional hooks by which a module helps inference. docs/own-model.md describes each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+
+Values = dict[str, Tensor]
+"""Constrained values by name, each with one leading dimension for the chains."""
+
+_DENSITY_METHODS = ("log_prob", "log_prior", "log_likelihood")
+
+
+def per_chain_sum(tensor: Tensor) -> Tensor:
+    return tensor.reshape(len(tensor), -1).sum(1)
+
+
+def with_gradients(tensors: list[Tensor], gradients: list[Tensor]) -> Tensor | int:
+    """Zero for each chain, but with the given gradients: it splices a closed form into an autograd graph."""
+    return sum(per_chain_sum((t - t.detach()) * g) for t, g in zip(tensors, gradients, strict=True))
+
+
+class BatchedDensity:
+    """What a module's `batched_density(*data)` hook returns: its log posterior for all chains at once.
+
+    Cache sufficient statistics in the constructor. Then override `log_prob`, which autograd differentiates,
+    or `value_and_grad`. Constants may be dropped. `values` holds fixed parameters too.
+
+    >>> class Quadratic(BatchedDensity):
+    ...     def value_and_grad(self, values, need_value):
+    ...         return -values["x"].square().sum(-1) / 2, {"x": -values["x"]}
+    """
+
+    collapsed: tuple[str, ...] = ()
+    """Parameters that are integrated out; `decode` draws them."""
+    cost: int = 0
+    """Roughly how many numbers one chain's gradient touches, beside the parameters; sets default chains."""
+
+    def log_prob(self, values: Values) -> Tensor:
+        """The log density `(chain,)`."""
+        raise NotImplementedError
+
+    def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
+        """The log density `(chain,)`, which may be None unless `need_value`, and its gradients by name."""
+        raise NotImplementedError
+
+    def encode(self, values: Values) -> Values:
+        """From the model's values to those in which this density is written."""
+        return values
+
+    def decode(self, values: Values, generator: Generator) -> Values:
+        """The inverse of `encode`, with exact draws of the collapsed parameters."""
+        return values
+
+    @property
+    def suits_optimizers(self) -> bool:
+        """Whether `fit_map` and `fit_vi` use this density too. By default, only if it is in the model's own values."""
+        return not self.collapsed and type(self).encode is BatchedDensity.encode
+
+    def differentiable(self, values: Values) -> Tensor:
+        """The log density `(chain,)` for autograd, whichever method is overridden."""
+        if not self.closed_form:
+            return self.log_prob(values)
+        with torch.no_grad():
+            value, gradients = self.value_and_grad({name: v.detach() for name, v in values.items()}, True)
+        assert value is not None
+        return value + with_gradients([values[name] for name in gradients], list(gradients.values()))
+
+    @property
+    def closed_form(self) -> bool:
+        return type(self).value_and_grad is not BatchedDensity.value_and_grad
+
+
+def density_hook(module: nn.Module, name: str) -> Callable[..., Any] | None:
+    """A hook that restates the density, unless a subclass has changed the density since it was written."""
+    for holder in (module, *type(module).__mro__):
+        if name in vars(holder):
+            return getattr(module, name)
+        if any(method in vars(holder) for method in _DENSITY_METHODS):
+            return None
+    return None

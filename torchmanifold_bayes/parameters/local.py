@@ -1,0 +1,110 @@
+"""Flat coordinates around a point, in which optimisers and Gaussian guides can treat frames as vectors."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor, nn
+
+from .._random import normal
+from ..geometry.frames import completion, from_basis
+from ..geometry.givens import angle_count
+from ..geometry.grassmann import graph_chart
+from ..geometry.stiefel import cayley_chart
+from .hooks import Values, per_chain_sum
+from .sites import Site
+
+
+class _Patch(nn.Module):
+    """One site's coordinates: offsets for a free site, a chart centred on the anchor for a frame."""
+
+    anchor: Tensor
+
+    def __init__(self, site: Site) -> None:
+        super().__init__()
+        self.name, self.kind, self.chart = site.name, site.kind, site.chart
+        self.register_buffer("anchor", site.start.clone())
+        self.size = self.anchor.numel()
+        if self.kind != "free":
+            n, k = self.anchor.shape[-2:]
+            self.size = self.size // (n * k) * (angle_count(n, k) if self.kind == "stiefel" else (n - k) * k)
+        self.move_to(self.anchor)
+
+    def move_to(self, raw: Tensor) -> None:
+        self.anchor = raw.detach().clone()
+        if self.kind != "free":
+            for name, factor in zip(("turn", "mirror", "weighted"), completion(self.anchor), strict=True):
+                self.register_buffer(name, factor.contiguous())
+
+    def raw(self, offsets: Tensor) -> tuple[Tensor, Tensor | None]:
+        if self.kind == "free":
+            return self.anchor + offsets.reshape(-1, *self.anchor.shape), None
+        *lead, n, k = self.anchor.shape
+        chart = cayley_chart if self.kind == "stiefel" else graph_chart
+        frame, log_volume = chart(
+            offsets.reshape(len(offsets), *lead, self.size * n * k // self.anchor.numel()), n, k
+        )
+        return from_basis(tuple(map(self.get_buffer, ("turn", "mirror", "weighted"))), frame), log_volume
+
+
+class LocalCoordinates(nn.Module):
+    """A one-to-one map from `(batch, size)` vectors to the values of some sites; zero is the anchor."""
+
+    unit: Tensor
+
+    def __init__(self, sites: list[Site]) -> None:
+        super().__init__()
+        self.patches: list[_Patch] = nn.ModuleList(_Patch(site.as_frame()) for site in sites)  # type: ignore[assignment]
+        self.sizes = [patch.size for patch in self.patches]
+        self.register_buffer("unit", sites[0].start.new_full((sum(self.sizes),), 0.1))
+
+    def forward(self, point: Tensor, mode: bool = False, centring: bool = False) -> tuple[Values, Tensor]:
+        """The values, and the log measure to add to their density; with `mode`, only the charts' priors.
+
+        `centring` leaves out the terms that depend on the anchor, which a search for an anchor must not see.
+        """
+        values, measure = {}, point.new_zeros(len(point))
+        for patch, offsets in zip(self.patches, (point * self.unit).split(self.sizes, -1), strict=True):
+            raw, term = patch.raw(offsets)
+            values[patch.name] = raw if patch.chart is None else patch.chart(raw)
+            if patch.kind == "free" and patch.chart is not None:
+                term = patch.chart.log_prior(raw) if mode else patch.chart.log_measure(raw)
+            elif mode or centring:
+                term = None
+            if term is not None:
+                measure = measure + per_chain_sum(term)
+        return values, measure if mode or centring else measure + self.unit.log().sum()
+
+    @torch.no_grad()
+    def recenter(self, point: Tensor) -> None:
+        for patch, offsets in zip(self.patches, (point * self.unit).split(self.sizes), strict=True):
+            patch.move_to(patch.raw(offsets[None])[0][0])
+
+    def calibrate(self, log_prob: Callable[[Tensor], Tensor], generator: Generator, probes: int = 8) -> None:
+        """Choose units in which the curvature at the anchor is near one, whatever the data's units are."""
+
+        def gradient(point: Tensor) -> Tensor:
+            with torch.enable_grad():
+                try:
+                    return torch.autograd.grad(log_prob(point.requires_grad_()).sum(), point)[0]
+                except (torch.linalg.LinAlgError, ValueError):
+                    return torch.full_like(point, torch.nan)
+
+        curved = [(p.kind != "free" or p.chart is not None, p.size) for p in self.patches]
+        # Beyond one unit of a log or an angle, a chart is too far from linear for curvature to mean much.
+        ceiling = torch.cat(
+            [self.unit.new_full((size,), 1.0 if bent else torch.inf) for bent, size in curved]
+        )
+        for _ in range(25):
+            points = 0.3 * normal(self.unit, generator, (probes + 1, len(self.unit))).sign()
+            points[0] = 0
+            slopes = gradient(points)
+            factor = rescaling(((slopes[1:] - slopes[0]) / 0.3).square().mean(0))
+            before, self.unit = self.unit, torch.minimum(self.unit * factor, ceiling)
+            if (self.unit / before).log().abs().max() < 0.4:
+                break
+
+
+def rescaling(squared_force: Tensor) -> Tensor:
+    """One step of Ruiz's equilibration, from the mean squared change of a gradient in the current units."""
+    factor = squared_force.pow(-0.25).clamp(0.03, 10).nan_to_num(0.1)
+    return torch.where(squared_force == 0, 1.0, factor)

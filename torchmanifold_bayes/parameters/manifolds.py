@@ -1,0 +1,160 @@
+"""geoopt manifolds for frames and subspaces, and parameters on them."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from .. import geometry
+from .._checks import has_values, require_frame_shape
+from ..geometry.frames import orthonormality_error
+
+with warnings.catch_warnings():
+    # geoopt scripts its helpers with the deprecated torch.jit when it is imported.
+    warnings.filterwarnings("ignore", message=".*torch.jit.*")
+    import geoopt as geoopt
+
+_ACCELERATOR_CHECK_PERIOD = 100
+
+
+def _tolerance(dtype: torch.dtype) -> float:
+    return max(2e-4, 4 * torch.finfo(dtype).eps)
+
+
+class _FrameManifold:
+    """What the two manifolds share, in the method names that geoopt fixes."""
+
+    def projx(self, x: Tensor) -> Tensor:
+        return geometry.polar(x)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return geometry.orthonormalize(x + u)
+
+    def random(self, *size: Any, dtype: Any = None, device: Any = None) -> Tensor:
+        frames = geometry.uniform_frames(*geoopt.utils.size2shape(*size), dtype=dtype, device=device)
+        return geoopt.ManifoldTensor(frames, manifold=self)
+
+    def _check_point_on_manifold(self, x: Tensor, **tolerances: float) -> tuple[bool, str | None]:
+        if not has_values(x) or orthonormality_error(x).max() <= _tolerance(x.dtype):
+            return True, None
+        return False, "its columns are not orthonormal; step it with tmb.keep_on_manifold(optimizer)"
+
+
+class Stiefel(_FrameManifold, geoopt.EuclideanStiefel):
+    """geoopt's Euclidean Stiefel manifold, with uniform draws and an exact exponential map."""
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        return geometry.stiefel_geodesic(x, u, metric="euclidean")[0]
+
+
+class Grassmann(_FrameManifold, geoopt.Manifold):
+    """The k-dimensional subspaces of Rⁿ, each held as any `(n, k)` frame that spans it.
+
+    >>> subspace = geoopt.ManifoldParameter(torch.eye(5, 2), manifold=Grassmann())
+    """
+
+    name = "Grassmann"
+    ndim = 2
+    reversible = False
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return geometry.grassmann_tangent(x, u)
+
+    egrad2rgrad = proju
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
+        return (u * (u if v is None else v)).sum((-2, -1), keepdim=keepdim)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        return geometry.grassmann_geodesic(x, u)[0]
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        return geometry.grassmann_log(x, y)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return self.proju(y, v)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        distance = geometry.geodesic_distance(x, y)
+        return distance[..., None, None] if keepdim else distance
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        tangent = bool((x.mT @ u).abs().max() <= atol + rtol * u.abs().max())
+        return tangent, None if tangent else "`x^T u != 0`"
+
+
+def frame_parameter(frame: Tensor, subspace: bool = False) -> Tensor:
+    return geoopt.ManifoldParameter(frame.contiguous(), manifold=Grassmann() if subspace else Stiefel())
+
+
+def stiefel(
+    *shape: int, generator: Generator | None = None, dtype: torch.dtype | None = None, device: Any = None
+) -> Tensor:
+    """A `geoopt.ManifoldParameter` of shape `(..., n, k)` with orthonormal columns, drawn uniformly.
+
+    Like torch's own layers, it starts from the global random state unless given a `generator`.
+
+    >>> frame, one_per_group = stiefel(30, 4), stiefel(6, 30, 4)
+    """
+    return frame_parameter(geometry.uniform_frames(*shape, generator=generator, dtype=dtype, device=device))
+
+
+def grassmann(
+    *shape: int, generator: Generator | None = None, dtype: torch.dtype | None = None, device: Any = None
+) -> Tensor:
+    """As `stiefel`, for a subspace: the model must depend on the span alone, not on the basis.
+
+    >>> subspace = grassmann(30, 4)
+    """
+    return frame_parameter(
+        geometry.uniform_frames(*shape, generator=generator, dtype=dtype, device=device), True
+    )
+
+
+def axes_parameter(*shape: int, subspace: bool = False) -> Tensor:
+    """A frame parameter at the first coordinate axes, for models whose start comes from the data."""
+    require_frame_shape(*shape[-2:])
+    return frame_parameter(torch.eye(*shape[-2:]).expand(shape).clone(), subspace)
+
+
+def manifold_kind(parameter: Tensor, name: str) -> str:
+    """One of "stiefel", "grassmann", "sphere" and "free"."""
+    manifold = getattr(parameter, "manifold", None)
+    if manifold is None or isinstance(manifold, geoopt.Euclidean):
+        return "free"
+    if isinstance(manifold, Grassmann):
+        return "grassmann"
+    if isinstance(manifold, geoopt.Stiefel):
+        return "stiefel"
+    if isinstance(manifold, geoopt.Sphere) and manifold.projector is None:
+        return "sphere"
+    raise ValueError(f"{name} lies on {manifold}, which is not supported. Use Stiefel, Grassmann or Sphere.")
+
+
+def require_on_manifold(parameter: Tensor, name: str) -> None:
+    kind = manifold_kind(parameter, name)
+    if kind == "free" or not has_values(parameter):
+        return
+    with torch.autocast(parameter.device.type, enabled=False):
+        frame = parameter.detach()
+        error = float(orthonormality_error(frame.unsqueeze(-1) if kind == "sphere" else frame).max())
+    if not error <= _tolerance(parameter.dtype):
+        raise ValueError(
+            f"{name} has left its manifold: its columns are {error:.1e} from orthonormal. A plain optimiser "
+            "does that: use tmb.keep_on_manifold(optimizer) or a geoopt optimiser. `parameter.data = "
+            "tmb.geometry.polar(parameter.data)` puts it back."
+        )
+
+
+def watch_manifold(parameter: Tensor, name: str) -> None:
+    """`require_on_manifold` for forward passes: once per update, and sparingly where it would synchronise."""
+    if torch.compiler.is_compiling() or not isinstance(parameter, geoopt.ManifoldParameter):
+        return
+    version, checked = parameter._version, parameter.__dict__.get("_checked_version")
+    sparing = parameter.device.type != "cpu" and version > 10
+    if checked is None or not 0 <= version - checked < (_ACCELERATOR_CHECK_PERIOD if sparing else 1):
+        require_on_manifold(parameter, name)
+        parameter.__dict__["_checked_version"] = version

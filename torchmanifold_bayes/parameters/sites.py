@@ -1,0 +1,121 @@
+"""Finding a module's unknowns, and a private copy of the module in which they can be swapped cheaply."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from .charts import Chart
+from .constrain import chart_of, locate, stored_tensor
+from .frame_charts import Embedded, FrameChart, GramSchmidt
+from .hooks import Values
+from .manifolds import manifold_kind, require_on_manifold
+
+
+@dataclass(frozen=True)
+class Site:
+    """One parameter. `kind` is the geometry of its coordinates: "stiefel", "grassmann" or "free"."""
+
+    name: str
+    kind: str
+    chart: Chart | None
+    start: Tensor
+    trainable: bool
+
+    def value(self, raw: Tensor) -> Tensor:
+        return raw if self.chart is None else self.chart.forward(raw)
+
+    @property
+    def is_subspace(self) -> bool:
+        return self.kind == "grassmann" or getattr(self.chart, "subspace", False)
+
+    def as_frame(self) -> "Site":
+        """The same parameter with the frame itself as its coordinates, if its chart adds nothing."""
+        chart = self.chart
+        if self.kind != "free" or not (isinstance(chart, FrameChart) and chart.transparent):
+            return self
+        embedded = Embedded().bound_to(self.value(self.start), chart.layout)
+        kind = "grassmann" if chart.subspace else "stiefel"
+        return replace(self, kind=kind, chart=embedded, start=chart.frame(self.start))
+
+
+def find_sites(module: nn.Module) -> dict[str, Site]:
+    """Every parameter under its public name. Tied parameters are listed once."""
+    sites = {}
+    for path, parameter in module.named_parameters():
+        name, chart = path, None
+        head, marker, tail = path.rpartition("parametrizations.")
+        if marker and tail.endswith(".original"):
+            public = head + tail.removesuffix(".original")
+            chart = chart_of(*locate(module, public))
+            name = path if chart is None else public
+        require_on_manifold(parameter, name)
+        kind, start = manifold_kind(parameter, name), parameter.detach()
+        if kind == "sphere":
+            kind, chart, start = "stiefel", Embedded().bound_to(start, "vector"), start.unsqueeze(-1)
+        site = Site(name, kind, chart, start, parameter.requires_grad)
+        # Gram-Schmidt is there to suit optimisers; geodesic kernels do better on the frame.
+        sites[name] = site.as_frame() if isinstance(chart, GramSchmidt) else site
+    return sites
+
+
+class Shadow:
+    """A copy of a module without its charts, whose parameters can be replaced by any tensors."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = copy.deepcopy(module)
+        sites = find_sites(self.module)
+        names = {id(stored_tensor(self.module, name)): name for name in sites}
+        names |= {id(buffer): name for name, buffer in self.module.named_buffers()}
+        self._slots: dict[str, list[tuple[dict[str, Any], str]]] = {name: [] for name in names.values()}
+        for owner in list(self.module.modules()):
+            for store in (owner._parameters, owner._buffers):
+                for leaf, tensor in store.items():
+                    if tensor is not None:
+                        self._slots[names[id(tensor)]].append((store, leaf))
+            self._remove_charts(owner, names)
+        for name, site in sites.items():
+            self._place({name: site.value(site.start)})
+
+    def _remove_charts(self, owner: Any, names: dict[int, str]) -> None:
+        for leaf in list(owner.parametrizations) if parametrize.is_parametrized(owner) else []:
+            if chart_of(owner, leaf) is not None:
+                self._slots[names[id(stored_tensor(owner, leaf))]] = [(owner._parameters, leaf)]
+                parametrize.remove_parametrizations(owner, leaf, leave_parametrized=False)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._slots
+
+    def current(self, name: str) -> Tensor:
+        store, leaf = self._slots[name][0]
+        return store[leaf]
+
+    def _place(self, values: Values) -> None:
+        for name, value in values.items():
+            for store, leaf in self._slots[name]:
+                store[leaf] = value
+
+    def call(self, function: Callable[[Any], Any], values: Values) -> Any:
+        """`function(module)` with one set of values in place."""
+        before = {name: self.current(name) for name in values}
+        self._place(values)
+        try:
+            return function(self.module)
+        finally:
+            self._place(before)
+
+    def vectorized(self, function: Callable[[Any], Any], values: Values, randomness: str = "error") -> Any:
+        names = list(values)
+        single = lambda *one: self.call(function, dict(zip(names, one, strict=True)))  # noqa: E731
+        return torch.vmap(single, randomness=randomness)(*values.values())
+
+    def looped(self, function: Callable[[Any], Any], values: Values) -> Any:
+        rows = zip(*(value.unbind(0) for value in values.values()), strict=True)
+        results = [self.call(function, dict(zip(values, row, strict=True))) for row in rows]
+        return torch.utils._pytree.tree_map(
+            lambda *parts: torch.stack([torch.as_tensor(p) for p in parts]), *results
+        )
