@@ -1,0 +1,51 @@
+"""Bayesian inference for PyTorch modules with orthonormal or subspace parameters."""
+
+import importlib
+from typing import Any
+
+from . import distributions, geometry, kernels, models, nn
+from ._checks import InferenceWarning
+from .inference.map import fit_map
+from .inference.mcmc.sample import sample
+from .inference.variational import fit_vi
+from .parameters.charts import decreasing_positive
+from .parameters.constrain import constrain
+from .parameters.frame_charts import Givens, Polar
+from .parameters.hooks import BatchedDensity
+from .parameters.manifolds import Grassmann, grassmann, stiefel
+from .parameters.optim import keep_on_manifold
+from .posterior import ColumnSigns, Labels, Posterior, Rotation, compare_subspaces, varimax
+
+__all__ = [
+    "BatchedDensity",
+    "ColumnSigns",
+    "Givens",
+    "Grassmann",
+    "InferenceWarning",
+    "Labels",
+    "Polar",
+    "Posterior",
+    "Rotation",
+    "compare_subspaces",
+    "constrain",
+    "decreasing_positive",
+    "distributions",
+    "fit_map",
+    "fit_vi",
+    "geometry",
+    "grassmann",
+    "keep_on_manifold",
+    "kernels",
+    "models",
+    "nn",
+    "sample",
+    "stiefel",
+    "varimax",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """`plots` and `estimators` load on first use: one is slow to import, and the other needs an extra."""
+    if name in ("plots", "estimators"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Sampling, optimisation and variational inference."""

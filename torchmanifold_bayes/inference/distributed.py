@@ -1,0 +1,77 @@
+"""Collective operations over the ranks of torch.distributed."""
+
+import os
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+
+class Pool:
+    """The processes that share a run: this one alone, unless it is a `RankPool`."""
+
+    rank, size = 0, 1
+
+    def total(self, tensor: Tensor) -> Tensor:
+        return tensor
+
+    def mean(self, tensor: Tensor) -> Tensor:
+        return tensor if self.size == 1 else self.total(tensor) / self.size
+
+    def gather(self, tensor: Tensor) -> Tensor:
+        """All ranks' tensors, joined along the first dimension."""
+        return tensor
+
+    def share_start(self, module: nn.Module) -> None:
+        """Give every rank the first rank's parameters and buffers."""
+
+
+class RankPool(Pool):
+    """All ranks, in a group of their own whose time limit turns a dead rank into an error."""
+
+    def __init__(self, device: torch.device, timeout: float) -> None:
+        limit = timedelta(seconds=timeout)
+        if not dist.is_initialized():
+            if "RANK" not in os.environ:
+                raise ValueError("distributed needs several processes: start the program with torchrun.")
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=limit)
+        self.group: Any = dist.new_group(timeout=limit)
+        self.rank, self.size, self.device, self.timeout = (
+            dist.get_rank(),
+            dist.get_world_size(),
+            device,
+            timeout,
+        )
+
+    def _run(self, operation: Callable[..., Any], *args: Any) -> None:
+        try:
+            operation(*args, group=self.group)
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"Another rank has died, or was silent for {self.timeout:g} s. If it is only slow, raise timeout."
+            ) from error
+
+    def total(self, tensor: Tensor) -> Tensor:
+        result = tensor.to(self.device).clone(memory_format=torch.contiguous_format)
+        self._run(dist.all_reduce, result)
+        return result.to(tensor.device)
+
+    def mean_each(self, tensors: list[Tensor]) -> list[Tensor]:
+        """`mean` for several tensors in one message."""
+        parts = self.mean(torch.cat([t.flatten() for t in tensors])).split([t.numel() for t in tensors])
+        return [part.view_as(t).to(t.dtype) for part, t in zip(parts, tensors, strict=True)]
+
+    def gather(self, tensor: Tensor) -> Tensor:
+        own = tensor.to(self.device).contiguous()
+        parts = [torch.empty_like(own) for _ in range(self.size)]
+        self._run(dist.all_gather, parts, own)
+        return torch.cat(parts).to(tensor.device)
+
+    def share_start(self, module: nn.Module) -> None:
+        for tensor in (*module.parameters(), *module.buffers()):
+            shared = tensor.detach().contiguous()
+            self._run(dist.broadcast, shared, 0)
+            tensor.detach().copy_(shared)

@@ -1,0 +1,111 @@
+"""Gaussian guides in local coordinates."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+
+from .._checks import require_count
+from .._random import Seed, as_generator, normal
+from ..geometry.frames import identity
+from ..parameters.data import move
+from ..parameters.hooks import BatchedDensity, Values
+from ..posterior import Posterior
+from .objective import Objective
+from .results import make_posterior
+
+FAMILIES = ("auto", "mean_field", "low_rank", "full_rank")
+_LARGEST_AUTO_BLOCK = 64
+
+
+class Guide(nn.Module):
+    """A Gaussian over one-to-one coordinates of a model's parameters, so its density is exact.
+
+    A frame's coordinates are those of the Cayley chart, or for a subspace the graph chart, around the mode
+    that the guide started from. Calling the guide gives its ELBO, so `DistributedDataParallel` can wrap it.
+
+    Attributes:
+        pareto_k: the tail index of the importance ratios after `fit_vi`. Above 0.7, the guide is too far from
+            the posterior for importance sampling to correct it.
+        losses: the negative ELBO at each step of `fit_vi`.
+    """
+
+    dense: Tensor
+
+    def __init__(
+        self, objective: Objective, local: nn.Module, family: str, rank: int, generator: Generator
+    ) -> None:
+        super().__init__()
+        self.objective, self.generator = objective, generator
+        self.local: Any = local
+        self.pareto_k, self.converged = math.nan, False
+        self.losses: list[float] = []
+        unit = self.local.unit
+        chosen, room = [], _LARGEST_AUTO_BLOCK
+        for patch in self.local.patches:
+            joins = family == "full_rank" or (
+                family == "auto" and patch.kind == "free" and patch.size <= room
+            )
+            room -= patch.size * joins
+            chosen += [joins] * patch.size
+        self.register_buffer("dense", torch.tensor(chosen, device=unit.device).nonzero()[:, 0])
+        self.location = nn.Parameter(torch.zeros_like(unit))
+        self.log_scale = nn.Parameter(torch.full_like(unit, -0.5))
+        size, rank = len(self.dense), min(rank, len(unit))
+        self.coupling = nn.Parameter(unit.new_zeros(size, size)) if size else None
+        self.factor = (
+            nn.Parameter(0.1 * normal(unit, generator, (rank, len(unit)))) if family == "low_rank" else None
+        )
+
+    def _standardized(self, draws: int, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Draws before the diagonal scaling, and their log density. The divisors put one learning rate to all."""
+        noise = normal(self.location, generator, (draws, len(self.location)))
+        if self.factor is not None:
+            factor = self.factor / (len(self.factor) * len(self.location)) ** 0.25
+            noise = noise + normal(factor, generator, (draws, len(factor))) @ factor
+            root = torch.linalg.cholesky_ex(identity(len(factor), factor) + factor @ factor.mT).L
+            inside = torch.linalg.solve_triangular(root, factor @ noise.mT, upper=False)
+            return noise, (inside.square().sum(0) - noise.square().sum(1)) / 2 - root.diagonal().log().sum()
+        log_density = -noise.square().sum(1) / 2
+        if self.coupling is not None:
+            mixed = noise[:, self.dense] @ self.coupling.triu(1) / len(self.dense) ** 0.5
+            noise = noise.index_add(1, self.dense, mixed)
+        return noise, log_density
+
+    def rsample(self, draws: int, generator: Generator | None = None) -> tuple[Values, Tensor]:
+        """Values `(draws, ...)` and their log density `(draws,)`, on the same measure as the model's density."""
+        noise, log_density = self._standardized(draws, generator or self.generator)
+        values, measure = self.local(self.location + noise * self.log_scale.exp())
+        constant = self.log_scale.sum() + len(self.location) * math.log(2 * math.pi) / 2
+        return values, log_density - constant - measure
+
+    def log_ratios(self, draws: int, batch: tuple[Any, ...]) -> Tensor:
+        values, log_density = self.rsample(draws)
+        return self.objective(values, batch) - log_density
+
+    def elbo(self, *data: Any, draws: int = 8, rows: int | None = None) -> Tensor:
+        """A differentiable estimate of the evidence lower bound. With `rows`, `data` is a batch of that many."""
+        target, custom = self.objective.target, self.objective.custom
+        if custom is not None and type(custom).encode is not BatchedDensity.encode:
+            # The guide's coordinates belong to the rows that it was made for.
+            return self.log_ratios(draws, target.data).mean()
+        if rows is not None:
+            target.require_pair("rows")
+        values, log_density = self.rsample(require_count("draws", draws))
+        data = move(target.convert(data), self.location.device, self.location.dtype)
+        return (target.log_prob(values, data, rows) - log_density).mean()
+
+    def forward(self, *data: Any, **options: Any) -> Tensor:
+        return self.elbo(*data, **options)
+
+    @torch.no_grad()
+    def sample(self, draws: int = 1000, *, seed: Seed = None) -> Posterior:
+        """Independent draws, as a posterior with one chain."""
+        generator = self.generator if seed is None else as_generator(seed, self.location.device)
+        sizes = [len(part) for part in torch.arange(require_count("draws", draws)).split(100)]
+        parts = [self.objective.decode(self.rsample(size, generator)[0], generator) for size in sizes]
+        values = {name: torch.cat([part[name].cpu() for part in parts]).unsqueeze(0) for name in parts[0]}
+        return make_posterior(
+            self.objective.target, values, {}, {"method": "variational", "pareto_k": self.pareto_k}
+        )

@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo: flows, kernels, adaptation and the runner."""

@@ -1,0 +1,77 @@
+"""Storage of draws on the CPU, and the defaults that follow from a problem's size."""
+
+import math
+import os
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from ...parameters.density import Density
+from ...parameters.hooks import Values
+
+# Below this many numbers per tensor, an operation costs little more than its fixed overhead.
+_FREE_SIZE = {"cpu": 2**15, "accelerator": 2**21}
+DEFAULT_BUDGET = 2**30
+
+
+def default_chains(density_size: int, device: torch.device) -> int:
+    room = _FREE_SIZE["cpu" if device.type == "cpu" else "accelerator"] / max(density_size, 1)
+    return 2 ** min(max(round(math.log2(room)), 2), 6 if device.type == "cpu" else 8)
+
+
+def work_per_chain(density: Density) -> int:
+    size = sum(site.start.numel() for site in density.sites)
+    if density.custom is not None:
+        return size + density.custom.cost
+    return size + sum(item.numel() for item in density.data if isinstance(item, Tensor)) // 16
+
+
+def select(values: Values, keep: Collection[str] | None) -> Values:
+    if keep is None:
+        return values
+    unknown = [name for name in keep if name not in values]
+    if unknown or not keep:
+        raise ValueError(f"keep must name some of {list(values)}, but got {list(keep)}.")
+    return {name: values[name] for name in keep}
+
+
+def bytes_per_draw(values: Values) -> int:
+    return sum(value.numel() * value.element_size() for value in values.values())
+
+
+def require_room(size: int) -> None:
+    """Half of the machine's memory is the limit, because summaries need room beside the draws."""
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
+    if size > memory / 2:
+        raise MemoryError(
+            f"The draws would take {size / 2**30:.1f} GiB, and this machine has {memory / 2**30:.1f} GiB. Store fewer "
+            "parameters with keep=[...], ask for fewer chains, or lower draws and raise thin."
+        )
+
+
+class DrawStore:
+    """Tensors `(chain, draw, ...)` that are filled one draw at a time."""
+
+    def __init__(self) -> None:
+        self.tensors: Values = {}
+        self.count = self.capacity = 0
+
+    def reserve(self, capacity: int) -> None:
+        self.capacity = max(capacity, self.capacity)
+
+    def append(self, block: Values) -> None:
+        """Add draws `(chain, draws, ...)`."""
+        end = self.count + next(iter(block.values())).shape[1]
+        for name, value in block.items():
+            old = self.tensors.get(name)
+            if old is None or old.shape[1] < end:
+                size = max(self.capacity, end)
+                self.tensors[name] = torch.empty(len(value), size, *value.shape[2:], dtype=value.dtype)
+                if old is not None:
+                    self.tensors[name][:, : self.count] = old[:, : self.count]
+            self.tensors[name][:, self.count : end] = value
+        self.count = end
+
+    def filled(self, start: int = 0) -> Values:
+        return {name: tensor[:, start : self.count] for name, tensor in self.tensors.items()}

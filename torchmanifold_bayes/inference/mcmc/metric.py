@@ -1,0 +1,117 @@
+"""Learning the scales of the flows: from curvature probes at first, then from windows of draws."""
+
+import torch
+from torch import Generator, Tensor
+
+from ...geometry.frames import identity
+from ...parameters.local import rescaling
+from ..distributed import Pool
+from .base import Stateful
+from .flows import DenseFlow, Flow, FrameFlow, Parts
+from .integrator import Hamiltonian, State
+
+_PROBE_STEP = 0.3
+
+
+def probe_curvature(system: Hamiltonian, state: State, generator: Generator, pool: Pool, rounds: int) -> None:
+    """Rescale until a unit move changes the force by about one. Unlike draws, this works far from the mode."""
+    chains = len(state.log_prob)
+    repeats = -(-6 // (chains * pool.size))
+    step = state.position[0].new_full((chains,), _PROBE_STEP)
+    for _ in range(rounds):
+        probes = []
+        for _ in range(repeats):
+            momentum = system.momentum(state.position, generator)
+            probes.append(system.at(system.drift(state.position, momentum, system.strides(step))[0]))
+        change = 0.0
+        for index, flow in enumerate(system.flows):
+            before = flow.force(state.position[index], state.gradient[index])
+            squares = []
+            for probe in probes:
+                after = flow.force(probe.position[index], probe.gradient[index])
+                squares.append(
+                    flow.mean_squares([(a - b) / _PROBE_STEP for a, b in zip(after, before, strict=True)])
+                )
+            old = flow.scales
+            flow.rescale(
+                [rescaling(pool.mean(torch.cat(part).nanmean(0))) for part in zip(*squares, strict=True)]
+            )
+            change = max(
+                change, *(float((a / b).log().abs().max()) for a, b in zip(flow.scales, old, strict=True))
+            )
+        if change < 0.6:
+            return
+
+
+def _matrix_power(matrix: Tensor, power: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp_min(1e-14 * values[-1]).pow(power)) @ vectors.mT
+
+
+class Window(Stateful):
+    """Running sums for one block, so that memory does not grow with the length of warm-up."""
+
+    saved = ("count", "sums", "origin")
+
+    def __init__(self, flow: Flow, pool: Pool) -> None:
+        self.flow, self.pool = flow, pool
+        self.count = 0
+        self.sums: Parts = []
+        self.origin: Tensor | None = None
+
+    def add(self, point: Tensor, gradient: Tensor) -> None:
+        flow = self.flow
+        if isinstance(flow, FrameFlow):
+            terms = flow.mean_squares(flow.force(point, gradient))
+        else:
+            self.origin = point if self.origin is None else self.origin
+            pair = torch.stack([(point - self.origin) / flow.scales[0], gradient * flow.scales[0]]).double()
+            terms = [pair, pair.mT @ pair if isinstance(flow, DenseFlow) else pair.square().sum(1)]
+        self.sums = [a + b for a, b in zip(self.sums, terms, strict=True)] if self.count else terms
+        self.count += 1
+
+    def apply(self) -> None:
+        if self.count > 2:
+            (self._update_frame if isinstance(self.flow, FrameFlow) else self._update_free)()
+        self.count, self.sums, self.origin = 0, [], None
+
+    def _update_frame(self) -> None:
+        """Pool the chains, except where they differ by more than noise, as when they order columns differently."""
+        flow, scales = self.flow, []
+        for total, scale, ceiling in zip(self.sums, flow.scales, flow.ceilings, strict=True):
+            precision = (total / self.count / scale.square()).nan_to_num(0.0) + ceiling.pow(-2)
+            logs = precision.log()
+            spread = self.pool.mean((logs - self.pool.mean(logs.mean(0))).square().mean(0))
+            own = (1 - 8 / self.count / spread).clamp(0, 1)
+            scales.append(torch.lerp(self.pool.mean(precision.mean(0)).log(), logs, own).mul(-0.5).exp())
+        flow.scales = scales
+
+    def _update_free(self) -> None:
+        """Solve Σ Cov(gradient) Σ = Cov(draws), with each chain centred on its own mean."""
+        flow, (first, second) = self.flow, self.sums
+        dense = isinstance(flow, DenseFlow)
+        centred = second - (first.mT @ first if dense else first.square().sum(1)) / self.count
+        covariance = self.pool.mean(centred / (first.shape[1] * (self.count - 1)))
+        size = first.shape[1] * (self.count - 1) * self.pool.size
+        if not covariance.isfinite().all():
+            return
+        draws, forces = covariance.diagonal(dim1=1, dim2=2) if dense else covariance
+        ratio = (draws / forces).pow(0.25).nan_to_num(1.0).clamp(0.02, 50)
+        ratio = ratio.pow(size / (size + 3))
+        flow.scales = [flow.scales[0] * ratio.to(flow.scales[0].dtype)]
+        if isinstance(flow, DenseFlow):
+            outer = ratio[:, None] * ratio
+            flow.mixing = self._mixing(flow.mixing, covariance[0] / outer, covariance[1] * outer, size)
+
+    @staticmethod
+    def _mixing(old: Tensor, draws: Tensor, forces: Tensor, size: int) -> Tensor:
+        """Estimated in the coordinates that the old matrix whitens, and shrunk towards them."""
+        root = old.double() / old.double().norm(dim=0)
+        inverse = torch.linalg.inv(root)
+        draws, forces = inverse.mT @ draws @ inverse, root @ forces @ root.mT
+        typical = (draws.diagonal() * forces.diagonal()).sqrt().median().clamp_min(1e-6)
+        ridge = typical * (len(old) / size + 1e-3) * identity(len(old), root)
+        half = _matrix_power(forces + ridge, 0.5)
+        back = torch.linalg.inv(half)
+        covariance = back @ _matrix_power(half @ (draws + ridge) @ half, 0.5) @ back
+        return (_matrix_power(covariance, 0.5) @ root).to(old.dtype)

@@ -1,0 +1,82 @@
+"""A target's log density as optimisers see it: differentiable, in flat coordinates, whole or by minibatch."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.optim import Optimizer
+
+from ..parameters.density import Density
+from ..parameters.hooks import Values
+from ..parameters.local import LocalCoordinates
+from ..parameters.target import LogProb, Target
+from .batches import Minibatches, split_loader
+
+OptimizerFactory = Callable[[Iterable[Tensor]], Optimizer]
+
+
+class Objective:
+    def __init__(
+        self,
+        module: nn.Module,
+        data: tuple[Any, ...],
+        log_prob: LogProb,
+        generator: Generator,
+        initialize: bool,
+        batch_size: int | None,
+    ) -> None:
+        data, loader = split_loader(data)
+        self.target = target = Target(module, data, log_prob, generator, initialize)
+        self.batches = self.custom = None
+        if batch_size is not None or loader is not None:
+            self.batches = Minibatches(target, batch_size, loader, generator, "A minibatch")
+        elif target.hook("batched_density"):
+            custom = target.module.batched_density(*target.data)
+            self.custom = custom if custom is not None and custom.suits_optimizers else None
+
+    def coordinates(self) -> LocalCoordinates:
+        density = Density(self.target, 1, self.custom)
+        starts = {
+            site.name: raw[0] for site, raw in zip(density.sites, density.split(density.start()), strict=True)
+        }
+        return LocalCoordinates([replace(site, start=starts[site.name]) for site in self.target.unknowns])
+
+    def next_batch(self) -> tuple[Any, ...]:
+        return self.target.data if self.batches is None else self.batches.draw()
+
+    def _complete(self, values: Values) -> Values:
+        return self.target.start_values(len(next(iter(values.values())))) | values
+
+    def __call__(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
+        if self.custom is not None:
+            return self.custom.differentiable(self._complete(values))
+        return self.target.log_prob(values, batch, self.batches.rows if self.batches else None)
+
+    @torch.no_grad()
+    def decode(self, values: Values, generator: Generator) -> Values:
+        decoded = values if self.custom is None else self.custom.decode(self._complete(values), generator)
+        return {name: decoded[name] for name in values}
+
+
+class Plateaus:
+    """A stopping rule for noisy losses: cut the rate whenever a window is no better than the last, then stop."""
+
+    def __init__(self, optimizer: Optimizer, window: int, cuts: int, tolerance: float) -> None:
+        self.optimizer, self.window, self.cuts_left, self.tolerance = optimizer, window, cuts, tolerance
+        self.losses: list[Tensor] = []
+        self.previous = torch.inf
+
+    def finished(self, loss: Tensor) -> bool:
+        self.losses.append(loss.detach())
+        if len(self.losses) < self.window:
+            return False
+        losses, self.losses = torch.stack(self.losses).double(), []
+        mean, error = float(losses.mean()), float(losses.diff().std()) / (2 * self.window) ** 0.5
+        if not mean < self.previous - max(0.5 * error, self.tolerance):
+            self.cuts_left -= 1
+            for group in self.optimizer.param_groups:
+                group["lr"] *= 0.4
+        self.previous = mean
+        return self.cuts_left < 0

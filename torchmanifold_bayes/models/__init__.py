@@ -1,0 +1,1 @@
+from .ppca import PPCA

@@ -1,0 +1,198 @@
+"""What the built-in models share: intake, priors, units, saved state, and one batched statement of the density."""
+
+import json
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.distributions import Distribution, constraints
+
+from .._checks import require_count
+from ..parameters.charts import decreasing_positive
+from ..parameters.constrain import assign, constrain, stored_tensor
+from ..parameters.hooks import BatchedDensity, Values, per_chain_sum
+from .priors import Priors, placed_like
+from .table import column_label, column_moments, read_labels, read_table
+
+STATE_VERSION = 1
+
+
+class Model(nn.Module):
+    """A subclass states its density once, on values with a leading chain dimension.
+
+    It overrides `_default_priors` and `_log_likelihood`, and `_summarize` if the data can be digested once.
+    """
+
+    center: Tensor
+    spread: Tensor
+
+    def __init__(self, n_features: int, priors: Priors | None) -> None:
+        super().__init__()
+        self.n_features = require_count("n_features", n_features)
+        self.priors: Priors = dict(priors or {})
+        self.columns: list[str] | None = None
+        self.classes: list[Any] | None = None
+        self._names: list[str] = []
+        self.register_buffer("center", torch.zeros(n_features))
+        self.register_buffer("spread", torch.ones(n_features))
+
+    def _add(self, name: str, start: Tensor, constraint: Any = None) -> None:
+        setattr(self, name, start if isinstance(start, nn.Parameter) else nn.Parameter(start))
+        self._names.append(name)
+        if constraint is not None:
+            constrain(self, name, constraint)
+
+    def _add_positive(self, name: str, *shape: int) -> None:
+        self._add(name, torch.ones(shape), constraints.positive)
+
+    def _add_decreasing(self, name: str, *shape: int) -> None:
+        self._add(name, torch.linspace(2, 1, shape[-1]).expand(shape).clone(), decreasing_positive)
+
+    def _check_priors(self) -> None:
+        for name, prior in self.priors.items():
+            if name not in self._names or not (prior is None or isinstance(prior, Distribution)):
+                raise ValueError(
+                    f"priors must map some of {self._names} to a torch distribution or None, but has {name!r}: {prior!r}."
+                )
+
+    def _start(self, **values: Tensor) -> None:
+        """Set starting values, except those of parameters that the user has fixed."""
+        for name, value in values.items():
+            if stored_tensor(self, name).requires_grad:
+                assign(self, name, value.expand_as(getattr(self, name)))
+
+    def _state(self, like: Tensor | None = None) -> Values:
+        """The module's values as a batch of one, in the wider of its own dtype and that of `like`."""
+        values = {name: getattr(self, name).unsqueeze(0) for name in self._names}
+        dtype = self.center.dtype if like is None else like.dtype
+        return {
+            name: value.to(dtype) if value.is_floating_point() else value for name, value in values.items()
+        }
+
+    def _cast(self, table: Tensor) -> Tensor:
+        own = torch.promote_types(self.center.dtype, torch.float32)
+        return table.to(self.center.device, torch.promote_types(own, table.dtype))
+
+    def _table(self, table: Any, fitting: bool = False) -> Tensor:
+        values, names = read_table(table, self.n_features, None if fitting else self.columns)
+        if fitting:
+            self.columns = names
+        return self._cast(values)
+
+    def _labels(self, labels: Any, rows: int, count: int, name: str, fitting: bool) -> Tensor:
+        """Indices below `count`, with −1 for missing. An integer tensor is taken to hold such indices already."""
+        if isinstance(labels, Tensor) and not labels.is_floating_point() and labels.shape == (rows,):
+            if not fitting or -1 <= labels.min() <= labels.max() < count:
+                self.classes = None if fitting else self.classes
+                return labels.long().to(self.center.device)
+        known = None if fitting else self.classes or list(range(count))
+        index, classes = read_labels(labels, rows, known, name)
+        if fitting and set(classes) <= set(range(count)):
+            index, classes = read_labels(labels, rows, list(range(count)), name)
+        if len(classes) != count:
+            raise ValueError(
+                f"{name} has {len(classes)} distinct labels, but the model was built for {count}."
+            )
+        self.classes = classes
+        return index.to(self.center.device)
+
+    def _learn_units(self, table: Tensor, constant_columns: bool = True) -> Tensor:
+        """Set `center` and `spread`, which the default priors follow, and return the counts of observed cells."""
+        counts, center, spread = column_moments(table, self.columns)
+        if not (spread > 0).any() or not (constant_columns or (spread > 0).all()):
+            raise ValueError(
+                f"X is constant in {column_label(self.columns, int(spread.argmin()))}; drop that column."
+            )
+        self.center.copy_(center)
+        self.spread.copy_(spread)
+        return counts
+
+    def _require_rank(self, rank: int, rows: int | None = None, name: str = "rank") -> int:
+        limit = min(self.n_features, rows or self.n_features) - 1
+        if require_count(name, rank) > limit:
+            sizes = f"{self.n_features} features" + (f" and {rows} rows" if rows else "")
+            raise ValueError(f"{name}={rank} is too large: with {sizes} the limit is {limit}. Lower {name}.")
+        return rank
+
+    def _default_priors(self) -> Priors:
+        raise NotImplementedError
+
+    def _priors(self, like: Tensor) -> Priors:
+        return self._default_priors() | {
+            name: placed_like(prior, like) for name, prior in self.priors.items()
+        }
+
+    def _joint_prior(self, values: Values) -> Tensor | float:
+        """Prior terms that tie several parameters together."""
+        return 0.0
+
+    def _log_prior(self, values: Values, priors: Priors) -> Tensor:
+        first = values[self._names[0]]
+        terms = (
+            per_chain_sum(prior.log_prob(values[name])) for name, prior in priors.items() if prior is not None
+        )
+        return sum(terms, first.new_zeros(len(first))) + self._joint_prior(values)
+
+    def _summarize(self, *data: Any) -> tuple[Any, ...]:
+        return data
+
+    def _log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+        """`(chain, rows)`."""
+        raise NotImplementedError
+
+    def prepare(self, X: Any, *, fitting: bool = False) -> tuple[Tensor, ...]:
+        """Hook: the data as checked tensors. When fitting, the column names are remembered."""
+        return (self._table(X, fitting),)
+
+    def log_prior(self) -> Tensor:
+        """The log prior density of the constrained values."""
+        return self._log_prior(self._state(), self._priors(self.center))[0]
+
+    def log_likelihood(self, *data: Any) -> Tensor:
+        """The log likelihood of each row, `(rows,)`."""
+        data = self.prepare(*data)
+        return self._log_likelihood(self._state(data[0]), *self._summarize(*data))[0]
+
+    def log_prob(self, *data: Any) -> Tensor:
+        """The log posterior density, up to a constant."""
+        return self.log_prior() + self.log_likelihood(*data).sum()
+
+    def batched_density(self, *data: Any) -> BatchedDensity:
+        """Hook: the density for all chains at once."""
+        return ModelDensity(self, self._summarize(*data), data[0].numel())
+
+    def coordinates(self) -> dict[str, list[str] | None]:
+        """Hook: labels for the axes that `axes()` names."""
+        return {"feature": self.columns, "group": self.classes and [str(label) for label in self.classes]}
+
+    def _draw_from_prior(self, values: Values) -> Values:
+        """Replace the draws of the parameters that `_joint_prior` covers. It uses the global random state."""
+        return values
+
+    def get_extra_state(self) -> Tensor:
+        """Bytes of JSON in a tensor, so that a `state_dict` holds nothing but tensors."""
+        text = json.dumps({"version": STATE_VERSION, "columns": self.columns, "classes": self.classes})
+        return torch.tensor(list(text.encode()), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        saved = json.loads(bytes(state.tolist()))
+        if saved["version"] > STATE_VERSION:
+            raise ValueError(
+                f"This state_dict has version {saved['version']}; upgrade torchmanifold_bayes to read it."
+            )
+        self.columns, self.classes = saved["columns"], saved["classes"]
+
+
+class ModelDensity(BatchedDensity):
+    def __init__(self, model: Model, summary: tuple[Any, ...], cost: int) -> None:
+        self.model, self.summary, self.cost = model, summary, cost
+        self.priors = model._priors(model.center)
+
+    def log_prob(self, values: Values) -> Tensor:
+        likelihood = self.model._log_likelihood(values, *self.summary).sum(1, dtype=torch.float64)
+        return self.model._log_prior(values, self.priors) + likelihood
+
+
+def generator_for(seed: int | Generator | None, like: Tensor) -> Generator | None:
+    """None stays None, so that `simulate` follows the global state, as `Posterior.apply` needs."""
+    return Generator(like.device).manual_seed(seed) if isinstance(seed, int) else seed

@@ -1,0 +1,159 @@
+"""Convergence checks. R-hat, ESS and MCSE come from arviz-stats; a cheap screen picks the entries to ask about."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+RHAT_LIMIT, ESS_LIMIT = 1.01, 400
+_DIVERGENCE_LIMIT = 1 / 2000
+_SUSPECTS = 2
+
+
+def array_stats() -> Any:
+    """Imported on first use, because it takes seconds."""
+    from arviz_stats.base import array_stats
+
+    return array_stats
+
+
+def statistic(kind: str, draws: Tensor, **options: Any) -> Tensor:
+    """arviz-stats' "rhat", "ess" or "mcse" of each entry of `(chain, draw, entries)`; NaN where constant."""
+    draws = draws.detach().cpu().double()
+    if kind == "rhat" and len(draws) == 1:
+        half = draws.shape[1] // 2
+        draws = torch.cat([draws[:, :half], draws[:, half : 2 * half]])
+    if draws.shape[1] < 4 or not draws.shape[2]:
+        return draws.new_full(draws.shape[2:], torch.nan)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)
+        result = getattr(array_stats(), kind)(
+            draws.permute(2, 0, 1).numpy(), chain_axis=1, draw_axis=2, **options
+        )
+    return torch.as_tensor(result).masked_fill(draws.amax((0, 1)) == draws.amin((0, 1)), torch.nan)
+
+
+def entries(draws: Tensor) -> Tensor:
+    return draws.reshape(*draws.shape[:2], -1)
+
+
+def _screen(draws: Tensor) -> Tensor:
+    """`(3, entries)`: how much half-chains differ in mean and in spread, and how much short stretches do."""
+    scores = []
+    length = draws.shape[1] // 16 * 16 or draws.shape[1] // 2 * 2
+    stretches = 16 if length >= 16 else 2
+    for part in draws[:, :length].split(max(1, 2**21 // (len(draws) * length)), 2):
+        part = part if part.is_floating_point() else part.float()
+        centred = (part - part.mean((0, 1))).float()
+        folded = centred.abs()
+        means, spreads = (x.reshape(len(x), stretches, -1, x.shape[2]).mean(2) for x in (centred, folded))
+        variance = centred.square_().mean((0, 1))
+        halves = [x.reshape(2 * len(x), -1, x.shape[2]).mean(1).var(0) for x in (means, spreads)]
+        folded_variance = variance - spreads.mean((0, 1)).square()
+        scores.append(
+            torch.stack([halves[0] / variance, halves[1] / folded_variance, means.var((0, 1)) / variance])
+        )
+    return torch.cat(scores, 1).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _worst(values: Mapping[str, Tensor]) -> tuple[float, str, float, str]:
+    """The largest R-hat and smallest bulk ESS among the entries that the screen ranks worst, with their names."""
+    if not values:
+        return 1.0, "", math.inf, ""
+    for name, value in values.items():
+        if not all(chain.isfinite().all() for chain in value):
+            return math.inf, name, 0.0, name
+    flat = {name: entries(value) for name, value in values.items()}
+    owners = [(name, index) for name, value in flat.items() for index in range(value.shape[2])]
+    scores = torch.cat([_screen(value) for value in flat.values()], 1)
+    top = scores.topk(min(_SUSPECTS, len(owners)), 1).indices
+    found: list[Any] = []
+    for kind, rows in (("rhat", top[:2]), ("ess", top[::2])):
+        suspects = [owners[index] for index in rows.unique().tolist()]
+        result = statistic(
+            kind, torch.stack([flat[name][..., index].double() for name, index in suspects], 2)
+        )
+        result = result.nan_to_num(1.0 if kind == "rhat" else math.inf, math.inf)
+        position = int(result.argmax() if kind == "rhat" else result.argmin())
+        found += [float(result[position]), suspects[position][0]]
+    return found[0], found[1], found[2], found[3]
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """The worst R-hat and bulk ESS, and what is wrong in plain words.
+
+    The `invariant_` pair ignores the signs of frames whose symmetries the model has not declared.
+    """
+
+    rhat: float
+    ess: float
+    invariant_rhat: float
+    invariant_ess: float
+    divergences: int
+    problems: tuple[str, ...]
+
+    @property
+    def converged(self) -> bool:
+        return self.rhat <= RHAT_LIMIT and self.ess >= ESS_LIMIT
+
+
+def _sampler_problems(stats: Mapping[str, Tensor], divergences: int, total: int) -> list[str]:
+    problems = []
+    if divergences > _DIVERGENCE_LIMIT * total:
+        problems.append(
+            f"{divergences} of {total} transitions diverged, so part of the posterior may be unexplored. Raise "
+            "target_accept, or check where the density is NaN or has a very narrow neck."
+        )
+    if "acceptance" in stats and float(stats["acceptance"].mean()) < 0.02:
+        problems.append(
+            "Almost no proposal was accepted, so the chains have not moved. Check the density and its gradient."
+        )
+    if "log_prob" in stats:
+        size = float(stats["log_prob"].abs().median())
+        if size * torch.finfo(stats["log_prob"].dtype).eps > 0.1:
+            problems.append(
+                f"The log density is near {size:.0e}, where {stats['log_prob'].dtype} has too little precision to "
+                "compare two states. Use module.double(), or subtract a constant from each row's term."
+            )
+    return problems
+
+
+def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Mapping[str, Any]) -> Diagnosis:
+    chains, draws = next(iter(values.values())).shape[:2]
+    divergences = int(stats["divergent"].sum()) if "divergent" in stats else 0
+    problems = _sampler_problems(stats, divergences, chains * draws * info.get("thin", 1))
+    if draws < 8:
+        problems.append(f"{draws} draws per chain are too few to judge convergence; raise draws.")
+        return Diagnosis(math.nan, math.nan, math.nan, math.nan, divergences, tuple(problems))
+    skipped = info.get("unidentified", ())
+    judged = {name: v for name, v in values.items() if name not in skipped and v.numel()} or dict(values)
+    rhat, rhat_name, ess, ess_name = invariant = _worst(judged)
+    frames = [name for name in info.get("undeclared_frames", ()) if name in judged]
+    if frames and (rhat > RHAT_LIMIT or ess < ESS_LIMIT):
+        invariant = _worst(judged | {name: judged[name].abs() for name in frames})
+    if rhat_name in frames and rhat > RHAT_LIMIT and invariant[0] - 1 < (rhat - 1) / 3:
+        problems.append(
+            f"The chains disagree on the signs in {rhat_name} (R-hat {rhat:.2f}; {invariant[0]:.3f} without signs). If "
+            f"the model ignores them, give it a method symmetries() that returns [tmb.ColumnSigns({rhat_name!r})]."
+        )
+    elif rhat > RHAT_LIMIT:
+        cause = (
+            "Run longer with more draws and warmup."
+            if rhat < 1.1
+            else f"The posterior may have several modes or an undeclared symmetry, or be improper in {rhat_name}."
+        )
+        problems.append(
+            f"The chains have not converged: R-hat of {rhat_name} is {rhat:.3f}, above {RHAT_LIMIT}. {cause}"
+        )
+    if invariant[2] < ESS_LIMIT:
+        problems.append(
+            f"The effective sample size of {invariant[3]} is only {invariant[2]:.0f}; below {ESS_LIMIT}, intervals "
+            "and R-hat are unreliable. Raise draws or chains."
+        )
+    return Diagnosis(rhat, ess, invariant[0], invariant[2], divergences, tuple(problems))

@@ -1,0 +1,240 @@
+"""The result of inference."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map
+
+from .._checks import require_count, require_fraction
+from .._random import Seed, as_generator, borrowed_global_state
+from ..parameters.data import as_tensor, move
+from ..parameters.hooks import Values
+from ..parameters.sites import Shadow
+from ..parameters.target import device_of
+from . import export
+from .diagnostics import Diagnosis, diagnose
+from .storage import read_tree, write_tree
+from .subspace import SubspaceSummary, summarize_subspace
+from .summary import Summary, central_interval, summarize
+
+_CHUNK_NUMBERS = 2**19
+
+
+class Posterior(Mapping[str, Tensor]):
+    """A mapping from parameter names to constrained draws `(chain, draw, ...)`, stored on the CPU.
+
+    Attributes:
+        stats: sampler statistics `(chain, draw)`, such as "acceptance", "divergent" and "steps".
+        info: facts about the run, such as "gradients" (summed over chains, warm-up included).
+        module: a private copy of the model, with the priors and fixed values that the run used.
+
+    >>> posterior = Posterior({"x": torch.randn(4, 500, 3)})
+    >>> lower, upper = posterior.interval("x")
+    """
+
+    def __init__(
+        self,
+        values: Mapping[str, Tensor],
+        stats: Mapping[str, Tensor] | None = None,
+        info: Mapping[str, Any] | None = None,
+        module: nn.Module | None = None,
+    ) -> None:
+        shapes = {tuple(value.shape[:2]) for value in values.values()}
+        if len(shapes) != 1 or len(next(iter(shapes))) != 2:
+            raise ValueError(
+                f"values must all start with the same (chain, draw) dimensions, but have {shapes}."
+            )
+        self._values, self.stats, self.info = dict(values), dict(stats or {}), dict(info or {})
+        self.module: Any = module
+        self.chains, self.draws = shapes.pop()
+        self._diagnosis: Diagnosis | None = None
+        self._saved_module: dict[str, Any] = {}
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._values:
+            raise KeyError(f"{name!r} is not in this posterior, which has {list(self)}.")
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name}{tuple(value.shape[2:])}" for name, value in self.items())
+        return f"Posterior({self.chains} chains × {self.draws} draws: {shapes})"
+
+    def mean(self, name: str) -> Tensor:
+        """The posterior mean of a parameter."""
+        return self._pooled(name).mean(0)
+
+    def interval(self, name: str, level: float = 0.9) -> Tensor:
+        """The ends `(2, ...)` of the central credible interval of each entry."""
+        return central_interval(self._pooled(name), require_fraction("level", level))
+
+    def _pooled(self, name: str) -> Tensor:
+        draws = self[name].flatten(0, 1)
+        return draws if draws.is_floating_point() else draws.double()
+
+    def diagnose(self) -> Diagnosis:
+        """The worst R-hat and ESS over all entries, and any problems in plain words."""
+        if self._diagnosis is None:
+            self._diagnosis = diagnose(self, self.stats, self.info)
+        return self._diagnosis
+
+    def summary(self, *names: str, level: float = 0.9, max_entries: int | None = None) -> Summary:
+        """Means, intervals, MCSE, bulk ESS and R-hat. With no `names`, the first 8 entries of each parameter."""
+        require_fraction("level", level)
+        health = self.diagnose()
+        notes = [
+            f"{self.chains} chains × {self.draws} draws. Over all entries: largest R-hat {health.rhat:.3f}, smallest "
+            f"ESS {health.ess:.0f}, {health.divergences} divergences.",
+            *health.problems,
+        ]
+        if "pareto_k" in self.info:
+            notes = [
+                f"Independent draws from a variational approximation, with Pareto k̂ = {self.info['pareto_k']:.2f}."
+            ]
+        chosen = {name: self[name] for name in names or self}
+        return summarize(chosen, self.info, level, max_entries or (None if names else 8), notes)
+
+    def subspace(self, name: str, *, level: float = 0.9, metric: str = "projection") -> SubspaceSummary:
+        """The mean subspace of a frame, the trace of "projection" or "geodesic" distances to it, and a radius."""
+        return summarize_subspace(self[name], level, metric)
+
+    def thinned(self, draws: int) -> "Posterior":
+        """About `draws` evenly spaced draws in all, for functions too costly to apply to every draw."""
+        step = max(1, self.chains * self.draws // require_count("draws", draws))
+        values, stats = (
+            {n: v[:, step - 1 :: step] if step <= self.draws else v[:, -1:] for n, v in group.items()}
+            for group in (self, self.stats)
+        )
+        return Posterior(values, stats, self.info, self.module)
+
+    def with_derived(self) -> "Posterior":
+        """Add the quantities that the module's `derived(values)` hook computes from the parameters."""
+        if set(self.info["parameters"]) <= set(self):
+            device = device_of(self.module)
+            chains = [
+                self.module.derived({n: v[chain].to(device) for n, v in self.items()})
+                for chain in range(self.chains)
+            ]
+            self._values |= {name: torch.stack([chain[name].cpu() for chain in chains]) for name in chains[0]}
+            self.info["axes"] = {
+                name: axes for name, axes in getattr(self.module, "axes", dict)().items() if name in self
+            }
+        return self
+
+    def _results(self, function: Callable[[Any], Any], seed: Seed) -> Iterator[Any]:
+        """`function` of each draw, in chunks. Under vmap if it can be traced, and in a loop if not."""
+        if self.module is None:
+            raise ValueError("This posterior has no model; pass one with Posterior.load(path, module=model).")
+        missing = [name for name in self.info.get("parameters", ()) if name not in self]
+        if missing:
+            raise ValueError(
+                f"{', '.join(missing)} was not stored; sample again without keep, or add it to keep."
+            )
+        shadow, device = Shadow(self.module), device_of(self.module)
+        values = {name: value.flatten(0, 1) for name, value in self.items() if name in shadow}
+        generator = as_generator(seed, device)
+
+        def run(start: int, size: int, batched: bool) -> Any:
+            chunk = {name: value[start : start + size].to(device) for name, value in values.items()}
+            with torch.no_grad(), borrowed_global_state(generator):
+                return (
+                    shadow.vectorized(function, chunk, "different")
+                    if batched
+                    else shadow.looped(function, chunk)
+                )
+
+        first = run(0, 1, False)
+        yield first
+        largest = max(tensor[0].numel() for tensor in (*tree_leaves(first), *values.values()))
+        size, batched = min(128, max(1, _CHUNK_NUMBERS // max(largest, 1))), True
+        for start in range(1, self.chains * self.draws, size):
+            try:
+                result = run(start, size, batched)
+            except (RuntimeError, ValueError, TypeError):
+                batched, result = False, run(start, size, False)
+            yield result
+
+    def apply(self, function: Callable[[Any], Any], *, seed: Seed = None) -> Any:
+        """`function(module)` for each draw, as `(chain, draw, ...)`. It may return a tuple or dict of tensors.
+
+        `seed` fixes any random numbers that the function takes from torch's global state, which is restored.
+        """
+        chunks = [tree_map(Tensor.cpu, chunk) for chunk in self._results(function, seed)]
+        return tree_map(lambda *parts: torch.cat(parts).unflatten(0, (self.chains, self.draws)), *chunks)
+
+    def expect(self, function: Callable[[Any], Any], *, seed: Seed = None) -> Any:
+        """The posterior mean of `function(module)`, without holding all its values at once."""
+        total = dtypes = None
+        for chunk in self._results(function, seed):
+            sums = tree_map(lambda part: part.sum(0, dtype=torch.float64), chunk)
+            total = sums if total is None else tree_map(torch.add, total, sums)
+            dtypes = tree_map(lambda part: part.dtype if part.is_floating_point() else torch.float64, chunk)
+        return tree_map(lambda part, dtype: (part / (self.chains * self.draws)).to(dtype), total, dtypes)
+
+    def predictive(self, *args: Any, seed: Seed = None, **options: Any) -> Any:
+        """One `module.simulate(*args, **options)` per draw, as `(chain, draw, ...)`."""
+        return self.apply(lambda module: module.simulate(*args, **options), seed=seed)
+
+    def log_likelihood(self, *data: Any) -> Tensor:
+        """The module's per-row log likelihood `(chain, draw, rows)`."""
+        if not hasattr(self.module, "log_likelihood"):
+            raise ValueError("Pointwise log likelihoods need a module with log_likelihood(*data).")
+        if hasattr(self.module, "prepare"):
+            data = self.module.prepare(*data, fitting=False)
+        dtype = next(self.module.parameters()).dtype
+        data = move(
+            tuple(as_tensor(item, place) for place, item in enumerate(data)), device_of(self.module), dtype
+        )
+        return self.apply(lambda module: module.log_likelihood(*data))
+
+    def to_arviz(self, *data: Any, **groups: Values) -> Any:
+        """An `InferenceData` under ArviZ 0.x, or a `DataTree` under 1.x, with names and sampler statistics.
+
+        Pass the data to add the pointwise log likelihood that `az.loo` needs. Keywords add groups, as in
+        `posterior_predictive={"X": posterior.predictive(100)}`.
+        """
+        likelihood = {"rows": self.log_likelihood(*data)} if data else {}
+        return export.to_arviz(
+            {"posterior": self, "sample_stats": self.stats, "log_likelihood": likelihood, **groups}, self.info
+        )
+
+    def save(self, path: str | Path) -> None:
+        """Write draws, statistics and the model's state to one file, atomically. docs/saving.md has the format."""
+        state = self._saved_module if self.module is None else dict(self.module.state_dict())
+        write_tree(
+            path,
+            "posterior",
+            {"values": self._values, "stats": self.stats, "info": self.info, "module": state},
+        )
+
+    @classmethod
+    def load(cls, path: str | Path, module: nn.Module | None = None) -> "Posterior":
+        """Read a saved posterior, running no code from the file.
+
+        `apply` and `expect` need `module`, a model built with the same arguments. It is copied, not changed.
+        """
+        saved = read_tree(path, "posterior")
+        if module is not None:
+            floats = [value.dtype for value in saved["values"].values() if value.is_floating_point()]
+            module = copy.deepcopy(module).to(floats[0] if floats else torch.float64)
+            try:
+                module.load_state_dict(saved["module"])
+            except RuntimeError as error:
+                raise ValueError(f"module is not the model that {path} was sampled from: {error}") from None
+        posterior = cls(saved["values"], saved["stats"], saved["info"], module)
+        posterior._saved_module = saved["module"]
+        return posterior
+
+
+def log_mean_exp(values: Tensor, dim: int = 0) -> Tensor:
+    return values.logsumexp(dim) - math.log(values.shape[dim])

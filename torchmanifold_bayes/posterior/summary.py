@@ -1,0 +1,100 @@
+"""The summary table."""
+
+import html
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .diagnostics import entries, statistic
+
+
+def quantiles(draws: Tensor, levels: Sequence[float]) -> Tensor:
+    """Quantiles along the first dimension; `torch.quantile` refuses large tensors."""
+    ordered = draws.sort(0).values
+    places = [level * (len(draws) - 1) for level in levels]
+    return torch.stack(
+        [torch.lerp(ordered[int(p)], ordered[min(int(p) + 1, len(draws) - 1)], p - int(p)) for p in places]
+    )
+
+
+def central_interval(draws: Tensor, level: float) -> Tensor:
+    return quantiles(draws, [(1 - level) / 2, (1 + level) / 2])
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A table with one row per entry. `summary["r_hat"]` is a column, in the order of `labels`."""
+
+    labels: list[str]
+    columns: dict[str, Tensor]
+    notes: list[str]
+
+    def __getitem__(self, column: str) -> Tensor:
+        return self.columns[column]
+
+    def _cells(self) -> list[list[str]]:
+        formats = {"r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f", "mcse": ".2g"}
+        body = [
+            [format(x, formats.get(name, ".4g")) for x in column.tolist()]
+            for name, column in self.columns.items()
+        ]
+        return [["", *self.columns], *map(list, zip(self.labels, *body, strict=True))]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+        return "\n".join(lines + self.notes)
+
+    def _repr_html_(self) -> str:
+        rows = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._cells())
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>" + notes
+
+    def to_pandas(self) -> Any:
+        import pandas
+
+        return pandas.DataFrame(
+            {name: column.numpy() for name, column in self.columns.items()}, index=self.labels
+        )
+
+
+def axis_labels(name: str, shape: Sequence[int], info: Mapping[str, Any]) -> list[Sequence[Any]]:
+    axes = info.get("axes", {}).get(name, [None] * len(shape))
+    return [
+        info.get("coordinates", {}).get(axis) or range(size) for axis, size in zip(axes, shape, strict=True)
+    ]
+
+
+def summarize(
+    values: Mapping[str, Tensor], info: Mapping[str, Any], level: float, limit: int | None, notes: list[str]
+) -> Summary:
+    labels, parts, cut = [], [], []
+    for name, value in values.items():
+        parts.append(entries(value)[..., :limit].double())
+        indices = itertools.islice(itertools.product(*axis_labels(name, value.shape[2:], info)), limit)
+        labels += [f"{name}[{', '.join(map(str, index))}]" if index else name for index in indices]
+        if parts[-1].shape[2] < value[0, 0].numel():
+            cut.append(name)
+    draws = torch.cat(parts, 2)
+    pooled = draws.flatten(0, 1)
+    lower, upper = central_interval(pooled, level)
+    columns = {
+        "mean": pooled.mean(0),
+        "sd": pooled.std(0),
+        f"{50 - 50 * level:g}%": lower,
+        f"{50 + 50 * level:g}%": upper,
+    }
+    columns["mcse"] = statistic("mcse", draws, method="mean")
+    columns["ess_bulk"] = statistic("ess", draws, method="bulk")
+    columns["r_hat"] = statistic("rhat", draws)
+    if cut:
+        notes = [
+            f"Only the first {limit} entries of {', '.join(cut)} are shown; summary({cut[0]!r}) shows all.",
+            *notes,
+        ]
+    return Summary(labels, columns, notes)

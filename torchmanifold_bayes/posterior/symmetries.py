@@ -1,0 +1,143 @@
+"""Symmetries that a model may declare, and the alignment of draws under each."""
+
+import itertools
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from ..geometry import polar
+from ..parameters.hooks import Values
+
+_REFERENCE_DRAWS = 40
+_LARGEST_ENUMERATION = 5
+
+
+def _spread(draws: Tensor) -> Tensor:
+    """An even subset of `(chain, draw, ...)`, as `(draws, ...)`, from which to learn a reference."""
+    return draws[:, :: max(1, draws.shape[1] // _REFERENCE_DRAWS)].flatten(0, 1)
+
+
+class Symmetry:
+    names: tuple[str, ...]
+
+    def align(self, values: Values) -> None:
+        """Move each draw, in place, to the member of its orbit that is nearest to a common reference."""
+        raise NotImplementedError
+
+
+class _ColumnSymmetry(Symmetry):
+    def __init__(self, *names: str, rows: bool = False) -> None:
+        self.names, self.rows = names, rows
+
+    def _move(self, overlap: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def align(self, values: Values) -> None:
+        members = [values[name].mT if self.rows else values[name] for name in self.names if name in values]
+        members = [member.unsqueeze(-1) if member.ndim == 3 else member for member in members]
+        if not members:
+            return
+        sample = _spread(members[0])
+        reference = sample[-1]
+        for _ in range(4):
+            reference = (sample @ self._move(sample.mT @ reference)).mean(0)
+        for chain in zip(*members, strict=True):
+            move = self._move(chain[0].mT @ reference)
+            for member in chain:
+                member.copy_(
+                    member @ move.reshape(len(move), *[1] * (member.ndim - move.ndim), *move.shape[1:])
+                )
+
+
+class ColumnSigns(_ColumnSymmetry):
+    """The density is unchanged when one column is negated in all the named matrices together.
+
+    The first name decides the signs. Its leading dimensions, such as groups, are aligned separately. With
+    `rows`, the symmetry acts on rows.
+
+    >>> symmetry = ColumnSigns("loadings", "scores")
+    """
+
+    def _move(self, overlap: Tensor) -> Tensor:
+        return torch.diag_embed(1 - 2 * (overlap.diagonal(dim1=-2, dim2=-1) < 0).to(overlap.dtype))
+
+
+class Rotation(_ColumnSymmetry):
+    """The density is unchanged when all the named matrices are multiplied on the right by one orthogonal matrix.
+
+    A `tmb.grassmann` parameter declares this for itself.
+
+    >>> symmetry = Rotation("loadings", "scores")
+    """
+
+    def _move(self, overlap: Tensor) -> Tensor:
+        return polar(overlap)
+
+
+def best_matching(cost: Tensor) -> Tensor:
+    """For costs `(batch, slot, item)`, the item of each slot: exact for a few, else cheapest pairs first."""
+    batch, size = cost.shape[:2]
+    slots = torch.arange(size, device=cost.device)
+    if size <= _LARGEST_ENUMERATION:
+        orders = torch.tensor(list(itertools.permutations(range(size))), device=cost.device)
+        return orders[cost[:, slots, orders].sum(-1).argmin(1)]
+    order = slots.repeat(batch, 1)
+    for _ in range(size):
+        best = cost.flatten(1).argmin(1, keepdim=True)
+        slot, item = best // size, best % size
+        order.scatter_(1, slot, item)
+        cost = cost.masked_fill((slots == slot).unsqueeze(2) | (slots == item).unsqueeze(1), torch.inf)
+    return order
+
+
+class Labels(Symmetry):
+    """The density is unchanged when components are relabelled.
+
+    Args:
+        axes: for each name, the dimension or dimensions of one draw that index the components.
+        features: maps values `(draws, ...)` to `(draws, component, features)`; draws are matched on these.
+        sort_by: instead of matching, sort the components by this vector parameter, largest first.
+
+    >>> symmetry = Labels({"loadings": -1, "eigenvalues": -1}, sort_by="eigenvalues")
+    """
+
+    def __init__(
+        self,
+        axes: Mapping[str, int | tuple[int, ...]],
+        *,
+        features: Callable[[Values], Tensor] | None = None,
+        sort_by: str | None = None,
+    ) -> None:
+        if (features is None) == (sort_by is None):
+            raise ValueError("Labels needs exactly one of features and sort_by.")
+        self.names, self.axes, self.features, self.sort_by = tuple(axes), dict(axes), features, sort_by
+
+    def _ordering(self, values: Values) -> Callable[[Values], Tensor]:
+        describe, key = self.features, self.sort_by or ""
+        if describe is None:
+            return lambda chain: chain[key].argsort(-1, descending=True)
+        sample = describe({name: _spread(value) for name, value in values.items()})
+        reference = sample[-1]
+
+        def match(features: Tensor) -> Tensor:
+            return best_matching(torch.cdist(reference.expand_as(features), features).square())
+
+        for _ in range(4):
+            reference = sample.take_along_dim(match(sample).unsqueeze(-1), 1).mean(0)
+        return lambda chain: match(describe(chain))
+
+    def align(self, values: Values) -> None:
+        try:
+            ordering = self._ordering(values)
+            chains = [dict(zip(values, parts, strict=True)) for parts in zip(*values.values(), strict=True)]
+            orders = [ordering(chain) for chain in chains]
+        except KeyError as error:
+            if any(name in values for name in self.names) and error.args[0] not in self.names:
+                raise
+            return  # `keep` left out what tells the components apart.
+        for chain, order in zip(chains, orders, strict=True):
+            for name, axes in self.axes.items():
+                for axis in (axes if isinstance(axes, tuple) else (axes,)) if name in chain else ():
+                    moved = chain[name].movedim(axis if axis < 0 else axis + 1, 1)
+                    moved.copy_(moved.take_along_dim(order.reshape(*order.shape, *[1] * (moved.ndim - 2)), 1))
