@@ -1,1 +1,36 @@
+"""Models as modules. Each works with `sample`, `fit_map` and `fit_vi`; docs/models.md compares them."""
+
+from .cca import CCA
+from .exponential_family import ExponentialFamilyPCA
+from .factor import FactorAnalysis, GrassmannFactorAnalysis
+from .hierarchical import HierarchicalPPCA
+from .hmm import SubspaceHMM
+from .karhunen_loeve import KarhunenLoeve
+from .mixture import MixturePPCA
+from .network import NetworkEigenmodel
 from .ppca import PPCA
+from .sparse import SparsePCA
+from .subspace_mixture import SubspaceMixture
+from .supervised import SupervisedPCA
+from .topics import SphericalTopicModel
+from .workflows import choose_rank, predictive_interval, sample_prior
+
+__all__ = [
+    "CCA",
+    "PPCA",
+    "ExponentialFamilyPCA",
+    "FactorAnalysis",
+    "GrassmannFactorAnalysis",
+    "HierarchicalPPCA",
+    "KarhunenLoeve",
+    "MixturePPCA",
+    "NetworkEigenmodel",
+    "SparsePCA",
+    "SphericalTopicModel",
+    "SubspaceHMM",
+    "SubspaceMixture",
+    "SupervisedPCA",
+    "choose_rank",
+    "predictive_interval",
+    "sample_prior",
+]

@@ -1,5 +1,6 @@
 """The base of the models whose rows are low-rank Gaussian."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -67,7 +68,7 @@ class GaussianModel(Model):
 
     def batched_density(self, *data: Any) -> BatchedDensity:
         """Hook: the density for all chains at once, on cached statistics."""
-        return RowsDensity(self, data[0])
+        return RowsDensity(self, [data[0]], self._gaussian)
 
     def forward(self, X: Any) -> Tensor:
         """The posterior mean `(rows, rank)` of each row's standard normal scores."""
@@ -86,13 +87,14 @@ class GaussianModel(Model):
 
 
 class RowsDensity(ModelDensity):
-    model: GaussianModel
-
-    def __init__(self, model: GaussianModel, table: Tensor) -> None:
-        self.rows = Rows(table)
+    def __init__(
+        self, model: Model, tables: list[Tensor], gaussian: Callable[[Values], LowRankGaussian]
+    ) -> None:
+        self.rows, self.gaussian = Rows(tables), gaussian
         super().__init__(model, (), self.rows.cost)
 
     def log_prob(self, values: Values) -> Tensor:
-        return self.model._log_prior(values, self.priors) + self.rows.log_likelihood(
-            self.model._gaussian(values)
-        )
+        gaussian = self.gaussian(values)
+        if gaussian.mean.ndim == 2:
+            gaussian = LowRankGaussian(*(part.unsqueeze(1) for part in gaussian))
+        return self.model._log_prior(values, self.priors) + self.rows.log_likelihood(gaussian)

@@ -47,7 +47,7 @@ class ScaledFrameModel(GaussianModel):
         return {
             "scales": scales,
             "noise": prior.half_normal(total),
-            "mean": prior.normal(self.center, 10 * self.spread.max()),
+            "mean": self._mean_prior(),
         }
 
     def _gaussian(self, values: Values) -> LowRankGaussian:
@@ -150,7 +150,9 @@ class PPCA(ScaledFrameModel):
 
     def sharded_density(self, total: Callable[[Tensor], Tensor] | None, X: Tensor) -> BatchedDensity | None:
         """Hook: the closed form, with `total` summing statistics over the ranks that hold other rows."""
-        counts = torch.tensor([len(X), sum(int(chunk.isnan().any()) for chunk in row_chunks(X))])
+        counts = torch.tensor(
+            [len(X), sum(int(chunk.isnan().any()) for chunk in row_chunks(X))], device=X.device
+        )
         rows, incomplete = (total(counts) if total else counts).tolist()
         if incomplete or not self._is_rotation_invariant():
             return None

@@ -57,6 +57,8 @@ class PriorTerm:
     def add_gradient(self, gradient: Tensor, values: Tensor) -> Tensor:
         if self.prior is None:
             return gradient
+        if type(self.prior) is D.Normal:
+            return torch.addcdiv(gradient, self.prior.loc - values, self.prior.variance)
         if self.square is not None and isinstance(self.prior, D.HalfNormal):
             return torch.addcdiv(gradient, values, self.square, value=-1)
         if self.square is not None:

@@ -1,5 +1,7 @@
 """Convergence checks. R-hat, ESS and MCSE come from arviz-stats; a cheap screen picks the entries to ask about."""
 
+import bisect
+import itertools
 import math
 import warnings
 from collections.abc import Mapping
@@ -35,7 +37,9 @@ def statistic(kind: str, draws: Tensor, **options: Any) -> Tensor:
         result = getattr(array_stats(), kind)(
             draws.permute(2, 0, 1).numpy(), chain_axis=1, draw_axis=2, **options
         )
-    return torch.as_tensor(result).masked_fill(draws.amax((0, 1)) == draws.amin((0, 1)), torch.nan)
+    return torch.as_tensor(result, device="cpu").masked_fill(
+        draws.amax((0, 1)) == draws.amin((0, 1)), torch.nan
+    )
 
 
 def entries(draws: Tensor) -> Tensor:
@@ -69,12 +73,13 @@ def _worst(values: Mapping[str, Tensor]) -> tuple[float, str, float, str]:
         if not all(chain.isfinite().all() for chain in value):
             return math.inf, name, 0.0, name
     flat = {name: entries(value) for name, value in values.items()}
-    owners = [(name, index) for name, value in flat.items() for index in range(value.shape[2])]
+    names, starts = list(flat), [0, *itertools.accumulate(value.shape[2] for value in flat.values())]
     scores = torch.cat([_screen(value) for value in flat.values()], 1)
-    top = scores.topk(min(_SUSPECTS, len(owners)), 1).indices
+    top = scores.topk(min(_SUSPECTS, starts[-1]), 1).indices
     found: list[Any] = []
     for kind, rows in (("rhat", top[:2]), ("ess", top[::2])):
-        suspects = [owners[index] for index in rows.unique().tolist()]
+        places = [(bisect.bisect(starts, index) - 1, index) for index in rows.unique().tolist()]
+        suspects = [(names[owner], index - starts[owner]) for owner, index in places]
         result = statistic(
             kind, torch.stack([flat[name][..., index].double() for name, index in suspects], 2)
         )

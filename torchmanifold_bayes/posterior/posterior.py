@@ -1,7 +1,6 @@
 """The result of inference."""
 
 import copy
-import math
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from .._checks import require_count, require_fraction
 from .._random import Seed, as_generator, borrowed_global_state
 from ..parameters.data import as_tensor, move
 from ..parameters.hooks import Values
-from ..parameters.sites import Shadow
+from ..parameters.sites import Shadow, find_sites
 from ..parameters.target import device_of
 from . import export
 from .diagnostics import Diagnosis, diagnose
@@ -121,8 +120,12 @@ class Posterior(Mapping[str, Tensor]):
         """Add the quantities that the module's `derived(values)` hook computes from the parameters."""
         if set(self.info["parameters"]) <= set(self):
             device = device_of(self.module)
+            sites = [site for site in find_sites(self.module).values() if not site.trainable]
+            fixed = {
+                site.name: site.value(site.start.expand(self.draws, *site.start.shape)) for site in sites
+            }
             chains = [
-                self.module.derived({n: v[chain].to(device) for n, v in self.items()})
+                self.module.derived(fixed | {n: v[chain].to(device) for n, v in self.items()})
                 for chain in range(self.chains)
             ]
             self._values |= {name: torch.stack([chain[name].cpu() for chain in chains]) for name in chains[0]}
@@ -234,7 +237,3 @@ class Posterior(Mapping[str, Tensor]):
         posterior = cls(saved["values"], saved["stats"], saved["info"], module)
         posterior._saved_module = saved["module"]
         return posterior
-
-
-def log_mean_exp(values: Tensor, dim: int = 0) -> Tensor:
-    return values.logsumexp(dim) - math.log(values.shape[dim])

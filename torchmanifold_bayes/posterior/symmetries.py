@@ -97,7 +97,7 @@ class Labels(Symmetry):
     Args:
         axes: for each name, the dimension or dimensions of one draw that index the components.
         features: maps values `(draws, ...)` to `(draws, component, features)`; draws are matched on these.
-        sort_by: instead of matching, sort the components by this vector parameter, largest first.
+        sort_by: instead of matching, sort the components by this parameter's last dimension, largest first.
 
     >>> symmetry = Labels({"loadings": -1, "eigenvalues": -1}, sort_by="eigenvalues")
     """
@@ -139,5 +139,6 @@ class Labels(Symmetry):
         for chain, order in zip(chains, orders, strict=True):
             for name, axes in self.axes.items():
                 for axis in (axes if isinstance(axes, tuple) else (axes,)) if name in chain else ():
-                    moved = chain[name].movedim(axis if axis < 0 else axis + 1, 1)
-                    moved.copy_(moved.take_along_dim(order.reshape(*order.shape, *[1] * (moved.ndim - 2)), 1))
+                    moved = chain[name].movedim(axis if axis < 0 else axis + 1, -1)
+                    index = order.reshape(*order.shape[:-1], *[1] * (moved.ndim - order.ndim), -1)
+                    moved.copy_(moved.take_along_dim(index, -1))

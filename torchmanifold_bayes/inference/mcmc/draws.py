@@ -67,7 +67,9 @@ class DrawStore:
             old = self.tensors.get(name)
             if old is None or old.shape[1] < end:
                 size = max(self.capacity, end)
-                self.tensors[name] = torch.empty(len(value), size, *value.shape[2:], dtype=value.dtype)
+                self.tensors[name] = torch.empty(
+                    len(value), size, *value.shape[2:], dtype=value.dtype, device="cpu"
+                )
                 if old is not None:
                     self.tensors[name][:, : self.count] = old[:, : self.count]
             self.tensors[name][:, self.count : end] = value

@@ -64,7 +64,7 @@ class GibbsSampler(Sampler):
             for name in key:
                 if name not in target.shadow:
                     raise ValueError(f"blocks names {name!r}, but the module's parameters are {unknowns}.")
-                if name in target.sites and name not in unknowns:
+                if name in target.sites and not target.sites[name].trainable:
                     raise ValueError(f"blocks updates {name}, which is fixed by requires_grad=False.")
                 if isinstance(update, Kernel) and (names.count(name) > 1 or name not in unknowns):
                     raise ValueError(

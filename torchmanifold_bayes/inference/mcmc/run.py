@@ -102,7 +102,10 @@ class Run(Stateful):
         }
         values = {name: v.clone() if copy else v for name, v in stored.items() if not name.startswith(STAT)}
         stats = {name.removeprefix(STAT): v for name, v in stored.items() if name.startswith(STAT)}
-        counts = torch.tensor([self.density.evaluations[0], self.warmup_gradients]) * self.density.chains
+        counts = (
+            torch.tensor([self.density.evaluations[0], self.warmup_gradients], device="cpu")
+            * self.density.chains
+        )
         gradients, warmup_gradients = self.pool.total(counts).tolist()
         info = {
             "warmup": self.warmup,

@@ -96,6 +96,12 @@ def sample(
         kernel = replace(kernel, loader=loader)
     target = Target(module, data, log_prob, generator, initialize, ranks.share_start)
     kernel = _choose_kernel(target, kernel)
+    if target.hook("run_defaults"):
+        given = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
+        advised = target.module.run_defaults()
+        draws, warmup, chains, thin = (
+            advised.get(key) if value is None else value for key, value in given.items()
+        )
     pool = ranks if distributed == "chains" else Pool()
     density = _make_density(target, kernel, chains, pool, ranks if distributed == "rows" else None)
     context = Context(density, generator, pool)
@@ -153,7 +159,7 @@ def _make_density(target: Target, kernel: Kernel, chains: int | None, pool: Pool
         elif shards is not None and target.hook("sharded_density"):
             custom = target.module.sharded_density(shards.total, *target.data)
     if chains is None:
-        work = torch.tensor(float(work_per_chain(Density(target, 1, custom))))
+        work = torch.tensor(float(work_per_chain(Density(target, 1, custom))), device=target.device)
         chains = default_chains(int((shards or pool).mean(work)), target.device) * pool.size
         chains = min(chains, 4 * pool.size) if isinstance(kernel, SGHMC | Gibbs) else chains
     if chains % pool.size:
@@ -172,9 +178,9 @@ def _plan(run: Run, draws: int | None, thin: int | None) -> int:
     if draws is None:
         wanted = max(400, 2000 // (run.density.chains * run.pool.size))
         # An extension holds the old draws and an aligned copy at once.
-        room = max(100, DEFAULT_BUDGET // (2 * size))
+        room = max(25, DEFAULT_BUDGET // (2 * size))
         run.goal, most = min(wanted, room), min(_MOST_DRAWS, room)
-        run.thin = thin or min(8, math.ceil(4 * wanted / most))
+        run.thin = thin or min(8, math.ceil(2 * wanted / most))
     require_room(size * run.goal)
     return most
 
@@ -197,7 +203,7 @@ def _complete(run: Run, kernel: Kernel, most: int) -> Posterior:
             )
             if run.goal >= most or shortfall <= 1 or not shortfall * run.goal < 3 * most:
                 return posterior
-            run.goal = min(most, math.ceil(run.goal * min(max(1.3 * shortfall, 1.5), 3) / 50) * 50)
+            run.goal = min(most, math.ceil(run.goal * min(max(1.1 * shortfall, 1.25), 2) / 50) * 50)
             del posterior
     except KeyboardInterrupt:
         if run.store.count == 0 or run.pool.size > 1:

@@ -11,6 +11,8 @@ from .base import Stateful
 from .flows import FrameFlow
 from .integrator import Hamiltonian, Momentum
 
+_SHARPNESS = 12
+
 
 class Tuned(Stateful):
     """A positive number moved by noisy signals on the log scale, and frozen at its recent average."""
@@ -45,29 +47,30 @@ class LengthCriterion(Stateful):
     transition. `slope` is the derivative of the log of that in the log of the trajectory length.
     """
 
-    saved = ("means", "variance", "jumps", "power")
+    saved = ("means", "variance", "jumps", "pace", "power", "count")
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
-        self.means: Tensor | None = None
+        self.means: list[Tensor] = []
         self.variance: Tensor | None = None
         self.jumps: Tensor | None = None
-        self.power = 1.0
+        self.pace, self.power, self.count = 1.5, 1.0, 0
 
-    @staticmethod
     def _statistics(
-        system: Hamiltonian, position: Position, momentum: Momentum | None
-    ) -> tuple[Tensor, Tensor]:
+        self, system: Hamiltonian, position: Position, momentum: Momentum | None
+    ) -> tuple[Position, Position]:
+        """Values and rates. A frame's columns take the signs of the chain's running mean."""
         values, rates = [], []
         for index, (flow, point) in enumerate(zip(system.flows, position, strict=True)):
             rate = point if momentum is None else flow.velocity(point, momentum[index])
             if system.density.blocks[index].kind == "grassmann":
                 point, rate = point.square().sum(-1), 2 * (point * rate).sum(-1)
-            elif isinstance(flow, FrameFlow):
-                point, rate = point.abs(), point.sign() * rate
-            values.append(point.flatten(1))
-            rates.append(rate.flatten(1))
-        return torch.cat(values, 1), torch.cat(rates, 1)
+            elif isinstance(flow, FrameFlow) and self.means:
+                signs = (point * self.means[index]).sum(-2, keepdim=True).sign()
+                point, rate = point * signs, rate * signs
+            values.append(point)
+            rates.append(rate)
+        return values, rates
 
     def slope(
         self,
@@ -78,28 +81,38 @@ class LengthCriterion(Stateful):
         time: Tensor,
         weight: Tensor,
     ) -> float:
-        before = self._statistics(system, start, None)[0]
-        after, rate = self._statistics(system, end, momentum)
-        self.means = before if self.means is None else torch.lerp(self.means, before, 0.08)
+        own = self._statistics(system, start, None)[0]
+        self.count += 1
+        memory = max(0.03, 2 / (self.count + 1))
+        self.means = [
+            torch.lerp(mean, value, memory) for mean, value in zip(self.means or own, own, strict=True)
+        ]
+        before, means, after, rate = (
+            torch.cat([part.flatten(1) for part in parts], 1)
+            for parts in (own, self.means, *self._statistics(system, end, momentum))
+        )
         jump = (after - before).nan_to_num(0.0, 0.0, 0.0)
         weighted = weight.to(jump.dtype).unsqueeze(1) * jump
         growth = (2 * time.unsqueeze(1) * weighted * rate).nan_to_num(0.0, 0.0, 0.0)
-        moments = [(before - self.means).square().mean(0), (weighted * jump).mean(0), growth.mean(0)]
+        moments = [(before - means).square().mean(0), (weighted * jump).mean(0), growth.mean(0)]
         variance, jumps, growth = self.pool.mean(torch.stack(moments))
         if self.variance is None or self.jumps is None:
             self.variance, self.jumps = jumps / 2, jumps
             return 0.0
-        speed = (self.jumps / self.variance).nan_to_num(4.0).clamp(0.02, 4)
-        share = torch.softmax(-8 * speed.log(), 0)
-        pace = (share * speed).sum().clamp_max(2.0)
-        elasticity = (share * (growth / self.jumps).nan_to_num(0.0, 0.0, 0.0)).sum()
-        self.variance, self.jumps = (
-            torch.lerp(self.variance, variance, 0.15),
-            torch.lerp(self.jumps, jumps, 0.15),
+        # The past picks the slow statistics and the present measures them, so that picking adds no bias.
+        share = torch.softmax(
+            -_SHARPNESS * (self.jumps / self.variance).nan_to_num(4.0).clamp(0.02, 4).log(), 0
         )
+        pace, gain = (
+            (torch.stack([jumps, growth]) / self.variance).nan_to_num(0.0, 0.0, 0.0) @ share
+        ).tolist()
+        self.variance, self.jumps = (
+            torch.lerp(self.variance, variance, 2 * memory / (1 + memory)),
+            torch.lerp(self.jumps, jumps, 2 * memory / (1 + memory)),
+        )
+        self.pace += 0.15 * (min(pace, 6.0) - self.pace)
         # Past a jump of 2, draws are antithetic: means gain, but variances and tails do not.
-        gain = torch.where(pace < 2, 4 / (4 - pace), 0.7)
-        return float((elasticity * gain).nan_to_num(0.0).clamp(-6, 6))
+        return min(max(gain / max(self.pace, 1e-3) * (4 / (4 - self.pace) if self.pace < 2 else 0.7), -6), 6)
 
     def normalized(self, signal: float) -> float:
         self.power += 0.1 * (signal**2 - self.power)

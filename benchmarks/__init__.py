@@ -1,0 +1,1 @@
+"""Speed and memory measurements. Run each module with `python -m benchmarks.<name>`."""

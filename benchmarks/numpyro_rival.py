@@ -1,0 +1,116 @@
+"""NumPyro's NUTS on the polar expansion, in float64, with two chains on two cores."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro.infer import NUTS
+
+from .cases import invariants, score
+
+numpyro.set_host_device_count(2)
+numpyro.enable_x64()
+
+# The best of diagonal or dense mass, and of 300 or 1,000 warm-up iterations, in trial runs.
+SETTINGS = {"small": (True, 1000), "mid": (False, 1000), "surplus": (False, 1000)}
+
+
+def constrained(free):
+    values, vectors = jnp.linalg.eigh(free["Z"].T @ free["Z"])
+    result = {name: value for name, value in free.items() if name != "Z"}
+    result["loadings"] = free["Z"] @ (vectors / jnp.sqrt(values)) @ vectors.T
+    if "gaps" in free:
+        result["scales"] = jnp.cumsum(jnp.exp(free["gaps"])[::-1])[::-1]
+    if "log_noise" in free:
+        result["noise"] = jnp.exp(free["log_noise"])
+    return result
+
+
+def log_density(case):
+    if case.name == "protein":
+        pairs, signs = (jnp.asarray(part.numpy()) for part in case.pairs())
+
+        def protein(v):
+            eta = ((v["loadings"] * v["eigenvalues"]) @ v["loadings"].T).ravel()[pairs] + v["intercept"]
+            prior = jnp.sum(v["eigenvalues"] ** 2) / 230 + v["intercept"] ** 2 / 100
+            return jnp.log(jax.scipy.special.erfc(-signs * eta * 0.5**0.5)).sum() - prior / 2
+
+        return protein
+    if case.name == "bits":
+        cells, mask = jnp.asarray(case.data.nan_to_num(0.0).numpy()), jnp.asarray(~case.data.isnan().numpy())
+
+        def bits(v):
+            eta = v["scores"] @ (v["loadings"] * v["scales"]).T + v["mean"]
+            prior = jnp.sum(v["scores"] ** 2) + jnp.sum(v["scales"] ** 2) / 64 + jnp.sum(v["mean"] ** 2) / 25
+            return jnp.sum(cells * eta - mask * jax.nn.softplus(eta)) - prior / 2 + v["gaps"].sum()
+
+        return bits
+    scatter, rows, unit = jnp.asarray(case.scatter.numpy()), len(case.data), case.unit
+
+    def ppca(v):
+        (d, k), noise, signal = v["loadings"].shape, v["noise"] ** 2, v["scales"] ** 2
+        along = jnp.sum(scatter @ v["loadings"] * v["loadings"], 0)
+        quadratic = (jnp.trace(scatter) - jnp.sum(along * signal / (signal + noise))) / noise
+        logdet = jnp.log(signal + noise).sum() + (d - k) * jnp.log(noise)
+        return (
+            v["gaps"].sum()
+            + v["log_noise"]
+            - 0.5 * (quadratic + (rows - 1) * logdet + (signal.sum() / 4 + noise) / unit**2)
+        )
+
+    return ppca
+
+
+def free_start(case):
+    start = {name: value.numpy() for name, value in case.start().items()}
+    free = {"Z": start["loadings"] * len(start["loadings"]) ** 0.5}
+    if "scales" in start:
+        free["gaps"] = np.log(-np.diff(start["scales"], append=0))
+    if "noise" in start:
+        return free | {"log_noise": np.log(start["noise"])}
+    return free | {
+        name: start[name] for name in ("mean", "scores", "eigenvalues", "intercept") if name in start
+    }
+
+
+def run(case, seed, limit=600.0, settings=None):
+    """Samples until it has converged and has spent three times its set-up (at most 45 s) on draws, or to `limit`.
+
+    The whole run is one compiled loop, and checking convergence is not charged to it.
+    """
+    dense, warmup = settings or SETTINGS.get(case.name, (False, 300))
+    density, start, chunk = log_density(case), free_start(case), 100 if case.name in SETTINGS else 20
+    began = time.perf_counter()
+    kernel = NUTS(
+        potential_fn=lambda free: jnp.sum(free["Z"] ** 2) / 2 - density(constrained(free)), dense_mass=dense
+    )
+    state = jax.pmap(lambda key: kernel.init(key, warmup, start, (), {}))(
+        jax.random.split(jax.random.PRNGKey(seed), 2)
+    )
+
+    def step(state, _):
+        state = kernel.sample(state, (), {})
+        return state, ({k: v for k, v in constrained(state.z).items() if k != "scores"}, state.num_steps)
+
+    advance = jax.pmap(lambda state: jax.lax.scan(step, state, length=chunk))
+    gradients = 0
+    for _ in range(warmup // chunk):
+        state, (_, steps) = advance(state)
+        gradients += int(steps.sum())
+    setup, sampling, kept, check_at = time.perf_counter() - began, 0.0, [], 0.0
+    while True:
+        began = time.perf_counter()
+        state, (draws, steps) = advance(state)
+        gradients += int(steps.sum())
+        sampling += time.perf_counter() - began
+        kept.append(invariants(case.name, draws))
+        if sampling > max(min(3 * setup, 45), check_at) or setup + sampling > limit:
+            result, check_at = score(np.concatenate(kept, 1)), 1.3 * sampling
+            if (result["rhat"] <= 1.01 and result["ess"] >= 400) or setup + sampling > limit:
+                return result | {
+                    "seconds": setup + sampling,
+                    "sampling_seconds": sampling,
+                    "gradients": gradients,
+                }

@@ -1,0 +1,124 @@
+import errno
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchmanifold_bayes as tmb
+from tests.support import QUIET, Direction, spiked
+from torchmanifold_bayes.inference.mcmc import checkpoint
+from torchmanifold_bayes.inference.mcmc.draws import DrawStore
+from torchmanifold_bayes.inference.mcmc.run import Run
+
+OPTIONS = {"chains": 2, "warmup": 20, "draws": 12, **QUIET}
+RUNS = {
+    "hmc": lambda: ((tmb.models.PPCA(6, 2), spiked()), {}),
+    "nuts": lambda: ((Direction(), Direction.data()), {"kernel": tmb.kernels.NUTS()}),
+    "sghmc": lambda: ((Direction(), Direction.data()), {"kernel": tmb.kernels.SGHMC(steps=2)}),
+    "blocks": lambda: (
+        (Direction(), Direction.data()),
+        {"kernel": tmb.kernels.Gibbs({"shift": tmb.kernels.Metropolis()})},
+    ),
+    "conway": lambda: ((tmb.models.SubspaceMixture(6, 2, method="conway"), spiked()), {}),
+}
+
+
+def same(first, second):
+    torch.testing.assert_close((dict(first), first.stats), (dict(second), second.stats), atol=0, rtol=0)
+
+
+def ppca(**options):
+    return tmb.sample(tmb.models.PPCA(6, 2), spiked(), **(OPTIONS | options))
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_resuming_in_warm_up_or_sampling_is_bit_identical(name, tmp_path, monkeypatch):
+    arguments, options = RUNS[name]()
+    whole, tick = tmb.sample(*arguments, **options, **OPTIONS), Run._tick
+
+    def crashing(self, phase, since):
+        tick(self, phase, since)
+        if self.iteration + self.store.count in (7, 25):
+            raise SystemExit
+
+    monkeypatch.setattr(checkpoint, "_PERIOD_SECONDS", 0.0)
+    monkeypatch.setattr(Run, "_tick", crashing)
+    for _ in range(2):
+        with pytest.raises(SystemExit):
+            tmb.sample(*arguments, checkpoint=tmp_path, **options, **OPTIONS)
+    same(tmb.sample(*arguments, checkpoint=tmp_path, **options, **OPTIONS), whole)
+
+
+def test_kill_9_loses_nothing(tmp_path):
+    program = (
+        "from tests.inference.test_checkpoint import *; torch.set_num_threads(1); checkpoint._PERIOD_SECONDS = 0.0;"
+        f"ppca(draws=10**6, checkpoint={str(tmp_path)!r})"
+    )
+    with subprocess.Popen([sys.executable, "-c", program], cwd=Path(__file__).parents[2]) as child:
+        while child.poll() is None and not (tmp_path / "draws-000009.npz").exists():
+            time.sleep(0.01)
+        child.kill()
+    assert child.returncode == -9
+    same(ppca(draws=200, checkpoint=tmp_path), ppca(draws=200))
+
+
+def test_a_finished_run_is_extended_and_a_foreign_one_refused(tmp_path):
+    ppca(checkpoint=tmp_path)
+    same(ppca(checkpoint=tmp_path, draws=30), ppca(draws=30))
+    others = {
+        "data": (tmb.models.PPCA(6, 2), spiked(seed=1)),
+        "model": (tmb.models.PPCA(6, 2, shrinkage=True), spiked()),
+    }
+    for cause, arguments in others.items():
+        with pytest.raises(ValueError, match=f"made with other {cause}"):
+            tmb.sample(*arguments, checkpoint=tmp_path, **OPTIONS)
+    state = tmp_path / "state.npz"
+    state.write_bytes(state.read_bytes()[:500])
+    with pytest.raises(ValueError, match="truncated"):
+        ppca(checkpoint=tmp_path)
+
+
+def test_a_full_disk_leaves_the_last_good_checkpoint(tmp_path, monkeypatch):
+    ppca(checkpoint=tmp_path)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.warns(tmb.InferenceWarning, match="No space left"):
+        assert ppca(checkpoint=tmp_path, draws=20).draws == 20
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
+    expected, append = ppca(draws=9), DrawStore.append
+
+    def interrupted(self, block):
+        if self.count == 9:
+            raise KeyboardInterrupt
+        append(self, block)
+
+    monkeypatch.setattr(DrawStore, "append", interrupted)
+    with pytest.warns(tmb.InferenceWarning, match="Interrupted"):
+        same(ppca(draws=100), expected)
+
+
+def test_version_1_files_still_open(tmp_path):
+    folder = Path(__file__).parents[1] / "data"
+    saved = tmb.Posterior.load(folder / "posterior-v1.npz", tmb.models.PPCA(3, 1))
+    X = torch.tensor(
+        [[1.0, 2, 4], [2, 5, 7], [0, 1, -1], [3, 5, 9], [-2, -3, -5], [1, 1, 3]], dtype=torch.float64
+    )
+    shutil.copytree(folder / "checkpoint-v1", tmp_path / "run")
+    resumed = tmb.sample(tmb.models.PPCA(3, 1), X, checkpoint=tmp_path / "run", **(OPTIONS | {"draws": 15}))
+    assert torch.equal(resumed["noise"][:, :12], saved["noise"]) and resumed.draws == 15
+    model = tmb.models.PPCA(3, 1)
+    model.load_state_dict(torch.load(folder / "ppca-state-v1.pt", weights_only=True))
+    assert (
+        model.columns == ["a", "b", "c"] and model.noise < 1 and saved.expect(lambda m: m(X)).shape == (6, 1)
+    )

@@ -1,0 +1,107 @@
+"""Two gloo processes on loopback. This file is also the program that they run."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from torch.nn.parallel import DistributedDataParallel
+
+import torchmanifold_bayes as tmb
+from tests.support import LIMIT, QUIET, Direction, spiked, worst_z
+
+
+def train(module, loss, steps, rate):
+    wrapped, optimizer = (
+        DistributedDataParallel(module),
+        tmb.keep_on_manifold(torch.optim.Adam(module.parameters(), rate)),
+    )
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss(wrapped).backward()
+        optimizer.step()
+
+
+class Loss(Direction):
+    def forward(self, X):
+        return -self.log_prior() - self.log_likelihood(X).sum() * 2
+
+
+def work(folder):
+    rank, options = int(os.environ["RANK"]), {"chains": 16, "warmup": 100, "draws": 150, **QUIET}
+    X, rows = spiked(), Direction.data()[rank::2]
+    results = {
+        "chains": tmb.sample(tmb.models.PPCA(6, 2), X, distributed="chains", **options)["scales"],
+        "statistics": tmb.sample(tmb.models.PPCA(6, 2), X[rank::2], distributed="rows", **options)["scales"],
+        "gradients": tmb.sample(Direction(), rows, distributed="rows", **options)["shift"],
+    }
+    mode, guide = Loss(), tmb.fit_vi(Direction(), Direction.data(), steps=0, **QUIET)
+    mode.frame.data = torch.eye(3, 2, dtype=torch.float64)
+    train(mode, lambda m: m(rows), 200, 0.01)
+    train(guide, lambda g: -g(rows, rows=200), 200, 0.02)
+    results |= {"mode": mode.frame.data, "guide": guide.sample(2000, seed=0)["shift"]}
+    for via in ("qr", "geoopt", "givens", "polar"):
+        for compiled in (False, True):
+            layer, x = tmb.nn.OrthogonalLinear(6, 3, via=via), torch.randn(8, 6)
+            train(
+                layer,
+                lambda m, x=x, c=compiled: (
+                    (torch.compile(m, backend="aot_eager") if c else m)(x).square().sum()
+                ),
+                3,
+                0.1,
+            )
+            results[f"{via} {compiled}"] = layer.weight.detach().clone()
+    if rank == 1:
+        torch.save(results, folder / "1.pt")
+        Direction.log_prior = dying(Direction.log_prior)
+    try:
+        tmb.sample(Direction(), rows, distributed="rows", timeout=20, **options)
+    except RuntimeError as error:
+        torch.save(results | {"error": str(error)}, folder / "0.pt")
+    os._exit(0)
+
+
+def dying(function):
+    calls = iter(range(50))
+    return lambda self: function(self) if next(calls, None) is not None else os._exit(0)
+
+
+def test_two_ranks_match_one_process(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+    ]
+    command += ["--local-addr=127.0.0.1", "-m", "tests.inference.test_distributed", str(tmp_path)]
+    subprocess.run(
+        command,
+        cwd=Path(__file__).parents[2],
+        check=True,
+        timeout=400,
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
+    )
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
+    assert "Another rank has died" in first.pop("error")
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    assert len(first["chains"].unique(dim=0)) == 16
+    scales = tmb.sample(tmb.models.PPCA(6, 2), spiked(), **QUIET)["scales"]
+    shift = tmb.sample(Direction(), Direction.data(), chains=32, draws=300, **QUIET)["shift"]
+    for name, exact in {"chains": scales, "statistics": scales, "gradients": shift}.items():
+        mean, sd = exact.mean((0, 1)), exact.std((0, 1))
+        assert (
+            worst_z(first[name], mean, sd / 70) < LIMIT
+            and worst_z(((first[name] - mean) / sd).square(), 1.0, 0.03) < LIMIT
+        )
+    alone = Direction()
+    tmb.fit_map(alone, Direction.data(), **QUIET)
+    torch.testing.assert_close(first["mode"], alone.frame.data, atol=1e-3, rtol=0)
+    assert abs(first["guide"].mean() - shift.mean()) < 0.3 * shift.std()
+
+
+if __name__ == "__main__":
+    work(Path(sys.argv[1]))

@@ -1,0 +1,94 @@
+"""What holds for all models."""
+
+import pickle
+
+import pytest
+import torch
+
+import torchmanifold_bayes as tmb
+from tests.models.zoo import ZOO, example, truth_and_data
+from tests.support import BRIEF, LIMIT, QUIET, generator, independent_z, with_holes
+from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models import hierarchical
+from torchmanifold_bayes.parameters.density import Density
+from torchmanifold_bayes.parameters.target import Target
+
+# These have scores per row, their own sweeps or a centring step, and are tested apart.
+SPECIAL = ("bernoulli", "mixed", "supervised", "kle", "ordered kle", "subspace mixture", "conway", "topics")
+PLAIN = [name for name in ZOO if name not in SPECIAL]
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_every_route_runs_and_the_state_travels(name, tmp_path):
+    model, data = example(name)
+    posterior = tmb.sample(model, *data, **BRIEF)
+    posterior.save(tmp_path / "fit.npz")
+    loaded = tmb.Posterior.load(tmp_path / "fit.npz", ZOO[name]())
+    torch.testing.assert_close(loaded.log_likelihood(*data), posterior.log_likelihood(*data))
+    assert (
+        str(posterior.summary(max_entries=1))
+        and tmb.fit_vi(model, *data, steps=3, **QUIET).sample(5).draws == 5
+    )
+    model = model.double()
+    tmb.fit_map(model, *data, steps=20, **QUIET)
+    twin = pickle.loads(pickle.dumps(model))
+    torch.testing.assert_close(twin.log_prob(*data), model.log_prob(*data))
+    inputs = (
+        ()
+        if "network" in name and "hmm" not in name or name == "probit"
+        else data[:1]
+        if name == "supervised"
+        else data
+    )
+    model = ZOO[name]().double() if name == "topics" else model
+    model(*inputs).square().sum().backward()
+    assert any(p.grad is not None and p.grad.abs().sum() > 0 for p in model.parameters())
+
+
+@pytest.mark.parametrize("name", [*PLAIN[1:], "kle", "ppca with holes", "logit"])
+def test_the_batched_density_is_the_modules_own(name):
+    model, data = example({"ppca with holes": "ppca", "logit": "probit"}.get(name, name))
+    model = M.NetworkEigenmodel(8, 2, "logit") if name == "logit" else model
+    if name in ("ppca with holes", "grassmann factor", "macg", "hmm"):
+        data = (with_holes(data[0]), *data[1:])
+    target = Target(model, data, None, generator())
+    fast, plain = Density(target, 2, target.module.batched_density(*target.data)), Density(target, 2)
+    position = [x + 0.1 * torch.randn_like(x) for x in plain.start()]
+    position = [
+        tmb.geometry.polar(x) if block.is_frame else x
+        for x, block in zip(position, plain.blocks, strict=True)
+    ]
+    (value, gradient), (expected, slope) = fast(position), plain(position)
+    torch.testing.assert_close((value.diff(), gradient), (expected.diff(), slope))
+
+
+def stein_error(name, count=250):
+    """Over prior draws and their data, E[f ∂ log p] = −E[∂f] holds only if the density matches the simulator."""
+    prior, terms = M.sample_prior(ZOO[name]().double(), draws=count, seed=0), []
+    for index in range(count):
+        model, data = truth_and_data(name, prior, index, 3)
+        target = Target(model, data, None, generator(), initialize=False)
+        density = Density(target, 1, M.base.Model.batched_density(target.module, *target.data))
+        position = density.start()
+        row = []
+        for block, x, g in zip(density.blocks, position, density(position)[1], strict=True):
+            row += (
+                [tmb.geometry.stiefel_tangent(x, g).flatten()]
+                if block.is_frame
+                else [g[0], (g * x.tanh() + 1 - x.tanh().square())[0]]
+            )
+        terms.append(torch.cat(row))
+    return independent_z(torch.stack(terms), 0.0)
+
+
+@pytest.mark.parametrize("name", PLAIN)
+def test_the_density_matches_the_prior_and_the_simulator(name):
+    assert stein_error(name) < LIMIT
+
+
+def test_that_check_notices_a_dropped_normaliser(monkeypatch):
+    exact = hierarchical.macg_log_prob
+    monkeypatch.setattr(
+        hierarchical, "macg_log_prob", lambda frames, shared, sd: exact(frames, shared, sd) + 4 * sd.log()
+    )
+    assert stein_error("macg") > LIMIT

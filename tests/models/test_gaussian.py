@@ -1,0 +1,149 @@
+import pytest
+import torch
+from torch.distributions import MultivariateNormal
+
+import torchmanifold_bayes as tmb
+from tests.support import DOUBLE, LIMIT, QUIET, frames, independent_z, set_values, spiked, with_holes, worst_z
+from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.factor import StandardizedDensity
+from torchmanifold_bayes.models.gaussian import GaussianModel
+
+
+def known_factor_model():
+    model = set_values(
+        M.FactorAnalysis(5, 2).double(),
+        loadings=frames(5, 2),
+        scales=[3, 2],
+        noise=torch.linspace(0.5, 2, 5),
+        mean=torch.arange(5),
+    )
+    weights = model.loadings.data * model.scales.data
+    return model, weights @ weights.T + torch.diag(model.noise.data.square())
+
+
+def test_missing_cells_match_the_dense_gaussian():
+    model, covariance = known_factor_model()
+    row = torch.tensor([[1.0, torch.nan, -2.0, torch.nan, 0.5]], **DOUBLE)
+    seen, hidden, mean = [0, 2, 4], [1, 3], model.mean.data
+    torch.testing.assert_close(
+        model.log_likelihood(row),
+        MultivariateNormal(mean[seen], covariance[seen][:, seen]).log_prob(row[:, seen]),
+    )
+    gain = covariance[hidden][:, seen] @ covariance[seen][:, seen].inverse()
+    expected = mean[hidden] + gain @ (row[0, seen] - mean[seen])
+    torch.testing.assert_close(model.impute(row)[0, hidden], expected)
+    errors = model.impute(row.repeat(20_000, 1), draw=True, seed=0).detach()[:, hidden] - expected
+    assert (
+        independent_z(
+            errors[:, :, None] * errors[:, None],
+            covariance[hidden][:, hidden] - gain @ covariance[seen][:, hidden],
+        )
+        < LIMIT
+    )
+
+
+def agree(first, second, pick):
+    a, b = pick(first), pick(second)
+    return worst_z(a, b.mean((0, 1)), b.std((0, 1)) / second.diagnose().ess ** 0.5) < LIMIT
+
+
+@pytest.mark.parametrize("shape", [(20, 5), (6, 9)])
+def test_ppcas_closed_form_gives_the_general_posterior(shape, monkeypatch):
+    X, model, options = spiked(*shape), M.PPCA(shape[1], 2), {"chains": 32, "draws": 200, **QUIET}
+    fast = tmb.sample(model, X, **options)
+    monkeypatch.setattr(M.PPCA, "batched_density", GaussianModel.batched_density)
+    pick = lambda p: torch.cat(
+        [p["scales"], p["noise"][..., None], p["loadings"][..., 0, :] ** 2, (p["mean"] - X.mean(0)).abs()], -1
+    )  # noqa: E731
+    assert agree(fast, tmb.sample(model, X, **options), pick)
+
+
+def test_standardised_coordinates_leave_the_factor_posterior_alone(monkeypatch):
+    X, options = spiked(40, 4, (4.0,)) * torch.tensor([1, 1, 2, 3]), {"chains": 32, "draws": 200, **QUIET}
+    monkeypatch.setattr("torchmanifold_bayes.models.factor._UNEVEN_UNITS", 1e9)
+    plain = tmb.sample(M.FactorAnalysis(4, 1), X, **options)
+    monkeypatch.setattr(M.FactorAnalysis, "batched_density", lambda self, X: StandardizedDensity(self, X))
+    assert agree(
+        tmb.sample(M.FactorAnalysis(4, 1), X, **options),
+        plain,
+        lambda p: torch.cat([p["scales"], p["loadings"][..., 0] ** 2], -1),
+    )
+
+
+def test_shrinkage_reports_the_effective_rank():
+    ranks = tmb.sample(M.PPCA(12, 4, shrinkage=True), spiked(200, 12), chains=8, draws=150, **QUIET)[
+        "effective_rank"
+    ]
+    assert (ranks == 2).double().mean() > 0.7
+
+
+def test_cca_correlations_and_prediction_match_dense_algebra():
+    model = M.CCA([4, 3], 2, [1, 0]).double()
+    set_values(
+        model,
+        loadings_0=frames(4, 2),
+        loadings_1=frames(3, 2, seed=1),
+        private_loadings_0=frames(4, 1, seed=2),
+        scales_1=[1, 3],
+    )
+    top = torch.cat([model.loadings_0 * model.scales_0, model.private_loadings_0 * model.private_scales_0], 1)
+    weights = torch.cat([top, torch.nn.functional.pad(model.loadings_1 * model.scales_1, (0, 1))]).detach()
+    c = weights @ weights.T + torch.eye(7)
+    gain = c[4:, :4] @ c[:4, :4].inverse()
+    squares = torch.linalg.eigvals(c[4:, 4:].inverse() @ gain @ c[:4, 4:]).real.sort(descending=True).values
+    torch.testing.assert_close(model.correlations()[0], squares[:2].sqrt())
+    first = torch.randn(5, 4, **DOUBLE)
+    torch.testing.assert_close(model.predict(first, None)[1], first @ gain.T)
+
+
+def test_a_new_group_lies_near_the_shared_subspace():
+    for kind in ("macg", "angles"):
+        model = set_values(M.HierarchicalPPCA(6, 2, 3, prior=kind).double(), dispersion=0.01)
+        drawn = torch.stack([model.new_group_loadings(seed=seed) for seed in range(30)])
+        assert (
+            0.01
+            < tmb.geometry.projection_distance(drawn, torch.eye(6, 2, **DOUBLE).expand_as(drawn)).median()
+            < 0.1
+        )
+        assert model.simulate_new_group(7, seed=0).shape == (7, 6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", ["horseshoe", "laplace", "cauchy"])
+def test_sparse_intervals_are_narrower_and_cover(prior):
+    truth = torch.zeros(20, 2, **DOUBLE)
+    truth[:4, 0] = truth[10:14, 1] = 0.5
+    X = set_values(M.PPCA(20, 2).double(), loadings=truth, scales=[6, 3]).simulate(100, seed=0)
+    sparse, dense = (
+        tmb.sample(model, X, chains=8, draws=400, **QUIET)
+        for model in (M.SparsePCA(20, 2, prior), M.PPCA(20, 2))
+    )
+    lower, upper = sparse.interval("loadings")
+    signed = truth * (sparse.mean("loadings") * truth).sum(0).sign()
+    width, coverage = (
+        (upper - lower).mean() / dense.interval("loadings").diff(dim=0).mean(),
+        ((lower <= signed) & (signed <= upper)).double().mean(),
+    )
+    print(prior, "width", float(width), "coverage", float(coverage))
+    assert width < 0.85 and coverage >= 0.85
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["tobamovirus", "metabolite_complete", "metabolite_missing", "wdbc", "canadian_temperature"]
+)
+def test_defaults_converge_on_raw_tables(name, data_folder):
+    table = pytest.importorskip("pandas").read_csv(data_folder / f"{name}.csv")
+    table = table.drop(
+        columns=["metabolite", "label", "station", "region", "lat_n", "lon_w"], errors="ignore"
+    )
+    assert tmb.sample(M.PPCA(table.shape[1], 4), table, **QUIET).diagnose().converged
+
+
+def test_predictive_intervals_cover():
+    whole = spiked(150)
+    X = with_holes(whole, 0.3)
+    lower, upper = M.predictive_interval(
+        tmb.sample(M.PPCA(6, 2), X, chains=8, warmup=60, draws=60, **QUIET), X, seed=0
+    )
+    assert independent_z(((lower <= whole) & (whole <= upper))[X.isnan()], 0.9) < LIMIT

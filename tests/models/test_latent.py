@@ -1,0 +1,100 @@
+import pytest
+import torch
+
+import torchmanifold_bayes as tmb
+from tests.models.zoo import MIXED
+from tests.support import DOUBLE, LIMIT, QUIET, frames, generator, set_values, with_holes, worst_z
+from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.exponential_family import LatentModel
+
+D = torch.distributions
+GRID = torch.linspace(-7, 7, 1401, **DOUBLE)
+LOG_WEIGHTS = (-GRID.square() / 2).log_softmax(0)
+
+
+def test_each_family_matches_torch_and_quadrature():
+    model = M.ExponentialFamilyPCA(5, 1, MIXED, trials=4, n_categories=3).double()
+    set_values(model, loadings=frames(6, 1), scales=2.0, mean=torch.linspace(-0.5, 0.5, 6), noise=0.7)
+    X, offset = model.simulate(8, seed=0), torch.zeros(8, 5, **DOUBLE)
+    offset[:, 1], X[0, 1] = 0.3, torch.nan
+    eta = (GRID[:, None, None] * model.loadings[:, 0] * 2 + model.mean).detach()
+    laws = [
+        D.Bernoulli(logits=eta[..., 0]),
+        D.Poisson((eta[..., 1] + 0.3).exp()),
+        D.Normal(eta[..., 2], 0.7),
+        D.Categorical(logits=torch.nn.functional.pad(eta[..., 3:5], (1, 0))),
+        D.Binomial(4, logits=eta[..., 5]),
+    ]
+    joint = (
+        sum(law.log_prob(x.nan_to_num()) * ~x.isnan() for law, x in zip(laws, X.T, strict=True))
+        + LOG_WEIGHTS[:, None]
+    )
+    torch.testing.assert_close(model.log_likelihood(X, offset), joint.logsumexp(0), atol=0.01, rtol=0)
+    assert model.impute(X, offset)[0, 1].item() == pytest.approx(
+        float(joint[:, 0].softmax(0) @ laws[1].mean[:, 0]), rel=0.02
+    )
+
+
+@pytest.mark.parametrize("rank", [2, 7])
+def test_whitening_is_a_change_of_variables(rank):
+    model = M.ExponentialFamilyPCA(9, rank, ["gaussian", "poisson", "bernoulli"] * 3).double()
+    X = with_holes(model.simulate(12, seed=0), 0.1)
+    with torch.no_grad():
+        model.initialize(X, generator=generator())
+    density, gaps = model.batched_density(X), []
+    for _ in range(2):
+        values = {
+            name: value.detach() * (1 + 0.1 * torch.rand_like(value))
+            for name, value in model._state().items()
+        }
+        decode = lambda white, values=values: density.decode(values | {"scores": white}, None)["scores"]  # noqa: E731
+        white = density.encode(values)["scores"]
+        torch.testing.assert_close(decode(white), values["scores"])
+        jacobian = torch.autograd.functional.jacobian(decode, white).view(12 * rank, -1).slogdet()[1]
+        value = density.differentiable(values | {"scores": white})
+        gaps.append(value - M.base.Model.batched_density(model, X).log_prob(values) - jacobian)
+    leaves = [value.requires_grad_() for value in values.values()]
+    assert torch.autograd.gradcheck(
+        lambda *parts: density.differentiable(dict(zip(values, parts, strict=True))), leaves, fast_mode=True
+    )
+    torch.testing.assert_close(*gaps)
+
+
+def test_whitened_and_plain_scores_give_one_posterior(monkeypatch):
+    X, options = (
+        M.ExponentialFamilyPCA(5, 1).double().simulate(20, seed=0),
+        {"chains": 32, "warmup": 80, "draws": 120, **QUIET},
+    )
+    whitened = tmb.sample(M.ExponentialFamilyPCA(5, 1), X, **options)
+    monkeypatch.setattr(LatentModel, "batched_density", M.base.Model.batched_density)
+    plain = tmb.sample(M.ExponentialFamilyPCA(5, 1), X, **options)
+    assert worst_z(whitened["scales"], plain["scales"].mean(), plain["scales"].std() / 20) < LIMIT
+
+
+@pytest.mark.parametrize("response", ["binary", "multiclass", "count", "continuous"])
+def test_supervised_predictions_integrate_over_the_scores(response):
+    make = lambda: M.SupervisedPCA(4, 1, "gaussian", response, n_classes=3).double()  # noqa: E731
+    truth = set_values(make(), loadings=frames(4, 1), scales=3.0, coefficients=1.2)
+    X, y = truth.simulate(150, seed=0)
+    weights = (
+        D.Normal(GRID[:, None, None] * 3 * truth.loadings.data[:, 0], 1.0).log_prob(X).sum(-1)
+        + LOG_WEIGHTS[:, None]
+    ).softmax(0)
+    eta = 1.2 * GRID
+    curve = {
+        "binary": eta.sigmoid(),
+        "multiclass": 1 / (2 + (-eta).exp()),
+        "count": eta.exp(),
+        "continuous": eta,
+    }[response]
+    predict = lambda m: m.predict_proba(X)[:, 1] if truth.n_classes else m.predict(X)  # noqa: E731
+    torch.testing.assert_close(predict(truth), curve @ weights, atol=0.01, rtol=0.01)
+    fitted = make()
+    tmb.fit_map(
+        fitted,
+        X,
+        [None if row < 20 else label for row, label in enumerate(y.tolist())] if truth.n_classes else y,
+        steps=60,
+        **QUIET,
+    )
+    assert torch.corrcoef(torch.stack([predict(fitted), predict(truth)]))[0, 1] > 0.95

@@ -1,0 +1,128 @@
+"""Networks, hidden Markov models and the Karhunen-Loève expansion."""
+
+import itertools
+
+import pytest
+import torch
+
+import torchmanifold_bayes as tmb
+from benchmarks.cases import Case
+from tests.support import (
+    DOUBLE,
+    LIMIT,
+    QUIET,
+    frames,
+    importance_mean,
+    independent_z,
+    set_values,
+    spiked,
+    worst_z,
+)
+from torchmanifold_bayes import models as M
+
+
+def test_the_recursions_match_enumeration():
+    model = M.SubspaceHMM(3, 1, 3).double()
+    set_values(
+        model,
+        mean=torch.randn(3, 3),
+        initial=[0.5, 0.3, 0.2],
+        transition=torch.randn(3, 3).double().softmax(-1),
+    )
+    X, sequences = model.simulate(6, seed=0), torch.tensor([0, 0, 0, 0, 1, 1])
+    covariance = torch.diag(torch.tensor([5.0, 1, 1], **DOUBLE))
+    emission = torch.distributions.MultivariateNormal(model.mean, covariance).log_prob(X[:, None])
+    paths = torch.tensor(list(itertools.product(range(3), repeat=6)))
+    moves = model.transition[paths[:, :-1], paths[:, 1:]].log()[:, [0, 1, 2, 4]].sum(1)
+    joint = emission[range(6), paths].sum(1) + moves + model.initial[paths[:, [0, 4]]].log().sum(1)
+    torch.testing.assert_close(model.log_likelihood(X, sequences).sum(), joint.logsumexp(0))
+    torch.testing.assert_close(
+        model.batched_density(X, sequences).log_prob(model._state())[0] - model.log_prior(),
+        joint.logsumexp(0),
+    )
+    marginals = (joint.softmax(0)[:, None, None] * torch.nn.functional.one_hot(paths)).sum(0)
+    torch.testing.assert_close(model.state_probabilities(X, sequences), marginals)
+    assert torch.equal(model.most_likely_path(X, sequences), paths[joint.argmax()])
+
+
+def test_simulated_states_follow_the_transition_matrix():
+    model = set_values(M.SubspaceHMM(3, 1, 2), transition=[[0.9, 0.1], [0.3, 0.7]])
+    states = model.simulate(5000, seed=0, return_states=True)[1]
+    assert (
+        independent_z(states[1:][states[:-1] == 0], 0.1) < LIMIT
+        and independent_z(states[1:][states[:-1] == 1], 0.7) < LIMIT
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("built_in", [True, False])
+def test_the_protein_reference_posterior_in_every_chain(built_in, data_folder):
+    case = Case.named("protein", data_folder)
+    module, data = (case.model, (case.data,)) if built_in else case.user_module()
+    posterior = tmb.sample(module, *data, draws=400, **QUIET)
+    reference = torch.tensor([124.4, 86.1, -98.8])
+    assert (
+        worst_z(posterior["eigenvalues"], reference, 0.15) < LIMIT
+        and worst_z(posterior["intercept"], -2.563, 0.001) < LIMIT
+    )
+    assert (posterior["eigenvalues"].mean(1) - reference).abs().max() < 3 and (
+        posterior["eigenvalues"].std((0, 1)) - 5.4
+    ).abs().max() < 0.7
+
+
+def test_networks_must_be_symmetric():
+    with pytest.raises(ValueError, match="symmetric"):
+        M.NetworkEigenmodel(4, 1).log_prob(torch.ones(4, 4).triu())
+
+
+@pytest.mark.parametrize("options", [{}, {"smoothness": 0.3}, {"known": torch.ones(4, 1)}], ids=str)
+def test_kle_gibbs_matches_importance_sampling(options):
+    """The noise is integrated out by hand, from the paper's formulas."""
+    X = spiked(3, 4, (2.0,))
+    posterior = tmb.sample(
+        M.KarhunenLoeve(4, 2, noise_prior=(4.0, 4.0), **options), X, chains=32, draws=150, **QUIET
+    )
+    modes = frames(200_000, 4, 2)
+    if "known" in options:
+        modes = tmb.geometry.orthonormalize(
+            torch.cat([torch.ones(200_000, 4, 1), torch.randn(200_000, 4, 1)], -1).double()
+        )
+    centred = X - X.mean(0)
+    outside = (
+        centred.square().sum()
+        - (centred @ modes).square().sum((1, 2))
+        + 3 * options.get("smoothness", 0) * modes.diff(dim=1).square().sum((1, 2))
+    )
+    shape, rate = 4 + 3 * 2 / 2, 4 + outside / 2
+    expected = importance_mean(
+        torch.cat([modes.square().sum(-1), (shape / rate)[:, None]], 1), -shape * rate.log()
+    )
+    assert (
+        worst_z(
+            torch.cat([posterior["modes"].square().sum(-1), posterior["noise"][..., None] ** -2], -1),
+            *expected,
+        )
+        < LIMIT
+    )
+
+
+def test_added_modes_have_the_law_of_a_longer_ordered_fit():
+    X, options = spiked(5, 4, (2.0, 1.0)), {"chains": 16, "draws": 150, **QUIET}
+    short, long = (
+        tmb.sample(M.KarhunenLoeve(4, rank, ordered=True, noise=1.5), X, **options) for rank in (1, 2)
+    )
+    added, squares = M.KarhunenLoeve.add_modes(short, 1, seed=0), long["modes"].square()
+    torch.testing.assert_close(added["modes"][..., :1].abs(), short["modes"].abs())
+    assert worst_z(added["modes"].square(), squares.mean((0, 1)), squares.std((0, 1)) / 2400**0.5) < LIMIT
+    assert added.expect(lambda m: m(X)).shape == (5, 2)
+
+
+@pytest.mark.parametrize("coefficients", ["gaussian", "kde"])
+def test_random_expansions_reproduce_the_fields_variance(coefficients):
+    X = spiked(200, 8, (30.0, 20.0))
+    assert M.KarhunenLoeve.rank_for_energy(X, 0.95) == 2
+    posterior = tmb.sample(M.KarhunenLoeve(8, 2), X, draws=50, **QUIET)
+    paths = M.KarhunenLoeve.paths(posterior, 8000, coefficients=coefficients, residual=True, seed=0)
+    assert independent_z((paths - X.mean(0)).square(), X.var(0)) < LIMIT
+    upper = M.KarhunenLoeve.bands(posterior, 0.8, seed=0)[1]
+    assert (M.KarhunenLoeve.exceedance(posterior, upper, seed=1) - 0.1).abs().max() < 0.04

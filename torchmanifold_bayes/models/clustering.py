@@ -1,0 +1,107 @@
+"""Starting values for mixtures of subspaces: EM from several seeds at once, with no d × d matrix."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from .._random import categorical, normal
+from ..geometry import orthonormalize
+
+_STARTS, _STEPS = 12, 40
+
+
+class Components(NamedTuple):
+    """Mixture components `(..., K)`. `variances` `(..., K, rank)` along the frames include the `noise` variance."""
+
+    weights: Tensor
+    means: Tensor
+    frames: Tensor
+    variances: Tensor
+    noise: Tensor
+
+    def deviations(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's coordinates `(..., K, rank, rows)` in each frame, and its squared distance from each mean."""
+        coordinates = self.frames.mT @ table.mT - self.frames.mT @ self.means.unsqueeze(-1)
+        squares = (
+            table.square().sum(-1) - 2 * self.means @ table.mT + self.means.square().sum(-1, keepdim=True)
+        )
+        return coordinates, squares
+
+    def log_joint(self, table: Tensor) -> Tensor:
+        """log(weight × density) `(..., K, rows)`. Centre the table first, or squared distances lose their digits."""
+        coordinates, squares = self.deviations(table)
+        noise = self.noise.unsqueeze(-1)
+        along = ((1 / self.variances - 1 / noise).unsqueeze(-2) @ coordinates.square()).squeeze(-2)
+        logdet = (self.variances / noise).log().sum(-1, keepdim=True) + table.shape[1] * (
+            2 * math.pi * noise
+        ).log()
+        return self.weights.log().unsqueeze(-1) - 0.5 * (squares / noise + along + logdet)
+
+
+def _refit(table: Tensor, shares: Tensor, frames: Tensor, floor: Tensor) -> Components:
+    """An M step, with one step of subspace iteration in place of an eigendecomposition."""
+    d, rank = frames.shape[-2:]
+    sizes = shares.sum(-1) + 1e-8
+    means = shares @ table / sizes.unsqueeze(-1)
+    draft = Components(sizes / len(table), means, frames, frames[..., 0, :], sizes)
+    pushed = (draft.deviations(table)[0] * shares.unsqueeze(-2)) @ table
+    draft = draft._replace(frames=orthonormalize(pushed.mT + floor * frames))
+    coordinates, squares = draft.deviations(table)
+    values, turn = torch.linalg.eigh(
+        (coordinates * shares.unsqueeze(-2)) @ coordinates.mT / sizes[..., None, None]
+    )
+    leftover = (shares * squares).sum(-1) - sizes * values.sum(-1)
+    # One average row's worth of scatter keeps a tiny component from shrinking onto its members.
+    noise = (
+        (leftover + leftover.sum(-1, keepdim=True) / len(table) * (rank + 2))
+        / ((sizes + rank + 2) * (d - rank))
+    ).clamp_min(floor)
+    return draft._replace(
+        frames=draft.frames @ turn.flip(-1),
+        variances=values.flip(-1).maximum(1.01 * noise.unsqueeze(-1)),
+        noise=noise,
+    )
+
+
+def _seed_shares(table: Tensor, count: int, generator: Generator | None) -> Tensor:
+    """k-means++ seeds. Half of the starts split all rows; the others take small patches, to see local directions."""
+    nearest, distances = table.new_ones(_STARTS, len(table)), []
+    for _ in range(count):
+        distances.append(
+            torch.cdist(table[categorical(nearest.clamp_min(1e-300).log(), generator)], table).square()
+        )
+        nearest = torch.stack(distances).amin(0)
+    apart = torch.stack(distances, 1)
+    shares = (apart == apart.amin(1, keepdim=True)).to(table.dtype)
+    patch = apart <= apart.kthvalue(max(1, len(table) // (4 * count)), -1, keepdim=True).values
+    return torch.cat([shares[: _STARTS // 2], patch[_STARTS // 2 :].to(table.dtype)])
+
+
+def fit_components(
+    table: Tensor, count: int, rank: int, generator: Generator | None, labels: Tensor | None = None
+) -> tuple[Components, Tensor]:
+    """The best fit to a centred table, and its responsibilities `(K, rows)`. `labels` of −1 are unknown."""
+    table = table.double().nan_to_num(0.0)
+    floor = 1e-10 * table.square().mean()
+    allowed = torch.ones(count, len(table), dtype=torch.bool, device=table.device)
+    if labels is None:
+        shares = _seed_shares(table, count, generator)
+    else:
+        own = labels == torch.arange(count, device=table.device).unsqueeze(1)
+        allowed, shares = own | (labels < 0), own.to(table.dtype).unsqueeze(0) + 1e-6
+    # A first pass at low rank: surplus directions would let one component swallow another.
+    frames = orthonormalize(normal(table, generator, (len(shares), count, table.shape[1], rank)))
+    for step in range(_STEPS):
+        width = rank if step >= _STEPS - 10 or labels is not None else min(rank, 3)
+        for _ in range(4 if step in (0, _STEPS - 10) else 1):
+            fit = _refit(table, shares, frames[..., :width], floor)
+            frames = torch.cat([fit.frames, frames[..., width:]], -1)
+        joint = fit.log_joint(table).masked_fill(~allowed, -torch.inf)
+        shares, scores = joint.softmax(-2), joint.logsumexp(-2).sum(-1).nan_to_num(-torch.inf)
+        if step == _STEPS - 11:
+            best = scores.topk(min(2, len(scores))).indices
+            shares, frames = shares[best], frames[best]
+    winner = scores.argmax()
+    return Components(*(part[winner] for part in fit)), shares[winner]

@@ -1,0 +1,70 @@
+"""Reading symmetric networks, and the likelihood of their edges."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from .._checks import has_values
+from .._random import normal
+from .families import Binomial, Poisson
+from .table import as_table, refuse_cells
+
+LINKS = ("probit", "logit", "poisson")
+
+
+def read_networks(networks: Any, n_nodes: int, family: str, ndim: int) -> tuple[Tensor, list[str] | None]:
+    values, names = as_table(networks)
+    values = values if values.layout == torch.strided else values.to_dense()
+    if values.ndim != ndim or values.shape[-2:] != (n_nodes, n_nodes):
+        lead = "time, " * (ndim - 2)
+        raise ValueError(
+            f"The adjacency matrix must have shape ({lead}{n_nodes}, {n_nodes}), but has {tuple(values.shape)}."
+        )
+    values = values if values.is_floating_point() else values.float()
+    if has_values(values):
+        kind, rows = Poisson() if family == "poisson" else Binomial(1), values.reshape(-1, n_nodes)
+        refuse_cells(kind.invalid(rows) | rows.isinf(), rows, names, kind.cure)
+        uneven = values.nan_to_num(-1.0) != values.mT.nan_to_num(-1.0)
+        refuse_cells(
+            uneven.reshape(-1, n_nodes),
+            rows,
+            names,
+            "It differs from its mirror image; make the matrix symmetric.",
+        )
+    return values, names
+
+
+def edge_mean(family: str, eta: Tensor) -> Tensor:
+    return (
+        torch.special.ndtr(eta) if family == "probit" else eta.sigmoid() if family == "logit" else eta.exp()
+    )
+
+
+def edge_link(family: str, mean: Tensor) -> Tensor:
+    mean = mean.clamp(1e-4, math.inf if family == "poisson" else 1 - 1e-4)
+    return (
+        torch.special.ndtri(mean) if family == "probit" else mean.logit() if family == "logit" else mean.log()
+    )
+
+
+def edge_terms(family: str, eta: Tensor) -> tuple[Tensor, Tensor]:
+    """(a, b) such that an edge y has log probability y a + b − log y!."""
+    if family == "probit":
+        absent = torch.special.log_ndtr(-eta)
+        return torch.special.log_ndtr(eta) - absent, absent
+    return eta, -(torch.nn.functional.softplus(eta) if family == "logit" else eta.exp())
+
+
+def draw_edges(family: str, eta: Tensor, generator: Generator | None) -> Tensor:
+    if family == "probit":
+        edges = (eta + normal(eta, generator) > 0).to(eta.dtype)
+    else:
+        edges = (Binomial(1) if family == "logit" else Poisson()).draw(eta, generator)
+    return (edges.triu() + edges.triu(1).mT).detach()
+
+
+def natural_parameter(values: dict[str, Tensor]) -> Tensor:
+    frame = values["loadings"]
+    return values["intercept"][..., None, None] + (frame * values["eigenvalues"].unsqueeze(-2)) @ frame.mT

@@ -1,0 +1,171 @@
+"""Factor analysis on the Stiefel and Grassmann manifolds."""
+
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from ..parameters.constrain import chart_of, stored_tensor
+from ..parameters.hooks import BatchedDensity, Values
+from ..parameters.manifolds import axes_parameter, watch_manifold
+from . import priors as prior
+from .gaussian import GaussianModel, RowsDensity, fit_gaussian
+from .low_rank import LowRankGaussian
+from .ppca import ScaledFrameModel
+from .priors import Priors
+
+_UNEVEN_UNITS = 5.0
+
+
+def _fit_standardized(model: GaussianModel, table: Tensor, rank: int) -> LowRankGaussian:
+    model._require_rank(rank, len(table))
+    model._learn_units(table, constant_columns=False)
+    return fit_gaussian((table - model.center) / model.spread, rank, shared_noise=False)
+
+
+class FactorAnalysis(ScaledFrameModel):
+    """Rows are N(mean, U diag(scales)² Uᵀ + diag(noise)²): eq. 5 of Holbrook et al.
+
+    It is `PPCA` with one standard deviation `noise` per column, `(n_features,)`. That has the prior
+    LogNormal(log(column sd / 2), 0.75), which keeps it from collapsing to zero. The other parameters, priors and
+    arguments are those of `PPCA`.
+
+    >>> model = FactorAnalysis(n_features=10, rank=2, shrinkage=True)
+    >>> filled = model.impute(model.simulate(5, seed=0))
+    """
+
+    def __init__(
+        self, n_features: int, rank: int, *, shrinkage: bool = False, priors: Priors | None = None
+    ) -> None:
+        super().__init__(n_features, rank, shrinkage, priors, n_features)
+        self._check_priors()
+
+    def _default_priors(self) -> Priors:
+        return super()._default_priors() | {"noise": prior.log_normal(self.spread / 2, 0.75)}
+
+    def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
+        """Hook: take the priors' units and the start from the data."""
+        fit, unit = _fit_standardized(self, X, self.rank), self.spread.double()
+        fit = LowRankGaussian(
+            fit.weights * unit[:, None], fit.variance * unit.square(), self.center + fit.mean * unit
+        )
+        self._start_from(fit, fit.variance.sqrt(), len(X))
+
+    def batched_density(self, *data: Any) -> BatchedDensity:
+        """Hook: the density for all chains at once, in standardised coordinates if the columns' units differ much."""
+        free = all(stored_tensor(self, name).requires_grad for name in ("loadings", "scales"))
+        plain = free and chart_of(self, "loadings") is None and self.priors.get("loadings") is None
+        if plain and self.spread.max() > _UNEVEN_UNITS * self.spread.min():
+            return StandardizedDensity(self, data[0])
+        return super().batched_density(*data)
+
+
+def _log_svd_jacobian(scales: Tensor, d: int) -> Tensor:
+    """Of the map from (U, Λ, V) to the d × k matrix UΛVᵀ."""
+    k = scales.shape[-1]
+    rows, columns = torch.triu_indices(k, k, 1, device=scales.device)
+    return (d - k) * scales.log().sum(-1) + (
+        scales[:, rows].square() - scales[:, columns].square()
+    ).log().sum(-1)
+
+
+class StandardizedDensity(RowsDensity):
+    """The same posterior, with `loadings` and `scales` standing for the SVD of the row-standardised weights.
+
+    A frame flow has no scale per row, so it would crawl on a frame whose rows differ by orders of magnitude.
+    """
+
+    def __init__(self, model: FactorAnalysis, table: Tensor) -> None:
+        self.unit = model.spread.unsqueeze(-1)
+        super().__init__(model, [table], lambda values: model._gaussian(values))
+
+    def _restated(self, values: Values, factor: Tensor) -> Values:
+        frame, scales, _ = torch.linalg.svd(
+            values["loadings"] * values["scales"].unsqueeze(1) * factor, full_matrices=False
+        )
+        return values | {"loadings": frame, "scales": scales}
+
+    def encode(self, values: Values) -> Values:
+        return self._restated(values, 1 / self.unit)
+
+    def decode(self, values: Values, generator: Generator) -> Values:
+        return self._restated(values, self.unit)
+
+    def log_prob(self, values: Values) -> Tensor:
+        gaussian = self.gaussian(values)
+        weights, d = gaussian.weights * self.unit, len(self.unit)
+        scales = torch.linalg.svdvals(weights.nan_to_num(0.0, 0.0, 0.0))
+        change = _log_svd_jacobian(values["scales"], d) - _log_svd_jacobian(scales, d)
+        gaussian = LowRankGaussian(*(part.unsqueeze(1) for part in gaussian._replace(weights=weights)))
+        return (
+            self.model._log_prior(values | {"scales": scales}, self.priors)
+            + change
+            + self.rows.log_likelihood(gaussian)
+        )
+
+
+class GrassmannFactorAnalysis(GaussianModel):
+    """Rows are N(mean, Φ(UUᵀ + Ψ)Φ) with Φ = diag(scales) and Ψ = diag(noise)²: eq. 6 of Holbrook et al.
+
+    `loadings` U `(n_features, rank)` is a subspace; `scales`, `noise` and `mean` are `(n_features,)`. With
+    c = √(rank / n_features), the priors are: U uniform; scales LogNormal(log(column sd / 1.4c), 0.5); noise
+    LogNormal(log(0.7c), 0.75); mean as in `PPCA`.
+
+    Args:
+        shrinkage: give the scales the prior HalfCauchy(column sd), which lets a column drop out of the factors,
+            and add "effective_rank" to the posterior.
+        priors: replacements by parameter name.
+
+    >>> rows = GrassmannFactorAnalysis(n_features=10, rank=2).simulate(5, seed=0)
+    """
+
+    def __init__(
+        self, n_features: int, rank: int, *, shrinkage: bool = False, priors: Priors | None = None
+    ) -> None:
+        super().__init__(n_features, priors)
+        self.rank, self.shrinkage = self._require_rank(rank), shrinkage
+        self._add("loadings", axes_parameter(n_features, rank, subspace=True))
+        self._add_positive("scales", n_features)
+        self._add_positive("noise", n_features)
+        self._add("mean", torch.zeros(n_features))
+        self._check_priors()
+
+    def _default_priors(self) -> Priors:
+        leverage = (self.rank / self.n_features) ** 0.5
+        scales = (
+            prior.half_cauchy(self.spread)
+            if self.shrinkage
+            else prior.log_normal(self.spread / (1.4 * leverage), 0.5)
+        )
+        noise = prior.log_normal(torch.full_like(self.spread, 0.7 * leverage), 0.75)
+        return {"scales": scales, "noise": noise, "mean": self._mean_prior()}
+
+    def _gaussian(self, values: Values) -> LowRankGaussian:
+        watch_manifold(stored_tensor(self, "loadings"), "loadings")
+        scales = values["scales"]
+        return LowRankGaussian(
+            values["loadings"] * scales.unsqueeze(-1), (scales * values["noise"]).square(), values["mean"]
+        )
+
+    def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
+        """Hook: take the priors' units and the start from the data."""
+        fit = _fit_standardized(self, X, self.rank)
+        frame, strengths, _ = torch.linalg.svd(fit.weights, full_matrices=False)
+        size = strengths.square().mean().sqrt().clamp_min(0.3)
+        self.n_rows.fill_(len(X))
+        self._start(
+            loadings=frame,
+            scales=size * self.spread,
+            noise=fit.variance.sqrt() / size,
+            mean=self.center + fit.mean * self.spread,
+        )
+
+    def derived(self, values: Values) -> Values:
+        """Hook: with shrinkage, "effective_rank"."""
+        return {"effective_rank": self._effective_rank(values)} if self.shrinkage else {}
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """Hook: names for each parameter's dimensions."""
+        return dict.fromkeys(("scales", "noise", "mean"), ("feature",)) | {
+            "loadings": ("feature", "component")
+        }

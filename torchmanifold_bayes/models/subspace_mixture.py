@@ -1,0 +1,227 @@
+"""A mixture of affine subspaces of unknown dimensions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch import distributions as D
+
+from .._checks import require_choice, require_count
+from ..parameters.constrain import stored_tensor
+from ..parameters.hooks import Values, per_chain_sum
+from ..parameters.manifolds import axes_parameter
+from ..posterior import Posterior
+from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
+from . import priors as prior
+from .clustering import fit_components
+from .conway_walk import ConwayWalk
+from .low_rank import LowRankGaussian, Observed
+from .mixture import COMPONENT_PARAMETERS, MixtureModel, component_features, component_gaussian
+from .priors import Priors
+from .subspace_sweep import ExactSweep, MixturePrior, active_columns, log_ratio_prior
+from .table import refuse_cells
+
+_SWEPT = (*COMPONENT_PARAMETERS, "weights", "dimensions")
+
+
+class SubspaceMixture(MixtureModel):
+    """Component k is N(mean_k, U_k diag(scales_k)² U_kᵀ + noise_k² I), where U_k has `dimensions[k]` columns.
+
+    This is eq. 2 of St. Thomas et al. The data are complete rows `X`, or `X, y` for classification, where a
+    known label fixes the row's component. `loadings` is `(n_components, n_features, max_dimension)` and `scales`
+    `(n_components, max_dimension)`; their entries past a component's dimension mean nothing. The posterior's
+    "dimensions" is `(chain, draw, n_components)`. `fit_map` and `fit_vi` keep the dimensions that the start chose.
+
+    With s² the mean column variance, the priors are: dimension uniform on 0 to `max_dimension`; U uniform;
+    noise / √(noise² + scale²) Beta(1, 3); 1/noise² Gamma(1, s²/100); mean Normal(column means,
+    2 × the largest column sd); weights Dirichlet(1). So the answer does not depend on the data's units.
+
+    Args:
+        max_dimension: by default min(n_features − 1, 10).
+        dimensions: fixed dimensions, one per component.
+        method: "exact" samples the posterior, with births and deaths of columns. "conway" is the paper's walk on
+            a tempered loss; it needs n_features × n_features eigendecompositions, and depends on the units.
+        priors: replacements for "mean" (a Normal), "weights" (a Dirichlet) and "noise" (a Gamma, of 1/noise²).
+
+    >>> model = SubspaceMixture(n_features=3, n_components=2, dimensions=[1, 2])
+    >>> X, labels = model.simulate(100, seed=0, return_labels=True)
+    """
+
+    dimensions: Tensor
+
+    def __init__(
+        self,
+        n_features: int,
+        n_components: int,
+        *,
+        max_dimension: int | None = None,
+        dimensions: Sequence[int] | None = None,
+        method: str = "exact",
+        priors: Priors | None = None,
+    ) -> None:
+        super().__init__(n_features, None)
+        require_choice("method", method, ("exact", "conway"))
+        self.n_components, self.method, self.labelled = (
+            require_count("n_components", n_components),
+            method,
+            False,
+        )
+        self.requires_gibbs = dimensions is None
+        if dimensions is not None:
+            if len(dimensions) != n_components or method == "conway":
+                raise ValueError(
+                    f"dimensions must have {n_components} entries and method='exact', but got {dimensions!r}."
+                )
+            max_dimension = max(1, *(require_count("dimensions", dimension, 0) for dimension in dimensions))
+        widest = min(n_features - 1, 10) if max_dimension is None else max_dimension
+        self.max_dimension = self._require_rank(widest, name="max_dimension")
+        self.conjugate_priors = dict(priors or {})
+        families = {"mean": D.Normal, "weights": D.Dirichlet, "noise": D.Gamma}
+        if not all(
+            isinstance(given, families.get(name, ())) for name, given in self.conjugate_priors.items()
+        ):
+            raise ValueError(
+                "priors may hold a Normal for 'mean', a Dirichlet for 'weights' and a Gamma for 'noise'."
+            )
+        self._add("loadings", axes_parameter(n_components, n_features, widest))
+        self._add_positive("scales", n_components, widest)
+        self._add_positive("noise", n_components)
+        self._add("mean", torch.zeros(n_components, n_features))
+        self._add("weights", torch.full((n_components,), 1 / n_components), D.constraints.simplex)
+        self.register_buffer(
+            "dimensions", torch.tensor([1] * n_components if dimensions is None else list(dimensions))
+        )
+        self._names.append("dimensions")
+
+    def _conjugate(self) -> MixturePrior:
+        one = self.center.new_ones(())
+        given = {name: prior.placed_like(value, one) for name, value in self.conjugate_priors.items()}
+        mean = given.get("mean") or prior.normal(self.center, 2 * self.spread.max())
+        noise = given.get("noise") or D.Gamma(one, self.spread.square().mean() / 100, False)
+        weights = given.get("weights") or D.Dirichlet(one.expand(self.n_components), False)
+        return MixturePrior(
+            mean.mean, mean.stddev.max(), noise.concentration, noise.rate, weights.concentration
+        )
+
+    def _default_priors(self) -> Priors:
+        settings = self._conjugate()
+        return {
+            "mean": prior.normal(settings.center, settings.mean_sd),
+            "weights": D.Dirichlet(settings.counts, False),
+        }
+
+    def _joint_prior(self, values: Values) -> Tensor:
+        settings, noise, scales = self._conjugate(), values["noise"], values["scales"]
+        sd = noise.unsqueeze(-1)
+        total = sd.square() + scales.square()
+        used = log_ratio_prior(sd.square() / total) + (2 * scales * sd.square() / total.square()).log()
+        unused = prior.log_normal(settings.mean_sd, 1.0).log_prob(scales)
+        own = torch.where(
+            active_columns(values.get("dimensions", self.dimensions), self.max_dimension), used, unused
+        )
+        return per_chain_sum(own) - per_chain_sum(
+            (2 * settings.shape + 1) * noise.log() + settings.rate / noise.square()
+        )
+
+    def _draw_from_prior(self, values: Values) -> Values:
+        settings = self._conjugate()
+        noise = D.Gamma(settings.shape, settings.rate).sample(values["noise"].shape).rsqrt()
+        values = values | {
+            "noise": noise,
+            "scales": noise.unsqueeze(-1)
+            * ((1 - torch.rand_like(values["scales"]) ** (1 / 3)).pow(-2) - 1).sqrt(),
+        }
+        return values | (
+            {"dimensions": torch.randint_like(values["dimensions"], self.max_dimension + 1)}
+            if self.requires_gibbs
+            else {}
+        )
+
+    def _masked(self, values: Values) -> Values:
+        dimensions = values.get("dimensions", self.dimensions)
+        return values | {
+            "scales": values["scales"]
+            * active_columns(dimensions.to(values["scales"].device), self.max_dimension)
+        }
+
+    def _gaussian(self, values: Values) -> LowRankGaussian:
+        return component_gaussian(self._masked(values))
+
+    def prepare(self, X: Any, y: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
+        """Hook: the data as checked tensors."""
+        table = self._table(X, fitting)
+        if fitting:
+            refuse_cells(
+                table.isnan(),
+                table,
+                self.columns,
+                "SubspaceMixture needs complete rows; MixturePPCA takes missing ones.",
+            )
+            self.labelled = y is not None
+        return (
+            (table,) if y is None else (table, self._labels(y, len(table), self.n_components, "y", fitting))
+        )
+
+    def _summarize(self, *data: Any) -> tuple[Any, ...]:
+        return Observed.of(data[0]), self._allowed(*data)
+
+    def _allowed(self, table: Tensor, labels: Tensor | None = None) -> Tensor:
+        """Which components `(n_components, rows)` each row may belong to."""
+        labels = torch.full((len(table),), -1, device=table.device) if labels is None else labels
+        return (labels == torch.arange(self.n_components, device=table.device).unsqueeze(1)) | (labels < 0)
+
+    def _log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+        return self._log_joint(values, summary[0]).masked_fill(~summary[1], -torch.inf).logsumexp(1)
+
+    def initialize(self, X: Tensor, y: Tensor | None = None, *, generator: Generator | None = None) -> None:
+        """Hook: start from the best of several k-subspace fits, with the directions that stand out from noise."""
+        self._learn_units(X)
+        fit, shares = fit_components(X - self.center, self.n_components, self.max_dimension, generator, y)
+        sizes = shares.sum(1, keepdim=True) + 1
+        edge = 1.15 * fit.noise.unsqueeze(-1) * (1 + (self.n_features / sizes).sqrt()).square()
+        found = (fit.variances > edge).sum(-1)
+        order = torch.arange(self.n_components, device=X.device)
+        if self.requires_gibbs:
+            self.dimensions.copy_(found)
+        elif y is None:
+            order = fit.variances.log().sum(-1).argsort()[self.dimensions.argsort().argsort()]
+        start = {
+            "loadings": fit.frames,
+            "scales": (fit.variances - fit.noise.unsqueeze(-1)).sqrt(),
+            "noise": fit.noise.sqrt(),
+        }
+        start |= {"mean": fit.means + self.center, "weights": sizes[:, 0] / sizes.sum()}
+        self._start(**{name: value[order] for name, value in start.items()})
+
+    def conditionals(self, X: Tensor, y: Tensor | None = None) -> dict[tuple[str, ...], Any]:
+        """Hook: one sweep over all parameters."""
+        fixed = [name for name in _SWEPT[:-1] if not stored_tensor(self, name).requires_grad]
+        if fixed:
+            raise ValueError(
+                f"The sweep cannot hold {fixed} fixed. Give dimensions, and kernel=tmb.kernels.GeodesicHMC()."
+            )
+        sweep = ExactSweep if self.method == "exact" else ConwayWalk
+        return {_SWEPT: sweep(X, self._allowed(X, y), self._conjugate(), self.requires_gibbs)}
+
+    @staticmethod
+    def dimension_probabilities(posterior: Posterior) -> Tensor:
+        """The posterior probability `(n_components, max_dimension + 1)` of each dimension of each component."""
+        size = posterior["scales"].shape[-1] + 1 if "scales" in posterior else -1
+        return torch.nn.functional.one_hot(posterior["dimensions"], size).double().mean((0, 1))
+
+    def derived(self, values: Values) -> Values:
+        """Hook: "sd" `(n_components, n_features)`, each column's standard deviation within each component."""
+        return {"sd": component_features(self._masked(values))[..., self.n_features :]}
+
+    def unidentified(self) -> list[str]:
+        """Hook: columns come and go, so they are judged through "sd" and "dimensions"."""
+        return ["loadings", "scales"]
+
+    def symmetries(self) -> list[Symmetry]:
+        """Hook: the columns' signs are arbitrary, and so are the labels unless classes or dimensions pin them."""
+        pinned = self.labelled or not (self.requires_gibbs or len(self.dimensions.unique()) == 1)
+        labels = Labels(
+            dict.fromkeys(_SWEPT, 0), features=lambda values: component_features(self._masked(values))
+        )
+        return [ColumnSigns("loadings")] if pinned else [labels, ColumnSigns("loadings")]

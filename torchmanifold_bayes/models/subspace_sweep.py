@@ -1,0 +1,310 @@
+"""An exact Gibbs sweep for `SubspaceMixture`, batched over chains and components. docs/mathematics.md derives it.
+
+Inside a sweep, a column is described by its `ratio` ρ = noise² / (noise² + scale²), and unused columns are zero.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from .._random import accepts, categorical, gamma, normal, uniform
+from ..distributions.base import outside, unit
+from ..distributions.von_mises_fisher import draw_column
+from ..geometry import orthonormalize
+from ..parameters.hooks import Values
+from .clustering import Components
+
+_POWER_STEPS = 6
+
+
+class MixturePrior(NamedTuple):
+    center: Tensor
+    mean_sd: Tensor
+    shape: Tensor
+    rate: Tensor
+    counts: Tensor
+
+
+def active_columns(dimensions: Tensor, width: int) -> Tensor:
+    return torch.arange(width, device=dimensions.device) < dimensions.unsqueeze(-1)
+
+
+class Residuals(NamedTuple):
+    """Each component's rows minus its mean, R, as an operator: `members` is 0/1 `(chain, K, rows)`."""
+
+    table: Tensor
+    members: Tensor
+    means: Tensor
+
+    def times(self, frames: Tensor) -> Tensor:
+        """(R @ frames)ᵀ, `(chain, K, columns, rows)`."""
+        return (frames.mT @ self.table.mT - frames.mT @ self.means.unsqueeze(-1)) * self.members.unsqueeze(-2)
+
+    def back(self, weights: Tensor) -> Tensor:
+        """Rᵀ @ weightsᵀ, for weights that are zero outside the members."""
+        return (weights @ self.table - weights.sum(-1, keepdim=True) * self.means.unsqueeze(-2)).mT
+
+    def scatter(self, frames: Tensor) -> Tensor:
+        return self.times(frames).square().sum(-1)
+
+    def total(self) -> Tensor:
+        sizes, sums = self.members.sum(-1), self.members @ self.table
+        return self.members @ self.table.square().sum(-1) - (
+            self.means * (2 * sums - sizes.unsqueeze(-1) * self.means)
+        ).sum(-1)
+
+
+def log_ratio_prior(ratio: Tensor) -> Tensor:
+    """√ρ is Beta(1, 3), which gives little weight to columns too weak for any data to confirm or refute."""
+    return math.log(1.5) + 2 * (-ratio.sqrt()).log1p() - 0.5 * ratio.log()
+
+
+def draw_ratios(old: Tensor, shape: Tensor, rate: Tensor, power: int, generator: Generator) -> Tensor:
+    """A Markov step for Gamma(shape, rate) × (1 − √ρ)^power on (0, 1).
+
+    It proposes a truncated gamma draw if one of 8 tries fits, then a slice step for when none does.
+    """
+
+    def decide(current: Tensor, proposal: Tensor) -> Tensor:
+        odds = ((1 - proposal.sqrt()) / (1 - current.sqrt())) ** power
+        return torch.where(uniform(old, generator) < odds, proposal, current)
+
+    tries = gamma(shape.expand(8, *old.shape), generator) / rate
+    fits, first = (tries < 1).max(0)
+    ratios = decide(old, torch.where(fits, tries.gather(0, first.unsqueeze(0))[0], old))
+    ceiling = (ratios - uniform(old, generator).log() / rate).clamp_max(1)
+    return decide(ratios, ceiling * uniform(old, generator) ** (1 / shape))
+
+
+class Sweep:
+    """What the two samplers share. The table is centred and held in float64."""
+
+    def __init__(self, table: Tensor, allowed: Tensor, prior: MixturePrior, free_dimensions: bool) -> None:
+        self.origin = table.double().mean(0)
+        self.table, self.allowed, self.free_dimensions = table - self.origin, allowed, free_dimensions
+        self.prior = MixturePrior(*(part.double() for part in prior))._replace(
+            center=prior.center - self.origin
+        )
+
+    def _read(self, values: Values) -> Components:
+        active = active_columns(values["dimensions"], values["scales"].shape[-1])
+        noise = values["noise"].double().square()
+        variances = noise.unsqueeze(-1) + values["scales"].double().square() * active
+        frames = orthonormalize(values["loadings"].double()) * active.unsqueeze(-2)
+        return Components(values["weights"].double(), values["mean"] - self.origin, frames, variances, noise)
+
+    def _members(self, labels: Tensor) -> Tensor:
+        return torch.nn.functional.one_hot(labels, len(self.allowed)).mT.to(self.table.dtype)
+
+    def _draw_means(
+        self, members: Tensor, frames: Tensor, ratios: Tensor, precision: Tensor, generator: Generator
+    ) -> Tensor:
+        """The conditional precision has the frames' columns and their complement as eigenspaces."""
+        sizes, sums = members.sum(-1, keepdim=True), members @ self.table
+        white, vague = normal(sums, generator), self.prior.mean_sd.pow(-2)
+        parts = torch.stack([sums, self.prior.center.expand_as(sums), white], -1)
+
+        def solve(parts: Tensor, strength: Tensor) -> Tensor:
+            total = sizes * strength + vague
+            return (strength * parts[..., 0] + vague * parts[..., 1]) / total + parts[..., 2] * total.rsqrt()
+
+        inside, precision = frames.mT @ parts, precision.unsqueeze(-1)
+        return solve(parts - frames @ inside, precision) + (
+            frames @ solve(inside, precision * ratios).unsqueeze(-1)
+        ).squeeze(-1)
+
+    def _write(
+        self,
+        members: Tensor,
+        means: Tensor,
+        frames: Tensor,
+        ratios: Tensor,
+        precision: Tensor,
+        dimensions: Tensor,
+        generator: Generator,
+    ) -> Values:
+        """Sort the columns by scale, and fill the unused ones from their priors so that the frame is whole."""
+        active = active_columns(dimensions, ratios.shape[-1])
+        ratios, order = ratios.clamp(1e-30, 1 - 1e-12).masked_fill(~active, 2).sort(-1)
+        frames = orthonormalize(
+            torch.where(
+                active.unsqueeze(-2),
+                frames.take_along_dim(order.unsqueeze(-2), -1),
+                normal(frames, generator),
+            )
+        )
+        scales = torch.where(
+            active,
+            ((1 / ratios - 1) / precision.unsqueeze(-1)).sqrt(),
+            self.prior.mean_sd * normal(ratios, generator).exp(),
+        )
+        weights = gamma(self.prior.counts + members.sum(-1), generator)
+        values = {
+            "loadings": frames,
+            "scales": scales,
+            "noise": precision.rsqrt(),
+            "mean": means + self.origin,
+        }
+        return values | {"weights": weights / weights.sum(-1, keepdim=True), "dimensions": dimensions}
+
+
+class ExactSweep(Sweep):
+    def __call__(self, values: Values, generator: Generator) -> Values:
+        state, dimensions = self._read(values), values["dimensions"]
+        joint = state.log_joint(self.table).masked_fill(~self.allowed, -torch.inf)
+        members = self._members(categorical(joint.mT, generator))
+        frames, ratios, precision = state.frames, state.noise.unsqueeze(-1) / state.variances, 1 / state.noise
+        rows = Residuals(self.table, members, self._draw_means(members, frames, ratios, precision, generator))
+        sizes, total = members.sum(-1), rows.total()
+        frames, ratios = self._shuffled(frames, ratios, dimensions, generator)
+        frames = self._draw_columns(
+            rows, frames, precision.unsqueeze(-1) * (1 - ratios), dimensions, generator
+        )
+        frames = self._turn_pairs(rows, frames, precision.unsqueeze(-1) * (1 - ratios), dimensions, generator)
+        scatter, active = rows.scatter(frames), active_columns(dimensions, ratios.shape[-1])
+        for _ in range(2):
+            rate = (precision.unsqueeze(-1) * scatter / 2).clamp_min(1e-300)
+            ratios = draw_ratios(ratios, (sizes.unsqueeze(-1) + 1) / 2, rate, 2, generator).masked_fill(
+                ~active, 1
+            )
+            leftover = (total - ((1 - ratios) * scatter).sum(-1)).clamp_min(0)
+            precision = gamma(self.prior.shape + sizes * self.table.shape[1] / 2, generator) / (
+                self.prior.rate + leftover / 2
+            )
+        for _ in range(2 * self.free_dimensions):
+            frames, ratios = self._shuffled(frames, ratios, dimensions, generator)
+            frames, ratios, dimensions = self._birth_or_death(
+                rows, total, frames, ratios, precision, dimensions, generator
+            )
+        return self._write(members, rows.means, frames, ratios, precision, dimensions, generator)
+
+    @staticmethod
+    def _shuffled(
+        frames: Tensor, ratios: Tensor, dimensions: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The columns are exchangeable, and the moves below are valid only if their order is random."""
+        order = (uniform(ratios, generator) + ~active_columns(dimensions, ratios.shape[-1])).argsort(-1)
+        return frames.take_along_dim(order.unsqueeze(-2), -1), ratios.gather(-1, order)
+
+    def _draw_columns(
+        self, rows: Residuals, frames: Tensor, gains: Tensor, dimensions: Tensor, generator: Generator
+    ) -> Tensor:
+        """Each column is Bingham, exp(gain ‖Ru‖²/2); a Gaussian auxiliary variable makes it von Mises-Fisher."""
+        projected, root = rows.times(frames), gains.sqrt().unsqueeze(-1)
+        # Rows belong to one component each, so the components can share their noise.
+        noise = normal(projected[:, :1], generator) * rows.members.unsqueeze(-2)
+        fields, frames = rows.back(root * (root * projected + noise)), frames.clone()
+        room = (frames.shape[-2] - dimensions + 1).clamp_max(frames.shape[-2])
+        for j in range(int(dimensions.max())):
+            frames[..., j] = 0
+            frames[..., j] = draw_column(fields[..., j : j + 1], frames, room, generator)[..., 0] * (
+                j < dimensions
+            ).unsqueeze(-1)
+        return frames
+
+    @staticmethod
+    def _turn_pairs(
+        rows: Residuals, frames: Tensor, gains: Tensor, dimensions: Tensor, generator: Generator
+    ) -> Tensor:
+        """Twice the angle by which two columns turn within their plane is von Mises."""
+        end = frames.shape[-1] // 2 * 2
+        if not end:
+            return frames
+        projected, first, second = rows.times(frames), slice(0, end, 2), slice(1, end, 2)
+        a, b = projected[..., first, :], projected[..., second, :]
+        contrast = torch.stack([(a.square() - b.square()).sum(-1) / 2, (a * b).sum(-1)], -1)
+        field = (gains[..., first] - gains[..., second]).unsqueeze(-1) / 2 * contrast
+        cos, sin = draw_column(field.unsqueeze(-1), None, 2, generator)[..., 0].unbind(-1)
+        angle = (torch.atan2(sin, cos) / 2 * active_columns(dimensions, end)[..., second]).unsqueeze(-2)
+        u, v = frames[..., first], frames[..., second]
+        turned = torch.stack([angle.cos() * u + angle.sin() * v, angle.cos() * v - angle.sin() * u], -1)
+        return torch.cat([turned.flatten(-2), frames[..., end:]], -1)
+
+    def _birth_or_death(
+        self,
+        rows: Residuals,
+        total: Tensor,
+        frames: Tensor,
+        ratios: Tensor,
+        precision: Tensor,
+        dimensions: Tensor,
+        generator: Generator,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        width, sizes = ratios.shape[-1], rows.members.sum(-1)
+        birth = uniform(precision, generator) < 0.5
+        smaller = dimensions - 1 + birth.long()
+        slot = torch.arange(width, device=frames.device) == smaller.unsqueeze(-1)
+        others = frames * ~slot.unsqueeze(-2)
+        proposal = ColumnProposal(
+            rows, total, others, (frames.shape[-2] - smaller).clamp(2, frames.shape[-2]), precision, generator
+        )
+        new_column, new_ratio = proposal.draw(generator)
+        column = torch.where(
+            birth[..., None, None], new_column, (frames * slot.unsqueeze(-2)).sum(-1, keepdim=True)
+        )
+        ratio = torch.where(birth, new_ratio, (ratios * slot).sum(-1)).clamp(1e-300, 1 - 1e-15)
+        likelihood = (sizes * ratio.log() + precision * (1 - ratio) * rows.scatter(column)[..., 0]) / 2
+        log_odds = likelihood + log_ratio_prior(ratio) - proposal.log_prob(column, ratio)
+        moves = (
+            accepts(torch.where(birth, log_odds, -log_odds), generator) & (smaller >= 0) & (smaller < width)
+        )
+        changed = slot & moves.unsqueeze(-1)
+        frames = torch.where(changed.unsqueeze(-2), column * birth[..., None, None], frames)
+        return (
+            frames,
+            torch.where(changed, torch.where(birth, ratio, 1).unsqueeze(-1), ratios),
+            dimensions + moves * (2 * birth.long() - 1),
+        )
+
+
+class ColumnProposal:
+    """Half the time, an angular central Gaussian around the residual's leading direction, with a matching ratio.
+
+    Otherwise a uniform direction with a ratio near one, which is what the death of a weak column must reverse.
+    """
+
+    def __init__(
+        self,
+        rows: Residuals,
+        total: Tensor,
+        others: Tensor,
+        room: Tensor,
+        precision: Tensor,
+        generator: Generator,
+    ) -> None:
+        self.others, self.room, sizes = others, room.to(others.dtype), rows.members.sum(-1)
+        axis = unit(outside(others, normal(others[..., :1], generator)), -2)
+        for _ in range(_POWER_STEPS):
+            axis = unit(
+                outside(others, precision[..., None, None] * rows.back(rows.times(axis)) + 1e-3 * axis), -2
+            )
+        self.axis, leading = axis, precision * rows.scatter(axis)[..., 0]
+        average = precision * (total - rows.scatter(others).sum(-1)) / self.room
+        ratio = ((sizes + 1) / leading).clamp(1e-12, 0.95)
+        self.stretch = 1 + (1 - ratio) * (leading - average).clamp_min(0)
+        self.logit, self.logit_sd = ratio.logit(), ((2 / (sizes + 1)).sqrt() / (1 - ratio)).clamp_max(1.5)
+        self.power = (1 + sizes).sqrt() / 2
+
+    def draw(self, generator: Generator) -> tuple[Tensor, Tensor]:
+        aimed, noise = (
+            uniform(self.logit, generator) < 0.5,
+            outside(self.others, normal(self.axis, generator)),
+        )
+        extra = (self.stretch.sqrt() - 1) * aimed
+        near = torch.sigmoid(self.logit + self.logit_sd * normal(self.logit, generator))
+        ratio = torch.where(aimed, near, uniform(self.logit, generator) ** (1 / self.power))
+        return unit(noise + extra[..., None, None] * self.axis @ (self.axis.mT @ noise), -2), ratio
+
+    def log_prob(self, column: Tensor, ratio: Tensor) -> Tensor:
+        """Relative to the uniform law of the column."""
+        across = outside(self.axis, column).square().sum((-2, -1))
+        direction = -0.5 * self.stretch.log() - self.room / 2 * (across + (1 - across) / self.stretch).log()
+        size = (
+            -0.5 * ((ratio.logit() - self.logit) / self.logit_sd).square()
+            - (self.logit_sd * math.sqrt(2 * math.pi) * ratio * (1 - ratio)).log()
+        )
+        return torch.logaddexp(
+            direction + size, self.power.log() + (self.power - 1) * ratio.log()
+        ) - math.log(2)

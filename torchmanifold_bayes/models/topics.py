@@ -1,0 +1,209 @@
+"""The spherical topic model of St. Thomas et al."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch import distributions as D
+
+from .. import geometry
+from .._checks import require_choice, require_count
+from .._random import gamma, normal
+from ..distributions.base import unit
+from ..distributions.von_mises_fisher import VonMisesFisher, log_scaled_normalizer
+from ..parameters.data import array_to_tensor
+from ..parameters.hooks import Values
+from ..parameters.manifolds import axes_parameter
+from ..posterior.subspace import varimax
+from . import priors as prior
+from .base import Model, generator_for
+from .priors import Priors
+from .table import column_label
+from .topic_sweep import TopicSweep, project
+
+_USED_SHARE = 0.1
+
+
+class SphericalTopicModel(Model):
+    """A document's unit vector is von Mises-Fisher about Φθ/‖θ‖, for orthonormal topics Φ and proportions θ.
+
+    The data are counts `(documents, n_words)`: a SciPy or torch sparse matrix, or any table. `topics` Φ
+    `(n_words, max_topics)` is uniform; θ is Dirichlet(`alpha`); each of `alpha` `(max_topics,)` is
+    Gamma(0.5, 2), which lets a surplus topic fall out of use; `concentration` is LogNormal(log n_words, 3). The
+    posterior's "n_topics" counts the topics whose share of alpha is above a tenth of an even share.
+
+    `sample` integrates over each document's θ. `log_likelihood`, and so `fit_map` and `fit_vi`, set it to its most
+    likely value instead.
+
+    Args:
+        weighting: "tfidf" scales each word's log(1 + count) by its inverse document frequency before a document is
+            normalised. "none" only normalises, and accepts any real vectors, such as those of `simulate`.
+
+    >>> model = SphericalTopicModel(n_words=50, max_topics=3, weighting="none")
+    >>> proportions = model(model.simulate(10, seed=0))
+    """
+
+    topics: Tensor
+    requires_gibbs = has_row_parameters = True
+
+    def __init__(
+        self, n_words: int, max_topics: int, *, weighting: str = "tfidf", priors: Priors | None = None
+    ) -> None:
+        super().__init__(n_words, priors)
+        require_choice("weighting", weighting, ("tfidf", "none"))
+        self.max_topics, self.weighting = self._require_rank(max_topics, name="max_topics"), weighting
+        self._add("topics", axes_parameter(n_words, max_topics))
+        self._add("concentration", torch.tensor(float(n_words)), D.constraints.positive)
+        self._add("alpha", torch.full((max_topics,), 0.25), D.constraints.positive)
+        self._check_priors()
+        if "topics" in self.priors:
+            raise ValueError("priors cannot hold 'topics': the sampler needs their uniform prior.")
+
+    def _default_priors(self) -> Priors:
+        one = self.center.new_ones(())
+        return {
+            "concentration": prior.log_normal(self.n_features * one, 3.0),
+            "alpha": D.Gamma(one / 2, 2 * one, False),
+        }
+
+    def prepare(self, X: Any, *, fitting: bool = False) -> tuple[Tensor, ...]:
+        """Hook: the counts as a checked sparse tensor."""
+        if hasattr(X, "tocoo"):
+            X = X.tocoo()
+            index = torch.stack([array_to_tensor(X.row), array_to_tensor(X.col)]).long()
+            X = torch.sparse_coo_tensor(index, array_to_tensor(X.data), X.shape, check_invariants=True)
+        if not isinstance(X, Tensor) or X.layout == torch.strided:
+            X = self._table(X, fitting)
+        if X.ndim != 2 or X.shape[1] != self.n_features:
+            raise ValueError(f"X must have shape (documents, {self.n_features}), but has {tuple(X.shape)}.")
+        counts = self._cast(X.to_sparse_coo()).coalesce()
+        cells = counts.values()
+        bad = ~cells.isfinite() | ((cells < 0) | (cells.frac() != 0) if self.weighting == "tfidf" else False)
+        if bad.any():
+            row, column = counts.indices()[:, bad][:, 0].tolist()
+            raise ValueError(
+                f"X has {float(cells[bad][0]):g} in {column_label(self.columns, column)}, row {row}. Counts must be whole and "
+                "not negative; use weighting='none' for other finite vectors."
+            )
+        return (counts,)
+
+    def _summarize(self, *data: Any) -> tuple[Any, ...]:
+        """Unit documents by rows; an empty document stays zero."""
+        counts = data[0].coalesce()
+        (rows, words), cells = counts.indices(), counts.values()
+        cells = cells.log1p() * self.spread[words] if self.weighting == "tfidf" else cells
+        lengths = cells.new_zeros(len(counts)).index_add(0, rows, cells.square()).sqrt().clamp_min(1e-30)
+        return (
+            torch.sparse_coo_tensor(
+                counts.indices(),
+                cells / lengths[rows],
+                counts.shape,
+                is_coalesced=True,
+                check_invariants=False,
+                device=cells.device,
+            ),
+        )
+
+    def _log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+        kappa = values["concentration"].unsqueeze(1)
+        closeness = (project(summary[0], values["topics"]).relu().square().sum(-1) + 1e-20).sqrt()
+        return kappa * (closeness - 1) - log_scaled_normalizer(kappa, self.n_features).to(kappa.dtype)
+
+    def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
+        """Hook: learn the word weights, and start from a varimax rotation of the leading singular vectors."""
+        self._require_rank(self.max_topics, len(X), "max_topics")
+        counts = X.coalesce()
+        if not counts.values().any():
+            raise ValueError("X has no words in any document.")
+        if self.weighting == "tfidf":
+            seen = torch.zeros_like(self.spread).index_add(
+                0, counts.indices()[1], (counts.values() > 0).to(self.spread)
+            )
+            self.spread.copy_(((1 + len(X)) / (1 + seen)).log() + 1e-3)
+        (documents,), k = self._summarize(counts), self.max_topics
+        by_word, scores = (
+            documents.t().coalesce(),
+            normal(self.center, generator, (len(X), min(k + 10, *X.shape))),
+        )
+        for _ in range(6):
+            scores = torch.linalg.svd(documents @ (by_word @ scores), full_matrices=False)[0]
+        scores = varimax(scores[None, None, :, :k])[0, 0]
+        weights = (scores * scores.pow(3).sum(0).sign()).relu()
+        for _ in range(25):
+            topics = geometry.polar(by_word @ weights)
+            loads = documents @ topics
+            # Dropping loads that noise could explain lets surplus topics fall idle.
+            weights = unit((loads - 1.5 * self.n_features**-0.5).relu()) + 1e-6 * loads.relu()
+        usage, order = (weights / weights.sum(1, keepdim=True).clamp_min(1e-30)).mean(0).sort(descending=True)
+        closeness = (loads * weights).sum(1).mean().clamp(0.01, 0.9999)
+        concentration = closeness * self.n_features / (1 - closeness.square())
+        self._start(topics=topics[:, order], alpha=usage.clamp_min(1e-3), concentration=concentration)
+
+    def conditionals(self, X: Tensor) -> dict[tuple[str, ...], Any]:
+        """Hook: one sweep over the proportions and all parameters."""
+        (documents,) = self._summarize(X)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Sparse CSR tensor support is in beta")
+            sweep = TopicSweep(
+                documents.to_sparse_csr(), documents.t().coalesce().to_sparse_csr(), self._priors(self.center)
+            )
+        return {("topics", "concentration", "alpha"): sweep}
+
+    def run_defaults(self) -> dict[str, int]:
+        """Hook: a draw is large and a sweep is costly, so the default run is short, and says if it is too short."""
+        size = self.topics.numel()
+        return (
+            {}
+            if size < 20_000
+            else {"chains": 2, "warmup": 200, "draws": max(20, min(200, 2**26 // size)), "thin": 2}
+        )
+
+    def forward(self, X: Any) -> Tensor:
+        """The most likely proportions `(documents, max_topics)` of any documents."""
+        (documents,) = self._summarize(*self.prepare(X))
+        values = self._state(documents)
+        loads = project(documents, values["topics"])[0].relu() * self._used(values) + 1e-12 * values["alpha"]
+        return loads / loads.sum(-1, keepdim=True)
+
+    def _used(self, values: Values) -> Tensor:
+        return values["alpha"] > _USED_SHARE * values["alpha"].mean(-1, keepdim=True)
+
+    def top_words(
+        self, vocabulary: Sequence[str] | None = None, count: int = 10, *, topics: Tensor | None = None
+    ) -> list[dict[str, list[Any]]]:
+        """For each topic, its "positive" and "negative" words, strongest first. `topics` may be a posterior mean."""
+        words = vocabulary if vocabulary is not None else self.columns or range(self.n_features)
+        if len(words) != self.n_features:
+            raise ValueError(f"vocabulary must have {self.n_features} words, but has {len(words)}.")
+        words, rankings = (
+            list(words),
+            (self.topics if topics is None else topics).argsort(0, descending=True).mT.tolist(),
+        )
+        return [
+            {"positive": [words[i] for i in r[:count]], "negative": [words[i] for i in r[::-1][:count]]}
+            for r in rankings
+        ]
+
+    def simulate(self, documents: int, *, seed: int | Generator | None = None) -> Tensor:
+        """New unit vectors `(documents, n_words)`, dense. The model describes these, not counts."""
+        generator, values = generator_for(seed, self.center), self._state()
+        weights = unit(
+            gamma(values["alpha"].double().expand(require_count("documents", documents), -1), generator)
+            + 1e-150
+        )
+        means = weights.to(self.center.dtype) @ values["topics"][0].mT
+        return VonMisesFisher(means, values["concentration"][0]).sample(generator=generator)
+
+    def derived(self, values: Values) -> Values:
+        """Hook: "n_topics"."""
+        return {"n_topics": self._used(values).sum(-1)}
+
+    def unidentified(self) -> list[str]:
+        """Hook: a topic that is out of use is arbitrary."""
+        return ["topics"]
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """Hook: names for each parameter's dimensions."""
+        return {"topics": ("feature", "topic"), "alpha": ("topic",)}

@@ -1,0 +1,75 @@
+"""Making an existing weight orthonormal, and making it plain again."""
+
+import copy
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+from torch.nn.utils import parametrize
+
+from .._checks import require_choice
+from ..geometry import polar
+from ..parameters.constrain import find_parameter, register_chart
+from ..parameters.frame_charts import Embedded, FrameChart, Givens, GramSchmidt, Polar
+
+M = TypeVar("M", bound=nn.Module)
+_CHARTS = {"qr": GramSchmidt, "geoopt": Embedded, "givens": Givens, "polar": Polar}
+
+
+def orthogonalize(module: M, name: str = "weight", *, via: str = "qr", subspace: bool = False) -> M:
+    """Keep a weight orthonormal from now on, starting at the nearest orthonormal value, and return the module.
+
+    A tall matrix gets orthonormal columns and a wide one orthonormal rows. A convolution's kernel is read as
+    `(out_channels, everything else)`; a recurrent weight such as "weight_hh_l0" as one matrix of all its gates.
+
+    Args:
+        via: "qr" (Gram-Schmidt of a free matrix), "polar" and "givens" are safe under any optimiser. "geoopt"
+            stores the frame itself, and needs a geoopt optimiser or `tmb.keep_on_manifold`.
+        subspace: declare that only the span matters.
+
+    >>> layer = orthogonalize(torch.nn.Conv2d(3, 8, 3))
+    """
+    require_choice("via", via, _CHARTS)
+    owner, leaf, value = find_parameter(module, name)
+    if value.ndim < 2:
+        raise ValueError(f"{name} must be a matrix or a kernel, but has shape {tuple(value.shape)}.")
+    chart: FrameChart = _CHARTS[via]().bound_to(value, "kernel")
+    if via == "givens":
+        # A chart centred on the start keeps the weight far from the poles.
+        chart = Givens(center=polar(chart.tall(value.detach()).double())).bound_to(value, "kernel")
+    chart.subspace, chart.layout = subspace, "matrix" if value.ndim == 2 else "kernel"
+    register_chart(owner, leaf, chart)
+    return module
+
+
+def freeze(module: nn.Module) -> nn.Module:
+    """A copy with the same outputs in which every constrained or variational weight is a plain parameter.
+
+    The linear layers of this package become `torch.nn.Linear`. Variational weights take their central value.
+
+    >>> plain = freeze(tmb.nn.OrthogonalLinear(8, 3))
+    """
+    return _frozen(copy.deepcopy(module))
+
+
+def _frozen(module: Any) -> nn.Module:
+    for name in list(module.parametrizations) if parametrize.is_parametrized(module) else []:
+        for part in module.parametrizations[name]:
+            part.stochastic = False
+        value = getattr(module, name).detach().clone()
+        trainable = any(p.requires_grad for p in module.parametrizations[name].parameters())
+        parametrize.remove_parametrizations(module, name, leave_parametrized=False)
+        setattr(module, name, nn.Parameter(value, trainable))
+    if hasattr(module, "as_linear"):
+        return module.as_linear().train(module.training)
+    for name, child in module.named_children():
+        setattr(module, name, _frozen(child))
+    return module
+
+
+def plain_linear(weight: torch.Tensor, bias: torch.Tensor | None) -> nn.Linear:
+    layer = nn.Linear(weight.shape[1], weight.shape[0], bias is not None, device="meta")
+    layer.weight = nn.Parameter(weight.detach().clone())
+    if bias is not None:
+        layer.bias = nn.Parameter(bias.detach().clone())
+    return layer

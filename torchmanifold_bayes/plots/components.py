@@ -1,0 +1,127 @@
+"""Scales, loadings and scores, with their uncertainty."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.patches import Ellipse
+
+from ..models.table import read_labels
+from ..posterior import Posterior, varimax
+from ..posterior.summary import axis_labels, quantiles
+from .style import array, axes_for, plain
+
+
+def _spread(draws: torch.Tensor, level: float) -> np.ndarray:
+    return array(quantiles(draws.flatten(0, 1), [(1 - level) / 2, 0.5, (1 + level) / 2]))
+
+
+def scree(posterior: Posterior, name: str = "scales", *, level: float = 0.9, ax: Axes | None = None) -> Axes:
+    """The median and central interval of each entry of a vector parameter, with the noise level if there is one.
+
+    >>> ax = scree(tmb.models.sample_prior(tmb.models.PPCA(6, 3), seed=0))
+    """
+    ax = axes_for(ax)
+    lower, middle, upper = _spread(posterior[name], level)
+    places = np.arange(1, len(middle) + 1)
+    ax.errorbar(
+        places, middle, [middle - lower, upper - middle], fmt="o-", capsize=3, label=f"{level:.0%} interval"
+    )
+    if name == "scales" and "noise" in posterior and posterior["noise"].ndim == 2:
+        ax.axhline(float(posterior["noise"].median()), color="0.5", linestyle="--", label="noise")
+    ax.set(
+        xlabel="component",
+        ylabel=plain([name])[0],
+        xticks=places,
+        ylim=(0 if lower.min() >= 0 else None, None),
+    )
+    ax.legend(frameon=False)
+    return ax
+
+
+def loadings(
+    posterior: Posterior,
+    name: str = "loadings",
+    *,
+    components: Sequence[int] | None = None,
+    rotate: bool = False,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """An interval for each entry of an `(n, k)` parameter. `rotate` shows the varimax rotation of loadings × scales.
+
+    >>> ax = loadings(tmb.models.sample_prior(tmb.models.PPCA(6, 2), seed=0), components=[0])
+    """
+    ax, draws = axes_for(ax), posterior[name]
+    if draws.ndim != 4:
+        raise ValueError(f"name must be a matrix parameter, but {name} has shape {tuple(draws.shape[2:])}.")
+    if rotate:
+        scaled = "scales" in posterior and posterior["scales"].shape[2:] == draws.shape[3:]
+        draws = varimax(draws * posterior["scales"].unsqueeze(-2) if scaled else draws)
+    lower, middle, upper = _spread(draws, level)
+    chosen, rows = list(range(draws.shape[3]) if components is None else components), np.arange(len(middle))
+    for place, j in enumerate(chosen):
+        shift = 0.6 * (place - (len(chosen) - 1) / 2) / len(chosen)
+        errors = [middle[:, j] - lower[:, j], upper[:, j] - middle[:, j]]
+        ax.errorbar(
+            middle[:, j], rows + shift, xerr=errors, fmt="o", markersize=3, label=f"component {j + 1}"
+        )
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    if len(rows) <= 50:
+        ax.set_yticks(rows, plain(axis_labels(name, draws.shape[2:], posterior.info)[0]))
+    ax.set(xlabel=f"loading, with {level:.0%} interval", ylim=(len(rows) - 0.5, -0.5))
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _ellipse(ax: Axes, cloud: np.ndarray, level: float, **style: Any) -> None:
+    values, vectors = np.linalg.eigh(np.cov(cloud.T))
+    short, long = 2 * np.sqrt(-2 * np.log1p(-level) * values.clip(0))
+    ax.add_patch(
+        Ellipse(cloud.mean(0), long, short, angle=np.degrees(np.arctan2(*vectors[::-1, 1])), **style)
+    )
+
+
+def biplot(
+    posterior: Posterior,
+    X: Any,
+    *,
+    labels: Any = None,
+    components: tuple[int, int] = (0, 1),
+    arrows: int = 8,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Rows' scores, coloured by `labels`, and the longest loadings. Ellipses show what the parameters leave open.
+
+    >>> ax = biplot(tmb.models.sample_prior(tmb.models.PPCA(6, 2), seed=0), torch.randn(20, 6))
+    """
+    ax, few, pair = axes_for(ax), posterior.thinned(300), list(components)
+    if max(pair) >= posterior["loadings"].shape[-1]:
+        raise ValueError(
+            f"components must be below the rank, {posterior['loadings'].shape[-1]}, but got {components}."
+        )
+    scores = array(few.apply(lambda module: module(X)).flatten(0, 1)[..., pair])
+    centers = scores.mean(0)
+    groups, classes = read_labels(
+        [0] * len(centers) if labels is None else labels, len(centers), None, "labels"
+    )
+    for index, label in enumerate(plain(classes)):
+        ax.scatter(*centers[groups.numpy() == index].T, s=9, color=f"C{index}", label=label)
+    for row in range(0, len(centers), -(-len(centers) // 200)):
+        _ellipse(ax, scores[:, row], level, color=f"C{max(int(groups[row]), 0)}", alpha=0.1, linewidth=0)
+    tips = array(few["loadings"].flatten(0, 1)[..., pair])
+    tips = tips * 1.1 * np.abs(centers).max() / np.linalg.norm(tips.mean(0), axis=1).max()
+    names = plain(axis_labels("loadings", posterior["loadings"].shape[2:], posterior.info)[0])
+    for feature in np.argsort(-np.linalg.norm(tips.mean(0), axis=1))[:arrows]:
+        x, y = tips[:, feature].mean(0)
+        ax.plot([0, x], [0, y], color="0.25", linewidth=0.8)
+        _ellipse(ax, tips[:, feature], level, color="0.25", fill=False, linewidth=0.5, alpha=0.6)
+        ax.text(x, y, names[feature], fontsize="small", ha="center", va="bottom" if y > 0 else "top")
+    ax.set(xlabel=f"component {pair[0] + 1}", ylabel=f"component {pair[1] + 1}")
+    ax.margins(0.1)
+    if labels is not None:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
