@@ -3,8 +3,10 @@
 import json
 import re
 import resource
+import statistics
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -35,3 +37,18 @@ def publish(marker, header, rows, page="performance.md"):
     path.write_text(
         re.sub(f"{tag}.*?{tag}", lambda _: f"{tag}\n{table}\n{tag}", path.read_text(), flags=re.S)
     )
+
+
+def median_times(functions, rounds=7, seconds=0.15):
+    """Milliseconds per call. The functions take turns, so that a slow spell of the machine falls on all."""
+    times = {name: [] for name in functions}
+    for _ in range(rounds + 1):
+        for name, function in functions.items():
+            if times[name] and times[name][0] > 3000:
+                continue  # One call is enough for a function this slow.
+            began, calls = time.perf_counter(), 0
+            while not calls or time.perf_counter() - began < seconds:
+                function()
+                calls += 1
+            times[name].append(1000 * (time.perf_counter() - began) / calls)
+    return {name: statistics.median(values[1:] or values) for name, values in times.items()}

@@ -101,6 +101,7 @@ class Direction(torch.nn.Module):
     def __init__(self):
         super().__init__()
         self.frame = tmb.stiefel(3, 2, generator=generator(), **DOUBLE)
+        self.frame.data = torch.eye(3, 2, **DOUBLE)
         self.shift = torch.nn.Parameter(torch.zeros((), **DOUBLE))
 
     def log_prior(self):

@@ -37,7 +37,6 @@ def work(folder):
         "gradients": tmb.sample(Direction(), rows, distributed="rows", **options)["shift"],
     }
     mode, guide = Loss(), tmb.fit_vi(Direction(), Direction.data(), steps=0, **QUIET)
-    mode.frame.data = torch.eye(3, 2, dtype=torch.float64)
     train(mode, lambda m: m(rows), 200, 0.01)
     train(guide, lambda g: -g(rows, rows=200), 200, 0.02)
     results |= {"mode": mode.frame.data, "guide": guide.sample(2000, seed=0)["shift"]}

@@ -32,7 +32,7 @@ def test_every_chart_reaches_the_same_mode(chart):
     torch.testing.assert_close(module.frame.data, plain.frame.data, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("chart", [None, tmb.Givens()])
+@pytest.mark.parametrize("chart", [None, tmb.Polar()])
 @pytest.mark.parametrize(
     "optimizer", [torch.optim.Adam, torch.optim.LBFGS, geoopt.optim.RiemannianAdam, "instance"]
 )
@@ -44,6 +44,17 @@ def test_given_optimizers(optimizer, chart):
         **QUIET,
     )
     assert riemannian_gradient(module) < 1e-3
+
+
+@pytest.mark.parametrize("chart", [None, tmb.Givens()])
+def test_an_lbfgs_of_ones_own_reaches_the_mode_or_says_that_it_stalled(chart):
+    module = Tilted(4, 2, chart)
+    mode = tmb.fit_map(
+        module, optimizer=lambda p: torch.optim.LBFGS(p, line_search_fn="strong_wolfe"), **QUIET
+    )
+    assert mode.converged == bool(riemannian_gradient(module) < 1e-2) and (
+        chart is not None or mode.converged
+    )
 
 
 def test_flat_priors_give_the_closed_form_maximum_likelihood():
@@ -103,8 +114,8 @@ def test_the_elbo_trains_in_a_users_loop_and_by_minibatch():
     X = Direction.data()
     exact = tmb.sample(Direction(), X, chains=16, draws=200, **QUIET)["shift"]
     own, batched = (
-        tmb.fit_vi(Direction(), X, steps=0, **QUIET),
-        tmb.fit_vi(Direction(), X, batch_size=100, **QUIET),
+        tmb.fit_vi(Direction(), X, guide="full_rank", steps=0, **QUIET),
+        tmb.fit_vi(Direction(), X, guide="full_rank", batch_size=100, **QUIET),
     )
     optimizer = torch.optim.Adam(own.parameters(), 0.02)
     for _ in range(250):

@@ -147,6 +147,7 @@ def topic_error():
 
 @pytest.mark.slow
 def test_the_topic_sweep_passes_geweke_and_fails_without_its_normaliser(monkeypatch):
+    monkeypatch.setattr(topic_sweep, "_IDLE_ALPHA", 1.0)
     assert topic_error() < LIMIT
     monkeypatch.setattr(topic_sweep, "log_scaled_normalizer", lambda kappa, n: 0 * kappa)
     assert topic_error() > LIMIT

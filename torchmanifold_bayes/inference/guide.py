@@ -1,6 +1,7 @@
 """Gaussian guides in local coordinates."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from .objective import Objective
 from .results import make_posterior
 
 FAMILIES = ("auto", "mean_field", "low_rank", "full_rank")
-_LARGEST_AUTO_BLOCK = 64
+_LARGEST_AUTO_BLOCK, _LARGEST_HESSIAN = 64, 1000
 
 
 class Guide(nn.Module):
@@ -32,6 +33,7 @@ class Guide(nn.Module):
     """
 
     dense: Tensor
+    basis: Tensor
 
     def __init__(
         self, objective: Objective, local: nn.Module, family: str, rank: int, generator: Generator
@@ -50,6 +52,8 @@ class Guide(nn.Module):
             room -= patch.size * joins
             chosen += [joins] * patch.size
         self.register_buffer("dense", torch.tensor(chosen, device=unit.device).nonzero()[:, 0])
+        self.register_buffer("basis", identity(len(self.dense), unit))
+        self.register_buffer("log_volume", unit.new_zeros(()))
         self.location = nn.Parameter(torch.zeros_like(unit))
         self.log_scale = nn.Parameter(torch.full_like(unit, -0.5))
         size, rank = len(self.dense), min(rank, len(unit))
@@ -57,6 +61,25 @@ class Guide(nn.Module):
         self.factor = (
             nn.Parameter(0.1 * normal(unit, generator, (rank, len(unit)))) if family == "low_rank" else None
         )
+
+    @torch.no_grad()
+    def precondition(self, gradient: Callable[[Tensor], Tensor]) -> None:
+        """Whiten the full-rank block by its Hessian; gradient steps alone learn strong correlations very slowly."""
+        size = len(self.dense)
+        if not 0 < size <= _LARGEST_HESSIAN:
+            return
+        probes = self.location.new_zeros(size, len(self.location)).index_copy(1, self.dense, 0.1 * self.basis)
+        hessian = (
+            torch.cat([gradient(-part) - gradient(part.clone()) for part in probes.split(16)])[:, self.dense]
+            / 0.2
+        )
+        values, vectors = torch.linalg.eigh((hessian + hessian.mT).nan_to_num(0.0, 0.0, 0.0) / 2)
+        basis = (vectors * torch.where(values > 1e-6, values, 1).rsqrt()) @ vectors.mT
+        # A log or an angle is far from linear beyond one unit, however flat it looks.
+        self.basis = basis / (
+            basis.norm(dim=0) * (self.local.unit / self.local.ceiling())[self.dense]
+        ).clamp_min(1)
+        self.log_volume = torch.linalg.slogdet(self.basis).logabsdet
 
     def _standardized(self, draws: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """Draws before the diagonal scaling, and their log density. The divisors put one learning rate to all."""
@@ -76,8 +99,9 @@ class Guide(nn.Module):
     def rsample(self, draws: int, generator: Generator | None = None) -> tuple[Values, Tensor]:
         """Values `(draws, ...)` and their log density `(draws,)`, on the same measure as the model's density."""
         noise, log_density = self._standardized(draws, generator or self.generator)
-        values, measure = self.local(self.location + noise * self.log_scale.exp())
-        constant = self.log_scale.sum() + len(self.location) * math.log(2 * math.pi) / 2
+        point = self.location + noise * self.log_scale.exp()
+        values, measure = self.local(point.index_copy(1, self.dense, point[:, self.dense] @ self.basis))
+        constant = self.log_scale.sum() + self.log_volume + len(self.location) * math.log(2 * math.pi) / 2
         return values, log_density - constant - measure
 
     def log_ratios(self, draws: int, batch: tuple[Any, ...]) -> Tensor:

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -18,6 +18,7 @@ from ..parameters.constrain import assign, stored_tensor
 from ..parameters.hooks import Values
 from ..parameters.local import LocalCoordinates
 from ..parameters.optim import keep_on_manifold
+from ..parameters.sites import find_sites
 from ..parameters.target import LogProb, Target, device_of
 from .objective import Objective, OptimizerFactory, Plateaus
 
@@ -59,6 +60,8 @@ def fit_map(
     >>> model = tmb.models.PPCA(5, 2)
     >>> mode = tmb.fit_map(model, torch.randn(40, 5), seed=0, progress=False)
     """
+    # This class with its default settings has no line search; the default below is the same method with one.
+    optimizer = None if optimizer is LBFGS else optimizer
     limit = 10_000 if steps is None else require_count("steps", steps)
     generator = as_generator(seed, device_of(module))
     # A line search needs differences of the density that float32 cannot resolve.
@@ -70,13 +73,15 @@ def fit_map(
             mode = (_stochastic if objective.batches else _quasi_newton)(objective, generator, limit, bar)
         else:
             mode = _with_optimizer(objective, module, optimizer, limit, bar)
+            if mode.converged and objective.batches is None and _could_rise(objective, generator):
+                mode = replace(mode, converged=False)
     if not math.isfinite(mode.log_prob):
         raise ValueError(
             "The density became non-finite, so the module is unchanged. Lower the optimizer's learning rate."
         )
     module.load_state_dict(objective.target.module.state_dict())
     if not mode.converged:
-        message = f"fit_map had not converged after {mode.steps} steps. Raise steps, or check that the density has a maximum."
+        message = f"fit_map had not converged after {mode.steps} steps. Raise steps, use the default optimizer, or check that the density has a maximum."
         warnings.warn(message, InferenceWarning, stacklevel=2)
     return mode
 
@@ -159,6 +164,21 @@ def _stochastic(objective: Objective, generator: Generator, limit: int, bar: tqd
     return Mode(-float(loss.detach()), taken, converged)
 
 
+def _could_rise(objective: Objective, generator: Generator) -> bool:
+    """An optimiser also stalls where a chart is flat, as at a pole. Fresh coordinates tell that from a mode."""
+    target = objective.target
+    local = LocalCoordinates(
+        [site for site in find_sites(target.module).values() if site.trainable and site.start.numel()]
+    )
+
+    def density(point: Tensor) -> Tensor:
+        values, prior = local(point, mode=True)
+        return target.log_prob(values, target.data) + prior
+
+    before = float(density(torch.zeros_like(local.unit)[None]).detach())
+    return climb(local, density, generator, 10, 1e-4).log_prob > before + max(2e-3, 1e-6 * abs(before))
+
+
 def _chart_priors(target: Target, module: nn.Module) -> Tensor | int:
     terms = (site.chart.log_prior(stored_tensor(module, site.name)) for site in target.unknowns if site.chart)
     return sum(term.sum() for term in terms if term is not None)
@@ -175,8 +195,6 @@ def _with_optimizer(objective: Objective, module: nn.Module, given: Any, limit: 
             )
         groups = [group | {"params": [twins[id(p)] for p in group["params"]]} for group in given.param_groups]
         optimizer = type(given)(groups, lr=given.defaults["lr"])
-    elif given is LBFGS:
-        optimizer = LBFGS([p for p in fitted.parameters() if p.requires_grad], line_search_fn="strong_wolfe")
     elif isinstance(given, type):
         optimizer = given([p for p in fitted.parameters() if p.requires_grad], lr=0.03)
     elif callable(given):

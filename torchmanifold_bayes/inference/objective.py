@@ -34,7 +34,7 @@ class Objective:
             self.batches = Minibatches(target, batch_size, loader, generator, "A minibatch")
         elif target.hook("batched_density"):
             custom = target.module.batched_density(*target.data)
-            self.custom = custom if custom is not None and custom.suits_optimizers else None
+            self.custom = custom and custom.for_optimizers()
 
     def coordinates(self) -> LocalCoordinates:
         density = Density(self.target, 1, self.custom)

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from .._checks import InferenceWarning, require_choice, require_count
 from .._random import Seed, as_generator
+from ..parameters.local import slopes_of
 from ..parameters.target import LogProb, device_of
 from ..posterior.diagnostics import array_stats
 from .guide import FAMILIES, Guide
@@ -66,6 +67,7 @@ def fit_vi(
             climb(local, density, generator, 120, 0.05)
         local.calibrate(density, generator)
         fitted = Guide(objective, local, guide, require_count("rank", rank), generator)
+        fitted.precondition(lambda points: slopes_of(density, points))
         if limit:
             _train(fitted, optimizer, limit, particles, bar)
     if limit:

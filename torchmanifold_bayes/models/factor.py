@@ -14,7 +14,7 @@ from .low_rank import LowRankGaussian
 from .ppca import ScaledFrameModel
 from .priors import Priors
 
-_UNEVEN_UNITS = 5.0
+_UNEVEN_UNITS = 25.0
 
 
 def _fit_standardized(model: GaussianModel, table: Tensor, rank: int) -> LowRankGaussian:
@@ -55,7 +55,7 @@ class FactorAnalysis(ScaledFrameModel):
         """Hook: the density for all chains at once, in standardised coordinates if the columns' units differ much."""
         free = all(stored_tensor(self, name).requires_grad for name in ("loadings", "scales"))
         plain = free and chart_of(self, "loadings") is None and self.priors.get("loadings") is None
-        if plain and self.spread.max() > _UNEVEN_UNITS * self.spread.min():
+        if plain and self.noise.max() > _UNEVEN_UNITS * self.noise.min():
             return StandardizedDensity(self, data[0])
         return super().batched_density(*data)
 
@@ -70,14 +70,15 @@ def _log_svd_jacobian(scales: Tensor, d: int) -> Tensor:
 
 
 class StandardizedDensity(RowsDensity):
-    """The same posterior, with `loadings` and `scales` standing for the SVD of the row-standardised weights.
+    """The same posterior, with `loadings` and `scales` standing for the SVD of the weights over the starting noise.
 
     A frame flow has no scale per row, so it would crawl on a frame whose rows differ by orders of magnitude.
+    The change of variables is singular at tied scales, which is why even tables do without it.
     """
 
     def __init__(self, model: FactorAnalysis, table: Tensor) -> None:
-        self.unit = model.spread.unsqueeze(-1)
-        super().__init__(model, [table], lambda values: model._gaussian(values))
+        self.unit = model.noise.detach().unsqueeze(-1)
+        super().__init__(model, [table], model._gaussian)
 
     def _restated(self, values: Values, factor: Tensor) -> Values:
         frame, scales, _ = torch.linalg.svd(

@@ -1,5 +1,6 @@
 """Probabilistic PCA."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -165,4 +166,6 @@ class PPCA(ScaledFrameModel):
         )
         if not (centred or "mean" in self.priors) or len(values) < self.rank:
             return None
-        return SpectralDensity(rows, mean, values, vectors, self.rank, self._priors(X), X.dtype)
+        density = SpectralDensity(rows, mean, values, vectors, self.rank, self._priors(X), X.dtype)
+        density.general = functools.partial(super().batched_density, X)
+        return density

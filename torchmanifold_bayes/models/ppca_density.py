@@ -1,5 +1,7 @@
 """PPCA's posterior on a complete table, in the eigenbasis of its scatter matrix and with the mean integrated out."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
@@ -20,6 +22,8 @@ class SpectralDensity(BatchedDensity):
     """
 
     collapsed = ("mean",)
+    general: Callable[[], BatchedDensity]
+    """Makes the same density in the model's own values."""
 
     def __init__(
         self,
@@ -75,6 +79,9 @@ class SpectralDensity(BatchedDensity):
         return -0.5 * terms.sum(1) + self.scales_prior.value(scales) + self.noise_prior.value(
             noise
         ), gradients
+
+    def for_optimizers(self) -> BatchedDensity:
+        return self.general()
 
     def encode(self, values: Values) -> Values:
         frame = values["loadings"]

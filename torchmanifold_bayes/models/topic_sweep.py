@@ -5,13 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from .._random import accepts, gamma, normal, uniform
+from .._random import accepts, choose, gamma, normal, uniform
 from ..distributions.base import unit
 from ..distributions.matrix import langevin_sweep
 from ..distributions.von_mises_fisher import log_scaled_normalizer
 from ..geometry.frames import newton_schulz
 from ..parameters.hooks import Values
 from .priors import Priors
+
+_IDLE_ALPHA = 0.02
 
 
 def project(matrix: Tensor, batch: Tensor) -> Tensor:
@@ -49,6 +51,29 @@ class TopicSweep:
         prior = self.priors[name]
         return 0.0 if prior is None else prior.log_prob(value)
 
+    def _stretch_idle_topics(
+        self, logs: Tensor, fields: Tensor, alpha: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Scale the smallest alphas and their log masses together; given the masses, they could hardly move."""
+        idle = alpha.mT.unsqueeze(-1) < _IDLE_ALPHA
+
+        def density(logs: Tensor, alpha: Tensor) -> Tensor:
+            own = (alpha.mT.unsqueeze(-1) * logs - logs.exp() + unit(logs.softmax(0), 0) * fields).sum((0, 2))
+            return own + (self._log_prior("alpha", alpha) - logs.shape[-1] * alpha.lgamma()).sum(1)
+
+        current = density(logs, alpha)
+        for _ in range(3):
+            # A move that would change which topics are idle could not be reversed, so it is refused.
+            change = 0.4 * normal(alpha, generator) * idle[..., 0].mT
+            change = change * (uniform(alpha, generator) < 2 / idle.sum(0))
+            moved_logs, moved_alpha = logs * (-change).exp().mT.unsqueeze(-1), alpha * change.exp()
+            proposed = density(moved_logs, moved_alpha)
+            same = ((moved_alpha < _IDLE_ALPHA) == idle[..., 0].mT).all(1)
+            moves = accepts(proposed - current + (1 - logs.shape[-1]) * change.sum(1), generator) & same
+            logs, alpha = torch.where(moves.unsqueeze(1), moved_logs, logs), choose(moves, moved_alpha, alpha)
+            current = torch.where(moves, proposed, current)
+        return logs, alpha
+
     @staticmethod
     def _draw_masses(logs: Tensor, fields: Tensor, alpha: Tensor, generator: Generator) -> Tensor:
         """Metropolis steps on one topic at a time, for all documents: `logs` and `fields` are `(topic, chain, N)`."""
@@ -83,6 +108,8 @@ class TopicSweep:
         if logs is None:
             logs = (loads - 1.5 * topics.shape[1] ** -0.5).clamp_min(1e-8).log()
         logs = self._draw_masses(logs, kappa.unsqueeze(1) * loads, alpha.mT.unsqueeze(-1), generator)
+        if (alpha < _IDLE_ALPHA).any():
+            logs, alpha = self._stretch_idle_topics(logs, kappa.unsqueeze(1) * loads, alpha, generator)
         sums, size = logs.sum(-1).mT, logs.shape[-1]
         alpha = _walk(
             alpha,

@@ -23,7 +23,7 @@ from .priors import Priors
 from .table import column_label
 from .topic_sweep import TopicSweep, project
 
-_USED_SHARE = 0.1
+_USED_SHARE = 0.2
 
 
 class SphericalTopicModel(Model):
@@ -32,7 +32,7 @@ class SphericalTopicModel(Model):
     The data are counts `(documents, n_words)`: a SciPy or torch sparse matrix, or any table. `topics` Φ
     `(n_words, max_topics)` is uniform; θ is Dirichlet(`alpha`); each of `alpha` `(max_topics,)` is
     Gamma(0.5, 2), which lets a surplus topic fall out of use; `concentration` is LogNormal(log n_words, 3). The
-    posterior's "n_topics" counts the topics whose share of alpha is above a tenth of an even share.
+    posterior's "n_topics" counts the topics whose share of alpha is above a fifth of an even share.
 
     `sample` integrates over each document's θ. `log_likelihood`, and so `fit_map` and `fit_vi`, set it to its most
     likely value instead.

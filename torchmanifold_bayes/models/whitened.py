@@ -30,8 +30,6 @@ class WhitenedDensity(BatchedDensity):
     `(k, ..., chain, rows)`. Inside a trajectory the gradient is computed in float32, which leaves HMC exact.
     """
 
-    suits_optimizers = True
-
     def __init__(self, model: Any, cells: Cells) -> None:
         self.model, self.cost = model, cells.values.numel() // 4
         working = fit_linear(model.layout, Cells(*(part.double() for part in cells)), model.rank)[1]
@@ -46,6 +44,9 @@ class WhitenedDensity(BatchedDensity):
         self.priors = {name: PriorTerm(prior) for name, prior in priors.items() if name != "scores"}
         eye = identity(model.rank, cells.values).float()[..., None, None]
         self.eye, self.lower = eye, torch.ones_like(eye[..., 0, 0]).tril()[..., None, None] - eye / 2
+
+    def for_optimizers(self) -> BatchedDensity:
+        return self
 
     def _color(
         self, linear: Linear, working: Working, white: Tensor

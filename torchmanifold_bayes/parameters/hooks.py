@@ -53,10 +53,9 @@ class BatchedDensity:
         """The inverse of `encode`, with exact draws of the collapsed parameters."""
         return values
 
-    @property
-    def suits_optimizers(self) -> bool:
-        """Whether `fit_map` and `fit_vi` use this density too. By default, only if it is in the model's own values."""
-        return not self.collapsed and type(self).encode is BatchedDensity.encode
+    def for_optimizers(self) -> "BatchedDensity | None":
+        """The density for `fit_map` and `fit_vi`: by default this one, if it is in the model's own values."""
+        return None if self.collapsed or type(self).encode is not BatchedDensity.encode else self
 
     def differentiable(self, values: Values) -> Tensor:
         """The log density `(chain,)` for autograd, whichever method is overridden."""

@@ -79,29 +79,32 @@ class LocalCoordinates(nn.Module):
         for patch, offsets in zip(self.patches, (point * self.unit).split(self.sizes), strict=True):
             patch.move_to(patch.raw(offsets[None])[0][0])
 
+    def ceiling(self) -> Tensor:
+        """Beyond one unit of a log or an angle, a chart is too far from linear for curvature to mean much."""
+        limits = [
+            (p.size, 1.0 if p.kind != "free" or p.chart is not None else torch.inf) for p in self.patches
+        ]
+        return torch.cat([self.unit.new_full((size,), limit) for size, limit in limits])
+
     def calibrate(self, log_prob: Callable[[Tensor], Tensor], generator: Generator, probes: int = 8) -> None:
         """Choose units in which the curvature at the anchor is near one, whatever the data's units are."""
-
-        def gradient(point: Tensor) -> Tensor:
-            with torch.enable_grad():
-                try:
-                    return torch.autograd.grad(log_prob(point.requires_grad_()).sum(), point)[0]
-                except (torch.linalg.LinAlgError, ValueError):
-                    return torch.full_like(point, torch.nan)
-
-        curved = [(p.kind != "free" or p.chart is not None, p.size) for p in self.patches]
-        # Beyond one unit of a log or an angle, a chart is too far from linear for curvature to mean much.
-        ceiling = torch.cat(
-            [self.unit.new_full((size,), 1.0 if bent else torch.inf) for bent, size in curved]
-        )
+        ceiling = self.ceiling()
         for _ in range(25):
             points = 0.3 * normal(self.unit, generator, (probes + 1, len(self.unit))).sign()
             points[0] = 0
-            slopes = gradient(points)
+            slopes = slopes_of(log_prob, points)
             factor = rescaling(((slopes[1:] - slopes[0]) / 0.3).square().mean(0))
             before, self.unit = self.unit, torch.minimum(self.unit * factor, ceiling)
             if (self.unit / before).log().abs().max() < 0.4:
                 break
+
+
+def slopes_of(log_prob: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    with torch.enable_grad():
+        try:
+            return torch.autograd.grad(log_prob(points.requires_grad_()).sum(), points)[0]
+        except (torch.linalg.LinAlgError, ValueError):
+            return torch.full_like(points, torch.nan)
 
 
 def rescaling(squared_force: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ def loadings(
     if len(rows) <= 50:
         ax.set_yticks(rows, plain(axis_labels(name, draws.shape[2:], posterior.info)[0]))
     ax.set(xlabel=f"loading, with {level:.0%} interval", ylim=(len(rows) - 0.5, -0.5))
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(fontsize="small")
     return ax
 
 

@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+import torchmanifold_bayes as tmb
+
 matplotlib.use("Agg")
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, max_examples=15, deadline=None, database=None)
@@ -12,13 +14,14 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _seeded():
+def _seeded(doctest_namespace):
+    doctest_namespace.update(torch=torch, tmb=tmb)
     torch.manual_seed(0)
 
 
 @pytest.fixture
 def data_folder():
-    folder = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(__file__).parents[1] / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the real data sets are not here")
     return folder

@@ -1,0 +1,86 @@
+"""One Adam step of an orthonormal layer at batch 128, and the cost of the Givens map."""
+
+import geotorch
+import torch
+from torch import nn
+
+import torchmanifold_bayes as tmb
+from torchmanifold_bayes.parameters.manifolds import geoopt
+
+from .report import median_times, publish
+
+SIZES = ((512, 64), (4096, 16), (256, 256))
+
+
+def training_step(forward, optimizer, width):
+    x = torch.randn(128, width)
+
+    def step():
+        optimizer.zero_grad()
+        forward(x).tanh().sum().backward()
+        optimizer.step()
+
+    return step
+
+
+def contenders(n, k):
+    layers = {"unconstrained": nn.Linear(n, k)}
+    layers |= {
+        f'via="{via}"': tmb.nn.OrthogonalLinear(n, k, via=via) for via in ("qr", "geoopt", "polar", "givens")
+    }
+    layers["torch orthogonal"] = nn.utils.parametrizations.orthogonal(nn.Linear(n, k))
+    layers["GeoTorch"] = nn.Linear(n, k)
+    geotorch.orthogonal(layers["GeoTorch"], "weight", triv="cayley")
+    steps = {}
+    for name, layer in layers.items():
+        adam = torch.optim.Adam(layer.parameters())
+        steps[name] = training_step(layer, tmb.keep_on_manifold(adam) if "geoopt" in name else adam, n)
+    frame, bias = (
+        geoopt.ManifoldParameter(tmb.geometry.uniform_frames(n, k), geoopt.EuclideanStiefel()),
+        nn.Parameter(torch.zeros(k)),
+    )
+    return steps | {
+        "geoopt": training_step(
+            lambda x: torch.addmm(bias, x, frame), geoopt.optim.RiemannianAdam([frame, bias]), n
+        )
+    }
+
+
+def givens_cost(dtype):
+    angles, matrix = (
+        0.1 * torch.randn(shape, dtype=dtype).requires_grad_() for shape in [(9945,), (1000, 10)]
+    )
+    weights = torch.randn(1000, 10, dtype=dtype)
+    times = median_times(
+        {
+            "givens": lambda: torch.autograd.grad(
+                (tmb.geometry.givens_to_frame(angles, 1000, 10) * weights).sum(), angles
+            ),
+            "qr": lambda: torch.autograd.grad((torch.linalg.qr(matrix)[0] * weights).sum(), matrix),
+        }
+    )
+    return [
+        str(dtype).removeprefix("torch."),
+        f"{times['givens']:.2f}",
+        f"{times['qr']:.2f}",
+        f"{times['givens'] / times['qr']:.1f}",
+    ]
+
+
+if __name__ == "__main__":
+    results = [median_times(contenders(*size), rounds=5) for size in SIZES]
+    rows = [[name, *(f"{times[name]:.2f}" for times in results)] for name in results[0]]
+    ratios = (
+        times['via="qr"'] / min(times[name] for name in ("torch orthogonal", "GeoTorch", "geoopt"))
+        for times in results
+    )
+    publish(
+        "layers",
+        ["ms per step", *(f"{n} → {k}" for n, k in SIZES)],
+        [*rows, ["default ÷ fastest rival", *map("{:.2f}".format, ratios)]],
+    )
+    publish(
+        "givens",
+        ["1000 × 10", "Givens, ms", "QR, ms", "ratio"],
+        [givens_cost(dtype) for dtype in (torch.float32, torch.float64)],
+    )
