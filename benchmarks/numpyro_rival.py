@@ -65,7 +65,9 @@ def log_density(case):
 
 def free_start(case):
     start = {name: value.numpy() for name, value in case.start().items()}
-    free = {"Z": start["loadings"] * len(start["loadings"]) ** 0.5}
+    n, k = start["loadings"].shape
+    # Equal column lengths would tie the eigenvalues of ZᵀZ, where the gradient of eigh is NaN.
+    free = {"Z": start["loadings"] * np.sqrt(n + np.linspace(-1, 1, k) * n**0.5)}
     if "scales" in start:
         free["gaps"] = np.log(-np.diff(start["scales"], append=0))
     if "noise" in start:

@@ -153,7 +153,7 @@ def geoopt(case, seed):
     def chain(seed, calls):
         torch.manual_seed(seed)
         point = [
-            geoopt.ManifoldParameter(frame.clone(), geoopt.EuclideanStiefel()),
+            geoopt.ManifoldParameter(frame.clone(), geoopt.CanonicalStiefel()),
             geoopt.ManifoldParameter(logs.clone()),
         ]
 

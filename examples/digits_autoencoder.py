@@ -37,12 +37,8 @@ with torch.no_grad():
     show(
         [{"held-out RMS error": float((decoder(codes) - x_test).square().mean().sqrt())} | health(posterior)]
     )
-    grid = (
-        torch.cat([x_test[:8], decoder(codes[:8]), invented])
-        .view(-1, 8, 8, 8)
-        .transpose(1, 2)
-        .reshape(-1, 64)
-    )
+    digits = torch.cat([x_test[:8], decoder(codes[:8]), invented]).view(-1, 8, 8, 8)
+    grid = nn.functional.pad(digits, (0, 0, 1, 1)).transpose(1, 2).reshape(-1, 64)
 
 left, right = example.panels(2, width=5, height=4)
 left.imshow(grid, cmap="gray_r")

@@ -67,7 +67,7 @@ by_precision = show(small.drop(columns="ambient").groupby("precision", as_index=
 print(small.mean().iloc[2:].round(3).to_string())
 left, right = example.panels(2, width=4.6)
 by_precision.iloc[:, :-1].plot(
-    x="precision", logx=True, marker="o", ylabel="held-out accuracy", xlabel="noise precision", ax=left
+    x="precision", marker="o", ylabel="held-out accuracy", xlabel="noise precision", ax=left
 )
 tmb.plots.dimension_probabilities(shown, ax=right).set_title("one run at precision 5")
 example.save()

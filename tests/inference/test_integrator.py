@@ -20,9 +20,12 @@ every_case = pytest.mark.parametrize("case", CASES, ids=str)
 def setting(path, case):
     make, n, k = case
     weights = torch.arange(1.0, k + 1) if make is tmb.stiefel else torch.ones(k)
-    function = lambda m: (
-        (m.frame.square() * weights).T.sum(0) @ torch.arange(n, **DOUBLE) * m.x[0].cos() - m.x.square().sum()
-    )  # noqa: E731
+
+    def function(m):
+        return (m.frame.square() * weights).T.sum(0) @ torch.arange(n, **DOUBLE) * m.x[
+            0
+        ].cos() - m.x.square().sum()  # noqa: E731
+
     module = Density(function, frame=make(n, k, **DOUBLE), x=torch.ones(2, **DOUBLE))
     density = bridge.Density(Target(module, (), None, generator()), 2)
     position = density.start()

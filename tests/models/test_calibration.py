@@ -26,9 +26,9 @@ NAMES = [
 ]
 
 
-def features(module, data):
+def features(module, data, skipped):
     """The log likelihood, and for each parameter a number that signs, labels and rotations leave alone."""
-    values = {name: getattr(module, name) for name in module._names if name != "scores"}
+    values = {name: getattr(module, name) for name in module._names if name not in skipped}
     rows = [
         value[..., 0, :].square().sum() if "loadings" in name or name == "shared" else value.square().sum()
         for name, value in values.items()
@@ -45,6 +45,7 @@ def calibration_error(name, count, model=None):
         ),
         [],
     )
+    skipped = ("scores",) if model is None else ("mean",)
     for index in range(count):
         truth, data = truth_and_data(name, prior, index, 15)
         data = (with_holes(data[0], seed=index),) if name == "factor" else data
@@ -57,7 +58,10 @@ def calibration_error(name, count, model=None):
             model or truth, *data, chains=16, warmup=30, draws=6, seed=index, progress=False, **options
         )
         ranks.append(
-            (posterior.apply(lambda m, data=data: features(m, data)) < features(truth, data))
+            (
+                posterior.apply(lambda m, data=data: features(m, data, skipped))
+                < features(truth, data, skipped)
+            )
             .double()
             .mean((0, 1))
         )

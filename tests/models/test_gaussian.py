@@ -52,9 +52,18 @@ def test_ppcas_closed_form_gives_the_general_posterior(shape, monkeypatch):
     X, model, options = spiked(*shape), M.PPCA(shape[1], 2), {"chains": 32, "draws": 200, **QUIET}
     fast = tmb.sample(model, X, **options)
     monkeypatch.setattr(M.PPCA, "batched_density", GaussianModel.batched_density)
-    pick = lambda p: torch.cat(
-        [p["scales"], p["noise"][..., None], p["loadings"][..., 0, :] ** 2, (p["mean"] - X.mean(0)).abs()], -1
-    )  # noqa: E731
+
+    def pick(p):
+        return torch.cat(
+            [
+                p["scales"],
+                p["noise"][..., None],
+                p["loadings"][..., 0, :] ** 2,
+                (p["mean"] - X.mean(0)).abs(),
+            ],
+            -1,
+        )  # noqa: E731
+
     assert agree(fast, tmb.sample(model, X, **options), pick)
 
 

@@ -50,9 +50,10 @@ def test_brute_force_notices_a_dropped_proposal_density(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_sweep_passes_geweke():
+@pytest.mark.parametrize("priors", [PRIORS, {"noise": PRIORS["noise"]}], ids=["fixed", "pooled"])
+def test_the_sweep_passes_geweke(priors):
     """From a prior draw and its data, sweeps must leave the parameters with their prior law."""
-    model = M.SubspaceMixture(4, 2, priors=PRIORS).double()
+    model = M.SubspaceMixture(4, 2, priors=priors).double()
     prior, stream, changes = M.sample_prior(model, draws=1500, seed=0), generator(1), []
 
     def features(values, X):
@@ -69,7 +70,7 @@ def test_the_sweep_passes_geweke():
                 leaning,
                 values["dimensions"].sum(),
                 values["noise"].log().sum(),
-                values["mean"].square().sum(),
+                values["mean"].square().sum().log(),
                 values["weights"].max(),
             ]
         )
@@ -77,9 +78,10 @@ def test_the_sweep_passes_geweke():
     for index in range(1500):
         before = values = {name: prior[name][:, index] for name in model._names}
         X = set_values(model, **{name: value[0] for name, value in values.items()}).simulate(6, seed=stream)
-        (sweep,) = model.conditionals(X).values()
+        sweep, *pooling = model.conditionals(X).values()
         for _ in range(3):
-            values = sweep(values, stream)
+            values = values | sweep(values, stream)
+            values |= {"separation": draw(values, stream) for draw in pooling}
         changes.append(features(values, X) - features(before, X))
     assert independent_z(torch.stack(changes), 0.0) < LIMIT
 

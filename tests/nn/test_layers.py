@@ -59,7 +59,10 @@ def test_a_pickle_opens_in_a_new_process(tmp_path):
         torch.randn(2, 4),
     )
     torch.save((net, x, net(x).detach()), tmp_path / "net.pt")
-    program = "import sys, torch; net, x, y = torch.load(sys.argv[1], weights_only=False); sys.exit(not torch.allclose(net(x), y))"
+    program = (
+        "import sys, torch; net, x, y = torch.load(sys.argv[1], weights_only=False);"
+        "sys.exit(not torch.allclose(net(x), y))"
+    )
     assert subprocess.run([sys.executable, "-c", program, tmp_path / "net.pt"]).returncode == 0
 
 

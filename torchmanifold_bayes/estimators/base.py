@@ -30,9 +30,8 @@ class SampledEstimator(BaseEstimator):
 
     def _sample(self, model: nn.Module, *data: Any) -> None:
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        self.posterior_ = sample(
-            model, *data, **({"seed": seed, "progress": False} | (self.sample_options or {}))
-        )
+        options: dict[str, Any] = {"seed": seed, "progress": False, **(self.sample_options or {})}
+        self.posterior_ = sample(model, *data, **options)
 
     def _table(self, X: Any) -> Tensor:
         check_is_fitted(self)

@@ -12,6 +12,7 @@ from .._random import Seed, as_generator, normal
 from ..geometry.frames import identity
 from ..parameters.data import move
 from ..parameters.hooks import BatchedDensity, Values
+from ..parameters.local import LocalCoordinates
 from ..posterior import Posterior
 from .objective import Objective
 from .results import make_posterior
@@ -36,11 +37,11 @@ class Guide(nn.Module):
     basis: Tensor
 
     def __init__(
-        self, objective: Objective, local: nn.Module, family: str, rank: int, generator: Generator
+        self, objective: Objective, local: LocalCoordinates, family: str, rank: int, generator: Generator
     ) -> None:
         super().__init__()
         self.objective, self.generator = objective, generator
-        self.local: Any = local
+        self.local = local
         self.pareto_k, self.converged = math.nan, False
         self.losses: list[float] = []
         unit = self.local.unit

@@ -81,7 +81,10 @@ def fit_map(
         )
     module.load_state_dict(objective.target.module.state_dict())
     if not mode.converged:
-        message = f"fit_map had not converged after {mode.steps} steps. Raise steps, use the default optimizer, or check that the density has a maximum."
+        message = (
+            f"fit_map had not converged after {mode.steps} steps. Raise steps, use the default optimizer, "
+            "or check that the density has a maximum."
+        )
         warnings.warn(message, InferenceWarning, stacklevel=2)
     return mode
 
@@ -194,7 +197,8 @@ def _with_optimizer(objective: Objective, module: nn.Module, given: Any, limit: 
                 "optimizer holds parameters that are not the module's; make it from module.parameters()."
             )
         groups = [group | {"params": [twins[id(p)] for p in group["params"]]} for group in given.param_groups]
-        optimizer = type(given)(groups, lr=given.defaults["lr"])
+        kind: Any = type(given)
+        optimizer: Any = kind(groups, lr=given.defaults["lr"])
     elif isinstance(given, type):
         optimizer = given([p for p in fitted.parameters() if p.requires_grad], lr=0.03)
     elif callable(given):

@@ -87,7 +87,8 @@ def _train(guide: Guide, factory: Any, limit: int, particles: int, bar: tqdm) ->
     optimizer = (
         factory(guide.parameters(), lr=0.1) if isinstance(factory, type) else factory(guide.parameters())
     )
-    rule, losses = Plateaus(optimizer, 80, 4, 0.02), []
+    rule = Plateaus(optimizer, 80, 4, 0.02)
+    losses: list[Tensor] = []
     while len(losses) < limit and not guide.converged:
         optimizer.zero_grad()
         loss = -guide.log_ratios(particles, guide.objective.next_batch()).mean()

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution, constraints
 
-from .._checks import require_count
+from .._checks import has_values, require_count
 from ..parameters.charts import decreasing_positive
 from ..parameters.constrain import assign, constrain, stored_tensor
 from ..parameters.hooks import BatchedDensity, Values, per_chain_sum
@@ -82,9 +82,13 @@ class Model(nn.Module):
     def _labels(self, labels: Any, rows: int, count: int, name: str, fitting: bool) -> Tensor:
         """Indices below `count`, with −1 for missing. An integer tensor is taken to hold such indices already."""
         if isinstance(labels, Tensor) and not labels.is_floating_point() and labels.shape == (rows,):
-            if not fitting or -1 <= labels.min() <= labels.max() < count:
-                self.classes = None if fitting else self.classes
-                return labels.long().to(self.center.device)
+            # Relabelling an integer tensor would be ambiguous, since prepared data pass through here again.
+            if has_values(labels) and rows and not -1 <= labels.min() <= labels.max() < count:
+                raise ValueError(
+                    f"{name} as an integer tensor must run from 0 to {count - 1}; pass other labels as a list."
+                )
+            self.classes = None if fitting else self.classes
+            return labels.long().to(self.center.device)
         known = None if fitting else self.classes or list(range(count))
         index, classes = read_labels(labels, rows, known, name)
         if fitting and set(classes) <= set(range(count)):

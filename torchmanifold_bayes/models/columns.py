@@ -15,7 +15,7 @@ Spec = tuple[str, int]
 
 
 def _per_column(name: str, value: Any, count: int) -> list[Any]:
-    values = [value] * count if value is None or isinstance(value, str | int) else list(value)
+    values: list[Any] = [value] * count if value is None or isinstance(value, str | int) else list(value)
     if len(values) != count:
         raise ValueError(f"{name} must be one value or one per column ({count}), but has {len(values)}.")
     return [item.item() if hasattr(item, "item") else item for item in values]

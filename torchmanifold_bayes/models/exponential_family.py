@@ -90,7 +90,8 @@ class LatentModel(Model):
         linear, cells = self._linear(values), summary[0]
         if values["scores"].shape[1] != len(cells.values):
             raise ValueError(
-                f"The model holds scores for {values['scores'].shape[1]} rows, but X has {len(cells.values)}. Fit it, or call "
+                f"The model holds scores for {values['scores'].shape[1]} rows, but X has {len(cells.values)}. "
+                "Fit it, or call "
                 "model.initialize(*model.prepare(X)); log_likelihood(X) serves new rows."
             )
         return log_kernel(
@@ -148,10 +149,11 @@ class LatentModel(Model):
             self.center
         )
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix = args[:2]
         if prefix + "scores" in state:
             self.scores.data = self.scores.new_zeros(len(state[prefix + "scores"]), self.rank)
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+        super()._load_from_state_dict(*args, **kwargs)
 
     def _simulate(self, rows: int, offset: Any, generator: Generator | None) -> Tensor:
         linear = self._single()

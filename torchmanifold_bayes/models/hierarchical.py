@@ -181,7 +181,8 @@ class HierarchicalPPCA(GroupedModel):
         self, X: Any, groups: Any, *, draw: bool = False, seed: int | Generator | None = None
     ) -> Tensor:
         """`X` with each missing cell replaced by its conditional mean, or with `draw` by a random draw."""
-        return self._completed(*self.prepare(X, groups), draw, generator_for(seed, self.center))
+        table, index = self.prepare(X, groups)
+        return self._completed(table, index, draw, generator_for(seed, self.center))
 
     def simulate(self, rows: int, *, seed: int | Generator | None = None) -> tuple[Tensor, Tensor]:
         """`rows` new rows for each group, and their group indices."""

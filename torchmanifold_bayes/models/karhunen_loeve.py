@@ -170,9 +170,10 @@ class KarhunenLoeve(Model):
             ).sqrt()
         )
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix = args[:2]
         self.realisations = self.center.new_zeros(state.get(prefix + "realisations", self.realisations).shape)
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+        super()._load_from_state_dict(*args, **kwargs)
 
     def conditionals(self, X: Tensor) -> dict[str, Any]:
         """Hook: exact Bingham draws of each mode, and a gamma draw of the noise precision."""

@@ -167,9 +167,9 @@ class EigenmodelDensity(BatchedDensity):
         left = torch.cat([scaled, intercept[:, None, None].expand_as(frame[..., :1])], -1).to(dtype)
         right = torch.nn.functional.pad(frame, (0, 1), value=1.0).to(dtype).mT.contiguous()
         pushed, values = torch.zeros_like(right), []
-        for start, band in zip(self.starts, self.bands[dtype], strict=True):
+        for start, (counts, mask) in zip(self.starts, self.bands[dtype], strict=True):
             rows = slice(start, start + _BAND_ROWS)
-            value, slope = self._band(left[:, rows] @ right[..., start:], *band, need_value)
+            value, slope = self._band(left[:, rows] @ right[..., start:], counts, mask, need_value)
             pushed[..., rows] += right[..., start:] @ slope.mT
             pushed[..., start:] += right[..., rows] @ slope
             values.append(value)

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from torch import distributions as D
 
 from .._checks import require_choice, require_count
+from .._random import gamma
 from ..parameters.constrain import stored_tensor
 from ..parameters.hooks import Values, per_chain_sum
 from ..parameters.manifolds import axes_parameter
@@ -34,8 +35,9 @@ class SubspaceMixture(MixtureModel):
     "dimensions" is `(chain, draw, n_components)`. `fit_map` and `fit_vi` keep the dimensions that the start chose.
 
     With s² the mean column variance, the priors are: dimension uniform on 0 to `max_dimension`; U uniform;
-    noise / √(noise² + scale²) Beta(1, 3); 1/noise² Gamma(1, s²/100); mean Normal(column means,
-    2 × the largest column sd); weights Dirichlet(1). So the answer does not depend on the data's units.
+    noise / √(noise² + scale²) Beta(1, 3); 1/noise² Gamma(1, s²/100); weights Dirichlet(1); mean
+    Normal(column means, `separation`), with 1/separation² Gamma(1, s²/20). So the answer does not depend on the
+    data's units. A single component's mean has an sd of twice the largest column sd.
 
     Args:
         max_dimension: by default min(n_features − 1, 10).
@@ -93,6 +95,10 @@ class SubspaceMixture(MixtureModel):
             "dimensions", torch.tensor([1] * n_components if dimensions is None else list(dimensions))
         )
         self._names.append("dimensions")
+        # In many dimensions a vague prior charges so much for a second mean that components merge.
+        self.pools_means = n_components > 1 and "mean" not in self.conjugate_priors
+        if self.pools_means:
+            self._add_positive("separation")
 
     def _conjugate(self) -> MixturePrior:
         one = self.center.new_ones(())
@@ -106,10 +112,17 @@ class SubspaceMixture(MixtureModel):
 
     def _default_priors(self) -> Priors:
         settings = self._conjugate()
-        return {
-            "mean": prior.normal(settings.center, settings.mean_sd),
-            "weights": D.Dirichlet(settings.counts, False),
-        }
+        means = {} if self.pools_means else {"mean": prior.normal(settings.center, settings.mean_sd)}
+        return {**means, "weights": D.Dirichlet(settings.counts, False)}
+
+    def _separation_law(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        """The shape and rate of 1/separation² given the means `(chain, component, feature)`, of which there may be none."""
+        rate = self.spread.square().mean() / 20 + (means - self.center).square().sum((1, 2)) / 2
+        return torch.full_like(rate, 1 + means[0].numel() / 2), rate
+
+    def _draw_separation(self, values: Values, generator: Generator | None) -> Tensor:
+        shape, rate = self._separation_law(values["mean"])
+        return (rate / gamma(shape, generator)).sqrt()
 
     def _joint_prior(self, values: Values) -> Tensor:
         settings, noise, scales = self._conjugate(), values["noise"], values["scales"]
@@ -120,12 +133,22 @@ class SubspaceMixture(MixtureModel):
         own = torch.where(
             active_columns(values.get("dimensions", self.dimensions), self.max_dimension), used, unused
         )
-        return per_chain_sum(own) - per_chain_sum(
-            (2 * settings.shape + 1) * noise.log() + settings.rate / noise.square()
-        )
+        total = per_chain_sum(own)
+        if self.pools_means:
+            shape, rate = self._separation_law(values["mean"])
+            total = (
+                total - (2 * shape + 1) * values["separation"].log() - rate / values["separation"].square()
+            )
+        return total - per_chain_sum((2 * settings.shape + 1) * noise.log() + settings.rate / noise.square())
 
     def _draw_from_prior(self, values: Values) -> Values:
         settings = self._conjugate()
+        if self.pools_means:
+            sd = self._draw_separation({"mean": values["mean"][:, :0]}, None)
+            values = values | {
+                "separation": sd,
+                "mean": self.center + sd[:, None, None] * torch.randn_like(values["mean"]),
+            }
         noise = D.Gamma(settings.shape, settings.rate).sample(values["noise"].shape).rsqrt()
         values = values | {
             "noise": noise,
@@ -193,6 +216,9 @@ class SubspaceMixture(MixtureModel):
         }
         start |= {"mean": fit.means + self.center, "weights": sizes[:, 0] / sizes.sum()}
         self._start(**{name: value[order] for name, value in start.items()})
+        if self.pools_means:
+            shape, rate = self._separation_law(start["mean"].unsqueeze(0))
+            self._start(separation=(rate / shape).sqrt()[0])
 
     def conditionals(self, X: Tensor, y: Tensor | None = None) -> dict[tuple[str, ...], Any]:
         """Hook: one sweep over all parameters."""
@@ -202,7 +228,8 @@ class SubspaceMixture(MixtureModel):
                 f"The sweep cannot hold {fixed} fixed. Give dimensions, and kernel=tmb.kernels.GeodesicHMC()."
             )
         sweep = ExactSweep if self.method == "exact" else ConwayWalk
-        return {_SWEPT: sweep(X, self._allowed(X, y), self._conjugate(), self.requires_gibbs)}
+        pooling = {("separation",): self._draw_separation} if self.pools_means else {}
+        return {_SWEPT: sweep(X, self._allowed(X, y), self._conjugate(), self.requires_gibbs), **pooling}
 
     @staticmethod
     def dimension_probabilities(posterior: Posterior) -> Tensor:

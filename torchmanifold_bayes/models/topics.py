@@ -84,7 +84,8 @@ class SphericalTopicModel(Model):
         if bad.any():
             row, column = counts.indices()[:, bad][:, 0].tolist()
             raise ValueError(
-                f"X has {float(cells[bad][0]):g} in {column_label(self.columns, column)}, row {row}. Counts must be whole and "
+                f"X has {float(cells[bad][0]):g} in {column_label(self.columns, column)}, row {row}. "
+                "Counts must be whole and "
                 "not negative; use weighting='none' for other finite vectors."
             )
         return (counts,)
@@ -174,7 +175,9 @@ class SphericalTopicModel(Model):
         self, vocabulary: Sequence[str] | None = None, count: int = 10, *, topics: Tensor | None = None
     ) -> list[dict[str, list[Any]]]:
         """For each topic, its "positive" and "negative" words, strongest first. `topics` may be a posterior mean."""
-        words = vocabulary if vocabulary is not None else self.columns or range(self.n_features)
+        words: Sequence[Any] = (
+            vocabulary if vocabulary is not None else self.columns or range(self.n_features)
+        )
         if len(words) != self.n_features:
             raise ValueError(f"vocabulary must have {self.n_features} words, but has {len(words)}.")
         words, rankings = (

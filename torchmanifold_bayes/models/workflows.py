@@ -116,6 +116,8 @@ def choose_rank(
     error = {rank: float((score - rows[best]).std()) * len(score) ** 0.5 for rank, score in rows.items()}
     chosen = min(rank for rank in ranks if elpd[rank] >= elpd[best] - error[rank])
     if tails[chosen] > 0.7:
-        message = f"Some rows are too influential for leave-one-out (Pareto k̂ {tails[chosen]:.2f}); check the rank on held-out rows."
+        message = (
+            f"Some rows sway leave-one-out too much (Pareto k̂ {tails[chosen]:.2f}); check on held-out rows."
+        )
         warnings.warn(message, InferenceWarning, stacklevel=2)
     return RankChoice(chosen, elpd, error, tails, posteriors[chosen])

@@ -54,7 +54,7 @@ def _blank(base: type[nn.Module], names: list[str]) -> nn.Module:
 
 
 def _reduce(module: Any, protocol: int) -> tuple[Any, ...]:
-    base = parametrize.type_before_parametrizations(module)
+    base: Any = parametrize.type_before_parametrizations(module)
     state = dict(base.__getstate__(module))
     if "_flat_weights" in state:
         # Recurrent layers cache their computed weights, graph and all.

@@ -28,7 +28,7 @@ def as_tensor(item: Any, position: int) -> Any:
                 ) from None
         item = array
     if isinstance(item, np.ma.MaskedArray):
-        item = item.astype(float).filled(np.nan)
+        item = np.ma.filled(item.astype(float), np.nan)
     if isinstance(item, np.ndarray) and item.dtype.kind in "biuf":
         return array_to_tensor(item)
     return item

@@ -95,7 +95,7 @@ class Target:
             self._polish_frames()
             self.initialized = initialize and self.hook("initialize") is not None
             if self.initialized:
-                self.module.initialize(*self.data, generator=generator)
+                self.hook("initialize")(*self.data, generator=generator)
         if synchronize is not None:
             synchronize(self.module)
         self.sites = find_sites(self.module)

@@ -109,7 +109,8 @@ def biplot(
         [0] * len(centers) if labels is None else labels, len(centers), None, "labels"
     )
     for index, label in enumerate(plain(classes)):
-        ax.scatter(*centers[groups.numpy() == index].T, s=9, color=f"C{index}", label=label)
+        members = centers[groups.numpy() == index]
+        ax.scatter(members[:, 0], members[:, 1], s=9, color=f"C{index}", label=label)
     for row in range(0, len(centers), -(-len(centers) // 200)):
         _ellipse(ax, scores[:, row], level, color=f"C{max(int(groups[row]), 0)}", alpha=0.1, linewidth=0)
     tips = array(few["loadings"].flatten(0, 1)[..., pair])

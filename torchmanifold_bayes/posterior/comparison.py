@@ -41,7 +41,8 @@ def compare_subspaces(first: Tensor, second: Tensor, *, level: float = 0.95) -> 
     require_fraction("level", level)
     if first.ndim != 4 or first.shape[2:] != second.shape[2:]:
         raise ValueError(
-            f"first and second must be (chain, draw, n, k) with one n and k, not {tuple(first.shape)} and {tuple(second.shape)}."
+            f"first and second must be (chain, draw, n, k) with one n and k, "
+            f"not {tuple(first.shape)} and {tuple(second.shape)}."
         )
     first, second = first.flatten(0, 1), second.flatten(0, 1)
     count = min(len(first), len(second), 4000)

@@ -28,6 +28,7 @@ def to_arviz(groups: Mapping[str, Mapping[str, Tensor]], info: Mapping[str, Any]
     }
     labels = {"dims": {name: list(axes) for name, axes in info.get("axes", {}).items()}}
     labels["coords"] = {axis: list(names) for axis, names in info.get("coordinates", {}).items() if names}
+    build: Any = arviz.from_dict
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**arrays, **labels)
-    return arviz.from_dict(arrays, **labels)
+        return build(**arrays, **labels)
+    return build(arrays, **labels)

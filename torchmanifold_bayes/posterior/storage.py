@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 def _encode(item: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(item, Tensor):
         # Memory order is kept because it decides the rounding of matrix products after a resume.
-        order = sorted(range(item.ndim), key=lambda dim: -item.stride(dim))
+        order = sorted(range(item.ndim), key=item.stride().__getitem__, reverse=True)
         key = f"array{len(arrays)}"
         arrays[key] = item.detach().cpu().permute(order).contiguous().numpy()
         return {"tensor": key, "order": order}

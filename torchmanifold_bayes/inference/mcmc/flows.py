@@ -18,7 +18,7 @@ Parts = list[Tensor]
 class Flow(Stateful):
     """A momentum is a list of tensors, and a stride is the matching list of scales times the step size."""
 
-    saved = ("scales",)
+    saved: tuple[str, ...] = ("scales",)
     scales: Parts
     ceilings: Parts
 
