@@ -11,8 +11,9 @@ genes, lipids = mice.filter(like="gene_"), mice.filter(like="lipid_")
 genes, lipids = (
     (view - view.mean()) / view.std() for view in (genes[genes.var().nlargest(15).index], lipids)
 )
-model = tmb.models.CCA([15, 21], rank=1, private_rank=1, n_groups=2)
-posterior = tmb.sample(model, genes, lipids, mice["genotype"], **example.sampling(chains=16, draws=400))
+# With private components too, these few rows leave several modes.
+model = tmb.models.CCA([15, 21], rank=1, n_groups=2)
+posterior = tmb.sample(model, genes, lipids, mice["genotype"], **example.sampling(chains=16))
 genotypes, (lower, upper) = posterior.module.classes, posterior.interval("correlations").flatten(1)
 show(
     {

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchmanifold_bayes as tmb
-from tests.support import QUIET, Direction, spiked
+from tests.support import QUIET, Density, Direction, spiked
 from torchmanifold_bayes.inference.mcmc import checkpoint
 from torchmanifold_bayes.inference.mcmc.draws import DrawStore
 from torchmanifold_bayes.inference.mcmc.run import Run
@@ -80,6 +80,14 @@ def test_a_finished_run_is_extended_and_a_foreign_one_refused(tmp_path):
     state.write_bytes(state.read_bytes()[:500])
     with pytest.raises(ValueError, match="truncated"):
         ppca(checkpoint=tmp_path)
+
+
+def test_an_unseeded_call_on_a_module_that_starts_at_random_resumes(tmp_path):
+    def run(draws):
+        module = Density(lambda m: 3 * m.frame[0, 0], frame=tmb.stiefel(3, 2))
+        return tmb.sample(module, checkpoint=tmp_path, **(OPTIONS | {"seed": None, "draws": draws}))["frame"]
+
+    assert torch.equal(run(10), run(15)[:, :10])
 
 
 def test_a_full_disk_leaves_the_last_good_checkpoint(tmp_path, monkeypatch):

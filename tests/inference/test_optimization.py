@@ -57,6 +57,12 @@ def test_an_lbfgs_of_ones_own_reaches_the_mode_or_says_that_it_stalled(chart):
     )
 
 
+def test_a_density_with_float32_constants_of_its_own():
+    matrix = torch.diag(torch.tensor([3.0, 1.0, 0.0]))
+    module = Density(lambda m: (m.frame * (matrix @ m.frame)).sum(), frame=tmb.stiefel(3, 1))
+    assert tmb.fit_map(module, **QUIET).log_prob == pytest.approx(3, abs=1e-4)
+
+
 def test_flat_priors_give_the_closed_form_maximum_likelihood():
     X = spiked()
     model = tmb.models.PPCA(6, 2, priors=dict.fromkeys(("scales", "noise", "mean"))).double()

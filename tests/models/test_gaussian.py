@@ -9,6 +9,9 @@ from torchmanifold_bayes.models.factor import StandardizedDensity
 from torchmanifold_bayes.models.gaussian import GaussianModel
 
 
+NAMES = ("loadings", "scales", "noise")
+
+
 def known_factor_model():
     model = set_values(
         M.FactorAnalysis(5, 2).double(),
@@ -47,7 +50,7 @@ def agree(first, second, pick):
     return worst_z(a, b.mean((0, 1)), b.std((0, 1)) / second.diagnose().ess ** 0.5) < LIMIT
 
 
-@pytest.mark.parametrize("shape", [(20, 5), (6, 9)])
+@pytest.mark.parametrize("shape", [(20, 5), (6, 9), (8, 16)])
 def test_ppcas_closed_form_gives_the_general_posterior(shape, monkeypatch):
     X, model, options = spiked(*shape), M.PPCA(shape[1], 2), {"chains": 32, "draws": 200, **QUIET}
     fast = tmb.sample(model, X, **options)
@@ -65,6 +68,21 @@ def test_ppcas_closed_form_gives_the_general_posterior(shape, monkeypatch):
         )  # noqa: E731
 
     assert agree(fast, tmb.sample(model, X, **options), pick)
+
+
+@pytest.mark.parametrize("shape", [(20, 5), (8, 16)])
+def test_ppcas_closed_form_gradient(shape):
+    model, X = M.PPCA(shape[1], 2).double(), spiked(*shape)
+    model.initialize(X)
+    density = model.batched_density(X)
+    values = density.encode(model._state())
+    leaves = [
+        (values[name].detach() * (1 + 0.1 * torch.rand(values[name].shape)) + 0.02).requires_grad_()
+        for name in NAMES
+    ]
+    assert torch.autograd.gradcheck(
+        lambda *parts: density.differentiable(dict(zip(NAMES, parts, strict=True))), leaves
+    )
 
 
 def test_standardised_coordinates_leave_the_factor_posterior_alone(monkeypatch):

@@ -66,8 +66,12 @@ def fit_map(
     generator = as_generator(seed, device_of(module))
     # A line search needs differences of the density that float32 cannot resolve.
     widens = optimizer is None and batch_size is None and generator.device.type != "mps"
-    working = copy.deepcopy(module).double() if widens else module
-    objective = Objective(working, data, log_prob, generator, initialize, batch_size)
+    try:
+        working = copy.deepcopy(module).double() if widens else module
+        objective = Objective(working, data, log_prob, generator, initialize, batch_size)
+    except RuntimeError:
+        # The density may use float32 tensors that are not the module's parameters or buffers.
+        objective = Objective(module, data, log_prob, generator, initialize, batch_size)
     with tqdm(total=limit, disable=not progress, leave=False, desc="fit_map") as bar, torch.enable_grad():
         if optimizer is None:
             mode = (_stochastic if objective.batches else _quasi_newton)(objective, generator, limit, bar)

@@ -52,8 +52,11 @@ def edge_link(family: str, mean: Tensor) -> Tensor:
 def edge_terms(family: str, eta: Tensor) -> tuple[Tensor, Tensor]:
     """(a, b) such that an edge y has log probability y a + b − log y!."""
     if family == "probit":
-        absent = torch.special.log_ndtr(-eta)
-        return torch.special.log_ndtr(eta) - absent, absent
+        # log_ndtr would do, but vmap can only loop over it.
+        reach = torch.where(eta < 0, -eta, eta) * 0.5**0.5
+        rare = (torch.special.erfcx(reach) / 2).log() - reach.square()
+        usual = (-rare.exp()).log1p()
+        return torch.where(eta < 0, rare - usual, usual - rare), torch.where(eta < 0, usual, rare)
     return eta, -(torch.nn.functional.softplus(eta) if family == "logit" else eta.exp())
 
 

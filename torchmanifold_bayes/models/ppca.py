@@ -16,7 +16,7 @@ from ..posterior.symmetries import ColumnSigns, Symmetry
 from . import priors as prior
 from .gaussian import GaussianModel, fit_gaussian
 from .low_rank import LowRankGaussian
-from .ppca_density import SpectralDensity
+from .ppca_density import SpectralDensity, WideDensity
 from .priors import Priors
 from .spectrum import principal_axes, spectrum
 from .table import row_chunks
@@ -166,6 +166,12 @@ class PPCA(ScaledFrameModel):
         )
         if not (centred or "mean" in self.priors) or len(values) < self.rank:
             return None
-        density = SpectralDensity(rows, mean, values, vectors, self.rank, self._priors(X), X.dtype)
+        wide = self.n_features - len(values) > 2 * self.rank
+        if not wide and len(values) < self.n_features:
+            # So few directions are missing that the whole basis is no larger than the table.
+            vectors = torch.cat([vectors, torch.linalg.qr(vectors, mode="complete")[0][:, len(values) :]], 1)
+        density = (WideDensity if wide else SpectralDensity)(
+            rows, mean, values, vectors, self.rank, self._priors(X), X.dtype
+        )
         density.general = functools.partial(super().batched_density, X)
         return density

@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from .._random import normal
-from ..geometry.frames import completion, from_basis, to_basis
+from ..geometry.frames import identity, orthonormalize, polar
 from ..parameters.hooks import BatchedDensity, Values
 from .priors import Priors, PriorTerm
 
@@ -38,7 +38,6 @@ class SpectralDensity(BatchedDensity):
         d = len(mean)
         self.rows, self.mean = rows, mean.to(dtype)
         self.vectors = vectors.to(dtype)
-        self.factors = tuple(factor.to(dtype) for factor in completion(vectors)) if len(values) < d else None
         self.gaps = (pad(values, (0, d - len(values))).unsqueeze(1) - values[:rank]).to(dtype)
         self.scatter_at_mode = torch.cat([values[:rank], values[rank:].sum(0, keepdim=True)])
         self.multiplicity = pad(torch.ones_like(values[:rank]), (0, 1), value=d - rank)
@@ -84,14 +83,13 @@ class SpectralDensity(BatchedDensity):
         return self.general()
 
     def encode(self, values: Values) -> Values:
-        frame = values["loadings"]
-        return values | {
-            "loadings": to_basis(self.factors, frame) if self.factors else self.vectors.mT @ frame
-        }
+        return values | {"loadings": self.vectors.mT @ values["loadings"]}
+
+    def _frame(self, encoded: Tensor, generator: Generator) -> Tensor:
+        return (encoded.mT.contiguous() @ self.vectors.mT).mT
 
     def decode(self, values: Values, generator: Generator) -> Values:
-        frame, noise = values["loadings"], values["noise"].square().unsqueeze(1)
-        frame = from_basis(self.factors, frame) if self.factors else (frame.mT @ self.vectors.mT).mT
+        frame, noise = self._frame(values["loadings"], generator), values["noise"].square().unsqueeze(1)
         variance = torch.cat([values["scales"].square() + noise, noise], 1)
         if self.vagueness is not None:
             variance = variance / (1 + variance / self.vagueness)
@@ -102,3 +100,53 @@ class SpectralDensity(BatchedDensity):
             "loadings": frame,
             "mean": self.mean + sd[:, -1:] * white + (inside @ frame.mT).squeeze(1),
         }
+
+
+class WideDensity(SpectralDensity):
+    """For more columns than rows, where the data span only r directions. A gradient costs O(rk²).
+
+    The frame's part outside those directions matters only through its Gram matrix, so a k × k block Q = OT
+    stands for it, with the weight |det Q|^(d − r − k). O is then uniform and independent of the rest, so it can be
+    given any law: it is held near the identity, where it does not pass for a slowly mixing direction.
+    """
+
+    def __init__(
+        self,
+        rows: int,
+        mean: Tensor,
+        values: Tensor,
+        vectors: Tensor,
+        rank: int,
+        priors: Priors,
+        dtype: torch.dtype,
+    ) -> None:
+        super().__init__(rows, mean, values, vectors, rank, priors, dtype)
+        self.gaps, self.power = self.gaps[: len(values) + rank], len(mean) - len(values) - rank
+
+    def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
+        value, gradients = super().value_and_grad(values, need_value)
+        k = values["scales"].shape[1]
+        turn, triangle = torch.linalg.qr(values["loadings"][:, -k:])
+        diagonal = triangle.diagonal(dim1=1, dim2=2)
+        turn, triangle = turn * diagonal.sign().unsqueeze(1), triangle * diagonal.sign().unsqueeze(2)
+        inner = (turn.mT - turn).tril(-1) / 2 + identity(k, turn)
+        gradients["loadings"][:, -k:] += self.power * torch.linalg.solve_triangular(
+            triangle.mT, turn @ inner, upper=False, left=False
+        )
+        if value is not None:
+            value = value + self.power * (
+                diagonal.double().abs().log() + (turn.diagonal(dim1=1, dim2=2).double() - 1) / 2
+            ).sum(1)
+        return value, gradients
+
+    def encode(self, values: Values) -> Values:
+        """Only a start: it adds the leak out of the data's span that the posterior will have."""
+        frame, noise = values["loadings"], values["noise"].square().unsqueeze(1)
+        leak = (self.power * noise / (self.rows * values["scales"].square() + self.power * noise)).sqrt()
+        return values | {"loadings": polar(torch.cat([self.vectors.mT @ frame, torch.diag_embed(leak)], 1))}
+
+    def _frame(self, encoded: Tensor, generator: Generator) -> Tensor:
+        chains, k = len(encoded), encoded.shape[-1]
+        noise = normal(encoded, generator, (chains, k, len(self.mean)))
+        outside = orthonormalize((noise - noise @ self.vectors @ self.vectors.mT).mT)
+        return super()._frame(encoded[:, :-k], generator) + outside @ encoded[:, -k:]

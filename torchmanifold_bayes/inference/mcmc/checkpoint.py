@@ -1,6 +1,7 @@
 """Checkpoints: a folder with one file of sampler state and append-only files of draws."""
 
 import hashlib
+import secrets
 import time
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._random import as_generator, normal
+from ...geometry import polar
+from ...parameters.hooks import Values
 from ...parameters.target import Target
 from ...posterior.storage import read_tree, write_tree
 from .draws import DrawStore
@@ -29,7 +33,7 @@ def _digest(items: list[Any]) -> str:
 
 
 def fingerprint(target: Target, settings: dict[str, Any]) -> dict[str, Any]:
-    """What must match for a run to resume. The density at a fixed point stands for the model's code."""
+    """What must match for a run to resume. `Checkpoint` also compares the density at one point."""
     layout = [
         f"{s.name} {s.kind} {type(s.chart).__name__} {tuple(s.start.shape)} {s.trainable}"
         for s in target.sites.values()
@@ -41,11 +45,36 @@ def fingerprint(target: Target, settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _probe(target: Target) -> Values:
+    """A point near the start. The start itself, often all zeros, could hide a change of prior."""
+    generator, point = as_generator(0, target.device), {}
+    for site in target.unknowns:
+        raw = site.start + 0.1 * normal(site.start, generator)
+        point[site.name] = site.value(raw if site.kind == "free" else polar(raw))
+    return point
+
+
+def _density_at(target: Target, point: Values) -> Tensor:
+    try:
+        return target.shadow.call(lambda module: target.evaluate(module, target.data), point)
+    except (torch.linalg.LinAlgError, ValueError):
+        return torch.tensor(torch.nan, dtype=target.dtype, device=target.device)
+
+
+def remembered_seed(path: str | Path) -> int:
+    """For a call with no seed: the one that the checkpoint was started with, or a new one."""
+    state = Path(path) / "state.npz"
+    seed = read_tree(state, "checkpoint")["identity"]["seed"] if state.is_file() else None
+    return secrets.randbits(62) if seed is None else seed
+
+
 class Checkpoint:
     """The state file names the files of draws that belong to it, and is replaced only after they are whole."""
 
-    def __init__(self, path: str | Path, identity: dict[str, Any], reference: Tensor) -> None:
-        self.folder, self.identity, self.reference = Path(path), identity, reference
+    def __init__(self, path: str | Path, identity: dict[str, Any], target: Target) -> None:
+        self.folder, self.identity, self.target = Path(path), identity, target
+        point = _probe(target)
+        self.reference = {"point": point, "density": _density_at(target, point)}
         if self.folder.is_file():
             raise ValueError(
                 f"checkpoint must be a folder, but {self.folder} is a file. Choose another path."
@@ -62,8 +91,13 @@ class Checkpoint:
             return None
         saved = read_tree(self.folder / "state.npz", "checkpoint", device)
         different = [key for key, value in self.identity.items() if saved["identity"].get(key) != value]
-        if not different and not torch.allclose(saved["reference"], self.reference, rtol=1e-5, atol=1e-8):
-            different = ["model (its density or start differs)"]
+        if not different:
+            self.reference = saved["reference"]
+            density = _density_at(self.target, self.reference["point"])
+            if not torch.allclose(
+                density, self.reference["density"], 200 * torch.finfo(density.dtype).eps, 1e-9, True
+            ):
+                different = ["model (its density differs)"]
         if different:
             raise ValueError(
                 f"The checkpoint in {self.folder} was made with other {', '.join(different)}. Repeat the original "

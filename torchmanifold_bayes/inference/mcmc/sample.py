@@ -22,7 +22,7 @@ from ..batches import split_loader
 from ..distributed import Pool, RankPool
 from ..results import make_posterior
 from .base import Context, Kernel
-from .checkpoint import Checkpoint, fingerprint
+from .checkpoint import Checkpoint, fingerprint, remembered_seed
 from .compiling import compile_sampler
 from .draws import DEFAULT_BUDGET, bytes_per_draw, default_chains, require_room, work_per_chain
 from .gibbs import Gibbs
@@ -84,6 +84,9 @@ def sample(
         raise TypeError(f"kernel must be an instance such as tmb.kernels.NUTS(), but got {kernel!r}.")
     require_choice("distributed", distributed, (None, "chains", "rows"))
     keep = [keep] if isinstance(keep, str) else keep
+    if checkpoint is not None and distributed:
+        raise ValueError("checkpoint cannot be combined with distributed; save the posterior instead.")
+    seed = remembered_seed(checkpoint) if checkpoint is not None and seed is None else seed
     device = device_of(module)
     ranks = RankPool(device, timeout) if distributed else Pool()
     generator = _rank_generator(seed, device, ranks, distributed)
@@ -112,12 +115,8 @@ def sample(
         if checkpoint is not None:
             settings = {"kernel": repr(kernel), "chains": density.chains, "warmup": warmup, "thin": run.thin}
             settings |= {"keep": keep and list(keep), "seed": seed if isinstance(seed, int) else None}
-            if distributed:
-                raise ValueError(
-                    "checkpoint cannot be combined with distributed; save the posterior instead."
-                )
-            reference = target.log_prob(target.start_values(1), target.data).double()
-            run.resume(Checkpoint(checkpoint, fingerprint(target, settings), reference))
+
+            run.resume(Checkpoint(checkpoint, fingerprint(target, settings), target))
             run.goal = draws or run.goal
         if compile:
             compile_sampler(run.sampler)
