@@ -33,7 +33,6 @@ for n, (left, right) in zip((25, 250), example.panels(2, rows=2, height=2.8), st
     tmb.plots.kle_bands(posterior, grid=grid, ax=right).set_title("new paths; true band dashed")
     right.plot(grid, 1.645 * grid.sqrt()[:, None] * torch.tensor([-1, 1]), "k--", linewidth=0.8)
 show(rows)
-print(
-    f"P(W(0.5) > 1) is {torch.special.ndtr(torch.tensor(-(2**0.5))):.3f}, and {(paths[:, 49] > 1).double().mean():.3f} in the sample"
-)
+exact, seen = torch.special.ndtr(torch.tensor(-(2**0.5))), (paths[:, 49] > 1).double().mean()
+print(f"P(W(0.5) > 1) is {exact:.3f}, and {seen:.3f} in the sample")
 example.save()

@@ -3,11 +3,21 @@ import torch
 from torch.distributions import MultivariateNormal
 
 import torchmanifold_bayes as tmb
-from tests.support import DOUBLE, LIMIT, QUIET, frames, independent_z, set_values, spiked, with_holes, worst_z
+from tests.support import (
+    BRIEF,
+    DOUBLE,
+    LIMIT,
+    QUIET,
+    frames,
+    independent_z,
+    set_values,
+    spiked,
+    with_holes,
+    worst_z,
+)
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models.factor import StandardizedDensity
 from torchmanifold_bayes.models.gaussian import GaussianModel
-
 
 NAMES = ("loadings", "scales", "noise")
 
@@ -95,6 +105,18 @@ def test_standardised_coordinates_leave_the_factor_posterior_alone(monkeypatch):
         plain,
         lambda p: torch.cat([p["scales"], p["loadings"][..., 0] ** 2], -1),
     )
+
+
+@pytest.mark.parametrize("chart", [tmb.Givens(), tmb.Givens(half_range=True), tmb.Polar()], ids=repr)
+def test_a_built_in_model_takes_any_chart_and_fixed_parameters(chart):
+    plain, charted = (M.PPCA(6, 2).double() for _ in range(2))
+    tmb.constrain(charted, "loadings", chart)
+    for model in (plain, charted):
+        model.parametrizations.noise.original.requires_grad_(False)
+        tmb.fit_map(model, spiked(), **QUIET)
+    torch.testing.assert_close(charted.loadings.abs(), plain.loadings.data.abs(), atol=1e-4, rtol=0)
+    posterior = tmb.sample(charted, spiked(), **BRIEF)
+    assert "noise" not in posterior and posterior.expect(lambda m: m.noise) == 1
 
 
 def test_shrinkage_reports_the_effective_rank():

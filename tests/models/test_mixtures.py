@@ -50,10 +50,9 @@ def test_brute_force_notices_a_dropped_proposal_density(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("priors", [PRIORS, {"noise": PRIORS["noise"]}], ids=["fixed", "pooled"])
-def test_the_sweep_passes_geweke(priors):
+def test_the_sweep_passes_geweke():
     """From a prior draw and its data, sweeps must leave the parameters with their prior law."""
-    model = M.SubspaceMixture(4, 2, priors=priors).double()
+    model = M.SubspaceMixture(4, 2, priors=PRIORS).double()
     prior, stream, changes = M.sample_prior(model, draws=1500, seed=0), generator(1), []
 
     def features(values, X):
@@ -70,7 +69,7 @@ def test_the_sweep_passes_geweke(priors):
                 leaning,
                 values["dimensions"].sum(),
                 values["noise"].log().sum(),
-                values["mean"].square().sum().log(),
+                values["mean"].square().sum(),
                 values["weights"].max(),
             ]
         )
@@ -78,10 +77,9 @@ def test_the_sweep_passes_geweke(priors):
     for index in range(1500):
         before = values = {name: prior[name][:, index] for name in model._names}
         X = set_values(model, **{name: value[0] for name, value in values.items()}).simulate(6, seed=stream)
-        sweep, *pooling = model.conditionals(X).values()
+        (sweep,) = model.conditionals(X).values()
         for _ in range(3):
-            values = values | sweep(values, stream)
-            values |= {"separation": draw(values, stream) for draw in pooling}
+            values = sweep(values, stream)
         changes.append(features(values, X) - features(before, X))
     assert independent_z(torch.stack(changes), 0.0) < LIMIT
 

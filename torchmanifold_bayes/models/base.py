@@ -11,7 +11,7 @@ from .._checks import has_values, require_count
 from ..parameters.charts import decreasing_positive
 from ..parameters.constrain import assign, constrain, stored_tensor
 from ..parameters.hooks import BatchedDensity, Values, per_chain_sum
-from .priors import Priors, normal, placed_like
+from .priors import Priors, half_normal, normal, placed_like
 from .table import column_label, column_moments, read_labels, read_table
 
 STATE_VERSION = 1
@@ -172,6 +172,10 @@ class Model(nn.Module):
     def _draw_from_prior(self, values: Values) -> Values:
         """Replace the draws of the parameters that `_joint_prior` covers. It uses the global random state."""
         return values
+
+    def _ppca_priors(self) -> Priors:
+        total = self.spread.norm()
+        return {"scales": half_normal(2 * total), "noise": half_normal(total), "mean": self._mean_prior()}
 
     def _mean_prior(self) -> Distribution:
         return normal(self.center, 10 * self.spread.max())

@@ -1,4 +1,4 @@
-"""Starting values for mixtures of subspaces: EM from several seeds at once, with no d × d matrix."""
+"""Starting values for mixtures of subspaces: EM from several seeds at once."""
 
 import math
 from typing import NamedTuple
@@ -8,8 +8,9 @@ from torch import Generator, Tensor
 
 from .._random import categorical, normal
 from ..geometry import orthonormalize
+from .spectrum import spectrum
 
-_STARTS, _STEPS = 12, 40
+_STARTS, _SEARCH_RANK = 12, 3
 
 
 class Components(NamedTuple):
@@ -79,29 +80,46 @@ def _seed_shares(table: Tensor, count: int, generator: Generator | None) -> Tens
     return torch.cat([shares[: _STARTS // 2], patch[_STARTS // 2 :].to(table.dtype)])
 
 
+def _expectation_maximization(
+    table: Tensor, shares: Tensor, rank: int, steps: int, allowed: Tensor, generator: Generator | None
+) -> tuple[Components, Tensor]:
+    """The best of the fits that begin at `shares` `(start, K, rows)`, and its responsibilities."""
+    floor = 1e-10 * table.square().mean()
+    frames = orthonormalize(normal(table, generator, (*shares.shape[:2], table.shape[1], rank)))
+    for step in range(-8, steps):
+        fit = _refit(table, shares, frames, floor)
+        frames = fit.frames
+        if step >= 0:
+            joint = fit.log_joint(table).masked_fill(~allowed, -torch.inf)
+            shares = joint.softmax(-2)
+    winner = joint.logsumexp(-2).sum(-1).nan_to_num(-torch.inf).argmax()
+    return Components(*(part[winner] for part in fit)), shares[winner]
+
+
+def _leading_coordinates(table: Tensor, most: int) -> Tensor:
+    """The table along its principal axes that stand out from noise, and one more. Noise would drown the search."""
+    _, values, vectors = spectrum(table)
+    edge = 1.1 * values.mean() * (1 + (min(table.shape) / max(table.shape)) ** 0.5) ** 2
+    return table @ vectors[:, : min(most, max(4, int((values > edge).sum()) + 1))]
+
+
 def fit_components(
     table: Tensor, count: int, rank: int, generator: Generator | None, labels: Tensor | None = None
 ) -> tuple[Components, Tensor]:
-    """The best fit to a centred table, and its responsibilities `(K, rows)`. `labels` of −1 are unknown."""
+    """A fit to a centred table, and its responsibilities `(K, rows)`. `labels` of −1 are unknown."""
     table = table.double().nan_to_num(0.0)
-    floor = 1e-10 * table.square().mean()
     allowed = torch.ones(count, len(table), dtype=torch.bool, device=table.device)
     if labels is None:
-        shares = _seed_shares(table, count, generator)
+        # The search is at low rank: surplus directions would let one component swallow another.
+        width = min(rank, _SEARCH_RANK)
+        reduced = (
+            _leading_coordinates(table, count * (width + 1) + 1) if table.shape[1] > 4 * count else table
+        )
+        seeds = _seed_shares(reduced, count, generator)
+        shares = _expectation_maximization(
+            reduced, seeds, min(width, reduced.shape[1] - 1), 60, allowed, generator
+        )[1]
     else:
         own = labels == torch.arange(count, device=table.device).unsqueeze(1)
-        allowed, shares = own | (labels < 0), own.to(table.dtype).unsqueeze(0) + 1e-6
-    # A first pass at low rank: surplus directions would let one component swallow another.
-    frames = orthonormalize(normal(table, generator, (len(shares), count, table.shape[1], rank)))
-    for step in range(_STEPS):
-        width = rank if step >= _STEPS - 10 or labels is not None else min(rank, 3)
-        for _ in range(4 if step in (0, _STEPS - 10) else 1):
-            fit = _refit(table, shares, frames[..., :width], floor)
-            frames = torch.cat([fit.frames, frames[..., width:]], -1)
-        joint = fit.log_joint(table).masked_fill(~allowed, -torch.inf)
-        shares, scores = joint.softmax(-2), joint.logsumexp(-2).sum(-1).nan_to_num(-torch.inf)
-        if step == _STEPS - 11:
-            best = scores.topk(min(2, len(scores))).indices
-            shares, frames = shares[best], frames[best]
-    winner = scores.argmax()
-    return Components(*(part[winner] for part in fit)), shares[winner]
+        allowed, shares = own | (labels < 0), own.to(table.dtype) + 1e-6
+    return _expectation_maximization(table, shares.unsqueeze(0), rank, 1, allowed, generator)[0], shares

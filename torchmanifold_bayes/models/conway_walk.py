@@ -62,7 +62,7 @@ class ConwayWalk(Sweep, Stateful):
         )
         ratios = state.noise.unsqueeze(-1) / state.variances
         rows = Residuals(
-            self.table, members, self._draw_means(values, members, frames, ratios, 1 / state.noise, generator)
+            self.table, members, self._draw_means(members, frames, ratios, 1 / state.noise, generator)
         )
         counts, scatter = members.sum(-1), rows.scatter(frames)
         leftover = (rows.total() - scatter.sum(-1)).clamp_min(0)

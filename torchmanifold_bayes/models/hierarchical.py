@@ -84,12 +84,7 @@ class HierarchicalPPCA(GroupedModel):
         self._check_priors()
 
     def _default_priors(self) -> Priors:
-        total, one = self.spread.norm(), self.spread.new_ones(())
-        priors: Priors = {
-            "scales": prior.half_normal(2 * total),
-            "noise": prior.half_normal(total),
-            "mean": self._mean_prior(),
-        }
+        priors, one = self._ppca_priors(), self.spread.new_ones(())
         return priors | {"dispersion": prior.log_normal(one / 4, 0.6)}
 
     def _joint_prior(self, values: Values) -> Tensor:
@@ -112,10 +107,7 @@ class HierarchicalPPCA(GroupedModel):
         return from_basis(self._basis(frames), frames) if self.centered else frames
 
     def _gaussian(self, values: Values) -> LowRankGaussian:
-        variance = values["noise"].square().unsqueeze(-1).expand_as(values["mean"])
-        return LowRankGaussian(
-            self._frames(values) * values["scales"].unsqueeze(-2), variance, values["mean"]
-        )
+        return LowRankGaussian.of(values | {"loadings": self._frames(values)})
 
     def _new_frames(self, values: Values, groups: int, generator: Generator | None) -> Values:
         if not self.by_angles:

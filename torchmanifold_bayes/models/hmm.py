@@ -15,12 +15,11 @@ from . import markov
 from . import priors as prior
 from .base import Model, ModelDensity, generator_for
 from .edges import LINKS, draw_edges, edge_link, edge_terms, natural_parameter, read_networks
-from .low_rank import Observed
+from .low_rank import LowRankGaussian, Observed
 from .mixture import (
     COMPONENT_PARAMETERS,
     add_components,
     component_features,
-    component_gaussian,
     component_priors,
     start_components,
 )
@@ -107,7 +106,7 @@ class SubspaceHMM(Model):
 
     def _emission(self, values: Values, data: Observed) -> Tensor:
         if not self.is_network:
-            return component_gaussian(values).log_prob(data).mT
+            return LowRankGaussian.of(values).log_prob(data).mT
         slope, base = edge_terms(self.family, self._pairs(natural_parameter(values)))
         exposure = base.sum(-1, keepdim=True) if data.mask is None else base @ data.mask.mT
         return (slope @ data.values.mT + exposure - (data.values + 1).lgamma().sum(-1)).mT
@@ -161,7 +160,7 @@ class SubspaceHMM(Model):
             series = draw_edges(self.family, natural_parameter(values)[0][states], generator)
         else:
             series = (
-                component_gaussian(values)
+                LowRankGaussian.of(values)
                 .simulate(length, generator)[0]
                 .take_along_dim(states[None, :, None], 0)[0]
                 .detach()

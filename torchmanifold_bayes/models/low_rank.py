@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from .._checks import has_values
 from .._random import normal
 from ..geometry.frames import identity
+from ..parameters.hooks import Values
 
 
 class Observed(NamedTuple):
@@ -36,6 +37,13 @@ class LowRankGaussian(NamedTuple):
     weights: Tensor
     variance: Tensor
     mean: Tensor
+
+    @classmethod
+    def of(cls, values: Values) -> "LowRankGaussian":
+        """From "loadings", "scales", "mean", and a "noise" that is one sd or one per column."""
+        mean = values["mean"]
+        variance = values["noise"].square().reshape(*mean.shape[:-1], -1).expand_as(mean)
+        return cls(values["loadings"] * values["scales"].unsqueeze(-2), variance, mean)
 
     def scores(self, data: Observed) -> tuple[Tensor, Tensor]:
         """The posterior mean of each row's scores, and the Cholesky factor `(..., rows or 1, k, k)` of their precision."""

@@ -21,14 +21,9 @@ from .spectrum import separated
 COMPONENT_PARAMETERS = ("loadings", "scales", "noise", "mean")
 
 
-def component_gaussian(values: Values) -> LowRankGaussian:
-    variance = values["noise"].square().unsqueeze(-1).expand_as(values["mean"])
-    return LowRankGaussian(values["loadings"] * values["scales"].unsqueeze(-2), variance, values["mean"])
-
-
 def component_features(values: Values) -> Tensor:
     """Each component's mean and column sds, by which its label is matched across draws."""
-    weights, variance, mean = component_gaussian(values)
+    weights, variance, mean = LowRankGaussian.of(values)
     return torch.cat([mean, (weights.square().sum(-1) + variance).sqrt()], -1)
 
 
@@ -61,7 +56,7 @@ class MixtureModel(Model):
     """What mixtures with the components summed out share."""
 
     def _gaussian(self, values: Values) -> LowRankGaussian:
-        return component_gaussian(values)
+        return LowRankGaussian.of(values)
 
     def _log_joint(self, values: Values, data: Observed) -> Tensor:
         return values["weights"].log().unsqueeze(-1) + self._gaussian(values).log_prob(data)

@@ -43,19 +43,12 @@ class ScaledFrameModel(GaussianModel):
         self.register_buffer("noise_unit", torch.tensor(1.0))
 
     def _default_priors(self) -> Priors:
-        total = self.spread.norm()
-        scales = prior.half_cauchy(0.3 * self.noise_unit) if self.shrinkage else prior.half_normal(2 * total)
-        return {
-            "scales": scales,
-            "noise": prior.half_normal(total),
-            "mean": self._mean_prior(),
-        }
+        shrunk: Priors = {"scales": prior.half_cauchy(0.3 * self.noise_unit)} if self.shrinkage else {}
+        return self._ppca_priors() | shrunk
 
     def _gaussian(self, values: Values) -> LowRankGaussian:
         watch_manifold(stored_tensor(self, "loadings"), "loadings")
-        mean = values["mean"]
-        variance = values["noise"].square().reshape(len(mean), -1).expand_as(mean)
-        return LowRankGaussian(values["loadings"] * values["scales"].unsqueeze(-2), variance, mean)
+        return LowRankGaussian.of(values)
 
     def _start_from(self, fit: LowRankGaussian, noise: Tensor, rows: int) -> None:
         self.n_rows.fill_(rows)

@@ -1,6 +1,7 @@
 """PPCA's posterior on a complete table, in the eigenbasis of its scatter matrix and with the mean integrated out."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -110,18 +111,10 @@ class WideDensity(SpectralDensity):
     given any law: it is held near the identity, where it does not pass for a slowly mixing direction.
     """
 
-    def __init__(
-        self,
-        rows: int,
-        mean: Tensor,
-        values: Tensor,
-        vectors: Tensor,
-        rank: int,
-        priors: Priors,
-        dtype: torch.dtype,
-    ) -> None:
-        super().__init__(rows, mean, values, vectors, rank, priors, dtype)
-        self.gaps, self.power = self.gaps[: len(values) + rank], len(mean) - len(values) - rank
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        size = self.vectors.shape[1] + self.gaps.shape[1]
+        self.gaps, self.power = self.gaps[:size], len(self.mean) - size
 
     def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
         value, gradients = super().value_and_grad(values, need_value)

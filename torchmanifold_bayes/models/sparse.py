@@ -71,12 +71,7 @@ class SparsePCA(GaussianModel):
         self._check_priors()
 
     def _default_priors(self) -> Priors:
-        total, one = self.spread.norm(), self.spread.new_ones(())
-        priors: Priors = {
-            "scales": prior.half_normal(2 * total),
-            "noise": prior.half_normal(total),
-            "mean": self._mean_prior(),
-        }
+        priors, one = self._ppca_priors(), self.spread.new_ones(())
         if not self.by_angles:
             return priors | {
                 "loadings": (D.Laplace if self.kind == "laplace" else D.Cauchy)(
@@ -134,10 +129,7 @@ class SparsePCA(GaussianModel):
         ]
 
     def _gaussian(self, values: Values) -> LowRankGaussian:
-        variance = values["noise"].square().unsqueeze(-1).expand_as(values["mean"])
-        return LowRankGaussian(
-            self._frames(values) * values["scales"].unsqueeze(-2), variance, values["mean"]
-        )
+        return LowRankGaussian.of(values | {"loadings": self._frames(values)})
 
     def frame(self) -> Tensor:
         """The loadings `(n_features, rank)`, whichever the prior."""

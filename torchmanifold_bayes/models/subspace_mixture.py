@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 from torch import distributions as D
 
 from .._checks import require_choice, require_count
-from .._random import gamma
 from ..parameters.constrain import stored_tensor
 from ..parameters.hooks import Values, per_chain_sum
 from ..parameters.manifolds import axes_parameter
@@ -18,7 +17,7 @@ from . import priors as prior
 from .clustering import fit_components
 from .conway_walk import ConwayWalk
 from .low_rank import LowRankGaussian, Observed
-from .mixture import COMPONENT_PARAMETERS, MixtureModel, component_features, component_gaussian
+from .mixture import COMPONENT_PARAMETERS, MixtureModel, component_features
 from .priors import Priors
 from .subspace_sweep import ExactSweep, MixturePrior, active_columns, log_ratio_prior
 from .table import refuse_cells
@@ -36,8 +35,8 @@ class SubspaceMixture(MixtureModel):
 
     With s² the mean column variance, the priors are: dimension uniform on 0 to `max_dimension`; U uniform;
     noise / √(noise² + scale²) Beta(1, 3); 1/noise² Gamma(1, s²/100); weights Dirichlet(1); mean
-    Normal(column means, `separation`), with 1/separation² Gamma(1, s²/20). So the answer does not depend on the
-    data's units. A single component's mean has an sd of twice the largest column sd.
+    Normal(column means, `separation`), where that sd is twice the root mean square offset of the starting means,
+    and at least s/20 (2s for one component). So the answer does not depend on the data's units.
 
     Args:
         max_dimension: by default min(n_features − 1, 10).
@@ -51,6 +50,7 @@ class SubspaceMixture(MixtureModel):
     """
 
     dimensions: Tensor
+    separation: Tensor
 
     def __init__(
         self,
@@ -95,15 +95,12 @@ class SubspaceMixture(MixtureModel):
             "dimensions", torch.tensor([1] * n_components if dimensions is None else list(dimensions))
         )
         self._names.append("dimensions")
-        # In many dimensions a vague prior charges so much for a second mean that components merge.
-        self.pools_means = n_components > 1 and "mean" not in self.conjugate_priors
-        if self.pools_means:
-            self._add_positive("separation")
+        self.register_buffer("separation", torch.tensor(2.0))
 
     def _conjugate(self) -> MixturePrior:
         one = self.center.new_ones(())
         given = {name: prior.placed_like(value, one) for name, value in self.conjugate_priors.items()}
-        mean = given.get("mean") or prior.normal(self.center, 2 * self.spread.max())
+        mean = given.get("mean") or prior.normal(self.center, self.separation)
         noise = given.get("noise") or D.Gamma(one, self.spread.square().mean() / 100, False)
         weights = given.get("weights") or D.Dirichlet(one.expand(self.n_components), False)
         return MixturePrior(
@@ -112,17 +109,10 @@ class SubspaceMixture(MixtureModel):
 
     def _default_priors(self) -> Priors:
         settings = self._conjugate()
-        means = {} if self.pools_means else {"mean": prior.normal(settings.center, settings.mean_sd)}
-        return {**means, "weights": D.Dirichlet(settings.counts, False)}
-
-    def _separation_law(self, means: Tensor) -> tuple[Tensor, Tensor]:
-        """The shape and rate of 1/separation² given the means `(chain, component, feature)`, of which there may be none."""
-        rate = self.spread.square().mean() / 20 + (means - self.center).square().sum((1, 2)) / 2
-        return torch.full_like(rate, 1 + means[0].numel() / 2), rate
-
-    def _draw_separation(self, values: Values, generator: Generator | None) -> Tensor:
-        shape, rate = self._separation_law(values["mean"])
-        return (rate / gamma(shape, generator)).sqrt()
+        return {
+            "mean": prior.normal(settings.center, settings.mean_sd),
+            "weights": D.Dirichlet(settings.counts, False),
+        }
 
     def _joint_prior(self, values: Values) -> Tensor:
         settings, noise, scales = self._conjugate(), values["noise"], values["scales"]
@@ -133,22 +123,12 @@ class SubspaceMixture(MixtureModel):
         own = torch.where(
             active_columns(values.get("dimensions", self.dimensions), self.max_dimension), used, unused
         )
-        total = per_chain_sum(own)
-        if self.pools_means:
-            shape, rate = self._separation_law(values["mean"])
-            total = (
-                total - (2 * shape + 1) * values["separation"].log() - rate / values["separation"].square()
-            )
-        return total - per_chain_sum((2 * settings.shape + 1) * noise.log() + settings.rate / noise.square())
+        return per_chain_sum(own) - per_chain_sum(
+            (2 * settings.shape + 1) * noise.log() + settings.rate / noise.square()
+        )
 
     def _draw_from_prior(self, values: Values) -> Values:
         settings = self._conjugate()
-        if self.pools_means:
-            sd = self._draw_separation({"mean": values["mean"][:, :0]}, None)
-            values = values | {
-                "separation": sd,
-                "mean": self.center + sd[:, None, None] * torch.randn_like(values["mean"]),
-            }
         noise = D.Gamma(settings.shape, settings.rate).sample(values["noise"].shape).rsqrt()
         values = values | {
             "noise": noise,
@@ -169,7 +149,7 @@ class SubspaceMixture(MixtureModel):
         }
 
     def _gaussian(self, values: Values) -> LowRankGaussian:
-        return component_gaussian(self._masked(values))
+        return LowRankGaussian.of(self._masked(values))
 
     def prepare(self, X: Any, y: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors."""
@@ -204,6 +184,12 @@ class SubspaceMixture(MixtureModel):
         sizes = shares.sum(1, keepdim=True) + 1
         edge = 1.15 * fit.noise.unsqueeze(-1) * (1 + (self.n_features / sizes).sqrt()).square()
         found = (fit.variances > edge).sum(-1)
+        # In many dimensions a vague prior charges so much for a second mean that components empty, and a learned
+        # one lets the means collapse onto each other. So its sd is fixed at the size of the starting means.
+        typical = self.spread.square().mean().sqrt()
+        self.separation.copy_(
+            (2 * fit.means.square().mean().sqrt()).maximum(typical * (0.05 if len(sizes) > 1 else 2))
+        )
         order = torch.arange(self.n_components, device=X.device)
         if self.requires_gibbs:
             self.dimensions.copy_(found)
@@ -216,9 +202,6 @@ class SubspaceMixture(MixtureModel):
         }
         start |= {"mean": fit.means + self.center, "weights": sizes[:, 0] / sizes.sum()}
         self._start(**{name: value[order] for name, value in start.items()})
-        if self.pools_means:
-            shape, rate = self._separation_law(start["mean"].unsqueeze(0))
-            self._start(separation=(rate / shape).sqrt()[0])
 
     def conditionals(self, X: Tensor, y: Tensor | None = None) -> dict[tuple[str, ...], Any]:
         """Hook: one sweep over all parameters."""
@@ -228,8 +211,7 @@ class SubspaceMixture(MixtureModel):
                 f"The sweep cannot hold {fixed} fixed. Give dimensions, and kernel=tmb.kernels.GeodesicHMC()."
             )
         sweep = ExactSweep if self.method == "exact" else ConwayWalk
-        pooling = {("separation",): self._draw_separation} if self.pools_means else {}
-        return {_SWEPT: sweep(X, self._allowed(X, y), self._conjugate(), self.requires_gibbs), **pooling}
+        return {_SWEPT: sweep(X, self._allowed(X, y), self._conjugate(), self.requires_gibbs)}
 
     @staticmethod
     def dimension_probabilities(posterior: Posterior) -> Tensor:

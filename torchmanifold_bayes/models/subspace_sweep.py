@@ -99,18 +99,11 @@ class Sweep:
         return torch.nn.functional.one_hot(labels, len(self.allowed)).mT.to(self.table.dtype)
 
     def _draw_means(
-        self,
-        values: Values,
-        members: Tensor,
-        frames: Tensor,
-        ratios: Tensor,
-        precision: Tensor,
-        generator: Generator,
+        self, members: Tensor, frames: Tensor, ratios: Tensor, precision: Tensor, generator: Generator
     ) -> Tensor:
         """The conditional precision has the frames' columns and their complement as eigenspaces."""
         sizes, sums = members.sum(-1, keepdim=True), members @ self.table
-        white = normal(sums, generator)
-        vague = values.get("separation", self.prior.mean_sd).double().pow(-2).reshape(-1, 1, 1)
+        white, vague = normal(sums, generator), self.prior.mean_sd.pow(-2)
         parts = torch.stack([sums, self.prior.center.expand_as(sums), white], -1)
 
         def solve(parts: Tensor, strength: Tensor) -> Tensor:
@@ -163,9 +156,7 @@ class ExactSweep(Sweep):
         joint = state.log_joint(self.table).masked_fill(~self.allowed, -torch.inf)
         members = self._members(categorical(joint.mT, generator))
         frames, ratios, precision = state.frames, state.noise.unsqueeze(-1) / state.variances, 1 / state.noise
-        rows = Residuals(
-            self.table, members, self._draw_means(values, members, frames, ratios, precision, generator)
-        )
+        rows = Residuals(self.table, members, self._draw_means(members, frames, ratios, precision, generator))
         sizes, total = members.sum(-1), rows.total()
         frames, ratios = self._shuffled(frames, ratios, dimensions, generator)
         frames = self._draw_columns(
