@@ -14,7 +14,7 @@ from torchmanifold_bayes.parameters.target import Target
 
 CASES = [(tmb.stiefel, 5, 3), (tmb.stiefel, 4, 1), (tmb.stiefel, 3, 3), (tmb.grassmann, 5, 2)]
 every_flow = pytest.mark.parametrize("path", ["cayley", "exact", "embedded"])
-every_case = pytest.mark.parametrize("case", CASES, ids=str)
+every_case = pytest.mark.parametrize("case", CASES, ids=["frame", "sphere", "square", "subspace"])
 
 
 def setting(path, case):

@@ -40,7 +40,7 @@ def test_every_route_runs_and_the_state_travels(name, tmp_path):
         if name == "supervised"
         else data
     )
-    model = ZOO[name]().double() if name == "topics" else model
+    model = ZOO[name]().double() if name in SPECIAL[-3:] else model
     model(*inputs).square().sum().backward()
     assert any(p.grad is not None and p.grad.abs().sum() > 0 for p in model.parameters())
 

@@ -136,7 +136,7 @@ class EigenmodelDensity(BatchedDensity):
     """
 
     def __init__(self, network: Tensor, family: str, priors: Priors) -> None:
-        self.family, self.cost = family, network.numel() // 8
+        self.family, self.cost = family, network.numel() // 16
         self.priors = {name: PriorTerm(prior) for name, prior in priors.items()}
         mask, counts = (~network.isnan()).triu(1).double(), network.nan_to_num(0.0).triu(1).double()
         # For the probit link, `counts` holds −(±1)/√2, the factor of η inside erfc.

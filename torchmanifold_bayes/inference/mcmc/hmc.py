@@ -11,7 +11,7 @@ from .hamiltonian import HamiltonianKernel, HamiltonianSampler, hmc_transition
 from .tuning import LengthCriterion, Tuned, halton
 
 # What a transition costs beside its leapfrog steps, in steps.
-_OVERHEAD = 2
+_OVERHEAD = 5
 
 
 @dataclass(frozen=True)
