@@ -80,6 +80,8 @@ class Checkpoint:
                 f"checkpoint must be a folder, but {self.folder} is a file. Choose another path."
             )
         self.folder.mkdir(parents=True, exist_ok=True)
+        for leftover in self.folder.glob(".*.npz.*.partial"):
+            leftover.unlink()
         self.files = self.saved_draws = 0
         self.due_at = time.monotonic() + _PERIOD_SECONDS
 

@@ -113,9 +113,8 @@ def sample(
         run = Run(kernel.start(context), context, warmup, keep, bar)
         most = _plan(run, draws, thin)
         if checkpoint is not None:
-            settings = {"kernel": repr(kernel), "chains": density.chains, "warmup": warmup, "thin": run.thin}
+            settings = {"kernel": repr(kernel), "chains": density.chains, "warmup": warmup, "thin": thin or 1}
             settings |= {"keep": keep and list(keep), "seed": seed if isinstance(seed, int) else None}
-
             run.resume(Checkpoint(checkpoint, fingerprint(target, settings), target))
             run.goal = draws or run.goal
         if compile:
