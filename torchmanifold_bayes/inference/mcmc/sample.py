@@ -31,6 +31,8 @@ from .run import Run
 from .sghmc import SGHMC
 
 _MOST_DRAWS = 6000
+# Stopping just under the limit would leave functions of the parameters just over it.
+_MARGIN = 0.85
 
 
 def sample(
@@ -197,7 +199,8 @@ def _complete(run: Run, kernel: Kernel, most: int) -> Posterior:
             health = posterior.diagnose()
             # R-hat − 1 and 1/ESS both fall as one over the number of draws.
             shortfall = max(
-                (health.invariant_rhat - 1) / (RHAT_LIMIT - 1), ESS_LIMIT / max(health.invariant_ess, 1)
+                (health.invariant_rhat - 1) / (_MARGIN * (RHAT_LIMIT - 1)),
+                ESS_LIMIT / max(health.invariant_ess, 1),
             )
             if run.goal >= most or shortfall <= 1 or not shortfall * run.goal < 3 * most:
                 return posterior
