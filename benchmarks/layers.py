@@ -47,8 +47,9 @@ def contenders(n, k):
 
 
 def givens_cost(dtype):
+    frame = tmb.geometry.uniform_frames(1000, 10, dtype=dtype)
     angles, matrix = (
-        0.1 * torch.randn(shape, dtype=dtype).requires_grad_() for shape in [(9945,), (1000, 10)]
+        start.requires_grad_() for start in (tmb.geometry.frame_to_givens(frame), frame.clone())
     )
     weights = torch.randn(1000, 10, dtype=dtype)
     times = median_times(

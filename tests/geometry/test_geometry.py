@@ -78,7 +78,9 @@ def test_polar_gradient_is_right_at_orthonormal_input():
 
 
 @pytest.mark.parametrize("shape", [(3, 2), (4, 4), (5, 1), (70, 3), (1100, 2)])
-def test_givens_matches_a_product_of_rotations(shape):
+@pytest.mark.parametrize("blocked", [False, True])
+def test_givens_matches_a_product_of_rotations(shape, blocked, monkeypatch):
+    monkeypatch.setattr("torchmanifold_bayes.geometry.scan.is_cheap_to_read", lambda tensor: not blocked)
     n, k = shape
     pairs = G.givens_pairs(n, k).tolist()
     angles = (
@@ -91,6 +93,18 @@ def test_givens_matches_a_product_of_rotations(shape):
     close(G.givens_to_frame(angles, n, k), expected)
     close(G.frame_to_givens(expected), angles)
     assert gradcheck(lambda a: G.givens_to_frame(a, n, k), angles.requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("poles", [1, 3, 60])
+def test_givens_is_stable_at_poles(poles):
+    angles = 0.1 * torch.randn(197, **DOUBLE)
+    angles[torch.randperm(197)[:poles]] = math.pi / 2
+    # Under vmap the scan always goes by blocks.
+    close(
+        G.givens_to_frame(angles, 100, 2),
+        torch.vmap(G.givens_to_frame, (0, None, None))(angles[None], 100, 2)[0],
+        1e-13,
+    )
 
 
 def log_gram_volume(function, point):

@@ -33,8 +33,10 @@ def _sweeps(table: Tensor) -> tuple[Tensor, Tensor, list[tuple[Tensor, ...]]]:
     """Cosines, sines and scan plans, by column. A right angle at (i, i) hands the carry to row i."""
     k, length = table.shape[-2:]
     pivot = identity(k, table, length)
-    cos, sin = (table.cos() - pivot).movedim(-2, 0), (table.sin() + pivot).movedim(-2, 0)
-    return cos.unsqueeze(-1), sin.unsqueeze(-1), list(zip(*plan_scan(cos), strict=True))
+    plain = table.cos()
+    cos, sin = (plain - pivot).movedim(-2, 0), (table.sin() + pivot).movedim(-2, 0)
+    # Nothing is carried across the pivot, so the scan may read its cosine as one.
+    return cos.unsqueeze(-1), sin.unsqueeze(-1), list(zip(*plan_scan(plain.movedim(-2, 0)), strict=True))
 
 
 class _Rotations(torch.autograd.Function):

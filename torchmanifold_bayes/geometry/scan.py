@@ -1,10 +1,13 @@
-"""The linear recurrence t[j + 1] = c[j] t[j] + x[j], solved by blocks with products only.
+"""The linear recurrence t[j + 1] = c[j] t[j] + x[j], for |c| ≤ 1.
 
-No cumulative product is ever divided by, so the scan is stable for any |c| ≤ 1, zeros included.
+Where the running product of c stays far from underflow, it is one cumulative sum. Otherwise it is solved by
+blocks with products only, which is stable for any c, zeros included.
 """
 
 import torch
 from torch import Tensor
+
+from .._checks import is_cheap_to_read
 
 BLOCK = 16
 _LARGEST_SINGLE_BLOCK = 64
@@ -23,16 +26,33 @@ def _transfer(factors: Tensor) -> Tensor:
 
 
 def plan_scan(factors: Tensor) -> list[Tensor]:
+    """For coefficients `(..., length)`: running products and their reciprocals as columns, or else blocks."""
+    if is_cheap_to_read(factors):
+        products = factors.cumprod(-1).unsqueeze(-1)
+        if (products[..., -1, :].abs() > torch.finfo(factors.dtype).tiny ** 0.4).all():
+            return [products[..., :-1, :], 1 / products[..., :-1, :]]
+    return _plan_blocks(factors)
+
+
+def _plan_blocks(factors: Tensor) -> list[Tensor]:
     """The transfer matrices of each level, for coefficients `(..., length)`."""
     if factors.shape[-1] <= _LARGEST_SINGLE_BLOCK:
         return [_transfer(factors)[..., :-1, 1:]]
     blocks = torch.nn.functional.pad(factors, (0, -factors.shape[-1] % BLOCK)).unflatten(-1, (-1, BLOCK))
     transfer = _transfer(blocks)
-    return [transfer, *plan_scan(transfer[..., -1, 0])]
+    return [transfer, *_plan_blocks(transfer[..., -1, 0])]
 
 
 def scan(plan: list[Tensor], inputs: Tensor, reverse: bool = False) -> Tensor:
     """The carry that enters each row of `inputs` `(..., length, columns)`, starting from zero."""
+    if len(plan) == 2 and plan[0].shape[-1] == 1:
+        products, reciprocals = plan
+        if reverse:
+            sums = (inputs[..., 1:, :] * products).flip(-2).cumsum(-2).flip(-2)
+            return torch.nn.functional.pad(sums * reciprocals, (0, 0, 0, 1))
+        return torch.nn.functional.pad(
+            (inputs[..., :-1, :] * reciprocals).cumsum(-2) * products, (0, 0, 1, 0)
+        )
     transfer = plan[0].mT if reverse else plan[0]
     if len(plan) == 1:
         return transfer @ inputs
