@@ -22,10 +22,10 @@ HMC = tmb.kernels.GeodesicHMC
 ROUTES = {
     "`GeodesicHMC()`": (HMC(), None),
     '`flow="exact"`': (HMC("exact"), None),
-    '`flow="embedded"`': (HMC("embedded", max_steps=48), None),
-    "`NUTS()`": (tmb.kernels.NUTS(), None),
-    "`tmb.Polar()`": (HMC(max_steps=48), lambda start: tmb.Polar()),
-    "`tmb.Givens(center=start)`": (HMC(max_steps=48), lambda start: tmb.Givens(center=start)),
+    '`flow="embedded"`': (HMC("embedded", max_steps=24), None),
+    "`NUTS(max_depth=6)`": (tmb.kernels.NUTS(max_depth=6), None),
+    "`tmb.Polar()`": (HMC(max_steps=24), lambda start: tmb.Polar()),
+    "`tmb.Givens(center=start)`": (HMC(max_steps=24), lambda start: tmb.Givens(center=start)),
 }
 
 
@@ -34,7 +34,7 @@ def compare_routes(case):
         module, data = case.user_module()
         module = module if chart is None else tmb.constrain(module, "loadings", chart(module.loadings.data))
         began = time.perf_counter()
-        posterior = tmb.sample(module, *data, kernel=kernel, chains=16, draws=400, seed=0, progress=False)
+        posterior = tmb.sample(module, *data, kernel=kernel, chains=8, warmup=100, draws=200, seed=0, progress=False)
         seconds, result = time.perf_counter() - began, score(invariants(case.name, posterior))
         figures = (result["ess"] / seconds, 1000 * result["ess"] / posterior.info["gradients"], seconds)
         yield [name, *(f"{x:.3g}" if x < 100 else f"{x:.0f}" for x in figures), f"{result['rhat']:.3f}"]
@@ -87,7 +87,7 @@ def step_rows():
     ]:
         with tempfile.TemporaryDirectory() as cache:
             os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-            run = in_fresh_process(__spec__.name, name, side, name == "mid")
+            run = in_fresh_process(__spec__.name, name, side, (name, side) == ("mid", "built-in"))
         row = [f"`{name}`, {side}", f"{run['step']:.2f}", f"{run['density'] / run['step']:.0%}"]
         if "compiled" in run:
             gain = run["step"] - run["compiled"]
