@@ -34,7 +34,9 @@ def compare_routes(case):
         module, data = case.user_module()
         module = module if chart is None else tmb.constrain(module, "loadings", chart(module.loadings.data))
         began = time.perf_counter()
-        posterior = tmb.sample(module, *data, kernel=kernel, chains=8, warmup=100, draws=200, seed=0, progress=False)
+        posterior = tmb.sample(
+            module, *data, kernel=kernel, chains=8, warmup=100, draws=200, seed=0, progress=False
+        )
         seconds, result = time.perf_counter() - began, score(invariants(case.name, posterior))
         figures = (result["ess"] / seconds, 1000 * result["ess"] / posterior.info["gradients"], seconds)
         yield [name, *(f"{x:.3g}" if x < 100 else f"{x:.0f}" for x in figures), f"{result['rhat']:.3f}"]
