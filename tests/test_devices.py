@@ -50,7 +50,9 @@ def started(module, data, kernel):
 
 
 @pytest.mark.parametrize("name", BY_HMC)
-def test_a_transition_never_synchronises(name):
+def test_a_transition_never_synchronises(name, monkeypatch):
+    # The scan reads a value only on a CPU, so take the branch that an accelerator takes.
+    monkeypatch.setattr("torchmanifold_bayes.geometry.scan.is_cheap_to_read", lambda tensor: False)
     sampler = started(*example(name), tmb.kernels.GeodesicHMC())
     with torch.no_grad(), Watch() as watch:
         sampler.step()

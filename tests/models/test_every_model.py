@@ -41,7 +41,7 @@ def test_every_route_runs_and_the_state_travels(name, tmp_path):
         else data
     )
     model = ZOO[name]().double() if name in SPECIAL[-3:] else model
-    model(*inputs)[..., 0].square().sum().backward()
+    model(*inputs)[..., -1].square().sum().backward()
     assert any(p.grad is not None and p.grad.abs().sum() > 0 for p in model.parameters())
 
 
