@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .recording import is_recorded
+
 
 class InferenceWarning(UserWarning):
     """A result was returned, but it may not be trustworthy; the message says why and what to do."""
@@ -41,13 +43,14 @@ def require_frame_shape(n: int, k: int) -> None:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether Python can branch on the tensor: it is not traced, batched by vmap, fake or meta."""
+    """Whether Python can branch on the tensor: it is not traced, recorded, batched by vmap, fake or meta."""
     if torch.compiler.is_compiling():
         return False
     return not (
         tensor.is_meta
         or isinstance(tensor, torch._subclasses.FakeTensor)
         or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        or is_recorded(tensor)
     )
 
 

@@ -2,13 +2,14 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints
 
-from .. import geometry
+from .. import geometry, native
 from .._checks import require_count, require_fraction, require_positive
 from .._random import Seed, as_generator, categorical, gamma, normal
 from ..distributions.bingham import draw_low_rank_column, extend_ordered, positive_root
@@ -20,9 +21,32 @@ from ..posterior import Posterior
 from ..posterior.summary import central_interval
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from .base import Model, generator_for
+from .eigenbasis import Eigenbasis
 from .priors import Priors
 from .spectrum import spectrum
 from .table import as_table, refuse_cells
+
+_SWEEPS = 3
+"""Sweeps of rotations for each draw of the noise: they cost less than the change of basis around them."""
+
+
+def _by_rotations(root: Tensor, rank: int) -> Callable[[Values, Generator], Tensor]:
+    """The modes' update by PPCA's compiled sweep, in which all columns now have the same weight."""
+    from ..native.rotations import sweep_frames
+
+    with native.single_threaded_torch():
+        vectors, singular, _ = torch.linalg.svd(root, full_matrices=False)
+        basis = Eigenbasis(singular.square(), vectors, rank)
+
+    def draw(values: Values, generator: Generator) -> Tensor:
+        weights = values["noise"].double().pow(-2).unsqueeze(1).expand(-1, rank)
+        with native.single_threaded_torch():
+            frames = basis.encode(values["loadings"].double(), generator)
+            return basis.decode(
+                sweep_frames(frames, basis.values, weights, basis.power, _SWEEPS, generator), generator
+            )
+
+    return draw
 
 
 class KarhunenLoeve(Model):
@@ -176,7 +200,7 @@ class KarhunenLoeve(Model):
         super()._load_from_state_dict(*args, **kwargs)
 
     def conditionals(self, X: Tensor) -> dict[str, Any]:
-        """Hook: exact Bingham draws of each mode, and a gamma draw of the noise precision."""
+        """Hook: exact draws of plane rotations (in torch, of whole modes), and a gamma draw of the noise precision."""
         root, centred = self._root(X), (X - self.center).double()
         gram, total = root.mT @ root, centred.square().sum()
         shape, rate = self._gamma_prior()
@@ -202,6 +226,8 @@ class KarhunenLoeve(Model):
             return ((rate + outside / 2) / draw).sqrt()
 
         blocks: dict[str, Any] = {"loadings": draw_modes, "noise": draw_noise}
+        if native.serves(X) and not self.ordered:
+            blocks["loadings"] = _by_rotations(root, self.rank - self.n_known)
         return {name: block for name, block in blocks.items() if stored_tensor(self, name).requires_grad}
 
     def run_defaults(self) -> dict[str, int]:

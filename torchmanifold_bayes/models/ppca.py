@@ -14,6 +14,7 @@ from ..parameters.hooks import BatchedDensity, Values
 from ..parameters.manifolds import axes_parameter, watch_manifold
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from . import priors as prior
+from .eigenbasis import Eigenbasis
 from .gaussian import GaussianModel, fit_gaussian
 from .low_rank import LowRankGaussian
 from .ppca_density import SpectralDensity, WideDensity
@@ -159,12 +160,10 @@ class PPCA(ScaledFrameModel):
         )
         if not (centred or "mean" in self.priors) or len(values) < self.rank:
             return None
-        wide = self.n_features - len(values) > 2 * self.rank
-        if not wide and len(values) < self.n_features:
-            # So few directions are missing that the whole basis is no larger than the table.
-            vectors = torch.cat([vectors, torch.linalg.qr(vectors, mode="complete")[0][:, len(values) :]], 1)
-        density = (WideDensity if wide else SpectralDensity)(
-            rows, mean, values, vectors, self.rank, self._priors(X), X.dtype
+        basis = Eigenbasis(values, vectors, self.rank)
+        density = (WideDensity if basis.spare else SpectralDensity)(
+            rows, mean, basis, self.rank, self._priors(X), X.dtype
         )
+        density.start_noise = float(self.noise.detach())
         density.general = functools.partial(super().batched_density, X)
         return density

@@ -1,16 +1,19 @@
 """PPCA's posterior on a complete table, in the eigenbasis of its scatter matrix and with the mean integrated out."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from .._random import normal
-from ..geometry.frames import identity, orthonormalize, polar
-from ..parameters.hooks import BatchedDensity, Values
+from .. import native
+from ..geometry.frames import polar
+from ..parameters.hooks import BatchedDensity, Sweep, Values
+from .eigenbasis import Eigenbasis, standard_normals
 from .priors import Priors, PriorTerm
+
+_LARGEST_SWEPT_RATIO = 2e14
+"""Of the leading eigenvalue to the noise's variance. Beyond it, a frame's rounding would show in the sweep's odds."""
 
 
 class SpectralDensity(BatchedDensity):
@@ -25,21 +28,14 @@ class SpectralDensity(BatchedDensity):
     collapsed = ("mean",)
     general: Callable[[], BatchedDensity]
     """Makes the same density in the model's own values."""
+    start_noise: float
 
     def __init__(
-        self,
-        rows: int,
-        mean: Tensor,
-        values: Tensor,
-        vectors: Tensor,
-        rank: int,
-        priors: Priors,
-        dtype: torch.dtype,
+        self, rows: int, mean: Tensor, basis: Eigenbasis, rank: int, priors: Priors, dtype: torch.dtype
     ) -> None:
-        d = len(mean)
-        self.rows, self.mean = rows, mean.to(dtype)
-        self.vectors = vectors.to(dtype)
-        self.gaps = (pad(values, (0, d - len(values))).unsqueeze(1) - values[:rank]).to(dtype)
+        d, values = len(mean), basis.values
+        self.rows, self.mean, self.basis, self.rank = rows, mean, basis, rank
+        self.gaps = (values.unsqueeze(1) - values[:rank]).to(dtype)
         self.scatter_at_mode = torch.cat([values[:rank], values[rank:].sum(0, keepdim=True)])
         self.multiplicity = pad(torch.ones_like(values[:rank]), (0, 1), value=d - rank)
         self.counts = (rows - 1) * self.multiplicity
@@ -80,66 +76,60 @@ class SpectralDensity(BatchedDensity):
             noise
         ), gradients
 
+    def sweep(self, names: Collection[str]) -> Sweep | None:
+        if not native.serves(self.mean) or set(names) | {"noise"} != {"loadings", "scales", "noise"}:
+            return None
+        from .ppca_sweep import FIXED, RotationSweep, described
+
+        scales = described(self.scales_prior.prior)
+        noise = described(self.noise_prior.prior) if "noise" in names else FIXED
+        resolved = self.basis.values[0] <= _LARGEST_SWEPT_RATIO * self.start_noise**2
+        if scales is None or noise is None or not resolved:
+            return None
+        return RotationSweep(self.basis, self.rows, self.rank, self.vagueness, (*scales, *noise))
+
     def for_optimizers(self) -> BatchedDensity:
         return self.general()
 
     def encode(self, values: Values) -> Values:
-        return values | {"loadings": self.vectors.mT @ values["loadings"]}
-
-    def _frame(self, encoded: Tensor, generator: Generator) -> Tensor:
-        return (encoded.mT.contiguous() @ self.vectors.mT).mT
+        frame = values["loadings"]
+        return values | {"loadings": (self.basis.vectors.mT @ frame.double()).to(frame.dtype)}
 
     def decode(self, values: Values, generator: Generator) -> Values:
-        frame, noise = self._frame(values["loadings"], generator), values["noise"].square().unsqueeze(1)
-        variance = torch.cat([values["scales"].square() + noise, noise], 1)
+        frame = self.basis.decode(values["loadings"], generator)
+        noise = values["noise"].double().square().unsqueeze(1)
+        variance = torch.cat([values["scales"].double().square() + noise, noise], 1)
         if self.vagueness is not None:
             variance = variance / (1 + variance / self.vagueness)
         sd = (variance / self.rows).sqrt()
-        white = normal(frame[..., 0], generator)
-        inside = (white.unsqueeze(1) @ frame) * (sd[:, :-1] - sd[:, -1:]).unsqueeze(1)
-        return values | {
-            "loadings": frame,
-            "mean": self.mean + sd[:, -1:] * white + (inside @ frame.mT).squeeze(1),
-        }
+        white = standard_normals(frame, generator, (len(frame), 1, len(self.mean)))
+        inside = (white @ frame) * (sd[:, :-1] - sd[:, -1:]).unsqueeze(1)
+        mean = torch.addcmul(self.mean, sd[:, -1:], white[:, 0]) + (inside @ frame.mT)[:, 0]
+        return values | {"loadings": frame.to(self.gaps.dtype), "mean": mean.to(self.gaps.dtype)}
 
 
 class WideDensity(SpectralDensity):
-    """For more columns than rows, where the data span only r directions. A gradient costs O(rk²).
+    """For more columns than rows, where the data span only r directions. A gradient costs O(rk + k³).
 
-    The frame's part outside those directions matters only through its Gram matrix, so a k × k block Q = OT
-    stands for it, with the weight |det Q|^(d − r − k). O is then uniform and independent of the rest, so it can be
-    given any law: it is held near the identity, where it does not pass for a slowly mixing direction.
+    The frame ends in the block Q of `Eigenbasis`. Nothing holds Q's rotation, so that turning two columns into
+    each other stays as easy as it is in the whole frame.
     """
 
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        size = self.vectors.shape[1] + self.gaps.shape[1]
-        self.gaps, self.power = self.gaps[:size], len(self.mean) - size
+    def __init__(
+        self, rows: int, mean: Tensor, basis: Eigenbasis, rank: int, priors: Priors, dtype: torch.dtype
+    ) -> None:
+        super().__init__(rows, mean, basis, rank, priors, dtype)
+        self.spare_rows = {"loadings": rank}
 
     def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
         value, gradients = super().value_and_grad(values, need_value)
-        k = values["scales"].shape[1]
-        turn, triangle = torch.linalg.qr(values["loadings"][:, -k:])
-        diagonal = triangle.diagonal(dim1=1, dim2=2)
-        turn, triangle = turn * diagonal.sign().unsqueeze(1), triangle * diagonal.sign().unsqueeze(2)
-        inner = (turn.mT - turn).tril(-1) / 2 + identity(k, turn)
-        gradients["loadings"][:, -k:] += self.power * torch.linalg.solve_triangular(
-            triangle.mT, turn @ inner, upper=False, left=False
-        )
-        if value is not None:
-            value = value + self.power * (
-                diagonal.double().abs().log() + (turn.diagonal(dim1=1, dim2=2).double() - 1) / 2
-            ).sum(1)
-        return value, gradients
+        block, power = values["loadings"][:, -self.rank :].double(), self.basis.power
+        gradients["loadings"][:, -self.rank :].add_(torch.linalg.inv_ex(block)[0].mT, alpha=power)
+        return None if value is None else value + power * torch.linalg.slogdet(block)[1], gradients
 
     def encode(self, values: Values) -> Values:
         """Only a start: it adds the leak out of the data's span that the posterior will have."""
-        frame, noise = values["loadings"], values["noise"].square().unsqueeze(1)
-        leak = (self.power * noise / (self.rows * values["scales"].square() + self.power * noise)).sqrt()
-        return values | {"loadings": polar(torch.cat([self.vectors.mT @ frame, torch.diag_embed(leak)], 1))}
-
-    def _frame(self, encoded: Tensor, generator: Generator) -> Tensor:
-        chains, k = len(encoded), encoded.shape[-1]
-        noise = normal(encoded, generator, (chains, k, len(self.mean)))
-        outside = orthonormalize((noise - noise @ self.vectors @ self.vectors.mT).mT)
-        return super()._frame(encoded[:, :-k], generator) + outside @ encoded[:, -k:]
+        spread = self.basis.power * values["noise"].square().unsqueeze(1)
+        leak = (spread / (self.rows * values["scales"].square() + spread)).sqrt()
+        inside = super().encode(values)["loadings"]
+        return values | {"loadings": polar(torch.cat([inside, torch.diag_embed(leak)], 1))}

@@ -1,6 +1,7 @@
 """A target's log density in the coordinates that kernels move: a list of tensors, chains first."""
 
 import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._random import choose, uniform
+from ..recording import Replayed
 from .charts import ClosedFormChart
 from .frame_charts import Embedded, FrameChart
 from .hooks import BatchedDensity, Values, per_chain_sum
@@ -17,6 +19,7 @@ from .target import Target
 
 Position = list[Tensor]
 _LARGEST_DENSE_BLOCK = 600
+"""Beyond this many entries, warm-up has too few draws to estimate a full covariance."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,10 @@ def make_blocks(sites: list[Site]) -> list[Block]:
 
 
 class Density:
-    """Value and gradient for all chains, with the measure terms of the charts added."""
+    """Value and gradient for all chains, with the measure terms of the charts added.
+
+    Calls replay a recording where that is safe. `plain` is the evaluation that recordings are checked against.
+    """
 
     def __init__(self, target: Target, chains: int, custom: BatchedDensity | None = None) -> None:
         self.target, self.chains, self.custom = target, chains, custom
@@ -70,6 +76,10 @@ class Density:
         self.evaluations = [0]
         """A count of batched gradient evaluations, shared with the densities made by `given`."""
         self._batched_log_prob, self.compiled = self._log_prob, False
+        self.recordable = custom is not None or target.vectorizes
+        self._replays: dict[Any, Replayed] = {}
+        self.held: Values = {}
+        """The other blocks of a Gibbs sweep. Unlike `fixed`, they change, so they are inputs of a recording."""
         collapsed = custom.collapsed if custom else ()
         self._select([site for site in target.unknowns if site.name not in collapsed])
         moving = {site.name for site in self.sites}
@@ -88,12 +98,20 @@ class Density:
         """The conditional density of some parameters, with all others held at `values`."""
         conditional = copy.copy(self)
         conditional._select([site for site in self.sites if site.name in names])
-        conditional.fixed = self.fixed | {name: value for name, value in values.items() if name not in names}
+        frozen = [site.name for site in self.target.sites.values() if not site.trainable]
+        conditional.held = {
+            name: value
+            for name, value in values.items()
+            if name in self.target.shadow and name not in (*names, *frozen)
+        }
         conditional._batched_log_prob = conditional._log_prob
         return conditional
 
     def compile_log_prob(self, compiler: Callable[[Any], Any]) -> None:
         self._batched_log_prob = compiler(self._log_prob)
+
+    def fixed_for(self, batch: int) -> Values:
+        return {name: value[:1].expand(batch, *value.shape[1:]) for name, value in self.fixed.items()}
 
     def start(self) -> Position:
         raws = {site.name: site.start.expand(self.chains, *site.start.shape) for site in self.sites}
@@ -144,10 +162,10 @@ class Density:
             gradient = torch.autograd.grad(value.sum(), leaves, allow_unused=True, materialize_grads=True)
         return value.detach(), list(gradient)
 
-    def _by_closed_form(self, position: Position, need_value: bool) -> tuple[Any, Position]:
+    def _by_closed_form(self, position: Position, fixed: Values, need_value: bool) -> tuple[Any, Position]:
         assert self.custom is not None
         raws = self.split(position)
-        value, gradients = self.custom.value_and_grad(self.fixed | self._values(raws), need_value)
+        value, gradients = self.custom.value_and_grad(fixed | self._values(raws), need_value)
         parts = [
             site.chart.pull_back(raw, gradients[site.name])
             if isinstance(site.chart, ClosedFormChart)
@@ -174,18 +192,60 @@ class Density:
             torch.cat(p) for p in zip(*(h[1] for h in halves), strict=True)
         ]
 
-    def __call__(self, position: Position, need_value: bool = True) -> tuple[Any, Position]:
+    def plain(self, position: Position, need_value: bool = True) -> tuple[Any, Position]:
         """The log density `(chain,)`, which may be None unless `need_value`, and its Euclidean gradient."""
         if self.closed_form:
-            return self._by_closed_form(position, need_value)
-        value, gradient = self._isolating_failures(position, self.fixed)
+            return self._by_closed_form(position, self.fixed, need_value)
+        return self._combined(*self._isolating_failures(position, self.fixed | self.held))
+
+    def _combined(self, value: Tensor, gradient: Position) -> tuple[Tensor, Position]:
         if self.combine is not None:
             value, *gradient = self.combine([value, *gradient])
         return value, gradient
 
-    def require_finite(self, position: Position) -> Tensor:
-        """The log density at a start, letting the model's own errors through."""
-        value, gradient = self(position) if self.closed_form else self._by_autograd(position, self.fixed)
+    def of_tensors(self, need_value: bool, *tensors: Tensor) -> list[Tensor]:
+        """The form that is recorded: from the position and `held` to the value, if needed, and the gradient."""
+        position, held = list(tensors[: len(self.blocks)]), tensors[len(self.blocks) :]
+        fixed = self.fixed_for(len(position[0])) | dict(zip(self.held, held, strict=True))
+        value, gradient = (
+            self._by_closed_form(position, fixed, need_value)
+            if self.closed_form
+            else self._by_autograd(position, fixed)
+        )
+        return [value, *gradient] if need_value else gradient
+
+    def _replayed(self, need_value: bool) -> Replayed:
+        key = (*(site.name for site in self.sites), *self.held, need_value)
+        if key not in self._replays:
+            self._replays[key] = Replayed(functools.partial(self.of_tensors, need_value))
+        return self._replays[key]
+
+    def __call__(self, position: Position, need_value: bool = True) -> tuple[Any, Position]:
+        """`plain`, by the cheapest route."""
+        if not self.recordable:
+            return self.plain(position, need_value)
+        need_value = need_value or self.combine is not None
+        # Autograd needs the value for the gradient, so one recording serves both. A closed form may not.
+        with_value = need_value or not self.closed_form
+        try:
+            results = list(
+                self._replayed(with_value)(*position, *self.held.values(), skip=with_value - need_value)
+            )
+        except (torch.linalg.LinAlgError, ValueError):
+            return self.plain(position, need_value)
+        return self._combined(results[0], results[1:]) if need_value else (None, results)
+
+    @property
+    def is_replayed(self) -> bool:
+        return self.recordable and self._replayed(True).refusal is None
+
+    def stop_replaying(self, reason: str) -> None:
+        for need_value in (True, False):
+            self._replayed(need_value).refuse(reason)
+
+    def require_finite(self, position: Position) -> tuple[Tensor, Position]:
+        """The log density and gradient of this rank's rows at a start, letting the model's own errors through."""
+        value, *gradient = self.of_tensors(True, *position, *self.held.values())
         broken = [
             s.name for s, g in zip(self.sites, self.split(gradient), strict=True) if not g.isfinite().all()
         ]
@@ -194,7 +254,7 @@ class Density:
                 "The log density or its gradient is not finite at the start. Check the starting value and the "
                 f"prior of {', '.join(broken or [site.name for site in self.sites])}."
             )
-        return value
+        return value, gradient
 
     @property
     def square_frames(self) -> list[int]:

@@ -1,6 +1,6 @@
 """The optional hooks by which a module helps inference. docs/own-model.md describes each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import torch
@@ -21,6 +21,23 @@ def with_gradients(tensors: list[Tensor], gradients: list[Tensor]) -> Tensor | i
     return sum(per_chain_sum((t - t.detach()) * g) for t, g in zip(tensors, gradients, strict=True))
 
 
+class Sweep:
+    """Exact updates of all of a density's parameters, which need no gradient and no tuning."""
+
+    cycles: float
+    """Roughly how many processor cycles one sweep of one chain takes."""
+
+    def start(self, values: Values) -> list[Tensor]:
+        """The chains' state, chains first, from values in the density's coordinates."""
+        raise NotImplementedError
+
+    def run(
+        self, state: list[Tensor], draws: int, sweeps: int, generator: Generator
+    ) -> tuple[Values, Values]:
+        """Move `state` in place. Returns values, and "log_prob" and "step_size", all `(chain, draws, ...)`."""
+        raise NotImplementedError
+
+
 class BatchedDensity:
     """What a module's `batched_density(*data)` hook returns: its log posterior for all chains at once.
 
@@ -36,6 +53,8 @@ class BatchedDensity:
     """Parameters that are integrated out; `decode` draws them."""
     cost: int = 0
     """Roughly how many numbers one chain's gradient touches, beside the parameters; sets default chains."""
+    spare_rows: Mapping[str, int] = {}
+    """For a frame, how many of its last rows may turn freely among themselves; warm-up ignores that motion."""
 
     def log_prob(self, values: Values) -> Tensor:
         """The log density `(chain,)`."""
@@ -52,6 +71,10 @@ class BatchedDensity:
     def decode(self, values: Values, generator: Generator) -> Values:
         """The inverse of `encode`, with exact draws of the collapsed parameters."""
         return values
+
+    def sweep(self, names: Collection[str]) -> Sweep | None:
+        """Exact updates for these parameters, if there are any; they then replace HMC as the default."""
+        return None
 
     def for_optimizers(self) -> "BatchedDensity | None":
         """The density for `fit_map` and `fit_vi`: by default this one, if it is in the model's own values."""

@@ -103,7 +103,7 @@ class Target:
         if not self.unknowns:
             raise ValueError("Every parameter has requires_grad=False, so there is nothing to infer.")
         self.shadow = Shadow(self.module)
-        self._vectorizes = self._check_density()
+        self.vectorizes = self._check_density()
 
     def _polish_frames(self) -> None:
         """A frame made in float32 is not orthonormal to float64's precision."""
@@ -144,7 +144,7 @@ class Target:
 
     def log_prob(self, values: Values, data: tuple[Any, ...], rows: int | None = None) -> Tensor:
         """The log density `(chain,)` of a batch of values."""
-        run = self.shadow.vectorized if self._vectorizes else self.shadow.looped
+        run = self.shadow.vectorized if self.vectorizes else self.shadow.looped
         known = {name: value for name, value in values.items() if name in self.shadow}
         return run(lambda module: self.evaluate(module, data, rows), known).reshape(-1)
 

@@ -13,8 +13,15 @@ import torch
 from torch import Tensor
 
 RHAT_LIMIT, ESS_LIMIT = 1.01, 400
+"""The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner."""
+_VERY_MANY = 10_000
+"""Up to this many entries, a default run's 2,000 draws keep the worst R-hat under the limit if they mix well."""
+_FALSE_ALARMS = 1e-3
+"""How often independent draws of very many entries may fail."""
 _DIVERGENCE_LIMIT = 1 / 2000
+"""Rarer divergences cannot hide a region with enough mass to move a summary."""
 _SUSPECTS = 2
+"""For each of the screen's scores, how many entries get the exact statistics."""
 
 
 def array_stats() -> Any:
@@ -89,11 +96,25 @@ def _worst(values: Mapping[str, Tensor]) -> tuple[float, str, float, str]:
     return found[0], found[1], found[2], found[3]
 
 
+def rhat_limit(chains: int, draws: int, count: int) -> float:
+    """1.01, unless the worst of `count` entries would exceed that by chance even if all draws were independent."""
+    if count <= _VERY_MANY:
+        return RHAT_LIMIT
+    from scipy.special import fdtri
+
+    # Half-chains of n independent draws have R-hat² = 1 + (F − 1)/n, once for the bulk and once for the tails.
+    halves = max(2 * chains, 4)
+    n = chains * draws // halves
+    ratio = 1 / fdtri(halves * (n - 1), halves - 1, _FALSE_ALARMS / (2 * count))
+    return max(RHAT_LIMIT, math.sqrt(1 + (ratio - 1) / n))
+
+
 @dataclass(frozen=True)
 class Diagnosis:
     """The worst R-hat and bulk ESS, and what is wrong in plain words.
 
-    The `invariant_` pair ignores the signs of frames whose symmetries the model has not declared.
+    The `invariant_` pair ignores the signs of frames whose symmetries the model has not declared. `rhat_limit`
+    is 1.01, or for more than 10,000 entries in short chains, what the worst of them could reach by chance.
     """
 
     rhat: float
@@ -102,10 +123,11 @@ class Diagnosis:
     invariant_ess: float
     divergences: int
     problems: tuple[str, ...]
+    rhat_limit: float = RHAT_LIMIT
 
     @property
     def converged(self) -> bool:
-        return self.rhat <= RHAT_LIMIT and self.ess >= ESS_LIMIT
+        return self.rhat <= self.rhat_limit and self.ess >= ESS_LIMIT
 
 
 def _sampler_problems(stats: Mapping[str, Tensor], divergences: int, total: int) -> list[str]:
@@ -139,26 +161,27 @@ def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Ma
     skipped = info.get("unidentified", ())
     judged = {name: v for name, v in values.items() if name not in skipped and v.numel()} or dict(values)
     rhat, rhat_name, ess, ess_name = invariant = _worst(judged)
+    limit = rhat_limit(chains, draws, sum(value[0, 0].numel() for value in judged.values()))
     frames = [name for name in info.get("undeclared_frames", ()) if name in judged]
-    if frames and (rhat > RHAT_LIMIT or ess < ESS_LIMIT):
+    if frames and (rhat > limit or ess < ESS_LIMIT):
         invariant = _worst(judged | {name: judged[name].abs() for name in frames})
-    if rhat_name in frames and rhat > RHAT_LIMIT and invariant[0] - 1 < (rhat - 1) / 3:
+    if rhat_name in frames and rhat > limit and invariant[0] - 1 < (rhat - 1) / 3:
         problems.append(
             f"The chains disagree on the signs in {rhat_name} (R-hat {rhat:.2f}; {invariant[0]:.3f} without signs). If "
             f"the model ignores them, give it a method symmetries() that returns [tmb.ColumnSigns({rhat_name!r})]."
         )
-    elif rhat > RHAT_LIMIT:
+    elif rhat > limit:
         cause = (
             "Run longer with more draws and warmup."
             if rhat < 1.1
             else f"The posterior may have several modes or an undeclared symmetry, or be improper in {rhat_name}."
         )
         problems.append(
-            f"The chains have not converged: R-hat of {rhat_name} is {rhat:.3f}, above {RHAT_LIMIT}. {cause}"
+            f"The chains have not converged: R-hat of {rhat_name} is {rhat:.3f}, above {limit:.4g}. {cause}"
         )
     if invariant[2] < ESS_LIMIT:
         problems.append(
             f"The effective sample size of {invariant[3]} is only {invariant[2]:.0f}; below {ESS_LIMIT}, intervals "
             "and R-hat are unreliable. Raise draws or chains."
         )
-    return Diagnosis(rhat, ess, invariant[0], invariant[2], divergences, tuple(problems))
+    return Diagnosis(rhat, ess, invariant[0], invariant[2], divergences, tuple(problems), limit)

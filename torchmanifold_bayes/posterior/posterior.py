@@ -1,6 +1,7 @@
 """The result of inference."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -85,7 +86,10 @@ class Posterior(Mapping[str, Tensor]):
         """The worst R-hat and ESS over all entries, and any problems in plain words."""
         if self._diagnosis is None:
             self._diagnosis = diagnose(self, self.stats, self.info)
-        return self._diagnosis
+        health = self._diagnosis
+        if "stopped" in self.info and not health.converged:
+            return dataclasses.replace(health, problems=(*health.problems, self.info["stopped"]))
+        return health
 
     def summary(self, *names: str, level: float = 0.9, max_entries: int | None = None) -> Summary:
         """Means, intervals, MCSE, bulk ESS and R-hat. With no `names`, the first 8 entries of each parameter."""

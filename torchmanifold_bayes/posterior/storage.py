@@ -4,6 +4,7 @@ import json
 import os
 import uuid
 import zipfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 1
+VERSIONS = {"posterior": 1, "draws": 1, "checkpoint": 2}
 
 
 def _encode(item: Any, arrays: dict[str, Any]) -> Any:
@@ -42,7 +43,7 @@ def write_tree(path: str | Path, kind: str, tree: Any) -> None:
     arrays: dict[str, Any] = {}
     header = {
         "format": f"torchmanifold_bayes.{kind}",
-        "version": FORMAT_VERSION,
+        "version": VERSIONS[kind],
         "tree": _encode(tree, arrays),
     }
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
@@ -56,15 +57,24 @@ def write_tree(path: str | Path, kind: str, tree: Any) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read_tree(path: str | Path, kind: str, device: torch.device | str = "cpu") -> Any:
+def read_tree(
+    path: str | Path,
+    kind: str,
+    device: torch.device | str = "cpu",
+    migrations: Sequence[Callable[[Any], Any]] = (),
+) -> Any:
+    """`migrations` lead from version 1 to version 2, and so on."""
     damaged = f"{path} is truncated, damaged or not a {kind} file of this library. Restore it from a copy."
     with Path(path).open("rb") as file:
         try:
             with np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
                 version = int(header["version"])
-                if header["format"] == f"torchmanifold_bayes.{kind}" and version <= FORMAT_VERSION:
-                    return _decode(header["tree"], arrays, device)
+                if header["format"] == f"torchmanifold_bayes.{kind}" and version <= VERSIONS[kind]:
+                    tree = _decode(header["tree"], arrays, device)
+                    for migrate in migrations[version - 1 :]:
+                        tree = migrate(tree)
+                    return tree
         except (
             zipfile.BadZipFile,
             EOFError,
@@ -75,8 +85,8 @@ def read_tree(path: str | Path, kind: str, device: torch.device | str = "cpu") -
             NotImplementedError,
         ) as error:
             raise ValueError(damaged) from error
-    if version > FORMAT_VERSION:
+    if version > VERSIONS[kind]:
         raise ValueError(
-            f"{path} has format version {version}, newer than this release's {FORMAT_VERSION}. Upgrade torchmanifold_bayes."
+            f"{path} has format version {version}, newer than this release's {VERSIONS[kind]}. Upgrade torchmanifold_bayes."
         )
     raise ValueError(damaged)

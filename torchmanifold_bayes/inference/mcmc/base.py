@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Generator, Tensor
 
 from ...parameters.density import Density
@@ -11,6 +12,13 @@ from ..distributed import Pool
 
 Stats = dict[str, Tensor]
 """Statistics of one transition, each of shape `(chain,)`."""
+
+_WARMUP_DRAWS, _SHORTEST_WARMUP, _LONGEST_WARMUP = 1200, 150, 600
+"""Adaptation pools the chains, so it needs a number of draws in all; but the step size needs its own iterations."""
+_BLOCK_SIZES = (100, 50, 25, 10, 5, 2, 1)
+"""Round numbers, so that a run seldom makes more draws than it returns."""
+_BLOCK_CYCLES = 2e8
+"""About a tenth of a second: long beside Python's overhead, and little to lose at Ctrl-C."""
 
 
 class Stateful:
@@ -47,10 +55,29 @@ class Context:
     density: Density
     generator: Generator
     pool: Pool
+    torch_compile: bool = False
+
+
+def block_size(cycles_per_draw: float, limit: int) -> int:
+    """How many draws compiled code makes in one call. It depends on sizes alone, so a seed fixes the draws."""
+    return next(
+        (size for size in _BLOCK_SIZES if size <= limit and size * cycles_per_draw <= _BLOCK_CYCLES), 1
+    )
+
+
+def thinned(stats: Stats) -> Stats:
+    """From `(..., thin)` to the last transition's, except that no divergence or step goes uncounted."""
+    summed = {
+        name: stats[name].sum(-1).to(stats[name].dtype) for name in ("divergent", "steps") if name in stats
+    }
+    return {name: value[..., -1] for name, value in stats.items()} | summed
 
 
 class Sampler(Stateful):
     """A kernel at work on all chains."""
+
+    is_compiled = False
+    """Whether its transitions run wholly in compiled code, which has threads of its own."""
 
     def prepare(self) -> None:
         """Whatever comes before the first warm-up iteration."""
@@ -67,11 +94,33 @@ class Sampler(Stateful):
         """The current constrained values."""
         raise NotImplementedError
 
+    def advance(self, thin: int, limit: int) -> tuple[Values, Stats]:
+        """Between one and `limit` draws `(chain, draws, ...)`, each `thin` transitions after the last."""
+        reports = [self.step() for _ in range(thin)]
+        stats = reports[0]
+        if thin > 1:
+            stats = thinned({name: torch.stack([report[name] for report in reports], -1) for name in stats})
+        return {name: v.unsqueeze(1) for name, v in self.values().items()}, {
+            n: v.unsqueeze(1) for n, v in stats.items()
+        }
+
     def condition(self, density: Density) -> None:
         """As a block of a Gibbs sweep, take the density given the other blocks' new values."""
         raise TypeError(
             f"{type(self).__name__} cannot be a block of Gibbs; use GeodesicHMC, NUTS or Metropolis."
         )
+
+    def refresh(self) -> None:
+        """Compute again whatever is remembered of the density at the current values."""
+
+    def audit(self) -> bool:
+        """Whether a recorded density still matches the module's own. If not, go on with the module's own."""
+        return True
+
+    @property
+    def evaluation(self) -> str:
+        """How the density is computed: "compiled", "replayed" or "plain"."""
+        return "compiled" if self.is_compiled else "plain"
 
 
 class Kernel:
@@ -79,10 +128,20 @@ class Kernel:
 
     uses_batched_density = True
     """Whether the kernel can work in the coordinates of a model's `batched_density` hook."""
+    uses_conditionals = False
+    """Whether it can run a model that has only its own sweep."""
+    shares_rows = False
+    """Whether ranks that hold different rows stay in step under it."""
+    uses_torch_compile = False
+    """Whether `compile=True` has nothing to warn of."""
+    most_default_chains: int | None = None
 
     def start(self, context: Context) -> Sampler:
         raise NotImplementedError
 
     def default_warmup(self, chains: int) -> int:
-        # Adaptation pools the chains, so many chains need few iterations.
-        return max(150, min(600, 1200 // chains))
+        return max(_SHORTEST_WARMUP, min(_LONGEST_WARMUP, _WARMUP_DRAWS // chains))
+
+    def with_loader(self, loader: Any) -> "Kernel":
+        """The same kernel, taking its minibatches from a DataLoader."""
+        raise ValueError("A DataLoader needs kernel=SGHMC(); otherwise pass the tensors.")

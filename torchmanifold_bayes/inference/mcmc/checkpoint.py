@@ -1,7 +1,6 @@
 """Checkpoints: a folder with one file of sampler state and append-only files of draws."""
 
 import hashlib
-import secrets
 import time
 from pathlib import Path
 from typing import Any
@@ -15,8 +14,10 @@ from ...parameters.hooks import Values
 from ...parameters.target import Target
 from ...posterior.storage import read_tree, write_tree
 from .draws import DrawStore
+from .migrations import MIGRATIONS
 
 _PERIOD_SECONDS = 3.0
+"""Little work to lose, and long beside the time that a save takes."""
 
 
 def _digest(items: list[Any]) -> str:
@@ -61,11 +62,10 @@ def _density_at(target: Target, point: Values) -> Tensor:
         return torch.tensor(torch.nan, dtype=target.dtype, device=target.device)
 
 
-def remembered_seed(path: str | Path) -> int:
-    """For a call with no seed: the one that the checkpoint was started with, or a new one."""
-    state = Path(path) / "state.npz"
-    seed = read_tree(state, "checkpoint")["identity"]["seed"] if state.is_file() else None
-    return secrets.randbits(62) if seed is None else seed
+def remembered_settings(path: str | Path | None) -> dict[str, Any]:
+    """What a checkpoint was started with. It stands in for the defaults, which may since have changed."""
+    state = None if path is None else Path(path) / "state.npz"
+    return read_tree(state, "checkpoint")["identity"] if state is not None and state.is_file() else {}
 
 
 class Checkpoint:
@@ -91,7 +91,7 @@ class Checkpoint:
     def load(self, store: DrawStore, device: torch.device) -> Any:
         if not (self.folder / "state.npz").exists():
             return None
-        saved = read_tree(self.folder / "state.npz", "checkpoint", device)
+        saved = read_tree(self.folder / "state.npz", "checkpoint", device, MIGRATIONS)
         different = [key for key, value in self.identity.items() if saved["identity"].get(key) != value]
         if not different:
             self.reference = saved["reference"]

@@ -7,11 +7,10 @@ from typing import Any
 import torch
 
 from ..._checks import InferenceWarning
-from .base import Sampler
-from .hamiltonian import HamiltonianSampler
+from .integrator import Hamiltonian
 
 
-def _warn(reason: str) -> None:
+def warn_uncompiled(reason: str) -> None:
     warnings.warn(
         f"compile=True has no effect: {reason}. Sampling goes on uncompiled.", InferenceWarning, stacklevel=3
     )
@@ -25,18 +24,15 @@ def compiled_or_eager(function: Callable[..., Any]) -> Callable[..., Any]:
         try:
             return current(*args)
         except torch._dynamo.exc.TorchDynamoException as error:
-            _warn(f"torch.compile failed ({str(error).strip().splitlines()[0][:120]})")
+            warn_uncompiled(f"torch.compile failed ({str(error).strip().splitlines()[0][:120]})")
             current = function
             return function(*args)
 
     return call
 
 
-def compile_sampler(sampler: Sampler) -> None:
-    if not isinstance(sampler, HamiltonianSampler):
-        return _warn("only GeodesicHMC and NUTS are compiled")
-    system = sampler.system
-    system.density.compiled = True
+def compile_system(system: Hamiltonian) -> None:
+    system.density.compiled, system.density.recordable = True, False
     if system.density.closed_form:
         step = compiled_or_eager(system.inner_step)
         # One memory layout means one compilation.

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Collection
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,19 +13,28 @@ from ...parameters.hooks import Values
 
 # Below this many numbers per tensor, an operation costs little more than its fixed overhead.
 _FREE_SIZE = {"cpu": 2**15, "accelerator": 2**21}
-DEFAULT_BUDGET = 2**30
+_FEWEST_CHAINS = 4
+"""R-hat needs several chains to compare."""
+_MOST_CHAINS = {"cpu": 8, "accelerator": 256}
+"""R-hat needs long chains however many there are, so on a CPU more than eight only add warm-ups."""
+_NUMBERS_PER_PARAMETER = 16
+"""A number in the data is touched once, and a parameter about this many times in a leapfrog step."""
 
 
 def default_chains(density_size: int, device: torch.device) -> int:
-    room = _FREE_SIZE["cpu" if device.type == "cpu" else "accelerator"] / max(density_size, 1)
-    return 2 ** min(max(round(math.log2(room)), 2), 6 if device.type == "cpu" else 8)
+    kind = "cpu" if device.type == "cpu" else "accelerator"
+    room = 2 ** round(math.log2(_FREE_SIZE[kind] / max(density_size, 1)))
+    return int(min(max(room, _FEWEST_CHAINS), _MOST_CHAINS[kind]))
 
 
 def work_per_chain(density: Density) -> int:
     size = sum(site.start.numel() for site in density.sites)
     if density.custom is not None:
         return size + density.custom.cost
-    return size + sum(item.numel() for item in density.data if isinstance(item, Tensor)) // 16
+    return (
+        size
+        + sum(item.numel() for item in density.data if isinstance(item, Tensor)) // _NUMBERS_PER_PARAMETER
+    )
 
 
 def select(values: Values, keep: Collection[str] | None) -> Values:
@@ -40,9 +50,13 @@ def bytes_per_draw(values: Values) -> int:
     return sum(value.numel() * value.element_size() for value in values.values())
 
 
+def physical_memory() -> float:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
+
+
 def require_room(size: int) -> None:
     """Half of the machine's memory is the limit, because summaries need room beside the draws."""
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
+    memory = physical_memory()
     if size > memory / 2:
         raise MemoryError(
             f"The draws would take {size / 2**30:.1f} GiB, and this machine has {memory / 2**30:.1f} GiB. Store fewer "
@@ -50,8 +64,13 @@ def require_room(size: int) -> None:
         )
 
 
+def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """NumPy asks for huge pages, which halves the cost of first touching a large array."""
+    return torch.from_numpy(np.empty(shape, torch.empty(0, dtype=dtype, device="cpu").numpy().dtype))
+
+
 class DrawStore:
-    """Tensors `(chain, draw, ...)` that are filled one draw at a time."""
+    """Tensors `(chain, draw, ...)` that are filled a block of draws at a time."""
 
     def __init__(self) -> None:
         self.tensors: Values = {}
@@ -67,11 +86,10 @@ class DrawStore:
             old = self.tensors.get(name)
             if old is None or old.shape[1] < end:
                 size = max(self.capacity, end)
-                self.tensors[name] = torch.empty(
-                    len(value), size, *value.shape[2:], dtype=value.dtype, device="cpu"
-                )
+                grown = _empty((len(value), size, *value.shape[2:]), value.dtype)
                 if old is not None:
-                    self.tensors[name][:, : self.count] = old[:, : self.count]
+                    grown[:, : self.count] = old[:, : self.count]
+                self.tensors[name] = grown
             self.tensors[name][:, self.count : end] = value
         self.count = end
 

@@ -3,9 +3,8 @@
 import math
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from ..._random import normal
 from ...geometry.frames import identity, newton_schulz
 from ...geometry.stiefel import canonical_flow, euclidean_flow
 from ...parameters.density import Block
@@ -13,17 +12,22 @@ from ...parameters.hooks import per_chain_sum
 from .base import Stateful
 
 Parts = list[Tensor]
+# First guesses err on the small side, where a step is merely slow; probes of the curvature then correct them.
+_FIRST_FREE_SCALE, _FIRST_SHARE_OF_CEILING = 0.1, 0.3
 
 
 class Flow(Stateful):
     """A momentum is a list of tensors, and a stride is the matching list of scales times the step size."""
 
     saved: tuple[str, ...] = ("scales",)
+    has_own_scales = False
+    """Whether the scales start with a chain dimension."""
     scales: Parts
     ceilings: Parts
 
-    def momentum(self, point: Tensor, generator: Generator) -> Parts:
-        return [normal(point, generator)]
+    def momentum(self, point: Tensor, noise: Tensor) -> Parts:
+        """A draw of the momentum, from standard normal `noise` of the point's shape."""
+        return [noise]
 
     def inner(self, first: Parts, second: Parts) -> Tensor:
         return torch.linalg.vecdot(first[0], second[0])
@@ -63,7 +67,7 @@ class DiagonalFlow(Flow):
         # Beyond one unit of a log or an angle, a chart is too far from linear for curvature to mean much.
         limits = [point.new_full((s.start.numel(),), 1.0 if s.chart else math.inf) for s in block.sites]
         self.ceilings = [torch.cat(limits)]
-        self.scales = [torch.full_like(point[0], 0.1)]
+        self.scales = [torch.full_like(point[0], _FIRST_FREE_SCALE)]
 
 
 class DenseFlow(DiagonalFlow):
@@ -75,10 +79,6 @@ class DenseFlow(DiagonalFlow):
         super().__init__(block, point)
         self.mixing = identity(point.shape[1], point)
 
-    def stride(self, step: Tensor) -> Parts:
-        root = self.mixing * self.scales[0]
-        return [step.unsqueeze(1), root, root.mT]
-
     def force(self, point: Tensor, gradient: Tensor) -> Parts:
         return [(gradient * self.scales[0]) @ self.mixing.mT]
 
@@ -86,10 +86,10 @@ class DenseFlow(DiagonalFlow):
         return (momentum[0] @ self.mixing) * self.scales[0]
 
     def kick(self, point: Tensor, gradient: Tensor, momentum: Parts, stride: Parts, share: float) -> Parts:
-        return [torch.addcmul(momentum[0], gradient.mm(stride[2]), stride[0], value=share)]
+        return [torch.addmm(momentum[0], gradient * stride[0], self.mixing.mT, alpha=share)]
 
     def drift(self, point: Tensor, momentum: Parts, stride: Parts) -> tuple[Tensor, Parts]:
-        return torch.addcmul(point, momentum[0].mm(stride[1]), stride[0]), momentum
+        return torch.addcmul(point, momentum[0].mm(self.mixing), stride[0]), momentum
 
 
 def _add_product(base: Tensor, left: Tensor, right: Tensor, alpha: float = 1.0) -> Tensor:
@@ -100,6 +100,8 @@ def _add_product(base: Tensor, left: Tensor, right: Tensor, alpha: float = 1.0) 
 
 class FrameFlow(Flow):
     """The momentum is [B, A] and the scales are [D, S]. Without rotation inside the span, A and S are absent."""
+
+    has_own_scales = True
 
     def __init__(self, block: Block, point: Tensor, path: str) -> None:
         *lead, self.n, self.k = point.shape
@@ -113,16 +115,16 @@ class FrameFlow(Flow):
         if self.spins:
             ceiling = point.new_ones(*lead, self.k, self.k)
             self.ceilings.append(self.ceilings[0] * 0.5**0.5 if self.uniform else ceiling)
-        self.scales = [0.3 * ceiling for ceiling in self.ceilings]
+        self.scales = [_FIRST_SHARE_OF_CEILING * ceiling for ceiling in self.ceilings]
 
     def _split(self, point: Tensor, vector: Tensor) -> Parts:
         inside = self.times(point.mT, vector)
         outward = _add_product(vector, point, inside, -1) if self.n > self.k else torch.zeros_like(vector)
         return [outward, inside - inside.mT] if self.spins else [outward]
 
-    def momentum(self, point: Tensor, generator: Generator) -> Parts:
+    def momentum(self, point: Tensor, noise: Tensor) -> Parts:
         # The parts of one normal matrix inside and outside the span are independent.
-        parts = self._split(point, normal(point, generator))
+        parts = self._split(point, noise)
         return [parts[0], parts[1] * 0.5**0.5] if self.spins else parts
 
     def inner(self, first: Parts, second: Parts) -> Tensor:

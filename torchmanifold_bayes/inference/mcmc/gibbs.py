@@ -12,6 +12,8 @@ from .hmc import GeodesicHMC
 
 Conditional = Callable[[Values, Generator], Tensor | Values]
 Blocks = Mapping[str | tuple[str, ...], Conditional | Kernel]
+_WARMUP = 300
+"""Blocks that are updated in turn approach their posterior more slowly than one trajectory does."""
 
 
 class Gibbs(Kernel):
@@ -31,7 +33,8 @@ class Gibbs(Kernel):
     >>> kernel = Gibbs({"mean": draw_mean, "noise": tmb.kernels.Metropolis()})
     """
 
-    uses_batched_density = False
+    uses_batched_density, uses_conditionals = False, True
+    most_default_chains = 4
 
     def __init__(self, blocks: Blocks | None = None) -> None:
         self.blocks = blocks
@@ -40,7 +43,7 @@ class Gibbs(Kernel):
         return f"Gibbs({list(self.blocks or ())})"
 
     def default_warmup(self, chains: int) -> int:
-        return 300
+        return _WARMUP
 
     def start(self, context: Context) -> "GibbsSampler":
         target, blocks = context.density.target, self.blocks
@@ -127,6 +130,14 @@ class GibbsSampler(Sampler):
 
     def step(self) -> Stats:
         return self._sweep(None)
+
+    def audit(self) -> bool:
+        verdicts = []
+        for key, update in self.updates:
+            if isinstance(update, Sampler):
+                update.condition(self.density.given(key, self.current))
+                verdicts.append(update.audit())
+        return all(verdicts)
 
     def values(self) -> Values:
         return {name: self.current[name] for name in self.stored}

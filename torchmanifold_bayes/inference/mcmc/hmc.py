@@ -1,17 +1,17 @@
 """Geodesic Hamiltonian Monte Carlo with a learned trajectory length."""
 
-import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
 from ..._checks import require_count, require_positive
-from .base import Context, Stats
-from .hamiltonian import HamiltonianKernel, HamiltonianSampler, hmc_transition
-from .tuning import LengthCriterion, Tuned, halton
-
-# What a transition costs beside its leapfrog steps, in steps.
-_OVERHEAD = 5
+from ...parameters.hooks import Values
+from .base import Context, Stats, block_size, thinned
+from .hamiltonian import HamiltonianKernel, HamiltonianSampler
+from .integrator import Transition
+from .length import FIRST_LENGTH, LONGEST_JITTER, LengthWarmup
+from .tuning import Tuned
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class GeodesicHMC(HamiltonianKernel):
     trajectory_length: float | None = None
     max_steps: int = 256
 
+    shares_rows = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("max_steps", self.max_steps)
@@ -44,38 +46,51 @@ class GeodesicHMC(HamiltonianKernel):
         return HMCSampler(self, context)
 
 
+def _halton(index: int) -> float:
+    """The base-2 radical inverse, which fills (0, 1) more evenly than random numbers do."""
+    return int(f"{index + 1:032b}"[::-1], 2) / 2**32
+
+
 class HMCSampler(HamiltonianSampler):
-    saved = (*HamiltonianSampler.saved, "length", "criterion", "count")
+    saved = (*HamiltonianSampler.saved, "length", "count")
 
     def __init__(self, kernel: GeodesicHMC, context: Context) -> None:
         super().__init__(kernel, context)
         self.kernel = kernel
-        self.length = Tuned(kernel.trajectory_length or 1.8)
-        self.criterion = LengthCriterion(context.pool)
+        self.length = Tuned(kernel.trajectory_length or FIRST_LENGTH)
         self.count = 0
-        self.step_limit = kernel.max_steps
+        self.warmup = LengthWarmup(self)
 
-    def transition(self, adapting: bool) -> Stats:
-        mean_steps = self.length.value / self.step_size.value
-        limit = self.step_limit if adapting else self.kernel.max_steps
-        steps = max(1, round(min(mean_steps, limit / 1.5) * (0.5 + halton(self.count))))
+    @property
+    def mean_steps(self) -> float:
+        return self.length.value / self.step_size.value
+
+    def _next_steps(self, limit: int) -> int:
         self.count += 1
-        step, start = self.jittered_step(), self.state
-        self.state, stats, end, momentum = hmc_transition(self.system, start, step, steps, self.generator)
-        if adapting and self.kernel.trajectory_length is None:
-            weight = stats["acceptance"]
-            slope = self.criterion.slope(
-                self.system, start.position, end.position, momentum, steps * step, weight
-            )
-            signal = self.criterion.normalized(slope - mean_steps / (mean_steps + _OVERHEAD))
-            longest = max(1.8, limit * self.step_size.value / 1.5)
-            self.length.push(0.35 * signal if self.count > 5 else 0.0, lowest=1.0, highest=longest)
-        return stats | {"step_size": step, "steps": torch.full_like(step, steps, dtype=torch.int32)}
+        share = LONGEST_JITTER - 1 + _halton(self.count - 1)
+        return max(1, round(min(self.mean_steps, limit / LONGEST_JITTER) * share))
 
-    def adapt(self, iteration: int, total: int) -> Stats:
-        # Long trajectories are wasted while the scales are still poor.
-        self.step_limit = min(self.kernel.max_steps, math.ceil(24 * 2 ** (8 * iteration / total)))
-        stats = super().adapt(iteration, total)
-        if iteration + 1 == total:
-            self.length.freeze()
-        return stats
+    def trajectory(self, limit: int) -> Transition:
+        """One transition of at most `limit` steps."""
+        steps, step = self._next_steps(limit), self.jittered_step()
+        made = self.system.transition(self.state, step, steps, self.generator)
+        self.state = made.state
+        made.stats.update(step_size=step, steps=torch.full_like(step, steps, dtype=torch.int32))
+        return made
+
+    def transition(self) -> Stats:
+        return self.trajectory(self.kernel.max_steps).stats
+
+    def advance(self, thin: int, limit: int) -> tuple[Values, Stats]:
+        if not self.is_compiled or self.square_frames:
+            return super().advance(thin, limit)
+        system: Any = self.system
+        most, chains = self.kernel.max_steps, len(self.state.log_prob)
+        draws = block_size(thin * system.cycles(round(min(self.mean_steps, most))), limit)
+        steps = [[self._next_steps(most) for _ in range(thin)] for _ in range(draws)]
+        self.state, positions, stats = system.transitions(
+            self.state, self.step_size.value, steps, self.generator
+        )
+        stats["steps"] = torch.tensor(steps, dtype=torch.int32, device="cpu").expand(chains, -1, -1)
+        values = system.density.values([points.flatten(0, 1) for points in positions])
+        return {name: value.unflatten(0, (chains, draws)) for name, value in values.items()}, thinned(stats)

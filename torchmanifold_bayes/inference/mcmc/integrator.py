@@ -1,18 +1,30 @@
-"""The leapfrog integrator over all blocks of a position."""
+"""The leapfrog integrator over all blocks of a position, and the transition that it makes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from ..._random import choose
+from ..._random import choose, normal, uniform
 from ...parameters.density import Density, Position
+from .base import Stats
 from .flows import Flow, Parts
 
 Momentum = list[Parts]
 DIVERGENCE = 1000.0
-_POLISH_PERIOD = 16
+"""An energy error this large means that the integrator has blown up; Stan draws the line at the same place."""
+POLISH_PERIOD = 16
+"""Steps between corrections of a frame, few enough to keep float32 orthonormal."""
+# A step size is jittered from 0.85 to 1.2 times its mean, which breaks resonances. A rare draw is much shorter,
+# which frees a chain from a place of high curvature.
+_LONGEST_STEP, _STEP_RANGE, _RARE_SHORTENING, _RARITY = 1.2, 0.35, 0.6, 16
+
+
+def jittered(step_size: Tensor | float, draw: Tensor) -> Tensor:
+    """A step size for each of the uniform draws."""
+    return (_LONGEST_STEP - _STEP_RANGE * draw - _RARE_SHORTENING * draw**_RARITY) * step_size
 
 
 class State(NamedTuple):
@@ -29,8 +41,20 @@ class State(NamedTuple):
         )
 
 
+class Transition(NamedTuple):
+    """Warm-up learns from the `end` of the trajectory and its `momentum`, whether or not that was accepted."""
+
+    state: State
+    stats: Stats
+    end: Position
+    momentum: Momentum
+
+
 class Hamiltonian:
     """A density with one flow per block. No method changes its arguments."""
+
+    is_compiled = False
+    """Whether whole trajectories, the density included, run in compiled code."""
 
     def __init__(self, density: Density, flows: list[Flow]) -> None:
         self.density, self.flows = density, flows
@@ -40,8 +64,16 @@ class Hamiltonian:
         self.density.evaluations[0] += 1
         return State(position, *self.density(position))
 
+    def given(self, density: Density) -> "Hamiltonian":
+        """The system for the same parameters under other values of `held`. It replaces this one."""
+        self.density = density
+        return self
+
+    def momentum_from(self, position: Position, noise: Position) -> Momentum:
+        return [flow.momentum(x, z) for flow, x, z in zip(self.flows, position, noise, strict=True)]
+
     def momentum(self, position: Position, generator: Generator) -> Momentum:
-        return [flow.momentum(point, generator) for flow, point in zip(self.flows, position, strict=True)]
+        return self.momentum_from(position, [normal(point, generator) for point in position])
 
     def inner(self, first: Momentum, second: Momentum) -> Tensor:
         terms = [flow.inner(a, b) for flow, a, b in zip(self.flows, first, second, strict=True)]
@@ -65,6 +97,16 @@ class Hamiltonian:
         moved = [f.drift(x, p, s) for f, x, p, s in zip(self.flows, position, momentum, strides, strict=True)]
         return [pair[0] for pair in moved], [pair[1] for pair in moved]
 
+    def leap(
+        self,
+        position: Position,
+        gradient: Position,
+        momentum: Momentum,
+        strides: Momentum,
+        share: float = 1.0,
+    ) -> tuple[Position, Momentum]:
+        return self.drift(position, self.kick(position, gradient, momentum, strides, share), strides)
+
     def polish(self, position: Position, momentum: Momentum) -> tuple[Position, Momentum]:
         moved = [flow.polish(x, p) for flow, x, p in zip(self.flows, position, momentum, strict=True)]
         return [pair[0] for pair in moved], [pair[1] for pair in moved]
@@ -72,21 +114,40 @@ class Hamiltonian:
     def _inner_step(
         self, position: Position, momentum: Momentum, strides: Momentum
     ) -> tuple[Position, Momentum]:
-        gradient = self.density(position, need_value=False)[1]
-        return self.drift(position, self.kick(position, gradient, momentum, strides, 1.0), strides)
+        return self.leap(position, self.density(position, need_value=False)[1], momentum, strides)
 
     def integrate(
         self, state: State, momentum: Momentum, strides: Momentum, steps: int
     ) -> tuple[State, Momentum]:
         """Leapfrog steps, with adjacent half kicks merged and the density's value computed only at the end."""
         with torch.inference_mode(self.density.closed_form and not self.density.compiled), torch.no_grad():
-            momentum = self.kick(state.position, state.gradient, momentum, strides, 0.5)
-            position, momentum = self.drift(state.position, momentum, strides)
+            position, momentum = self.leap(state.position, state.gradient, momentum, strides, 0.5)
             for index in range(1, steps):
                 position, momentum = self.inner_step(position, momentum, strides)
-                if index % _POLISH_PERIOD == 0:
+                if index % POLISH_PERIOD == 0:
                     position, momentum = self.polish(position, momentum)
             self.density.evaluations[0] += steps - 1
             position, momentum = self.polish(position, momentum)
             end = self.at(position)
             return end, self.kick(position, end.gradient, momentum, strides, 0.5)
+
+    def decide(
+        self, state: State, energy: Tensor, end: State, momentum: Momentum, coin: Tensor
+    ) -> tuple[State, Stats]:
+        """The Metropolis test of a trajectory that began with `energy`, against a uniform `coin`."""
+        gain = (energy - self.energy(end, momentum)).nan_to_num(-math.inf, -math.inf, -math.inf)
+        accepted = coin.log() < gain
+        stats = {
+            "acceptance": gain.clamp_max(0).exp(),
+            "divergent": gain < -DIVERGENCE,
+            "energy": torch.where(accepted, energy - gain, energy),
+        }
+        return end.where(accepted, state), stats
+
+    def transition(self, state: State, step: Tensor, steps: int, generator: Generator) -> Transition:
+        """One Metropolis-corrected trajectory."""
+        momentum = self.momentum(state.position, generator)
+        energy = self.energy(state, momentum)
+        end, momentum = self.integrate(state, momentum, self.strides(step), steps)
+        state, stats = self.decide(state, energy, end, momentum, uniform(energy, generator))
+        return Transition(state, stats, end.position, momentum)

@@ -11,12 +11,22 @@ from .flows import DenseFlow, Flow, FrameFlow, Parts
 from .integrator import Hamiltonian, State
 
 _PROBE_STEP = 0.3
+"""In units of the scales: short enough to measure a curvature, long enough to rise above rounding."""
+_LEAST_PROBES, _SETTLED_CHANGE = 6, 0.6
+"""Six squared changes fix a scale's log to about 0.3, so a change of twice that is no longer news."""
+_SHORTEST_WINDOW = 3
+_NOISE_IN_LOG_PRECISION = 8
+"""Over the window's length, a generous bound on the variance by which like chains' estimates differ."""
+_LARGEST_RESCALING, _PRIOR_DRAWS = 50, 3
+"""One window may change a scale this much, and the old scale counts for this many draws."""
+_LEAST_RIDGE, _LEAST_TYPICAL, _LEAST_EIGENVALUE = 1e-3, 1e-6, 1e-14
+"""Floors that keep the dense metric invertible when a window is degenerate."""
 
 
 def probe_curvature(system: Hamiltonian, state: State, generator: Generator, pool: Pool, rounds: int) -> None:
     """Rescale until a unit move changes the force by about one. Unlike draws, this works far from the mode."""
     chains = len(state.log_prob)
-    repeats = -(-6 // (chains * pool.size))
+    repeats = -(-_LEAST_PROBES // (chains * pool.size))
     step = state.position[0].new_full((chains,), _PROBE_STEP)
     for _ in range(rounds):
         probes = []
@@ -39,13 +49,13 @@ def probe_curvature(system: Hamiltonian, state: State, generator: Generator, poo
             change = max(
                 change, *(float((a / b).log().abs().max()) for a, b in zip(flow.scales, old, strict=True))
             )
-        if change < 0.6:
+        if change < _SETTLED_CHANGE:
             return
 
 
 def _matrix_power(matrix: Tensor, power: float) -> Tensor:
     values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp_min(1e-14 * values[-1]).pow(power)) @ vectors.mT
+    return (vectors * values.clamp_min(_LEAST_EIGENVALUE * values[-1]).pow(power)) @ vectors.mT
 
 
 class Window(Stateful):
@@ -71,7 +81,7 @@ class Window(Stateful):
         self.count += 1
 
     def apply(self) -> None:
-        if self.count > 2:
+        if self.count >= _SHORTEST_WINDOW:
             (self._update_frame if isinstance(self.flow, FrameFlow) else self._update_free)()
         self.count, self.sums, self.origin = 0, [], None
 
@@ -82,7 +92,7 @@ class Window(Stateful):
             precision = (total / self.count / scale.square()).nan_to_num(0.0) + ceiling.pow(-2)
             logs = precision.log()
             spread = self.pool.mean((logs - self.pool.mean(logs.mean(0))).square().mean(0))
-            own = (1 - 8 / self.count / spread).clamp(0, 1)
+            own = (1 - _NOISE_IN_LOG_PRECISION / self.count / spread).clamp(0, 1)
             scales.append(torch.lerp(self.pool.mean(precision.mean(0)).log(), logs, own).mul(-0.5).exp())
         flow.scales = scales
 
@@ -96,8 +106,8 @@ class Window(Stateful):
         if not covariance.isfinite().all():
             return
         draws, forces = covariance.diagonal(dim1=1, dim2=2) if dense else covariance
-        ratio = (draws / forces).pow(0.25).nan_to_num(1.0).clamp(0.02, 50)
-        ratio = ratio.pow(size / (size + 3))
+        ratio = (draws / forces).pow(0.25).nan_to_num(1.0).clamp(1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
+        ratio = ratio.pow(size / (size + _PRIOR_DRAWS))
         flow.scales = [flow.scales[0] * ratio.to(flow.scales[0].dtype)]
         if isinstance(flow, DenseFlow):
             outer = ratio[:, None] * ratio
@@ -109,8 +119,8 @@ class Window(Stateful):
         root = old.double() / old.double().norm(dim=0)
         inverse = torch.linalg.inv(root)
         draws, forces = inverse.mT @ draws @ inverse, root @ forces @ root.mT
-        typical = (draws.diagonal() * forces.diagonal()).sqrt().median().clamp_min(1e-6)
-        ridge = typical * (len(old) / size + 1e-3) * identity(len(old), root)
+        typical = (draws.diagonal() * forces.diagonal()).sqrt().median().clamp_min(_LEAST_TYPICAL)
+        ridge = typical * (len(old) / size + _LEAST_RIDGE) * identity(len(old), root)
         half = _matrix_power(forces + ridge, 0.5)
         back = torch.linalg.inv(half)
         covariance = back @ _matrix_power(half @ (draws + ridge) @ half, 0.5) @ back

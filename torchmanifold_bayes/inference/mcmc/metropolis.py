@@ -7,7 +7,12 @@ import torch
 from ..._random import accepts
 from .base import Context, Stats
 from .hamiltonian import HamiltonianKernel, HamiltonianSampler
-from .metric import probe_curvature
+from .warmup import FIRST_PROBES, Warmup
+
+_WARMUP_FACTOR = 3
+"""A random walk takes several transitions to go as far as one trajectory."""
+_STEP_FACTOR = 2
+"""Its best step is about twice as long as a leapfrog step."""
 
 
 @dataclass(frozen=True)
@@ -25,16 +30,23 @@ class Metropolis(HamiltonianKernel):
         return MetropolisSampler(self, context)
 
     def default_warmup(self, chains: int) -> int:
-        return 3 * super().default_warmup(chains)
+        return _WARMUP_FACTOR * super().default_warmup(chains)
+
+
+class _WalkWarmup(Warmup):
+    def prepare(self) -> None:
+        """No settling trajectories, since the density may have no gradient."""
+        self.probe(FIRST_PROBES)
 
 
 class MetropolisSampler(HamiltonianSampler):
-    def prepare(self) -> None:
-        probe_curvature(self.system, self.state, self.generator, self.pool, 25)
+    def __init__(self, kernel: Metropolis, context: Context) -> None:
+        super().__init__(kernel, context)
+        self.warmup = _WalkWarmup(self)
 
-    def transition(self, adapting: bool) -> Stats:
+    def transition(self) -> Stats:
         system, position = self.system, self.state.position
-        step = 2 * self.jittered_step()
+        step = _STEP_FACTOR * self.jittered_step()
         moved = system.drift(position, system.momentum(position, self.generator), system.strides(step))
         proposal = system.at(system.polish(*moved)[0])
         gain = (proposal.log_prob - self.state.log_prob).nan_to_num(-torch.inf, -torch.inf, -torch.inf)

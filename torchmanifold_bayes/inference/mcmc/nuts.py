@@ -12,6 +12,10 @@ from ..._random import accepts, choose, signs
 from .base import Context, Stats
 from .hamiltonian import HamiltonianKernel, HamiltonianSampler
 from .integrator import DIVERGENCE, Hamiltonian, Momentum, State
+from .warmup import Warmup
+
+_FIRST_DEPTH, _ADDED_DEPTH = 5, 8
+"""Deep trees are wasted while the scales are still poor, so their limit grows through warm-up."""
 
 
 @dataclass(frozen=True)
@@ -106,17 +110,21 @@ def nuts_transition(
     return state, stats | {"steps": path.steps, "step_size": step}
 
 
+class _DepthWarmup(Warmup):
+    sampler: "NUTSSampler"
+
+    def explore(self, iteration: int, total: int) -> Stats:
+        return self.sampler.finish(self.sampler.transition(_FIRST_DEPTH + _ADDED_DEPTH * iteration // total))
+
+
 class NUTSSampler(HamiltonianSampler):
     def __init__(self, kernel: NUTS, context: Context) -> None:
         super().__init__(kernel, context)
-        self.max_depth = self.depth = kernel.max_depth
+        self.max_depth = kernel.max_depth
+        self.warmup = _DepthWarmup(self)
 
-    def transition(self, adapting: bool) -> Stats:
+    def transition(self, depth: int | None = None) -> Stats:
         step = torch.full_like(self.state.log_prob, self.step_size.value, dtype=self.state.position[0].dtype)
-        depth = self.depth if adapting else self.max_depth
+        depth = min(self.max_depth, depth or self.max_depth)
         self.state, stats = nuts_transition(self.system, self.state, step, depth, self.generator)
         return stats
-
-    def adapt(self, iteration: int, total: int) -> Stats:
-        self.depth = min(self.max_depth, 5 + 8 * iteration // total)
-        return super().adapt(iteration, total)

@@ -1,49 +1,67 @@
 """The loop of a run: warm-up, draws, progress, checkpoints and interruption."""
 
+import contextlib
 import time
 import warnings
 from collections.abc import Collection
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
+from ... import native
 from ..._checks import InferenceWarning
 from ...parameters.hooks import Values
 from .base import Context, Sampler, Stateful, Stats, restore, snapshot
 from .checkpoint import Checkpoint
-from .draws import DrawStore, select
+from .draws import DrawStore, bytes_per_draw, select
+from .progress import Progress
 
 STAT = "stat:"
+_BLOCK_BYTES = 2**25
+"""A block of decoded draws, and the temporaries that make it, should stay small beside the stored ones."""
+_LARGEST_COPY = 2**28
+"""Alignment works in place. Larger draws are aligned where they are stored, which a later alignment does not mind."""
 
 
 class Run(Stateful):
-    saved = ("sampler", "iteration", "thin", "goal", "warmup_gradients", "seconds")
+    """Draws come in blocks that a seed fixes, so the store may hold some beyond the goal."""
+
+    saved = ("sampler", "iteration", "thin", "goal", "shortfall", "warmup_gradients", "seconds")
 
     def __init__(
-        self, sampler: Sampler, context: Context, warmup: int, keep: Collection[str] | None, bar: tqdm
+        self, sampler: Sampler, context: Context, warmup: int, keep: Collection[str] | None, bar: Progress
     ) -> None:
         self.sampler, self.warmup, self.keep, self.bar = sampler, warmup, keep, bar
         self.density, self.generator, self.pool = context.density, context.generator, context.pool
         self.store = DrawStore()
         self.checkpoint: Checkpoint | None = None
         self.iteration, self.thin, self.goal, self.warmup_gradients = -1, 1, 0, 0
+        self.shortfall: float | None = None
+        """How far from converged the run was at its last look."""
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
         self.disk_failed = False
+        everything = self._decoded({name: value.unsqueeze(1) for name, value in sampler.values().items()})
+        self.example = select(everything, keep)
+        self.largest_block = max(1, _BLOCK_BYTES // bytes_per_draw(everything))
 
-    def current(self) -> Values:
-        values, custom = self.sampler.values(), self.density.custom
+    def _decoded(self, values: Values) -> Values:
+        """The module's own values, for draws `(chain, draws, ...)` in the sampler's coordinates."""
+        custom = self.density.custom
         if custom is not None:
-            decoded = custom.decode(self.density.fixed | values, self.generator)
-            values = {name: decoded[name] for name in (*values, *custom.collapsed)}
+            lead = next(iter(values.values())).shape[:2]
+            flat = {name: value.flatten(0, 1) for name, value in values.items()}
+            decoded = custom.decode(self.density.fixed_for(lead.numel()) | flat, self.generator)
+            values = {name: decoded[name].unflatten(0, lead) for name in (*values, *custom.collapsed)}
         order = [name for name in self.density.target.sites if name in values]
-        return select({name: values[name] for name in (*order, *values)}, self.keep)
+        return {name: values[name] for name in (*order, *values)}
 
     def resume(self, checkpoint: Checkpoint) -> None:
         self.checkpoint = checkpoint
         saved = checkpoint.load(self.store, self.density.target.device)
         if saved is not None:
             restore(self, saved)
+            if saved.get("stale"):
+                self.sampler.refresh()
             self.generator.set_state(saved["generator"].cpu())
             self.density.evaluations[0] = saved["gradients"]
 
@@ -59,58 +77,67 @@ class Run(Stateful):
                 warnings.warn(message, InferenceWarning, stacklevel=2)
             self.disk_failed = True
 
+    def _show(self, phase: str) -> None:
+        done = max(self.iteration, 0) + min(self.store.count, self.goal)
+        self.bar.reach("warm-up" if phase == "warmup" else phase, done, self.warmup + self.goal)
+
     def _tick(self, phase: str, since: float) -> None:
         self.seconds[phase] += time.perf_counter() - since
-        self.bar.update()
+        self._show(phase)
         self.save()
 
-    def warm_up(self) -> None:
-        self.bar.total, self.bar.n = self.warmup + self.goal, max(self.iteration, 0) + self.store.count
-        self.bar.set_description("warm-up")
-        while self.iteration < self.warmup:
-            since = time.perf_counter()
-            if self.iteration < 0:
-                self.sampler.prepare()
-                self.bar.n -= 1
-            else:
-                self.sampler.adapt(self.iteration, self.warmup)
-            self.iteration += 1
-            self.warmup_gradients = self.density.evaluations[0]
-            self._tick("warmup", since)
+    def _threads(self) -> contextlib.AbstractContextManager[None]:
+        """Beside compiled code, torch's threads would only spin, and would make rounding depend on their number."""
+        return native.single_threaded_torch() if self.sampler.is_compiled else contextlib.nullcontext()
 
-    def _thinned_step(self) -> Stats:
-        """Statistics of the last transition, except that no divergence or step goes uncounted."""
-        stats = self.sampler.step()
-        for _ in range(self.thin - 1):
-            earlier, stats = stats, self.sampler.step()
-            stats |= {name: earlier[name] + stats[name] for name in ("divergent", "steps") if name in stats}
-        return stats
+    def warm_up(self) -> None:
+        self._show("warmup")
+        with self._threads():
+            while self.iteration < self.warmup:
+                since = time.perf_counter()
+                if self.iteration < 0:
+                    self.sampler.prepare()
+                else:
+                    self.sampler.adapt(self.iteration, self.warmup)
+                self.iteration += 1
+                if self.iteration == self.warmup:
+                    self.sampler.audit()
+                self.warmup_gradients = self.density.evaluations[0]
+                self._tick("warmup", since)
 
     def draw(self) -> None:
         self.store.reserve(self.goal)
-        self.bar.total = self.warmup + self.goal
-        self.bar.set_description("sampling")
-        while self.store.count < self.goal:
-            since = time.perf_counter()
-            stats = {STAT + name: value for name, value in self._thinned_step().items()}
-            self.store.append({name: value.unsqueeze(1) for name, value in (self.current() | stats).items()})
-            self._tick("sampling", since)
+        with self._threads():
+            while self.store.count < self.goal:
+                since = time.perf_counter()
+                values, stats = self.sampler.advance(self.thin, self.largest_block)
+                stats = {STAT + name: value for name, value in stats.items()}
+                self.store.append(select(self._decoded(values), self.keep) | stats)
+                self._tick("sampling", since)
 
-    def results(self, copy: bool) -> tuple[Values, Stats, dict[str, Any]]:
-        stored = {
-            name: self.pool.gather(value[:, : self.goal]) for name, value in self.store.filled().items()
-        }
-        values = {name: v.clone() if copy else v for name, v in stored.items() if not name.startswith(STAT)}
-        stats = {name.removeprefix(STAT): v for name, v in stored.items() if name.startswith(STAT)}
-        counts = (
-            torch.tensor([self.density.evaluations[0], self.warmup_gradients], device="cpu")
-            * self.density.chains
-        )
-        gradients, warmup_gradients = self.pool.total(counts).tolist()
+    def audit(self) -> None:
+        if not self.sampler.audit():
+            warnings.warn(
+                "The density changed while it was being sampled, and these draws follow the density as it was "
+                "recorded. Keep the module and its data fixed, or set TMB_RECORD=0.",
+                InferenceWarning,
+                stacklevel=4,
+            )
+
+    def results(self) -> tuple[Values, Stats, dict[str, Any]]:
+        filled = self.store.filled()
+        stored = {name: self.pool.gather(value[:, : self.goal]) for name, value in filled.items()}
+        copies = bytes_per_draw(stored) <= _LARGEST_COPY
+        values = {name: v.clone() if copies else v for name, v in stored.items() if not name.startswith(STAT)}
+        stats = {name.removeprefix(STAT): v.clone() for name, v in stored.items() if name.startswith(STAT)}
+        unused = int(filled[STAT + "steps"][0, self.goal :].sum()) if STAT + "steps" in filled else 0
+        counts = torch.tensor([self.density.evaluations[0] - unused, self.warmup_gradients], device="cpu")
+        gradients, warmup_gradients = self.pool.total(counts * self.density.chains).tolist()
         info = {
             "warmup": self.warmup,
             "thin": self.thin,
             "gradients": gradients,
             "warmup_gradients": warmup_gradients,
+            "evaluation": self.sampler.evaluation,
         }
         return values, stats, info | {f"{phase}_seconds": seconds for phase, seconds in self.seconds.items()}

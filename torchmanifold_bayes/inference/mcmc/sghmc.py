@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -14,6 +14,15 @@ from ..batches import Minibatches
 from .base import Context, Kernel, Sampler, Stats
 from .flows import make_flow
 from .integrator import Hamiltonian
+
+_FIRST_SHRINKAGE = 0.1
+"""With no Metropolis test to reject a wild step, the scales start smaller than HMC's."""
+_INFLATION, _LONGEST_STEP = 0.05, 0.1
+"""The default step inflates variances by this share through gradient noise, and is short enough to add no more."""
+_ADAPTING_SHARE = 0.8
+"""The end of warm-up lets the chains settle under the final scales."""
+_DAMPING, _LARGEST_CUT, _LARGEST_RISE = 0.15, 0.3, 1.5
+"""A power of a half would correct a scale at once, but would follow the minibatches' noise too."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,7 @@ class SGHMC(Kernel):
     loader: Iterable[Any] | None = field(default=None, repr=False)
 
     uses_batched_density = False
+    most_default_chains = 4
 
     def __post_init__(self) -> None:
         require_positive("step_size", 1.0 if self.step_size is None else self.step_size)
@@ -52,6 +62,9 @@ class SGHMC(Kernel):
     def start(self, context: Context) -> "SGHMCSampler":
         return SGHMCSampler(self, context)
 
+    def with_loader(self, loader: Any) -> "SGHMC":
+        return replace(self, loader=loader)
+
 
 class SGHMCSampler(Sampler):
     saved = ("position", "momentum", "flows")
@@ -60,7 +73,8 @@ class SGHMCSampler(Sampler):
         self.kernel, self.generator, self.pool = kernel, context.generator, context.pool
         self.density = density = context.density
         self.batches = Minibatches(density.target, kernel.batch_size, kernel.loader, self.generator, "SGHMC")
-        density.rows = self.batches.rows
+        # The data change at every step.
+        density.rows, density.recordable = self.batches.rows, False
         density.data = self.batches.draw()
         self.position = density.start()
         density.require_finite(self.position)
@@ -68,11 +82,11 @@ class SGHMCSampler(Sampler):
             make_flow(b, point, "cayley") for b, point in zip(density.blocks, self.position, strict=True)
         ]
         for flow in self.flows:
-            flow.scales = [0.1 * scale for scale in flow.scales]
+            flow.scales = [_FIRST_SHRINKAGE * scale for scale in flow.scales]
         self.system = Hamiltonian(density, self.flows)
         self.momentum = self.system.momentum(self.position, self.generator)
         self.noise = self.batches.rows / self.batches.size
-        self.step_size = kernel.step_size or min(0.1, 0.1 * kernel.friction / self.noise)
+        self.step_size = kernel.step_size or min(_LONGEST_STEP, 2 * _INFLATION * kernel.friction / self.noise)
 
     def _run(self, adapting: bool) -> Stats:
         system, position, momentum = self.system, self.position, self.momentum
@@ -85,9 +99,7 @@ class SGHMCSampler(Sampler):
             if adapting:
                 terms = zip(self.flows, position, state.gradient, strict=True)
                 squares.append([flow.mean_squares(flow.force(x, g)) for flow, x, g in terms])
-            position, momentum = system.drift(
-                position, system.kick(position, state.gradient, momentum, strides, 2), strides
-            )
+            position, momentum = system.leap(position, state.gradient, momentum, strides, 2)
             momentum = [
                 [
                     torch.add(kept * old, new, alpha=math.sqrt(1 - kept**2))
@@ -103,11 +115,14 @@ class SGHMCSampler(Sampler):
         ]
         for flow, history in zip(self.flows, zip(*squares, strict=True), strict=False):
             means = [self.pool.mean(torch.cat(part).nanmean(0)) for part in zip(*history, strict=True)]
-            flow.rescale([(mean / self.noise).pow(-0.15).clamp(0.3, 1.5).nan_to_num(0.3) for mean in means])
+            factors = [
+                (mean / self.noise).pow(-_DAMPING).clamp(_LARGEST_CUT, _LARGEST_RISE) for mean in means
+            ]
+            flow.rescale([factor.nan_to_num(_LARGEST_CUT) for factor in factors])
         return {"log_prob": state.log_prob, "divergent": ~finite}
 
     def adapt(self, iteration: int, total: int) -> Stats:
-        return self._run(iteration < 0.8 * total)
+        return self._run(iteration < _ADAPTING_SHARE * total)
 
     def step(self) -> Stats:
         return self._run(False)

@@ -1,0 +1,29 @@
+"""Bringing a checkpoint from an earlier release up to date."""
+
+from typing import Any
+
+from ..distributed import Pool
+from .base import snapshot
+from .length import LengthCriterion
+
+
+def _with_own_warmup(sampler: dict[str, Any]) -> dict[str, Any]:
+    if "stateful" in sampler:
+        return sampler | {"stateful": [_with_own_warmup(block) for block in sampler["stateful"]]}
+    if "windows" not in sampler:
+        return sampler
+    # The criterion's averages are of other statistics now, and it relearns them in a few iterations.
+    return sampler | {
+        "warmup": {"windows": sampler["windows"], "criterion": snapshot(LengthCriterion(Pool()))}
+    }
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Warm-up's state was part of the sampler's, and wide PPCA's density had one more term."""
+    run = state["run"]
+    return state | {
+        "run": run | {"sampler": _with_own_warmup(run["sampler"]), "shortfall": None, "stale": True}
+    }
+
+
+MIGRATIONS = (_from_version_1,)

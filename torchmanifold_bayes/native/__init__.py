@@ -1,0 +1,18 @@
+"""Compiled CPU twins of the torch code. They work on arrays and know nothing of modules.
+
+Importing Numba is slow, so callers ask `serves` first and only then import the modules that compile.
+"""
+
+import os
+
+from torch import Tensor
+
+from .progress import announcing_compilation
+from .threads import single_threaded_torch, thread_count
+
+__all__ = ["announcing_compilation", "serves", "single_threaded_torch", "thread_count"]
+
+
+def serves(tensor: Tensor) -> bool:
+    """Whether work on this tensor goes to compiled code. `TMB_NATIVE=0` keeps it in torch."""
+    return tensor.device.type == "cpu" and os.environ.get("TMB_NATIVE") != "0"

@@ -1,0 +1,73 @@
+"""Draws of the angle of one plane rotation, as its cosine and sine."""
+
+import math
+
+import numpy as np
+
+from .compiler import routine
+from .streams import normal, uniform
+
+_CONCENTRATED = 25.0
+"""Beyond this concentration, the mass at sin²φ > 3/4 is below the resolution of a float64."""
+_LARGEST_SQUARED_SINE = 0.75
+_BRACKET_SDS = 12.0
+"""The slice's first bracket, in units of the spread that the determinant's power alone would allow."""
+_MOST_SHRINKS = 200
+"""Only a NaN density uses them all; the angle is then zero."""
+
+
+@routine
+def _offset(stream: np.ndarray, kappa: float) -> tuple[float, float]:
+    """A multiple of (cos φ, sin φ) for the density exp(κ cos 2φ) on the whole circle."""
+    if kappa > _CONCENTRATED:
+        # The sine t has density exp(−2κt²)/√(1 − t²), and the root is at most exp(t²).
+        sd = 1 / math.sqrt(4 * kappa - 2)
+        while True:
+            t, coin = sd * normal(stream), 2 * uniform(stream) - 1
+            square = t * t
+            if square < _LARGEST_SQUARED_SINE and (
+                abs(coin) < 1 - square or abs(coin) * math.sqrt(1 - square) < math.exp(-square)
+            ):
+                return math.copysign(math.sqrt(1 - square), coin), t
+    # The angular Gaussian envelope of Kent, Ganeiber and Mardia, at its tightest.
+    b = 1 - 2 * kappa + math.sqrt(1 + 4 * kappa * kappa)
+    squeeze = math.sqrt(b / (b + 4 * kappa))
+    while True:
+        x, y = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
+        # Inside the disc, the squared radius is uniform and independent of the direction.
+        coin = x * x + y * y
+        if coin < 1:
+            y *= squeeze
+            z = b / 2 + 2 * kappa * y * y / (x * x + y * y)
+            if coin < z * (2 - z) or coin < z * math.exp(1 - z):
+                return x, y
+
+
+@routine
+def draw_angle(stream: np.ndarray, h: float, r: float) -> tuple[float, float]:
+    """An exact draw from the density exp(h cos 2θ + r sin 2θ), with no trigonometry."""
+    kappa = math.sqrt(h * h + r * r)
+    if not kappa < math.inf:
+        return 1.0, 0.0
+    # Half-angle formulas give the mode; each avoids cancellation on its own side.
+    along, across = (1.0, 0.0) if kappa < 1e-100 else (kappa + h, r) if h >= 0 else (r, kappa - h)
+    x, y = _offset(stream, kappa)
+    cosine, sine = along * x - across * y, across * x + along * y
+    scale = 1 / math.sqrt(cosine * cosine + sine * sine)
+    return cosine * scale, sine * scale
+
+
+@routine
+def slice_angle(stream: np.ndarray, h: float, r: float, tilt: float, power: float) -> tuple[float, float]:
+    """A slice move from θ = 0 under exp(h cos 2θ + r sin 2θ) |cos θ − tilt sin θ|^power."""
+    level = math.log(uniform(stream))
+    width = min(math.pi, _BRACKET_SDS / math.sqrt(power + 1))
+    low = -width * uniform(stream)
+    high = low + width
+    for _ in range(_MOST_SHRINKS):
+        angle = low + (high - low) * uniform(stream)
+        sine, cosine = math.sin(angle), math.cos(angle)
+        if 2 * sine * (r * cosine - h * sine) + power * math.log(abs(cosine - tilt * sine)) > level:
+            return cosine, sine
+        low, high = (angle, high) if angle < 0 else (low, angle)
+    return 1.0, 0.0

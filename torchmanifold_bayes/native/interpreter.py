@@ -1,0 +1,146 @@
+"""The compiled loop that runs a program for one vector of chains. It is compiled once and serves every program.
+
+An instruction is (operation, first slot of its result, count, start of its entries in the table). The table holds
+the address of every operand, so views and broadcasts cost nothing.
+"""
+
+import math
+
+import numpy as np
+
+from . import opcodes as op
+from .compiler import entry_point, routine
+from .lanes import WIDTH, choose, item, load, spread, store
+from .matrices import eliminate, multiply_own, multiply_shared
+from .streams import normal, uniform
+
+
+@routine
+def _arithmetic(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarray) -> None:
+    if operation == op.COPY:
+        for i in range(count):
+            store(memory, out + i, load(memory, item(at, i)))
+    elif operation == op.ADD:
+        for i in range(count):
+            store(memory, out + i, load(memory, item(at, 2 * i)) + load(memory, item(at, 2 * i + 1)))
+    elif operation == op.SUBTRACT:
+        for i in range(count):
+            store(memory, out + i, load(memory, item(at, 2 * i)) - load(memory, item(at, 2 * i + 1)))
+    elif operation == op.MULTIPLY:
+        for i in range(count):
+            store(memory, out + i, load(memory, item(at, 2 * i)) * load(memory, item(at, 2 * i + 1)))
+    elif operation <= op.EQUAL:
+        for i in range(count):
+            a, b = load(memory, item(at, 2 * i)), load(memory, item(at, 2 * i + 1))
+            if operation == op.DIVIDE:
+                store(memory, out + i, a / b)
+            else:
+                store(
+                    memory,
+                    out + i,
+                    a < b if operation == op.LESS else a <= b if operation == op.AT_MOST else a == b,
+                )
+    else:
+        for i in range(count):
+            a, b = load(memory, item(at, 3 * i)), load(memory, item(at, 3 * i + 1))
+            c = load(memory, item(at, 3 * i + 2))
+            store(memory, out + i, a * b + c if operation == op.MULTIPLY_ADD else choose(a, b, c))
+
+
+@routine
+def _function(operation: int, x: float, y: float) -> float:
+    if operation == op.EXP:
+        return math.exp(x)
+    if operation == op.LOG:
+        return math.log(x)
+    if operation == op.SQRT:
+        return math.sqrt(x)
+    if operation == op.LOG1P:
+        return math.log1p(x)
+    if operation == op.EXPM1:
+        return math.expm1(x)
+    if operation == op.TANH:
+        return math.tanh(x)
+    if operation == op.SIN:
+        return math.sin(x)
+    if operation == op.COS:
+        return math.cos(x)
+    if operation == op.ERF:
+        return math.erf(x)
+    if operation == op.ERFC:
+        return math.erfc(x)
+    return math.atan2(x, y) if operation == op.ATAN2 else x**y
+
+
+@routine
+def _sums(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarray) -> None:
+    """The table holds where each sum's terms end, and then the terms. A running sum stores every partial one."""
+    term = count
+    for i in range(count):
+        total = spread(0.0)
+        while term < item(at, i):
+            total = total + load(memory, item(at, term))
+            if operation == op.RUNNING_SUM:
+                store(memory, out + term - count, total)
+            term += 1
+        if operation == op.SUM:
+            store(memory, out + i, total)
+
+
+@entry_point("void(f8[::1], f8[::1], i8[:, ::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1])")
+def interpret(
+    memory: np.ndarray,
+    shared: np.ndarray,
+    code: np.ndarray,
+    table: np.ndarray,
+    schedule: np.ndarray,
+    stream: np.ndarray,
+    emitted: np.ndarray,
+    stop: np.ndarray,
+) -> None:
+    """Run the ranges of instructions that the rows of `schedule` give."""
+    cursor = 0
+    for entry in range(len(schedule)):
+        if stop[0]:
+            return
+        for line in range(schedule[entry, 0], schedule[entry, 1]):
+            operation, out, count, at = code[line, 0], code[line, 1], code[line, 2], table[code[line, 3] :]
+            if operation <= op.CHOOSE:
+                _arithmetic(memory, operation, out, count, at)
+            elif operation <= op.POWER:
+                for i in range(count):
+                    x, y = WIDTH * item(at, 2 * i), WIDTH * item(at, 2 * i + 1)
+                    for lane in range(WIDTH):
+                        value = _function(operation, item(memory, x + lane), item(memory, y + lane))
+                        memory[WIDTH * (out + i) + lane] = value
+            elif operation <= op.RUNNING_SUM:
+                _sums(memory, operation, out, count, at)
+            elif operation == op.PRODUCT:
+                multiply_own(memory, memory, out, count, at)
+            elif operation == op.SHARED_PRODUCT:
+                multiply_shared(memory, shared, out, count, at)
+            elif operation == op.ELIMINATE:
+                for i in range(count):
+                    eliminate(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
+            elif operation == op.SPREAD:
+                for i in range(count):
+                    store(memory, out + i, spread(item(shared, item(at, i))))
+            elif operation == op.EMIT:
+                for i in range(count):
+                    store(emitted, cursor + i, load(memory, item(at, i)))
+                cursor += count
+            else:
+                for i in range(WIDTH * out, WIDTH * (out + count)):
+                    memory[i] = normal(stream) if operation == op.NORMAL else uniform(stream)
+
+
+@entry_point("void(f8[:, ::1], i8, f8[:, ::1], b1)")
+def exchange(memories: np.ndarray, slot: int, values: np.ndarray, writing: bool) -> None:
+    """Copy between `values` `(chain, size)` and the slots from `slot` on. Spare lanes repeat the last chain."""
+    for chain in range(len(memories) * WIDTH if writing else len(values)):
+        group, start, row = chain // WIDTH, WIDTH * slot + chain % WIDTH, min(chain, len(values) - 1)
+        for i in range(values.shape[1]):
+            if writing:
+                memories[group, start + WIDTH * i] = values[row, i]
+            else:
+                values[row, i] = memories[group, start + WIDTH * i]

@@ -1,0 +1,202 @@
+"""Gibbs sweeps for the spiked covariance U diag(s)² Uᵀ + σ²I, in the eigenbasis of a scatter matrix.
+
+A chain's state is the frame U and the deviations (s, σ). The scales' prior is exchangeable, so the chain leaves
+them unordered, which lets them cross; only its draws are sorted.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from .compiler import entry_point, routine
+from .rotations import reorthonormalize, scratch_for, sweep_cycles, sweep_frame
+from .streams import new_streams, uniform
+from .threads import in_threads
+
+HALF_NORMAL, HALF_CAUCHY, FIXED = 0.0, 1.0, 2.0
+"""The kinds of prior that a deviation may have."""
+_LOG_WIDTH = 1.5
+"""The slice's bracket on the log scale: about the spread of a scale that the data do not determine."""
+_MOST_WIDENINGS, _MOST_SHRINKS = 16, 200
+_DEVIATION_CYCLES = 1500
+
+
+class Spiked(NamedTuple):
+    """The posterior's constants. `vagueness` is rows × the prior variance of the mean, or infinity."""
+
+    rows: float
+    features: float
+    power: float
+    vagueness: float
+    scales_prior: float
+    scales_unit: float
+    noise_prior: float
+    noise_unit: float
+
+
+_ROWS, _FEATURES, _POWER, _VAGUENESS, _SCALES_PRIOR, _, _NOISE_PRIOR, _ = range(len(Spiked._fields))
+
+
+@routine
+def _log_prior(model: np.ndarray, prior: int, deviation: float) -> float:
+    square = (deviation / model[prior + 1]) ** 2
+    return -square / 2 if model[prior] == HALF_NORMAL else -math.log1p(square) * (model[prior] == HALF_CAUCHY)
+
+
+@routine
+def _eigenspace(model: np.ndarray, variance: float, scatter: float, dimensions: float) -> float:
+    """The log likelihood of the data's part in one eigenspace of the covariance, with the mean integrated out."""
+    volume = (model[_ROWS] - 1) * math.log(variance) + math.log1p(variance / model[_VAGUENESS])
+    return -(dimensions * volume + scatter / variance) / 2
+
+
+@routine
+def _terms_in(
+    model: np.ndarray, deviations: np.ndarray, scatter: np.ndarray, index: int, value: float
+) -> float:
+    """The terms of the log density that hold one deviation, at `value`."""
+    k = len(deviations) - 1
+    if index < k:
+        total = _eigenspace(model, value**2 + deviations[k] ** 2, scatter[index], 1.0)
+        return total + _log_prior(model, _SCALES_PRIOR, value)
+    total = _eigenspace(model, value**2, scatter[k], model[_FEATURES] - k)
+    for j in range(k):
+        total += _eigenspace(model, deviations[j] ** 2 + value**2, scatter[j], 1.0)
+    return total + _log_prior(model, _NOISE_PRIOR, value)
+
+
+@routine
+def _slice_deviation(
+    stream: np.ndarray, model: np.ndarray, deviations: np.ndarray, scatter: np.ndarray, index: int
+) -> None:
+    """Neal's stepping out and shrinking, in the log of the deviation's ratio to its present value."""
+    now = deviations[index]
+    level = _terms_in(model, deviations, scatter, index, now) + math.log(uniform(stream))
+    low = -_LOG_WIDTH * uniform(stream)
+    high = low + _LOG_WIDTH
+    left = int(_MOST_WIDENINGS * uniform(stream))
+    for _ in range(left):
+        if not _terms_in(model, deviations, scatter, index, now * math.exp(low)) + low > level:
+            break
+        low -= _LOG_WIDTH
+    for _ in range(_MOST_WIDENINGS - 1 - left):
+        if not _terms_in(model, deviations, scatter, index, now * math.exp(high)) + high > level:
+            break
+        high += _LOG_WIDTH
+    for _ in range(_MOST_SHRINKS):
+        shift = low + (high - low) * uniform(stream)
+        if _terms_in(model, deviations, scatter, index, now * math.exp(shift)) + shift > level:
+            deviations[index] = now * math.exp(shift)
+            return
+        low, high = (shift, high) if shift < 0 else (low, shift)
+
+
+@routine
+def _split_scatter(frame: np.ndarray, a: np.ndarray, scatter: np.ndarray) -> None:
+    """The scatter along each column, and last, outside them all."""
+    n, k = frame.shape
+    for j in range(k + 1):
+        scatter[j] = 0.0
+    for i in range(n):
+        outside = 1.0
+        for j in range(k):
+            scatter[j] += a[i] * frame[i, j] ** 2
+            outside -= frame[i, j] ** 2
+        scatter[k] += a[i] * max(outside, 0.0)
+
+
+@routine
+def _write_sorted(
+    frame: np.ndarray, deviations: np.ndarray, columns: np.ndarray, sorted_: np.ndarray
+) -> None:
+    n, k = frame.shape
+    for j in range(k):
+        place = 0
+        for other in range(k):
+            place += deviations[other] > deviations[j] or (deviations[other] == deviations[j] and other < j)
+        sorted_[place] = deviations[j]
+        for i in range(n):
+            columns[place, i] = frame[i, j]
+    sorted_[k] = deviations[k]
+
+
+@entry_point(
+    "void(u8[::1], f8[::1], f8[::1], f8[:, ::1], f8[::1], i8, f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1])"
+)
+def _run_chain(
+    stream: np.ndarray,
+    model: np.ndarray,
+    a: np.ndarray,
+    frame: np.ndarray,
+    deviations: np.ndarray,
+    sweeps: int,
+    columns: np.ndarray,
+    numbers: np.ndarray,
+    vectors: np.ndarray,
+    scratch: np.ndarray,
+    stop: np.ndarray,
+) -> None:
+    k = frame.shape[1]
+    b, scatter = vectors[0], vectors[1]
+    for draw in range(len(columns)):
+        turned = 0.0
+        for _ in range(sweeps):
+            if stop[0]:
+                return
+            noise = deviations[k] ** 2
+            for j in range(k):
+                b[j] = deviations[j] ** 2 / (deviations[j] ** 2 + noise) / noise
+            turned = sweep_frame(stream, frame, a, b, model[_POWER], scratch)
+            _split_scatter(frame, a, scatter)
+            for index in range(k + (model[_NOISE_PRIOR] != FIXED)):
+                _slice_deviation(stream, model, deviations, scatter, index)
+        reorthonormalize(frame)
+        _write_sorted(frame, deviations, columns[draw], numbers[draw])
+        log_prob = _terms_in(model, deviations, scatter, k, deviations[k])
+        for j in range(k):
+            log_prob += _log_prior(model, _SCALES_PRIOR, deviations[j])
+        numbers[draw, k + 1], numbers[draw, k + 2] = log_prob, math.sqrt(turned)
+
+
+class Draws(NamedTuple):
+    """Float64 tensors `(chain, draw, ...)`. `angle` is the root mean squared sine of a sweep's rotations."""
+
+    frames: Tensor
+    scales: Tensor
+    noise: Tensor
+    log_prob: Tensor
+    angle: Tensor
+
+
+def cycles_per_sweep(model: Spiked, n: int, k: int) -> float:
+    return sweep_cycles(n, k, model.power) + 3 * k * _DEVIATION_CYCLES
+
+
+def run_chains(
+    model: Spiked,
+    a: Tensor,
+    frames: Tensor,
+    deviations: Tensor,
+    draws: int,
+    sweeps: int,
+    generator: Generator,
+) -> Draws:
+    """Move contiguous float64 `frames` `(chain, n, k)` and `deviations` `(chain, k + 1)` in place."""
+    (chains, n, k), run = frames.shape, _run_chain()
+    streams, constants, values = new_streams(chains, generator), np.array(model, float), a.numpy()
+    columns, numbers = np.empty((chains, draws, k, n)), np.empty((chains, draws, k + 3))
+    states = list(zip(frames.numpy(), deviations.numpy(), strict=True))
+
+    def advance(c: int, stop: np.ndarray) -> None:
+        # Private copies keep two threads off one cache line.
+        frame, own = states[c][0].copy(), states[c][1].copy()
+        room = np.empty((2, k + 1)), scratch_for(k)
+        run(streams[c], constants, values, frame, own, sweeps, columns[c], numbers[c], *room, stop)
+        states[c][0][:], states[c][1][:] = frame, own
+
+    in_threads(advance, chains, draws * sweeps * cycles_per_sweep(model, n, k))
+    rest = torch.from_numpy(numbers)
+    return Draws(torch.from_numpy(columns).mT, rest[..., :k], *rest[..., k:].unbind(-1))

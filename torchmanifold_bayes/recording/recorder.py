@@ -1,0 +1,251 @@
+"""Recording the operations that a function runs, beneath autograd and vmap.
+
+The unit of bookkeeping is a storage, so views need no record and in-place operations need no special case. A
+storage is live if its contents depend on the inputs. Operations on other storages run now and never again.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+aten = torch.ops.aten
+
+_MOST_BYTES = 2**31
+"""A recording keeps every intermediate result. Past this size, plain evaluation is kinder to memory."""
+_SHAPE_ONLY = {
+    *(f"{kind}_like" for kind in ("empty", "zeros", "ones", "full")),
+    *(f"new_{kind}" for kind in ("empty", "empty_strided", "zeros", "ones", "full")),
+    "is_same_size",
+}
+_EXPORTS = {"tolist", "numpy", "__array__", "data_ptr", "__dlpack__"}
+"""The ways to read a tensor that bypass torch's dispatcher."""
+
+
+class Unrecordable(Exception):
+    """A replay of this function could differ from the function. The message says why."""
+
+
+class Step(NamedTuple):
+    """One operation. `written` are the arguments that it changes, and `made` its new results."""
+
+    op: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    written: list[Tensor]
+    made: list[Any]
+
+    @property
+    def name(self) -> str:
+        return self.op.overloadpacket.__name__
+
+    @property
+    def is_check(self) -> bool:
+        """Whether it is there to raise an error: a distribution's validation, or a factorisation's."""
+        return self.name in ("_is_all_true", "_linalg_check_errors")
+
+    @property
+    def results(self) -> list[Tensor]:
+        return self.written + tensors_in(self.made)
+
+
+def tensors_in(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def storage_of(tensor: Tensor) -> int:
+    """A key for the tensor's memory; zero if it has none of the usual kind."""
+    plain = tensor.layout == torch.strided and not tensor._is_zerotensor()
+    return tensor.untyped_storage().data_ptr() if plain else 0
+
+
+def whole_storage(tensor: Tensor) -> Tensor:
+    return tensor.as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Steps on the very tensors that they first ran on. `constants` are the older tensors that were read."""
+
+    inputs: list[Tensor]
+    steps: list[Step]
+    outputs: list[Tensor]
+    constants: list[tuple[Tensor, int]]
+
+    def only(self, outputs: Sequence[Tensor]) -> "Recording":
+        """Without the steps that these outputs do not need."""
+        needed, steps = {storage_of(tensor) for tensor in outputs}, []
+        for step in reversed(self.steps):
+            if step.is_check or any(storage_of(tensor) in needed for tensor in step.results):
+                steps.append(step)
+                needed |= {storage_of(tensor) for tensor in tensors_in((step.args, step.kwargs))}
+        return Recording(self.inputs, steps[::-1], list(outputs), self.constants)
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether a tensor that was taken for a constant has since been changed in place."""
+        return any(tensor._version != version for tensor, version in self.constants)
+
+    @property
+    def resolution(self) -> float:
+        """The coarsest rounding on the way to the outputs."""
+        results = self.outputs + [tensor for step in self.steps for tensor in step.results]
+        return max((torch.finfo(t.dtype).eps for t in results if t.is_floating_point()), default=0.0)
+
+
+def _written_by(op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
+    if not op._schema.is_mutable:
+        return []
+    given = dict(zip((argument.name for argument in op._schema.arguments), args, strict=False)) | kwargs
+    return tensors_in(
+        [given.get(a.name) for a in op._schema.arguments if a.alias_info and a.alias_info.is_write]
+    )
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.live = {storage_of(tensor) for tensor in inputs} - {0}
+        self.fresh: set[int] = set()
+        self.captured: set[int] = set()
+        self.validations: set[int] = set()
+        self.constants: dict[int, tuple[Tensor, int]] = {}
+        self.resets: list[Step] = []
+        self.steps: list[Step] = []
+        self.bytes = 0
+        self.refusal: str | None = None
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # Shielding this mode from torch.compile would import it, which takes seconds.
+        return False
+
+    def refuse(self, reason: str) -> None:
+        """The function runs on to its end, since an exception could be caught by its own code."""
+        self.refusal = self.refusal or reason
+        self.steps, self.resets = [], []
+
+    def _will_change(self, tensor: Tensor) -> None:
+        """A replay must begin by putting back what this storage holds now."""
+        if storage_of(tensor) not in self.live:
+            whole = whole_storage(tensor.detach())
+            self.resets.append(Step(aten.copy_.default, (whole, whole.clone()), {}, [whole], []))
+            self.live.add(storage_of(tensor))
+
+    def _inspect(self, op: Any, args: tuple[Any, ...], result: Any) -> None:
+        """Refuse an operation on live tensors whose effect Python could have seen."""
+        name = op.overloadpacket.__name__
+        if name == "index":
+            masks = [index for index in tensors_in(args[1]) if index.dtype in (torch.bool, torch.uint8)]
+            if any(storage_of(mask) in self.live for mask in masks):
+                self.refuse("a shape depends on the values")
+        elif torch.Tag.dynamic_output_shape in op.tags:
+            self.refuse("a shape depends on the values")
+        elif isinstance(result, bool | int | float | complex):
+            if not (result is True and storage_of(args[0]) in self.validations):
+                self.refuse("Python reads a value")
+        elif name in ("set_", "resize_") or any(t.layout != torch.strided for t in tensors_in(result)):
+            self.refuse(f"{name} moves a tensor to other memory")
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if self.refusal:
+            return op(*args, **kwargs)
+        name, read = op.overloadpacket.__name__, tensors_in((args, kwargs))
+        if any(type(t).__torch_dispatch__ is not Tensor.__torch_dispatch__ for t in read):
+            self.refuse("a tensor subclass has operations of its own")
+            return op(*args, **kwargs)
+        keys = {storage_of(tensor) for tensor in read}
+        for tensor in read:
+            if not (
+                storage_of(tensor) in self.fresh or storage_of(tensor) in self.live or tensor.is_inference()
+            ):
+                self.constants.setdefault(id(tensor), (tensor, tensor._version))
+        reshapes = torch.Tag.inplace_view in op.tags
+        written = [] if reshapes else [t for t in _written_by(op, args, kwargs) if t.numel()]
+        changed = {storage_of(tensor) for tensor in written}
+        if not changed <= self.fresh:
+            self.refuse("it changes a tensor that outlives it")
+        depends = name not in _SHAPE_ONLY and bool(keys & self.live or changed & self.captured)
+        for tensor in written if depends else ():
+            self._will_change(tensor)
+        result = op(*args, **kwargs)
+        # lift_fresh hands over a tensor that was just built from Python's numbers.
+        made = [t for t in tensors_in(result) if storage_of(t) not in keys or name == "lift_fresh"]
+        self.fresh |= {storage_of(tensor) for tensor in made}
+        if depends:
+            self._inspect(op, args, result)
+            if made or written or result is None:
+                self._append(op, args, kwargs, written, result if made else ())
+                self.captured |= keys
+        return result
+
+    def _append(self, op: Any, args: Any, kwargs: Any, written: list[Tensor], result: Any) -> None:
+        # Aliases keep the memory in use, and keep the shapes that the tensors have now.
+        made = list(result) if isinstance(result, tuple | list) else [result]
+        step = Step(op, *tree_map_only(Tensor, Tensor.detach, (args, kwargs, written, made)))
+        self.steps.append(step)
+        self.live |= {storage_of(tensor) for tensor in step.results} - {0}
+        if step.is_check:
+            self.validations |= {storage_of(tensor) for tensor in step.results}
+        self.bytes += sum(tensor.nbytes for tensor in tensors_in(made))
+        if self.bytes > _MOST_BYTES:
+            self.refuse("its intermediate results are too large to keep")
+
+
+class _ExportWatch(TorchFunctionMode):
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(function, "__name__", "") in _EXPORTS and is_recorded(args[0]):
+            self.recorder.refuse("Python reads a value")
+        return function(*args, **(kwargs or {}))
+
+
+_active: ContextVar[_Recorder | None] = ContextVar("recorder", default=None)
+
+
+def is_recording() -> bool:
+    return _active.get() is not None
+
+
+def is_recorded(tensor: Tensor) -> bool:
+    """Whether the tensor depends on the inputs of a function that is being recorded."""
+    recorder = _active.get()
+    if recorder is None:
+        return False
+    return torch._C._functorch.is_functorch_wrapped_tensor(tensor) or storage_of(tensor) in recorder.live
+
+
+def record(
+    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], in_place: bool = False
+) -> Recording:
+    """Run `function` once, on copies of the inputs unless `in_place`. A replay overwrites what it ran on."""
+    if os.environ.get("TMB_RECORD") == "0" or is_recording() or any(tensor.is_meta for tensor in inputs):
+        raise Unrecordable("recording is switched off")
+    differentiating = torch.is_grad_enabled()
+    # In inference mode, composite operations would reach the recorder whole.
+    with torch.inference_mode(False), torch.set_grad_enabled(differentiating):
+        if not in_place:
+            inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
+        recorder = _Recorder(inputs)
+        token = _active.set(recorder)
+        try:
+            with _ExportWatch(recorder), recorder:
+                results = function(*inputs)
+        finally:
+            _active.reset(token)
+    if recorder.refusal:
+        raise Unrecordable(recorder.refusal)
+    outputs = [tensor.detach() for tensor in results]
+    steps, constants = recorder.resets + recorder.steps, list(recorder.constants.values())
+    return Recording([tensor.detach() for tensor in inputs], steps, outputs, constants).only(outputs)

@@ -1,0 +1,143 @@
+"""Running a recording again in torch, on any device, with no Python between its operations and no allocation."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .recorder import Recording, Step, Unrecordable, is_recording, record, tensors_in
+
+_DIRECT_BINDINGS = (torch._C._VariableFunctions, torch._C._nn, torch._C._linalg, torch._C._special)  # type: ignore[attr-defined]
+"""Calls through these cost a third of those through `torch.ops`."""
+_ROUNDINGS, _LEAST_TOLERANCE = 1e4, 1e-9
+"""Sums in another order differ by some roundings; a wrong replay differs by far more."""
+_CHECKED_CALLS = 2
+
+
+def agree(first: Sequence[Tensor], second: Sequence[Tensor], resolution: float) -> bool:
+    """Whether two lists of results are equal but for rounding, and non-finite in the same places."""
+    tolerance = max(_ROUNDINGS * resolution, _LEAST_TOLERANCE)
+    for a, b in zip(first, second, strict=True):
+        if a.shape != b.shape or not torch.equal(a.isfinite(), b.isfinite()):
+            return False
+        a, b = (tensor.double().nan_to_num(0.0, 0.0, 0.0) for tensor in (a, b))
+        if a.numel() and (a - b).abs().max() > tolerance * b.abs().max() + resolution:
+            return False
+    return True
+
+
+def _require_true(flag: Tensor) -> None:
+    if not flag.all():
+        raise ValueError("A value is outside the range that a distribution accepts.")
+
+
+def _direct_calls(step: Step) -> Iterator[Callable[[], Any]]:
+    if step.name == "_is_all_true":
+        yield functools.partial(_require_true, *step.args)
+    elif step.name in ("clone", "_to_copy"):
+        yield functools.partial(step.made[0].copy_, step.args[0])
+    elif step.written and not step.made and hasattr(Tensor, step.name) and "out" not in step.kwargs:
+        yield functools.partial(getattr(Tensor, step.name), *step.args, **step.kwargs)
+    elif step.made and not step.written:
+        out = step.made[0] if len(step.made) == 1 else tuple(step.made)
+        for function in (
+            getattr(space, step.name) for space in _DIRECT_BINDINGS if hasattr(space, step.name)
+        ):
+            yield functools.partial(function, *step.args, **step.kwargs, out=out)
+
+
+def _run_and_copy(step: Step) -> None:
+    result = step.op(*step.args, **step.kwargs)
+    for old, new in zip(tensors_in(step.made), tensors_in(result), strict=False):
+        old.copy_(new)
+
+
+def _bind(step: Step) -> Callable[[], Any]:
+    """The cheapest call that performs the step, found by performing it."""
+    for call in _direct_calls(step):
+        try:
+            call()
+        except (TypeError, RuntimeError, NotImplementedError):
+            continue
+        return call
+    _run_and_copy(step)
+    return functools.partial(_run_and_copy, step)
+
+
+class Replay:
+    """A recording as a function. It raises what the recorded checks raise."""
+
+    def __init__(self, recording: Recording) -> None:
+        self.recording = recording
+        self.calls: list[Callable[[], Any]] | None = None
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        with torch.inference_mode():
+            for old, new in zip(self.recording.inputs, inputs, strict=True):
+                if old.data_ptr() != new.data_ptr():
+                    old.copy_(new)
+            if self.calls is None:
+                self.calls = [_bind(step) for step in self.recording.steps]
+            else:
+                for call in self.calls:
+                    call()
+        return [output.clone() for output in self.recording.outputs]
+
+
+class Replayed:
+    """A function of tensors that is replayed wherever that is safe, with one recording for each set of shapes.
+
+    The first calls after a recording run both ways and compare; if they differ, the function itself is used from
+    then on. With `in_place`, the function reads its inputs from where they are, as a module reads its parameters.
+    """
+
+    def __init__(self, function: Callable[..., Sequence[Tensor]], in_place: bool = False) -> None:
+        self.function, self.in_place = function, in_place
+        self.recordings: dict[Any, Recording] = {}
+        self.replays: dict[Any, Replay] = {}
+        self.checks_left = _CHECKED_CALLS
+        self.refusal: str | None = None
+
+    def __call__(self, *inputs: Tensor, skip: int = 0) -> Sequence[Tensor]:
+        """The function's results, but for the first `skip`, which a replay does not compute."""
+        if self.refusal or is_recording():
+            return self.function(*inputs)[skip:]
+        key = tuple((tensor.shape, tensor.dtype, tensor.device) for tensor in inputs)
+        recording = self.recordings.get(key)
+        if recording is None:
+            return self._record(key, inputs)[skip:]
+        if recording.is_stale:
+            self.refuse("its data change")
+            return self.function(*inputs)[skip:]
+        try:
+            if (key, skip) not in self.replays:
+                self.replays[key, skip] = Replay(recording.only(recording.outputs[skip:]))
+            results = self.replays[key, skip](*inputs)
+        except (ValueError, RuntimeError):
+            # The function's own error, or its own way round one, is the one that counts.
+            return self.function(*inputs)[skip:]
+        if self.checks_left:
+            self.checks_left -= 1
+            plain = self.function(*inputs)[skip:]
+            if not agree(results, plain, recording.resolution):
+                self.refuse("its replay differs")
+                return plain
+        return results
+
+    def refuse(self, reason: str) -> None:
+        self.refusal, self.recordings, self.replays = reason, {}, {}
+
+    def _record(self, key: Any, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+        try:
+            recording = record(self.function, inputs, self.in_place)
+        except Unrecordable as reason:
+            self.refuse(str(reason))
+            return self.function(*inputs)
+        self.recordings[key], self.checks_left = recording, max(self.checks_left, 1)
+        return [output.clone() for output in recording.outputs]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy records afresh, since a recording is tied to the memory that it was made in."""
+        return Replayed, (self.function, self.in_place)
