@@ -82,12 +82,16 @@ class Guide(nn.Module):
         ).clamp_min(1)
         self.log_volume = torch.linalg.slogdet(self.basis).logabsdet
 
-    def _standardized(self, draws: int, generator: Generator) -> tuple[Tensor, Tensor]:
+    def _noise(self, draws: int, generator: Generator) -> list[Tensor]:
+        """The standard normals of which `draws` draws are a function."""
+        sizes = [len(self.location), *([] if self.factor is None else [len(self.factor)])]
+        return [normal(self.location, generator, (draws, size)) for size in sizes]
+
+    def _standardized(self, noise: Tensor, *shared: Tensor) -> tuple[Tensor, Tensor]:
         """Draws before the diagonal scaling, and their log density. The divisors put one learning rate to all."""
-        noise = normal(self.location, generator, (draws, len(self.location)))
         if self.factor is not None:
             factor = self.factor / (len(self.factor) * len(self.location)) ** 0.25
-            noise = noise + normal(factor, generator, (draws, len(factor))) @ factor
+            noise = noise + shared[0] @ factor
             root = torch.linalg.cholesky_ex(identity(len(factor), factor) + factor @ factor.mT).L
             inside = torch.linalg.solve_triangular(root, factor @ noise.mT, upper=False)
             return noise, (inside.square().sum(0) - noise.square().sum(1)) / 2 - root.diagonal().log().sum()
@@ -99,7 +103,10 @@ class Guide(nn.Module):
 
     def rsample(self, draws: int, generator: Generator | None = None) -> tuple[Values, Tensor]:
         """Values `(draws, ...)` and their log density `(draws,)`, on the same measure as the model's density."""
-        noise, log_density = self._standardized(draws, generator or self.generator)
+        return self._from_noise(*self._noise(draws, generator or self.generator))
+
+    def _from_noise(self, *normals: Tensor) -> tuple[Values, Tensor]:
+        noise, log_density = self._standardized(*normals)
         point = self.location + noise * self.log_scale.exp()
         values, measure = self.local(point.index_copy(1, self.dense, point[:, self.dense] @ self.basis))
         constant = self.log_scale.sum() + self.log_volume + len(self.location) * math.log(2 * math.pi) / 2

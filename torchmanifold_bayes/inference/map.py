@@ -20,7 +20,7 @@ from ..parameters.local import LocalCoordinates
 from ..parameters.optim import keep_on_manifold
 from ..parameters.sites import find_sites
 from ..parameters.target import LogProb, Target, device_of
-from .objective import Objective, OptimizerFactory, Plateaus
+from .objective import Objective, OptimizerFactory, Plateaus, set_gradients
 
 _ROUND = 60
 
@@ -213,13 +213,23 @@ def _with_optimizer(objective: Objective, module: nn.Module, given: Any, limit: 
         )
     keep_on_manifold(optimizer)
 
-    def closure() -> Tensor:
-        optimizer.zero_grad()
+    parameters = [parameter for parameter in fitted.parameters() if parameter.requires_grad]
+
+    def loss_and_slopes(*_: Tensor) -> list[Tensor]:
         rows = objective.batches.rows if objective.batches else None
         with torch.enable_grad(), torch.nn.utils.parametrize.cached():
             loss = -target.evaluate(fitted, batch, rows) - _chart_priors(target, fitted)
-            loss.backward()
-        return loss.detach()
+            return [
+                loss.detach(),
+                *torch.autograd.grad(loss, parameters, allow_unused=True, materialize_grads=True),
+            ]
+
+    replayed = objective.replayed(loss_and_slopes, in_place=True)
+
+    def closure() -> Tensor:
+        loss, *slopes = replayed(*parameters)
+        set_gradients(parameters, slopes)
+        return loss
 
     searches = isinstance(optimizer, LBFGS)
     rule = Plateaus(optimizer, 3 if searches else 100, 0 if searches else 7, 1e-10)

@@ -1,6 +1,6 @@
 """A target's log density as optimisers see it: differentiable, in flat coordinates, whole or by minibatch."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,10 @@ from torch import Generator, Tensor, nn
 from torch.optim import Optimizer
 
 from ..parameters.density import Density
-from ..parameters.hooks import Values
+from ..parameters.hooks import Spliced, Values, value_and_slopes
 from ..parameters.local import LocalCoordinates
 from ..parameters.target import LogProb, Target
+from ..recording import Replayed
 from .batches import Minibatches, split_loader
 
 OptimizerFactory = Callable[[Iterable[Tensor]], Optimizer]
@@ -35,6 +36,7 @@ class Objective:
         elif target.hook("batched_density"):
             custom = target.module.batched_density(*target.data)
             self.custom = custom and custom.for_optimizers()
+        self._replayed = self.replayed(self._value_and_slopes)
 
     def coordinates(self) -> LocalCoordinates:
         density = Density(self.target, 1, self.custom)
@@ -49,15 +51,40 @@ class Objective:
     def _complete(self, values: Values) -> Values:
         return self.target.start_values(len(next(iter(values.values())))) | values
 
-    def __call__(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
+    def _plain(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
         if self.custom is not None:
             return self.custom.differentiable(self._complete(values))
         return self.target.log_prob(values, batch, self.batches.rows if self.batches else None)
+
+    def _value_and_slopes(self, *tensors: Tensor) -> list[Tensor]:
+        names = [site.name for site in self.target.unknowns]
+        return value_and_slopes(
+            lambda leaves: self._plain(dict(zip(names, leaves, strict=True)), self.target.data), tensors
+        )
+
+    def replayed(self, function: Callable[..., Sequence[Tensor]], in_place: bool = False) -> Replayed:
+        """A function that evaluates this objective, to be replayed unless the data change from call to call."""
+        wrapped = Replayed(function, in_place)
+        if self.batches is not None:
+            wrapped.refuse("its data change")
+        return wrapped
+
+    def __call__(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
+        if self._replayed.refusal:
+            return self._plain(values, batch)
+        tensors = [values[site.name] for site in self.target.unknowns]
+        return Spliced.apply(*self._replayed(*(tensor.detach() for tensor in tensors)), *tensors)
 
     @torch.no_grad()
     def decode(self, values: Values, generator: Generator) -> Values:
         decoded = values if self.custom is None else self.custom.decode(self._complete(values), generator)
         return {name: decoded[name] for name in values}
+
+
+def set_gradients(parameters: Sequence[Tensor], slopes: Sequence[Tensor]) -> None:
+    """Autograd may return a broadcast view, but optimisers expect the parameter's own layout, as `backward` gives."""
+    for parameter, slope in zip(parameters, slopes, strict=True):
+        parameter.grad = slope if slope.is_sparse else torch.empty_like(parameter.detach()).copy_(slope)
 
 
 class Plateaus:

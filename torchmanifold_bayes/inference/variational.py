@@ -15,7 +15,7 @@ from ..parameters.target import LogProb, device_of
 from ..posterior.diagnostics import array_stats
 from .guide import FAMILIES, Guide
 from .map import climb
-from .objective import Objective, OptimizerFactory, Plateaus
+from .objective import Objective, OptimizerFactory, Plateaus, set_gradients
 
 _LARGEST_FULL_RANK = 10_000
 
@@ -88,16 +88,21 @@ def _train(guide: Guide, factory: Any, limit: int, particles: int, bar: tqdm) ->
         factory(guide.parameters(), lr=0.1) if isinstance(factory, type) else factory(guide.parameters())
     )
     rule = Plateaus(optimizer, 80, 4, 0.02)
-    losses: list[Tensor] = []
+    parameters, losses = list(guide.parameters()), list[Tensor]()
+
+    def loss_and_slopes(*tensors: Tensor) -> list[Tensor]:
+        values, log_density = guide._from_noise(*tensors[len(parameters) :])
+        loss = (log_density - guide.objective(values, guide.objective.next_batch())).mean()
+        slopes = torch.autograd.grad(loss, parameters, allow_unused=True, materialize_grads=True)
+        # A draw with zero density says nothing about the direction; one such step must not end the fit.
+        return [loss.detach(), *(slope.nan_to_num(0.0, 0.0, 0.0) for slope in slopes)]
+
+    replayed = guide.objective.replayed(loss_and_slopes, in_place=True)
     while len(losses) < limit and not guide.converged:
-        optimizer.zero_grad()
-        loss = -guide.log_ratios(particles, guide.objective.next_batch()).mean()
-        loss.backward()
-        for parameter in guide.parameters():
-            # A draw with zero density says nothing about the direction; one such step must not end the fit.
-            parameter.grad = None if parameter.grad is None else parameter.grad.nan_to_num(0.0, 0.0, 0.0)
+        loss, *slopes = replayed(*parameters, *guide._noise(particles, guide.generator))
+        set_gradients(parameters, slopes)
         optimizer.step()
-        losses.append(loss.detach())
+        losses.append(loss)
         guide.converged = rule.finished(loss)
         bar.update()
     guide.losses = torch.stack(losses).tolist()

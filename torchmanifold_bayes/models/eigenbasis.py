@@ -33,7 +33,7 @@ class Eigenbasis:
         if not self.spare and r < d:
             # So few directions are missing that the whole basis is no larger than the table.
             vectors = torch.cat([vectors, torch.linalg.qr(vectors, mode="complete")[0][:, r:]], 1)
-        self.vectors, size = vectors, vectors.shape[1] + self.spare
+        self.vectors, size = vectors.contiguous(), vectors.shape[1] + self.spare
         self.values, self.power = pad(values, (0, size - r)), d - size
 
     def encode(self, frames: Tensor, generator: Generator) -> Tensor:

@@ -12,19 +12,26 @@ from .base import Model, ModelDensity, generator_for
 from .low_rank import LowRankGaussian, Observed
 from .priors import Priors
 from .rows import Rows, em_step
-from .spectrum import spectrum
+from .spectrum import Spectrum, spectrum
 
 _START_NUMBERS = 2**21
 _EM_STEPS = 40
 
 
-def fit_gaussian(table: Tensor, rank: int, shared_noise: bool = True) -> LowRankGaussian:
-    """An approximate maximum-likelihood fit in float64: the spectrum, then EM where there is no closed form."""
-    complete = not table.isnan().any()
+def fit_gaussian(
+    table: Tensor, rank: int, shared_noise: bool = True, known: Spectrum | None = None
+) -> LowRankGaussian:
+    """An approximate maximum-likelihood fit in float64: the spectrum, then EM where there is no closed form.
+
+    `known` is the spectrum of a complete table, if it is at hand.
+    """
+    complete = known is not None or not table.isnan().any()
     if not (complete and shared_noise):
         table = table[:: max(1, table.numel() // max(_START_NUMBERS, 1000 * table.shape[1]))].double()
     center = table.new_zeros(()) if complete and shared_noise else table.nanmean(0).nan_to_num(0.0)
-    mean, values, vectors = spectrum(table if complete and shared_noise else (table - center).nan_to_num(0.0))
+    mean, values, vectors = known or spectrum(
+        table if complete and shared_noise else (table - center).nan_to_num(0.0)
+    )
     rows, d = table.shape
     values = torch.nn.functional.pad(values, (0, max(0, rank - len(values)))) / max(rows - 1, 1)
     vectors = torch.nn.functional.pad(vectors, (0, max(0, rank - vectors.shape[1])))

@@ -7,7 +7,9 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
+from .. import native
 from .._checks import InferenceWarning
 from ..parameters.constrain import chart_of, stored_tensor
 from ..parameters.hooks import BatchedDensity, Values
@@ -21,6 +23,9 @@ from .ppca_density import SpectralDensity, WideDensity
 from .priors import Priors
 from .spectrum import principal_axes, spectrum
 from .table import row_chunks
+
+_SPECTRA = WeakTensorKeyDictionary()
+"""Hands a table's spectrum from `initialize` to the density. On the module, it would be copied and saved."""
 
 
 class ScaledFrameModel(GaussianModel):
@@ -95,6 +100,9 @@ class PPCA(ScaledFrameModel):
     noise HalfNormal(s); mean Normal(column means, 10 × the largest column sd). Until the model has seen data,
     each column counts as standardised.
 
+    On a CPU, a complete table is sampled by exact Gibbs draws of plane rotations; docs/models.md says when HMC
+    takes over.
+
     Args:
         shrinkage: give the scales the prior HalfCauchy(0.3 × the estimated noise), which pulls surplus
             components to zero, and add "effective_rank" to the posterior.
@@ -110,11 +118,13 @@ class PPCA(ScaledFrameModel):
         super().__init__(n_features, rank, shrinkage, priors)
         self._check_priors()
 
+    @native.single_threaded_torch()
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: take the priors' units and the start from the data."""
         self._require_rank(self.rank, len(X))
-        self._learn_units(X)
-        fit = fit_gaussian(X, self.rank)
+        if (self._learn_units(X) == len(X)).all():
+            _SPECTRA[X] = spectrum(X)
+        fit = fit_gaussian(X, self.rank, known=_SPECTRA.get(X))
         noise, strengths = fit.variance[0].sqrt(), torch.linalg.svdvals(fit.weights)
         resolution = max(1e-6, 10 * torch.finfo(X.dtype).eps) * strengths[0]
         exact = noise <= resolution and stored_tensor(self, "noise").requires_grad
@@ -143,6 +153,7 @@ class PPCA(ScaledFrameModel):
         """Hook: on a complete table, a closed form whose cost does not depend on the number of rows."""
         return self.sharded_density(None, data[0]) or super().batched_density(*data)
 
+    @native.single_threaded_torch()
     def sharded_density(self, total: Callable[[Tensor], Tensor] | None, X: Tensor) -> BatchedDensity | None:
         """Hook: the closed form, with `total` summing statistics over the ranks that hold other rows."""
         counts = torch.tensor(
@@ -151,7 +162,8 @@ class PPCA(ScaledFrameModel):
         rows, incomplete = (total(counts) if total else counts).tolist()
         if incomplete or not self._is_rotation_invariant():
             return None
-        mean, values, vectors = spectrum(X, total)
+        known = _SPECTRA.pop(X, None)
+        mean, values, vectors = known if known and not total else spectrum(X, total)
         if total:
             self.center.copy_(mean)
             self.n_rows.fill_(rows)

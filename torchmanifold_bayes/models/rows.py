@@ -1,12 +1,12 @@
 """The summed low-rank Gaussian log likelihood of a fixed table, with its gradient in closed form."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..geometry.frames import identity
+from ..parameters.hooks import Spliced
 from .low_rank import LowRankGaussian, Observed, outer_rows
 from .spectrum import spectrum
 
@@ -115,22 +115,6 @@ class Rows:
             slopes = [(cross - spread) / variance.unsqueeze(-1), excess / (2 * variance), shift / variance]
             value = -0.5 * (penalty + cells.sum(-1)).sum(-1)
         return Spliced.apply(value, *slopes, *gaussian)
-
-
-class Spliced(torch.autograd.Function):
-    """A value `(chain,)` whose slopes in the three parts of a Gaussian are already known."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, *tensors: Tensor) -> Tensor:
-        ctx.save_for_backward(*tensors[:3])
-        return value.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return (None,) * 4 + tuple(
-            slope * grad.view(-1, *[1] * (slope.ndim - 1)) for slope in ctx.saved_tensors
-        )
 
 
 def em_step(gaussian: LowRankGaussian, data: Observed, shared_noise: bool, floor: Tensor) -> LowRankGaussian:

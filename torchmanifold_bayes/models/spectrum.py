@@ -5,26 +5,31 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .table import row_chunks
+from .. import native
+from .table import sum_over_chunks
+
+Spectrum = tuple[Tensor, Tensor, Tensor]
 
 
-def spectrum(table: Tensor, total: Callable[[Tensor], Tensor] | None = None) -> tuple[Tensor, Tensor, Tensor]:
+@native.single_threaded_torch()
+def spectrum(table: Tensor, total: Callable[[Tensor], Tensor] | None = None) -> Spectrum:
     """The mean, and the decreasing eigenvalues `(r,)` and vectors `(d, r)` of Σ (x − x̄)(x − x̄)ᵀ, in float64.
 
     r is min(rows, d); no d × d matrix is formed if d > rows. `total` sums over ranks that hold other rows.
+    The result does not depend on the number of threads, so neither do the draws that follow from it.
     """
     add = total or (lambda tensor: tensor)
-    chunks = row_chunks(table)
-    mean = add(torch.stack([chunk.sum(0, dtype=torch.float64) for chunk in chunks]).sum(0))
+    mean = add(sum_over_chunks(table, lambda chunk: chunk.sum(0, dtype=torch.float64)))
     mean = mean / add(mean.new_tensor(len(table)))
     if table.shape[1] > len(table) and total is None:
         vectors, singular, _ = torch.linalg.svd((table - mean).mT, full_matrices=False)
         return mean, singular.square(), vectors
-    scatter = mean.new_zeros(len(mean), len(mean))
-    for chunk in chunks:
+
+    def scatter(chunk: Tensor) -> Tensor:
         centred = chunk - mean
-        scatter.addmm_(centred.mT, centred)
-    values, vectors = torch.linalg.eigh(add(scatter))
+        return centred.mT @ centred
+
+    values, vectors = torch.linalg.eigh(add(sum_over_chunks(table, scatter)))
     return mean, values.flip(0).clamp_min(0), vectors.flip(1)
 
 

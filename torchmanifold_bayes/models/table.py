@@ -1,12 +1,13 @@
 """The one intake through which every model reads a table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import native
 from .._checks import is_cheap_to_read
 from ..parameters.data import array_to_tensor, has_infinity
 
@@ -98,16 +99,30 @@ def row_chunks(table: Tensor) -> tuple[Tensor, ...]:
     return table.split(max(1, _CHUNK_NUMBERS // table.shape[1]))
 
 
+def sum_over_chunks(table: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """Σ function(chunk). On a CPU each chunk gets one thread, and the sum is in order, so rounding is fixed."""
+    chunks, total = row_chunks(table), None
+    with native.single_threaded_torch():
+        width = native.thread_count() if table.device.type == "cpu" else 1
+        for first in range(0, len(chunks), width):
+            wave = chunks[first : first + width]
+            for term in native.in_threads(
+                lambda i, _, wave=wave: function(wave[i]), len(wave), wave[0].numel()
+            ):  # type: ignore[misc]
+                total = term if total is None else total + term
+    assert total is not None
+    return total
+
+
 def column_moments(table: Tensor, names: Sequence[str] | None) -> tuple[Tensor, Tensor, Tensor]:
     """Each column's count of observed cells, mean and standard deviation, in float64."""
-    chunks = row_chunks(table)
-    counts = torch.stack([(~chunk.isnan()).sum(0) for chunk in chunks]).sum(0)
+    counts = sum_over_chunks(table, lambda chunk: (~chunk.isnan()).sum(0))
     if (counts == 0).any():
         raise ValueError(
             f"X has no observed value in {column_label(names, int(counts.argmin()))}; drop that column."
         )
-    mean = torch.stack([chunk.double().nansum(0) for chunk in chunks]).sum(0) / counts
-    squares = torch.stack([(chunk.double() - mean).square().nansum(0) for chunk in chunks]).sum(0)
+    mean = sum_over_chunks(table, lambda chunk: chunk.double().nansum(0)) / counts
+    squares = sum_over_chunks(table, lambda chunk: (chunk.double() - mean).square().nansum(0))
     spread = (squares / counts).sqrt()
     return counts, mean, spread * (spread > 8 * torch.finfo(torch.float64).eps * mean.abs())
 

@@ -8,9 +8,9 @@ import os
 from torch import Tensor
 
 from .progress import announcing_compilation
-from .threads import single_threaded_torch, thread_count
+from .threads import in_threads, single_threaded_torch, thread_count
 
-__all__ = ["announcing_compilation", "serves", "single_threaded_torch", "thread_count"]
+__all__ = ["announcing_compilation", "in_threads", "serves", "single_threaded_torch", "thread_count"]
 
 
 def serves(tensor: Tensor) -> bool:

@@ -12,6 +12,8 @@ _CONCENTRATED = 25.0
 _LARGEST_SQUARED_SINE = 0.75
 _BRACKET_SDS = 12.0
 """The slice's first bracket, in units of the spread that the determinant's power alone would allow."""
+_LARGEST_QUARTIC_TERM = 1.0
+"""A Gaussian proposal is mostly accepted if the next term of the log density is this small over its range."""
 _MOST_SHRINKS = 200
 """Only a NaN density uses them all; the angle is then zero."""
 
@@ -58,8 +60,7 @@ def draw_angle(stream: np.ndarray, h: float, r: float) -> tuple[float, float]:
 
 
 @routine
-def slice_angle(stream: np.ndarray, h: float, r: float, tilt: float, power: float) -> tuple[float, float]:
-    """A slice move from θ = 0 under exp(h cos 2θ + r sin 2θ) |cos θ − tilt sin θ|^power."""
+def _slice_angle(stream: np.ndarray, h: float, r: float, tilt: float, power: float) -> tuple[float, float]:
     level = math.log(uniform(stream))
     width = min(math.pi, _BRACKET_SDS / math.sqrt(power + 1))
     low = -width * uniform(stream)
@@ -71,3 +72,31 @@ def slice_angle(stream: np.ndarray, h: float, r: float, tilt: float, power: floa
             return cosine, sine
         low, high = (angle, high) if angle < 0 else (low, angle)
     return 1.0, 0.0
+
+
+@routine
+def move_angle(stream: np.ndarray, h: float, r: float, tilt: float, power: float) -> tuple[float, float]:
+    """A Markov move from θ = 0 under exp(h cos 2θ + r sin 2θ) |cos θ − tilt sin θ|^power.
+
+    Let u be the tangent of the angle from where the last factor peaks; it is now `tilt`. For most rows u is nearly
+    Gaussian, and a Metropolis test corrects the rest. Which move is made does not depend on u.
+    """
+    now = 1 + tilt * tilt
+    twice_cosine, twice_sine = (2 - now) / now, 2 * tilt / now
+    curve, pull = h * twice_cosine - r * twice_sine, h * twice_sine + r * twice_cosine
+    variance = 1 / (4 * curve + power + 2)
+    mean = 2 * pull * variance
+    reach = mean * mean + 3 * variance
+    if not (
+        variance > 0 and (power + 2 + 4 * abs(curve) + 1 / variance) * reach * reach < _LARGEST_QUARTIC_TERM
+    ):
+        return _slice_angle(stream, h, r, tilt, power)
+    u = mean + math.sqrt(variance) * normal(stream)
+    then = 1 + u * u
+    gain = 2 * ((curve * u - pull) * u**3 / then - (curve * tilt - pull) * tilt**3 / now)
+    gain += (power / 2 + 1) * (then - now - math.log(then / now))
+    coin = uniform(stream)
+    if not (coin < 1 + gain or coin < math.exp(gain)):
+        return 1.0, 0.0
+    scale = 1 / math.sqrt(then * now)
+    return (1 + u * tilt) * scale, (u - tilt) * scale

@@ -9,20 +9,20 @@ import math
 import numpy as np
 from torch import Generator, Tensor
 
-from .angles import draw_angle, slice_angle
+from .angles import draw_angle, move_angle
 from .compiler import entry_point, inlined, routine
 from .streams import new_streams, uniform
 from .threads import in_threads
 
 _EXTRA_PIVOTS = 2
 """A weak column spreads beyond the first k rows, so the next few also meet every row."""
-_ROTATION_CYCLES, _SLICE_CYCLES, _ENTRY_CYCLES = 150, 600, 8
+_ROTATION_CYCLES, _EXCHANGE_CYCLES, _ENTRY_CYCLES = 150, 150, 8
 
 
 def sweep_cycles(n: int, k: int, power: float) -> float:
     """Roughly what one sweep costs."""
-    rotations, slices = (k + _EXTRA_PIVOTS + 1) * n, n * k * (power > 0)
-    return (rotations + slices) * (_ROTATION_CYCLES + _ENTRY_CYCLES * k) + slices * _SLICE_CYCLES
+    rotations, exchanges = (k + _EXTRA_PIVOTS + 1) * n, n * k * (power > 0)
+    return (rotations + exchanges) * (_ROTATION_CYCLES + _ENTRY_CYCLES * k) + exchanges * _EXCHANGE_CYCLES
 
 
 def scratch_for(k: int) -> np.ndarray:
@@ -107,7 +107,7 @@ def _exchange_with_block(
             for j in range(k):
                 other += frame[p, j] * scratch[j, k + row]
             h, r = _row_moments(frame, b, p, q, a[p])
-            cosine, sine = slice_angle(stream, h, r, other / determinant, power)
+            cosine, sine = move_angle(stream, h, r, other / determinant, power)
             _turn_rows(frame, p, q, cosine, sine)
             determinant = cosine * determinant - sine * other
         # Sherman and Morrison's update, for the columns of the inverse that are still needed.

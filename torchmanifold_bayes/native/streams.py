@@ -55,22 +55,31 @@ def uniform(stream: np.ndarray) -> float:
     return (np.int64(_bits(stream) >> _u(12)) + 0.5) * 2.0**-52
 
 
+@inlined
+def _candidate(stream: np.ndarray) -> tuple[float, np.uint64]:
+    bits = _bits(stream)
+    layer = bits & _u(_LAYERS - 1)
+    return (np.int64(bits) >> 11) * 2.0**-52 * _WIDTHS[layer], layer
+
+
 @routine
-def normal(stream: np.ndarray) -> float:
-    while True:
-        bits = _bits(stream)
-        layer = bits & _u(_LAYERS - 1)
-        x = (np.int64(bits) >> 11) * 2.0**-52 * _WIDTHS[layer]
-        if abs(x) < _WIDTHS[layer + _u(1)]:
-            return x
-        if layer == 0:
-            while True:
-                excess = -math.log(uniform(stream)) / _TAIL_START
-                if -2 * math.log(uniform(stream)) > excess * excess:
-                    return math.copysign(_TAIL_START + excess, x)
+def _beyond_the_core(stream: np.ndarray, x: float, layer: np.uint64) -> float:
+    while abs(x) >= _WIDTHS[layer + _u(1)]:
+        while layer == 0:
+            excess = -math.log(uniform(stream)) / _TAIL_START
+            if -2 * math.log(uniform(stream)) > excess * excess:
+                return math.copysign(_TAIL_START + excess, x)
         height = _HEIGHTS[layer] + uniform(stream) * (_HEIGHTS[layer + _u(1)] - _HEIGHTS[layer])
         if height < math.exp(-x * x / 2):
-            return x
+            break
+        x, layer = _candidate(stream)
+    return x
+
+
+@inlined
+def normal(stream: np.ndarray) -> float:
+    x, layer = _candidate(stream)
+    return x if abs(x) < _WIDTHS[layer + _u(1)] else _beyond_the_core(stream, x, layer)
 
 
 @entry_point("void(u8[::1], f8[::1])")
@@ -81,6 +90,6 @@ def _fill_with_normals(stream: np.ndarray, out: np.ndarray) -> None:
 
 def normals(shape: tuple[int, ...], generator: Generator) -> Tensor:
     """The twin of `torch.randn` in float64, which is several times slower."""
-    out = torch.empty(shape, dtype=torch.float64, device="cpu")
-    _fill_with_normals()(new_streams(1, generator)[0], out.numpy().reshape(-1))
-    return out
+    out = np.empty(shape)
+    _fill_with_normals()(new_streams(1, generator)[0], out.reshape(-1))
+    return torch.from_numpy(out)

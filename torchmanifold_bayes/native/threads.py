@@ -57,6 +57,7 @@ def in_threads(task: Callable[[int, np.ndarray], T], count: int, cycles: float) 
     waiting, lock = iter(range(count)), threading.Lock()
 
     def work() -> None:
+        torch.get_num_threads()  # A new thread learns torch's setting only when it first asks.
         while not stop[0]:
             with lock:
                 index = next(waiting, None)

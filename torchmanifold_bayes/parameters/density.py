@@ -13,7 +13,7 @@ from .._random import choose, uniform
 from ..recording import Replayed
 from .charts import ClosedFormChart
 from .frame_charts import Embedded, FrameChart
-from .hooks import BatchedDensity, Values, per_chain_sum
+from .hooks import BatchedDensity, Values, per_chain_sum, value_and_slopes
 from .sites import Site
 from .target import Target
 
@@ -154,13 +154,8 @@ class Density:
         return self.custom.differentiable(values) + self._measure(raws)
 
     def _by_autograd(self, position: Position, fixed: Values) -> tuple[Tensor, Position]:
-        with torch.enable_grad():
-            leaves = [tensor.detach().requires_grad_() for tensor in position]
-            value = self._batched_log_prob(leaves, fixed)
-            if not value.requires_grad:
-                return value, [torch.zeros_like(leaf) for leaf in leaves]
-            gradient = torch.autograd.grad(value.sum(), leaves, allow_unused=True, materialize_grads=True)
-        return value.detach(), list(gradient)
+        value, *gradient = value_and_slopes(lambda leaves: self._batched_log_prob(leaves, fixed), position)
+        return value, gradient
 
     def _by_closed_form(self, position: Position, fixed: Values, need_value: bool) -> tuple[Any, Position]:
         assert self.custom is not None

@@ -1,6 +1,6 @@
 """The optional hooks by which a module helps inference. docs/own-model.md describes each."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -19,6 +19,32 @@ def per_chain_sum(tensor: Tensor) -> Tensor:
 def with_gradients(tensors: list[Tensor], gradients: list[Tensor]) -> Tensor | int:
     """Zero for each chain, but with the given gradients: it splices a closed form into an autograd graph."""
     return sum(per_chain_sum((t - t.detach()) * g) for t, g in zip(tensors, gradients, strict=True))
+
+
+class Spliced(torch.autograd.Function):
+    """`apply(value, *slopes, *tensors)` is a value `(chain,)` whose slopes in the tensors are already known."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, *tensors: Tensor) -> Tensor:
+        ctx.save_for_backward(*tensors[: len(tensors) // 2])
+        return value.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        slopes = [slope * grad.view(-1, *[1] * (slope.ndim - 1)) for slope in ctx.saved_tensors]
+        return (None, *[None] * len(slopes), *slopes)
+
+
+def value_and_slopes(function: Callable[[list[Tensor]], Tensor], tensors: Sequence[Tensor]) -> list[Tensor]:
+    """A function's value, and by autograd the gradient of its sum in each tensor."""
+    with torch.enable_grad():
+        leaves = [tensor.detach().requires_grad_() for tensor in tensors]
+        value = function(leaves)
+        if not value.requires_grad:
+            return [value, *map(torch.zeros_like, leaves)]
+        slopes = torch.autograd.grad(value.sum(), leaves, allow_unused=True, materialize_grads=True)
+    return [value.detach(), *slopes]
 
 
 class Sweep:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 RHAT_LIMIT, ESS_LIMIT = 1.01, 400
 """The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner."""
-_VERY_MANY = 10_000
+VERY_MANY = 10_000
 """Up to this many entries, a default run's 2,000 draws keep the worst R-hat under the limit if they mix well."""
 _FALSE_ALARMS = 1e-3
 """How often independent draws of very many entries may fail."""
@@ -22,6 +22,10 @@ _DIVERGENCE_LIMIT = 1 / 2000
 """Rarer divergences cannot hide a region with enough mass to move a summary."""
 _SUSPECTS = 2
 """For each of the screen's scores, how many entries get the exact statistics."""
+_STRETCHES = 16
+"""The variance of the means of this many stretches of each chain stands in for 1/ESS."""
+_PIECE_NUMBERS, _FEWEST_ENTRIES = 2**19, 64
+"""The screen works on pieces that stay in the processor's cache, but whose rows fill some cache lines."""
 
 
 def array_stats() -> Any:
@@ -56,20 +60,32 @@ def entries(draws: Tensor) -> Tensor:
 def _screen(draws: Tensor) -> Tensor:
     """`(3, entries)`: how much half-chains differ in mean and in spread, and how much short stretches do."""
     scores = []
-    length = draws.shape[1] // 16 * 16 or draws.shape[1] // 2 * 2
-    stretches = 16 if length >= 16 else 2
-    for part in draws[:, :length].split(max(1, 2**21 // (len(draws) * length)), 2):
+    length = draws.shape[1] // _STRETCHES * _STRETCHES or draws.shape[1] // 2 * 2
+    stretches = _STRETCHES if length >= _STRETCHES else 2
+    for part in draws[:, :length].split(max(_FEWEST_ENTRIES, _PIECE_NUMBERS // (len(draws) * length)), 2):
         part = part if part.is_floating_point() else part.float()
-        centred = (part - part.mean((0, 1))).float()
-        folded = centred.abs()
-        means, spreads = (x.reshape(len(x), stretches, -1, x.shape[2]).mean(2) for x in (centred, folded))
-        variance = centred.square_().mean((0, 1))
-        halves = [x.reshape(2 * len(x), -1, x.shape[2]).mean(1).var(0) for x in (means, spreads)]
+        # Subtracting any one draw is enough to make float32 safe, and saves a pass over memory.
+        centred = torch.sub(part, part[0, -1], out=part.new_empty(part.shape, dtype=torch.float32))
+        by_stretch = centred.view(len(part), stretches, -1, part.shape[2])
+        means = by_stretch.mean(2)
+        centred.sub_(means.mean((0, 1))).abs_()
+        spreads = by_stretch.mean(2)
+        variance = centred.square_().flatten(0, 1).mean(0)
+        halves = [_variance(x.reshape(2 * len(x), -1, x.shape[2]).mean(1)) for x in (means, spreads)]
         folded_variance = variance - spreads.mean((0, 1)).square()
-        scores.append(
-            torch.stack([halves[0] / variance, halves[1] / folded_variance, means.var((0, 1)) / variance])
-        )
+        scores.append(torch.stack([halves[0], halves[1], _variance(means.flatten(0, 1))]))
+        scores[-1] /= torch.stack([variance, folded_variance, variance])
     return torch.cat(scores, 1).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _variance(rows: Tensor) -> Tensor:
+    """`Tensor.var` is many times slower along a leading dimension."""
+    return (rows - rows.mean(0)).square().mean(0)
+
+
+def _is_finite(draws: Tensor) -> bool:
+    """A finite sum settles it in one pass."""
+    return bool(draws.sum().isfinite()) or all(chain.isfinite().all() for chain in draws)
 
 
 def _worst(values: Mapping[str, Tensor]) -> tuple[float, str, float, str]:
@@ -77,7 +93,7 @@ def _worst(values: Mapping[str, Tensor]) -> tuple[float, str, float, str]:
     if not values:
         return 1.0, "", math.inf, ""
     for name, value in values.items():
-        if not all(chain.isfinite().all() for chain in value):
+        if not _is_finite(value):
             return math.inf, name, 0.0, name
     flat = {name: entries(value) for name, value in values.items()}
     names, starts = list(flat), [0, *itertools.accumulate(value.shape[2] for value in flat.values())]
@@ -98,7 +114,7 @@ def _worst(values: Mapping[str, Tensor]) -> tuple[float, str, float, str]:
 
 def rhat_limit(chains: int, draws: int, count: int) -> float:
     """1.01, unless the worst of `count` entries would exceed that by chance even if all draws were independent."""
-    if count <= _VERY_MANY:
+    if count <= VERY_MANY:
         return RHAT_LIMIT
     from scipy.special import fdtri
 

@@ -9,13 +9,17 @@ from torch import Tensor
 from ..geometry import polar
 from ..parameters.hooks import Values
 
-_REFERENCE_DRAWS = 40
+_REFERENCE_DRAWS, _REFERENCE_NUMBERS, _REFERENCE_ROUNDS = 40, 2**21, 4
+"""For each chain: enough draws for a steady mean, unless they are large."""
+_FEWEST_REFERENCE_DRAWS = 8
+_PIECE_NUMBERS = 2**19
+"""Draws are aligned in pieces that stay in the processor's cache."""
 _LARGEST_ENUMERATION = 5
 
 
-def _spread(draws: Tensor) -> Tensor:
+def _spread(draws: Tensor, count: int = _REFERENCE_DRAWS) -> Tensor:
     """An even subset of `(chain, draw, ...)`, as `(draws, ...)`, from which to learn a reference."""
-    return draws[:, :: max(1, draws.shape[1] // _REFERENCE_DRAWS)].flatten(0, 1)
+    return draws[:, :: max(1, draws.shape[1] // count)].flatten(0, 1)
 
 
 class Symmetry:
@@ -30,7 +34,11 @@ class _ColumnSymmetry(Symmetry):
     def __init__(self, *names: str, rows: bool = False) -> None:
         self.names, self.rows = names, rows
 
-    def _move(self, overlap: Tensor) -> Tensor:
+    def _move(self, draws: Tensor, reference: Tensor) -> Tensor:
+        """What brings each draw nearest to the reference."""
+        raise NotImplementedError
+
+    def _apply(self, draws: Tensor, move: Tensor) -> None:
         raise NotImplementedError
 
     def align(self, values: Values) -> None:
@@ -38,16 +46,21 @@ class _ColumnSymmetry(Symmetry):
         members = [member.unsqueeze(-1) if member.ndim == 3 else member for member in members]
         if not members:
             return
-        sample = _spread(members[0])
-        reference = sample[-1]
-        for _ in range(4):
-            reference = (sample @ self._move(sample.mT @ reference)).mean(0)
+        numbers = max(members[0][0, 0].numel(), 1)
+        count = min(max(_REFERENCE_NUMBERS // numbers, _FEWEST_REFERENCE_DRAWS), _REFERENCE_DRAWS)
+        sample = _spread(members[0], count).clone()
+        reference = sample[-1].clone()
+        for _ in range(_REFERENCE_ROUNDS):
+            self._apply(sample, self._move(sample, reference))
+            reference = sample.mean(0)
+        size = max(1, _PIECE_NUMBERS // numbers)
         for chain in zip(*members, strict=True):
-            move = self._move(chain[0].mT @ reference)
-            for member in chain:
-                member.copy_(
-                    member @ move.reshape(len(move), *[1] * (member.ndim - move.ndim), *move.shape[1:])
-                )
+            for piece in zip(*(member.split(size) for member in chain), strict=True):
+                move = self._move(piece[0], reference)
+                for member in piece:
+                    self._apply(
+                        member, move.reshape(len(move), *[1] * (member.ndim - move.ndim), *move.shape[1:])
+                    )
 
 
 class ColumnSigns(_ColumnSymmetry):
@@ -59,8 +72,12 @@ class ColumnSigns(_ColumnSymmetry):
     >>> symmetry = ColumnSigns("loadings", "scores")
     """
 
-    def _move(self, overlap: Tensor) -> Tensor:
-        return torch.diag_embed(1 - 2 * (overlap.diagonal(dim1=-2, dim2=-1) < 0).to(overlap.dtype))
+    def _move(self, draws: Tensor, reference: Tensor) -> Tensor:
+        overlap = (reference.mT @ draws).diagonal(dim1=-2, dim2=-1)
+        return 1 - 2 * (overlap < 0).to(overlap.dtype).unsqueeze(-2)
+
+    def _apply(self, draws: Tensor, move: Tensor) -> None:
+        draws.mul_(move)
 
 
 class Rotation(_ColumnSymmetry):
@@ -71,8 +88,11 @@ class Rotation(_ColumnSymmetry):
     >>> symmetry = Rotation("loadings", "scores")
     """
 
-    def _move(self, overlap: Tensor) -> Tensor:
-        return polar(overlap)
+    def _move(self, draws: Tensor, reference: Tensor) -> Tensor:
+        return polar(draws.mT @ reference)
+
+    def _apply(self, draws: Tensor, move: Tensor) -> None:
+        draws.copy_(draws @ move)
 
 
 def best_matching(cost: Tensor) -> Tensor:
@@ -123,7 +143,7 @@ class Labels(Symmetry):
         def match(features: Tensor) -> Tensor:
             return best_matching(torch.cdist(reference.expand_as(features), features).square())
 
-        for _ in range(4):
+        for _ in range(_REFERENCE_ROUNDS):
             reference = sample.take_along_dim(match(sample).unsqueeze(-1), 1).mean(0)
         return lambda chain: match(describe(chain))
 

@@ -78,6 +78,8 @@ class Sampler(Stateful):
 
     is_compiled = False
     """Whether its transitions run wholly in compiled code, which has threads of its own."""
+    spaces_draws = False
+    """Whether warm-up already makes successive draws nearly independent, so that thinning would be waste."""
 
     def prepare(self) -> None:
         """Whatever comes before the first warm-up iteration."""

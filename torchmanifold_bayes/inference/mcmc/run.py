@@ -17,9 +17,9 @@ from .draws import DrawStore, bytes_per_draw, select
 from .progress import Progress
 
 STAT = "stat:"
-_BLOCK_BYTES = 2**25
+_BLOCK_BYTES = 2**24
 """A block of decoded draws, and the temporaries that make it, should stay small beside the stored ones."""
-_LARGEST_COPY = 2**28
+_LARGEST_COPY = 2**26
 """Alignment works in place. Larger draws are aligned where they are stored, which a later alignment does not mind."""
 
 

@@ -3,7 +3,7 @@
 import math
 
 from ...posterior import Posterior
-from ...posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, Diagnosis
+from ...posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, VERY_MANY, Diagnosis
 from .draws import bytes_per_draw, physical_memory, require_room
 from .run import Run
 
@@ -13,7 +13,7 @@ _MOST_DRAWS, _MOST_COMPILED_DRAWS = 10_000, 50_000
 """Per chain. Either takes some minutes on a small problem, which is as long as a default should run unasked."""
 _BUDGET, _STRETCHED_BUDGET = 2**30, 2**32
 """Bytes of draws, with the copy that an extension makes. It is stretched only to reach a verdict at all."""
-_VERDICT_DRAWS, _FIRST_VERDICT_DRAWS = 4 * ESS_LIMIT, 3 * ESS_LIMIT
+_VERDICT_DRAWS, _FIRST_VERDICT_DRAWS = 4 * ESS_LIMIT, 5 * ESS_LIMIT // 2
 """The least of very many entries' ESS is about half the number of draws, even if they are independent."""
 _FEWEST_DRAWS, _MOST_THINNING = 25, 8
 _MARGIN = 0.85
@@ -38,16 +38,17 @@ class Plan:
         size, chains = bytes_per_draw(run.example) * run.pool.size, run.density.chains * run.pool.size
         run.thin, run.goal = thin or 1, draws or 0
         self.limit = _MOST_COMPILED_DRAWS if run.sampler.is_compiled else _MOST_DRAWS
-        self.room = first = max(_FEWEST_DRAWS, _BUDGET // (2 * size))
+        self.room = max(_FEWEST_DRAWS, _BUDGET // (2 * size))
         needed = math.ceil(_VERDICT_DRAWS / chains)
         if self.room < needed and needed * size <= min(_STRETCHED_BUDGET, physical_memory() / 4):
-            self.room, first = needed, math.ceil(_FIRST_VERDICT_DRAWS / chains)
+            self.room = needed
         if self.grows:
-            wanted = max(_FIRST_DRAWS, _FIRST_DRAWS_IN_ALL // chains)
-            run.goal, run.thin = (
-                min(wanted, first),
-                thin or min(_MOST_THINNING, math.ceil(2 * wanted / self.room)),
+            is_large = sum(value[0].numel() for value in run.example.values()) > VERY_MANY
+            wanted = max(_FIRST_DRAWS, (_FIRST_VERDICT_DRAWS if is_large else _FIRST_DRAWS_IN_ALL) // chains)
+            spacing = (
+                1 if run.sampler.spaces_draws else min(_MOST_THINNING, math.ceil(2 * wanted / self.room))
             )
+            run.goal, run.thin = min(wanted, self.room), thin or spacing
         require_room(size * run.goal)
 
     def _reason_to_stop(self, shortfall: float) -> str | None:

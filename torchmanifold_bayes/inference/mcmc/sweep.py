@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ... import native
 from ...parameters.hooks import Sweep, Values
 from ..distributed import Pool
 from .base import Context, Kernel, Sampler, Stateful, Stats, block_size
@@ -35,6 +36,11 @@ class ExactSweep(Kernel):
 
     def default_warmup(self, chains: int) -> int:
         return _WARMUP
+
+
+def _without_turn(frames: Tensor, spare: int) -> Tensor:
+    """The spare rows' rotation wanders slowly and means nothing, so only their column norms are kept."""
+    return torch.cat([frames[:, :-spare], frames[:, -spare:].norm(dim=1, keepdim=True)], 1)
 
 
 class SweepCount(Stateful):
@@ -75,11 +81,12 @@ class SweepCount(Stateful):
 
 class SweepSampler(Sampler):
     saved = ("state", "warmup")
-    is_compiled = True
+    is_compiled = spaces_draws = True
 
     def __init__(self, sweep: Sweep, context: Context) -> None:
         self.sweep, self.density, self.generator = sweep, context.density, context.generator
-        position = self.density.start()
+        with native.single_threaded_torch():
+            position = self.density.start()
         self.density.require_finite(position)
         self.current = self.density.values(position)
         self.state = sweep.start(self.density.fixed | self.current)
@@ -108,8 +115,10 @@ class SweepSampler(Sampler):
         return {name: value[:, 0] for name, value in self._draws(1, self.warmup.sweeps)[1].items()}
 
     def adapt(self, iteration: int, total: int) -> Stats:
-        stats = self.step()
-        self.warmup.add(self.current)
+        stats, spare = self.step(), self.density.custom.spare_rows if self.density.custom else {}
+        self.warmup.add(
+            self.current | {name: _without_turn(self.current[name], rows) for name, rows in spare.items()}
+        )
         if (iteration + 1) * _STAGES // total > iteration * _STAGES // total:
             self.warmup.apply()
         return stats
