@@ -25,3 +25,9 @@ def data_folder():
     if not folder.is_dir():
         pytest.skip("the real data sets are not here")
     return folder
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """For tests of the compiled code itself, whichever way the suite is run."""
+    monkeypatch.setenv("TMB_NATIVE", "1")

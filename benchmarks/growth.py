@@ -48,10 +48,8 @@ def corpus(documents=13_000, words=78_000, topics=30, length=120):
 TEN = np.geomspace(40, 4, 10).tolist()
 LARGE = {
     "PPCA, 1,000,000 × 100, rank 10": lambda: timed(tmb.models.PPCA(100, 10), spiked_table(10**6, 100, TEN)),
-    "PPCA, 200 × 20,000, rank 10, keeping scales and noise": lambda: timed(
-        tmb.models.PPCA(20_000, 10),
-        spiked_table(200, 20_000, [10 * s for s in TEN]),
-        keep=["scales", "noise"],
+    "PPCA, 200 × 20,000, rank 10": lambda: timed(
+        tmb.models.PPCA(20_000, 10), spiked_table(200, 20_000, [10 * s for s in TEN])
     ),
     "KarhunenLoeve, 50 × 10,000, rank 3": lambda: timed(
         tmb.models.KarhunenLoeve(10_000, 3), spiked_table(50, 10_000, [1.0]).cumsum(1) / 100

@@ -9,6 +9,7 @@ import numpyro
 from numpyro.infer import NUTS
 
 from .cases import invariants, score
+from .report import peak_mb
 
 numpyro.set_host_device_count(2)
 numpyro.enable_x64()
@@ -77,8 +78,8 @@ def free_start(case):
     }
 
 
-def run(case, seed, limit=600.0, settings=None):
-    """Samples until it has converged and has spent three times its set-up (at most 45 s) on draws, or to `limit`.
+def run(case, seed, least_draws=0, limit=600.0, settings=None):
+    """Samples until it has converged and has `least_draws` in all, or to `limit` seconds.
 
     The whole run is one compiled loop, and checking convergence is not charged to it.
     """
@@ -101,18 +102,18 @@ def run(case, seed, limit=600.0, settings=None):
     for _ in range(warmup // chunk):
         state, (_, steps) = advance(state)
         gradients += int(steps.sum())
-    setup, sampling, kept, check_at = time.perf_counter() - began, 0.0, [], 0.0
+    setup, sampling, kept, check_at, answer = time.perf_counter() - began, 0.0, [], 1, None
     while True:
         began = time.perf_counter()
         state, (draws, steps) = advance(state)
         gradients += int(steps.sum())
         sampling += time.perf_counter() - began
         kept.append(invariants(case.name, draws))
-        if sampling > max(min(3 * setup, 45), check_at) or setup + sampling > limit:
-            result, check_at = score(np.concatenate(kept, 1)), 1.3 * sampling
-            if (result["rhat"] <= 1.01 and result["ess"] >= 400) or setup + sampling > limit:
-                return result | {
-                    "seconds": setup + sampling,
-                    "sampling_seconds": sampling,
-                    "gradients": gradients,
-                }
+        late = setup + sampling > limit
+        if answer is None and (len(kept) >= check_at or late):
+            result, check_at = score(np.concatenate(kept, 1)), 1.1 * len(kept)
+            if (converged := result["rhat"] <= 1.01 and result["ess"] >= 400) or late:
+                answer = {"seconds": setup + sampling, "converged": converged, "peak_mb": peak_mb()}
+        if answer and (2 * chunk * len(kept) >= least_draws or late):
+            counts = {"sampling_seconds": sampling, "gradients": gradients, "draws": 2 * chunk * len(kept)}
+            return score(np.concatenate(kept, 1)) | answer | counts

@@ -23,8 +23,12 @@ def in_fresh_process(module, *arguments, limit=1500):
     return json.loads(output.splitlines()[-1])
 
 
+def peak_mb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
 def print_result(result):
-    print(json.dumps(result | {"peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))
+    print(json.dumps({"peak_mb": peak_mb()} | result))
 
 
 def publish(marker, header, rows, page="performance.md"):

@@ -1,22 +1,21 @@
-"""Each kernel and chart on one posterior; where a step's time goes; and when compiling pays."""
+"""Each kernel and chart on one posterior, and what a leapfrog step costs."""
 
-import argparse
+import functools
 import os
-import tempfile
 import time
 import warnings
+from unittest import mock
 
 import torch
 
 import torchmanifold_bayes as tmb
 from torchmanifold_bayes.inference.distributed import Pool
 from torchmanifold_bayes.inference.mcmc.base import Context
-from torchmanifold_bayes.inference.mcmc.compiling import compile_sampler
 from torchmanifold_bayes.parameters.density import Density
 from torchmanifold_bayes.parameters.target import Target
 
 from .cases import Case, invariants, score
-from .report import in_fresh_process, median_times, print_result, publish
+from .report import median_times, publish
 
 HMC = tmb.kernels.GeodesicHMC
 ROUTES = {
@@ -47,83 +46,40 @@ def compare_routes(case):
         yield [name, "", "", f"{time.perf_counter() - began:.2g}", ""]
 
 
-def step_times(name, side, compiles):
+STEP_ROUTES = {
+    "plain torch": {"TMB_NATIVE": "0", "TMB_RECORD": "0"},
+    "replayed torch": {"TMB_NATIVE": "0", "TMB_RECORD": "1"},
+    "default": {"TMB_NATIVE": "1", "TMB_RECORD": "1"},
+}
+
+
+@torch.no_grad()
+def step_row(name, side, chains=8, steps=12):
+    """Microseconds per leapfrog step of all chains, by each route."""
     case, generator = Case.named(name), torch.Generator().manual_seed(0)
     module, data = (case.model, (case.data,)) if side == "built-in" else case.user_module()
-    target = Target(module, data, None, generator)
-    density = Density(
-        target,
-        8 if name == "big" else 64,
-        target.module.batched_density(*data) if side == "built-in" else None,
-    )
-    sampler = HMC().start(Context(density, generator, Pool()))
-    system, state = sampler.system, sampler.state
-    momentum, strides = (
-        system.momentum(state.position, generator),
-        system.strides(torch.full_like(state.log_prob, 0.01)),
-    )
-
-    def gradients():
-        with torch.inference_mode(density.closed_form):
-            return [density(state.position, False) for _ in range(12)]
-
-    functions = {"step": lambda: system.integrate(state, momentum, strides, 12), "density": gradients}
-    result = {key: value / 12 for key, value in median_times(functions).items()}
-    if compiles == "True":
-        began = time.perf_counter()
-        compile_sampler(sampler)
-        functions["step"]()
-        result |= {
-            "compile_seconds": time.perf_counter() - began,
-            "compiled": median_times({"step": functions["step"]})["step"] / 12,
-        }
-    return result
-
-
-def step_rows():
-    for name, side in [
-        ("small", "built-in"),
-        ("mid", "built-in"),
-        ("mid", "user-written"),
-        ("big", "built-in"),
-    ]:
-        with tempfile.TemporaryDirectory() as cache:
-            os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-            run = in_fresh_process(__spec__.name, name, side, (name, side) == ("mid", "built-in"))
-        row = [f"`{name}`, {side}", f"{run['step']:.2f}", f"{run['density'] / run['step']:.0%}"]
-        if "compiled" in run:
-            gain = run["step"] - run["compiled"]
-            row += [
-                f"{run['compiled']:.2f}",
-                f"{run['compile_seconds']:.0f}",
-                f"{round(1000 * run['compile_seconds'] / gain, -3):,.0f}" if gain > 0 else "never",
-            ]
-        yield row + [""] * (6 - len(row))
+    target, functions = Target(module, data, None, generator), {}
+    for route, settings in STEP_ROUTES.items():
+        with mock.patch.dict(os.environ, settings):
+            custom = target.module.batched_density(*data) if side == "built-in" else None
+            sampler = HMC().start(Context(Density(target, chains, custom), generator, Pool()))
+            step = torch.full_like(sampler.state.log_prob, 0.01)
+            functions[route] = functools.partial(
+                sampler.system.transition, sampler.state, step, steps, generator
+            )
+            functions[route]()
+    times = median_times(functions)
+    return [f"`{name}`, {side}", *(f"{1000 * ms / steps:,.0f}" for ms in times.values()), sampler.evaluation]
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     warnings.simplefilter("ignore", tmb.InferenceWarning)
-    if one := parser.parse_args().one:
-        print_result(step_times(*one))
-    else:
-        score(torch.randn(2, 20, 1).numpy())
-        publish(
-            "routes",
-            ["route", "ESS/s", "ESS per 1,000 gradients", "seconds", "R-hat"],
-            list(compare_routes(Case.named("mid"))),
-            "inference.md",
-        )
-        publish(
-            "steps",
-            [
-                "case",
-                "ms per step",
-                "density's share",
-                "ms compiled",
-                "seconds to compile",
-                "steps to break even",
-            ],
-            list(step_rows()),
-        )
+    score(torch.randn(2, 20, 1).numpy())
+    cases = [(name, side) for name in ("small", "mid", "big") for side in ("built-in", "user-written")]
+    publish("steps", ["µs per step", *STEP_ROUTES, "its density is"], [step_row(*case) for case in cases])
+    publish(
+        "routes",
+        ["route", "ESS/s", "ESS per 1,000 gradients", "seconds", "R-hat"],
+        list(compare_routes(Case.named("mid"))),
+        "inference.md",
+    )

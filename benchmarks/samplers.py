@@ -1,4 +1,4 @@
-"""Effective draws per second beside NumPyro, Pyro, Mici and geoopt. Writes the table and plot of docs/performance.md."""
+"""Seconds to an answer, and effective draws per second, beside NumPyro, Pyro, Mici and geoopt. Writes the table and plot of docs/performance.md."""
 
 import argparse
 import json
@@ -6,10 +6,12 @@ import time
 from pathlib import Path
 from statistics import median
 
-from .report import DOCS, in_fresh_process, print_result, publish
+from .report import DOCS, in_fresh_process, peak_mb, print_result, publish
 
 OURS, RIVALS = ("built-in", "user-written"), ("NumPyro", "Pyro", "Mici", "geoopt")
 NAMES = ("small", "mid", "surplus", "protein", "bits", "big")
+LONG_DRAWS = {"small": 60_000, "mid": 60_000, "surplus": 60_000}
+"""Draws in all for the ESS per second. On the other cases, the run to an answer is long enough."""
 
 
 def measure(name, side, seed, folder, device):
@@ -19,7 +21,7 @@ def measure(name, side, seed, folder, device):
     if side == "NumPyro":
         from .numpyro_rival import run
 
-        return run(case, seed)
+        return run(case, seed, LONG_DRAWS.get(name, 0))
     if side in RIVALS:
         from . import other_rivals
 
@@ -27,41 +29,51 @@ def measure(name, side, seed, folder, device):
     import torchmanifold_bayes as tmb
 
     module, data = (case.model, (case.data,)) if side == "built-in" else case.user_module()
-    began = time.perf_counter()
-    posterior = tmb.sample(module.to(device), *data, seed=seed, progress=False)
-    timing = {"seconds": time.perf_counter() - began} | {
-        key: posterior.info[key] for key in ("sampling_seconds", "gradients")
-    }
-    return score(invariants(name, posterior)) | timing
+    module, began = module.to(device), time.perf_counter()
+    posterior = tmb.sample(module, *data, seed=seed, progress=False)
+    answer = {"seconds": time.perf_counter() - began, "converged": posterior.diagnose().converged}
+    answer["peak_mb"] = peak_mb()
+    if name in LONG_DRAWS:
+        draws = LONG_DRAWS[name] // posterior.chains
+        posterior = tmb.sample(module, *data, draws=draws, seed=seed, progress=False)
+    info = posterior.info
+    sampling = {"sampling_seconds": info["sampling_seconds"], "gradients": info["gradients"]}
+    return (
+        score(invariants(name, posterior)) | answer | sampling | {"draws": posterior.chains * posterior.draws}
+    )
 
 
 def rate(run):
-    return run["ess"] / run["seconds"]
+    return run["ess"] / run["sampling_seconds"]
+
+
+def has_converged(run):
+    return run.get("converged", run["rhat"] <= 1.01 and run["ess"] >= 400)
 
 
 def table(results):
+    def figure(x):
+        return f"{x:.3g}" if x < 100 else f"{x:,.0f}"
+
     for name in NAMES:
         baseline = results.get(f"{name} NumPyro")
         for side in (*OURS, *RIVALS):
             if runs := results.get(f"{name} {side}"):
-                ratio = (
-                    f"{median(rate(run) / rate(baseline[i % len(baseline)]) for i, run in enumerate(runs)):.3g}"
-                    if baseline
-                    else ""
-                )
-                ess, seconds, sampling, gradients, memory = (
-                    median(run[key] for run in runs)
-                    for key in ("ess", "seconds", "sampling_seconds", "gradients", "peak_mb")
-                )
-                rhat = max(run["rhat"] for run in runs)
-                verdict = f"{rhat:.3f}" + " (not converged)" * (
-                    rhat > 1.01 or min(run["ess"] for run in runs) < 400
-                )
-                figures = [
-                    f"{x:.3g}" if x < 100 else f"{x:.0f}"
-                    for x in (median(map(rate, runs)), ess / sampling, 1000 * ess / gradients, seconds, ess)
+                ratios = [
+                    rate(run) / rate(baseline[i % len(baseline)]) for i, run in enumerate(runs) if baseline
                 ]
-                yield [f"`{name}`", side, ratio, *figures, verdict, f"{memory:.0f}", len(runs)]
+                seconds = figure(median(run["seconds"] for run in runs))
+                yield [
+                    f"`{name}`",
+                    side,
+                    seconds if all(map(has_converged, runs)) else f"none in {seconds}",
+                    figure(median(map(rate, runs))),
+                    figure(median(ratios)) if ratios else "",
+                    figure(median(1000 * run["ess"] / run["gradients"] for run in runs)),
+                    f"{max(run['rhat'] for run in runs):.3f}",
+                    figure(median(run["peak_mb"] for run in runs)),
+                    len(runs),
+                ]
 
 
 def plot(results):
@@ -77,9 +89,7 @@ def plot(results):
             marker,
             label=side,
         )
-    axes.set(
-        xscale="log", xlabel="smallest ESS per second, warm-up included", yticks=range(6), yticklabels=NAMES
-    )
+    axes.set(xscale="log", xlabel="smallest ESS per second after warm-up", yticks=range(6), yticklabels=NAMES)
     axes.invert_yaxis()
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
@@ -106,6 +116,10 @@ def main():
     if options.one:
         return print_result(measure(*options.one))
     fresh = {}
+    if set(options.sides) & set(OURS):
+        # Fill the disk cache, so that no run below pays for compiling.
+        for side in OURS:
+            in_fresh_process(__spec__.name, "small", side, 0, None, options.device)
     for name in (name for name in options.cases if options.data or name != "protein"):
         for seed in range(options.repeats):
             # The sides alternate, so that a slow spell of the machine falls on all of them.
@@ -124,12 +138,10 @@ def main():
     header = [
         "case",
         "sampler",
-        "× NumPyro",
-        "ESS/s",
+        "seconds to an answer",
         "ESS/s after warm-up",
-        "ESS per 1,000 gradients",
-        "seconds",
-        "ESS",
+        "× NumPyro",
+        "ESS per 1,000 gradients or sweeps",
         "R-hat",
         "peak MB",
         "runs",

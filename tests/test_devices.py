@@ -53,13 +53,18 @@ def started(module, data, kernel):
 def test_a_transition_never_synchronises(name, monkeypatch):
     # The scan reads a value only on a CPU, so take the branch that an accelerator takes.
     monkeypatch.setattr("torchmanifold_bayes.geometry.scan.is_cheap_to_read", lambda tensor: False)
+    monkeypatch.setenv("TMB_NATIVE", "0")
     sampler = started(*example(name), tmb.kernels.GeodesicHMC())
-    with torch.no_grad(), Watch() as watch:
-        sampler.step()
+    with torch.no_grad():
+        for _ in range(3):  # The first calls compare a recording with the plain density.
+            sampler.step()
+        with Watch() as watch:
+            sampler.step()
     assert watch.syncs == 0
 
 
-def test_the_watch_sees_a_sync():
+def test_the_watch_sees_a_sync(monkeypatch):
+    monkeypatch.setenv("TMB_NATIVE", "0")
     with torch.no_grad(), Watch() as watch:
         started(Direction(), (Direction.data(),), tmb.kernels.NUTS()).step()
     assert watch.syncs > 0
@@ -67,8 +72,9 @@ def test_the_watch_sees_a_sync():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", ZOO)
-def test_no_tensor_is_made_on_the_default_device(name, dtype):
+def test_no_tensor_is_made_on_the_default_device(name, dtype, monkeypatch):
     """With meta as the default device, a tensor made without the data's device poisons or breaks the run."""
+    monkeypatch.setenv("TMB_NATIVE", "0" if dtype == torch.float32 else "1")
     module, data = example(name)
     data = tree_map(lambda t: t.to(dtype) if t.is_floating_point() else t, data)
     module = module.to(dtype)

@@ -9,14 +9,20 @@ import pytest
 import torch
 
 import torchmanifold_bayes as tmb
-from tests.support import QUIET, Density, Direction, spiked
-from torchmanifold_bayes.inference.mcmc import checkpoint
+from tests.support import LIMIT, QUIET, Density, Direction, spiked, worst_z
+from torchmanifold_bayes import native
+from torchmanifold_bayes.inference.mcmc import base, checkpoint
 from torchmanifold_bayes.inference.mcmc.draws import DrawStore
 from torchmanifold_bayes.inference.mcmc.run import Run
+from torchmanifold_bayes.inference.mcmc.stopping import Plan
+from torchmanifold_bayes.posterior.storage import read_tree
 
 OPTIONS = {"chains": 2, "warmup": 20, "draws": 12, **QUIET}
 RUNS = {
-    "hmc": lambda: ((tmb.models.PPCA(6, 2), spiked()), {}),
+    "sweep": lambda: ((tmb.models.PPCA(6, 2), spiked()), {}),
+    "wide": lambda: ((tmb.models.PPCA(30, 2), spiked(8, 30)), {}),
+    "hmc": lambda: ((tmb.models.PPCA(6, 2), spiked()), {"kernel": tmb.kernels.GeodesicHMC()}),
+    "kle": lambda: ((tmb.models.KarhunenLoeve(30, 2), spiked(8, 30)), {}),
     "nuts": lambda: ((Direction(), Direction.data()), {"kernel": tmb.kernels.NUTS()}),
     "sghmc": lambda: ((Direction(), Direction.data()), {"kernel": tmb.kernels.SGHMC(steps=2)}),
     "blocks": lambda: (
@@ -38,6 +44,7 @@ def ppca(**options):
 @pytest.mark.parametrize("name", RUNS)
 def test_resuming_in_warm_up_or_sampling_is_bit_identical(name, tmp_path, monkeypatch):
     arguments, options = RUNS[name]()
+    monkeypatch.setattr(base, "_BLOCK_SIZES", (5,))
     whole, tick = tmb.sample(*arguments, **options, **OPTIONS), Run._tick
 
     def crashing(self, phase, since):
@@ -63,7 +70,8 @@ def test_kill_9_loses_nothing(tmp_path):
             time.sleep(0.01)
         child.kill()
     assert child.returncode == -9
-    same(ppca(draws=200, checkpoint=tmp_path), ppca(draws=200))
+    more = 120 * len(list(tmp_path.glob("draws-*.npz"))) if native.serves(spiked()) else 200
+    same(ppca(draws=more, checkpoint=tmp_path), ppca(draws=more))
 
 
 def test_a_finished_run_is_extended_and_a_foreign_one_refused(tmp_path):
@@ -104,6 +112,7 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(tmp_path, monkeypatch):
 
 
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
+    monkeypatch.setattr(base, "_BLOCK_SIZES", (3,))
     expected, append = ppca(draws=9), DrawStore.append
 
     def interrupted(self, block):
@@ -130,3 +139,48 @@ def test_version_1_files_still_open(tmp_path):
     assert (
         model.columns == ["a", "b", "c"] and model.noise < 1 and saved.expect(lambda m: m(X)).shape == (6, 1)
     )
+
+
+RELEASED = {
+    "default": lambda: ((tmb.models.PPCA(3, 1), spiked(20, 3, (4.0,))), {}),
+    "wide": lambda: ((tmb.models.PPCA(16, 2), spiked(6, 16)), {"chains": 4}),
+    "blocks-in-warm-up": lambda: (
+        (Direction(), Direction.data()),
+        {"kernel": tmb.kernels.Gibbs({"shift": tmb.kernels.Metropolis()}), "warmup": 60},
+    ),
+    "kle": lambda: ((tmb.models.KarhunenLoeve(16, 2), spiked(6, 16)), {}),
+}
+"""The calls that wrote tests/data/interrupted-v1, each stopped after three draws or in mid warm-up."""
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_an_interrupted_version_1_run_goes_on_under_the_same_call(name, tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "data" / "interrupted-v1" / name, tmp_path / "run")
+    identity = read_tree(tmp_path / "run" / "state.npz", "checkpoint")["identity"]
+    earlier = [read_tree(path, "draws") for path in sorted((tmp_path / "run").glob("draws-*.npz"))]
+    arguments, options = RELEASED[name]()
+    resumed = tmb.sample(*arguments, checkpoint=tmp_path / "run", **options, **QUIET)
+    assert (resumed.chains, resumed.info["method"]) == (identity["chains"], identity["kernel"])
+    assert resumed.diagnose().converged and len(earlier) == (name != "blocks-in-warm-up")
+    key = "shift" if "shift" in resumed else "noise"
+    assert all(torch.equal(resumed[key][:, :3], draws[key]) for draws in earlier)
+    fresh = tmb.sample(*arguments, **options, **QUIET)[key]
+    assert worst_z(resumed[key], fresh.mean(), fresh.std() / 20) < LIMIT
+    same(tmb.sample(*arguments, checkpoint=tmp_path / "run", **options, **QUIET), resumed)
+
+
+def test_a_default_run_resumes_between_its_extensions(tmp_path, monkeypatch):
+    arguments, extend = (tmb.models.PPCA(6, 2), spiked()), Plan.extend
+    monkeypatch.setattr("torchmanifold_bayes.inference.mcmc.stopping.ESS_LIMIT", 2500)
+    whole = tmb.sample(*arguments, **QUIET)
+
+    def crashing(self, posterior):
+        extend(self, posterior)
+        self.run.save(always=True)
+        raise SystemExit
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(Plan, "extend", crashing)
+        tmb.sample(*arguments, checkpoint=tmp_path, **QUIET)
+    assert whole.chains * whole.draws > 2000
+    same(tmb.sample(*arguments, checkpoint=tmp_path, **QUIET), whole)

@@ -10,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torchmanifold_bayes as tmb
 from tests.support import LIMIT, QUIET, Direction, spiked, worst_z
+from torchmanifold_bayes.inference.distributed import RankPool
 
 
 def train(module, loss, steps, rate):
@@ -54,7 +55,7 @@ def work(folder):
             results[f"{via} {compiled}"] = layer.weight.detach().clone()
     if rank == 1:
         torch.save(results, folder / "1.pt")
-        Direction.log_prior = dying(Direction.log_prior)
+        RankPool.mean_each = dying(RankPool.mean_each)
     try:
         tmb.sample(Direction(), rows, distributed="rows", timeout=20, **options)
     except RuntimeError as error:
@@ -64,7 +65,7 @@ def work(folder):
 
 def dying(function):
     calls = iter(range(50))
-    return lambda self: function(self) if next(calls, None) is not None else os._exit(0)
+    return lambda *args: function(*args) if next(calls, None) is not None else os._exit(0)
 
 
 def test_two_ranks_match_one_process(tmp_path):

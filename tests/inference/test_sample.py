@@ -146,6 +146,7 @@ def test_compile_falls_back_and_says_so(monkeypatch):
         return call
 
     monkeypatch.setattr(torch, "compile", broken)
+    monkeypatch.setenv("TMB_NATIVE", "0")
     with pytest.warns(tmb.InferenceWarning, match="compile=True has no effect.*no compiler"):
         fallen = tmb.sample(Tilted(4, 2), compile=True, **BRIEF)
     assert torch.equal(fallen["frame"], tmb.sample(Tilted(4, 2), **BRIEF)["frame"])
@@ -153,7 +154,8 @@ def test_compile_falls_back_and_says_so(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda: (tmb.models.PPCA(6, 2), spiked()), lambda: (Tilted(4, 2),)])
-def test_compiled_steps_follow_the_eager_ones(make, recwarn):
+def test_compiled_steps_follow_the_eager_ones(make, recwarn, monkeypatch):
+    monkeypatch.setenv("TMB_NATIVE", "0")
     options = BRIEF | {"warmup": 0, "draws": 3}
     compiled, eager = (tmb.sample(*make(), compile=flag, **options) for flag in (True, False))
     assert not [w for w in recwarn if "compile=True" in str(w.message)]

@@ -71,7 +71,7 @@ def stein_error(name, count=250):
         density = Density(target, 1, M.base.Model.batched_density(target.module, *target.data))
         position = density.start()
         row = []
-        for block, x, g in zip(density.blocks, position, density(position)[1], strict=True):
+        for block, x, g in zip(density.blocks, position, density.plain(position)[1], strict=True):
             row += (
                 [tmb.geometry.stiefel_tangent(x, g).flatten()]
                 if block.is_frame

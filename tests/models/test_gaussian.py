@@ -63,7 +63,7 @@ def agree(first, second, pick):
 @pytest.mark.parametrize("shape", [(20, 5), (6, 9), (8, 16)])
 def test_ppcas_closed_form_gives_the_general_posterior(shape, monkeypatch):
     X, model, options = spiked(*shape), M.PPCA(shape[1], 2), {"chains": 32, "draws": 200, **QUIET}
-    fast = tmb.sample(model, X, **options)
+    fast = [tmb.sample(model, X, kernel=kernel, **options) for kernel in (None, tmb.kernels.GeodesicHMC())]
     monkeypatch.setattr(M.PPCA, "batched_density", GaussianModel.batched_density)
 
     def pick(p):
@@ -77,7 +77,17 @@ def test_ppcas_closed_form_gives_the_general_posterior(shape, monkeypatch):
             -1,
         )  # noqa: E731
 
-    assert agree(fast, tmb.sample(model, X, **options), pick)
+    general = tmb.sample(model, X, **options)
+    assert all(agree(posterior, general, pick) for posterior in fast)
+
+
+def test_hmc_takes_short_trajectories_on_a_wide_table():
+    """Holding the null space's block still made them over a hundred steps long."""
+    X, kernel = spiked(30, 1500, (60.0, 40.0, 39.0)), tmb.kernels.GeodesicHMC()
+    posterior = tmb.sample(
+        M.PPCA(1500, 3), X, kernel=kernel, chains=8, draws=250, keep=["scales", "noise"], **QUIET
+    )
+    assert posterior.stats["steps"].float().mean() < 25 and posterior.diagnose().ess > 400
 
 
 @pytest.mark.parametrize("shape", [(20, 5), (8, 16)])

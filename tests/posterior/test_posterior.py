@@ -6,7 +6,7 @@ import torch
 
 import torchmanifold_bayes as tmb
 from tests.support import DOUBLE, QUIET, frames, spiked, with_holes
-from torchmanifold_bayes.posterior.diagnostics import statistic
+from torchmanifold_bayes.posterior.diagnostics import rhat_limit, statistic
 
 pd = pytest.importorskip("pandas")
 NAMES = ["<b>x</b>", "$cost", "c", "d", "e", "f"]
@@ -154,3 +154,19 @@ def test_subspace_comparison_is_calibrated_and_has_power():
     )
     print(f"false alarms {alarms}/100, power {hits}/30")
     assert alarms <= 5 + 3 * (100 * 0.05 * 0.95) ** 0.5 and hits >= 24
+
+
+def test_the_worst_of_very_many_independent_entries_passes_and_one_stuck_entry_fails():
+    draws = torch.randn(4, 250, 200_000)
+    health = tmb.Posterior({"x": draws}).diagnose()
+    assert 1.01 < health.rhat <= health.rhat_limit < 1.03 and health.converged and not health.problems
+    healthy = draws[..., 123_456].clone()
+    still = healthy.index_fill(0, torch.tensor([2]), 0.1)
+    for stuck in (still, healthy + torch.tensor([[1.0], [0], [0], [0]]), healthy.cumsum(1)):
+        draws[..., 123_456] = stuck
+        health = tmb.Posterior({"x": draws}).diagnose()
+        assert health.rhat > health.rhat_limit and not health.converged and health.problems
+
+
+def test_the_limit_of_rhat_moves_only_for_very_many_entries_in_short_chains():
+    assert rhat_limit(4, 100, 10_000) == rhat_limit(4, 1000, 200_000) == 1.01 < rhat_limit(4, 250, 200_000)

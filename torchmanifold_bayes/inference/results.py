@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .. import native
 from ..parameters.frame_charts import FrameChart
 from ..parameters.hooks import Values
 from ..parameters.target import Target
@@ -9,8 +10,9 @@ from ..posterior import Posterior
 from ..posterior.symmetries import Rotation, Symmetry
 
 
+@native.single_threaded_torch()
 def make_posterior(target: Target, values: Values, stats: Values, info: dict[str, Any]) -> Posterior:
-    """Aligns `values` in place."""
+    """Aligns `values` in place, with rounding that does not depend on the number of threads."""
     declared: list[Symmetry] = list(target.module.symmetries()) if target.hook("symmetries") else []
     named = {name for symmetry in declared for name in symmetry.names}
     frames = []

@@ -34,17 +34,16 @@ def _by_rotations(root: Tensor, rank: int) -> Callable[[Values, Generator], Tens
     """The modes' update by PPCA's compiled sweep, in which all columns now have the same weight."""
     from ..native.rotations import sweep_frames
 
-    with native.single_threaded_torch():
-        vectors, singular, _ = torch.linalg.svd(root, full_matrices=False)
-        basis = Eigenbasis(singular.square(), vectors, rank)
+    vectors, singular, _ = torch.linalg.svd(root, full_matrices=False)
+    basis = Eigenbasis(singular.square(), vectors, rank)
 
+    @native.single_threaded_torch()
     def draw(values: Values, generator: Generator) -> Tensor:
         weights = values["noise"].double().pow(-2).unsqueeze(1).expand(-1, rank)
-        with native.single_threaded_torch():
-            frames = basis.encode(values["loadings"].double(), generator)
-            return basis.decode(
-                sweep_frames(frames, basis.values, weights, basis.power, _SWEEPS, generator), generator
-            )
+        frames = basis.encode(values["loadings"].double(), generator)
+        return basis.decode(
+            sweep_frames(frames, basis.values, weights, basis.power, _SWEEPS, generator), generator
+        )
 
     return draw
 
@@ -178,6 +177,7 @@ class KarhunenLoeve(Model):
         steps = self._free_part(torch.eye(self.n_features, dtype=root.dtype, device=root.device).diff(dim=1))
         return positive_root(root @ root.mT - self.smoothness * len(table) * steps @ steps.mT)
 
+    @native.single_threaded_torch()
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: keep the realisations for the coefficients' law, and start from the classical expansion."""
         self._require_rank(self.rank, len(X))
@@ -199,6 +199,7 @@ class KarhunenLoeve(Model):
         self.realisations = self.center.new_zeros(state.get(prefix + "realisations", self.realisations).shape)
         super()._load_from_state_dict(*args, **kwargs)
 
+    @native.single_threaded_torch()
     def conditionals(self, X: Tensor) -> dict[str, Any]:
         """Hook: exact draws of plane rotations (in torch, of whole modes), and a gamma draw of the noise precision."""
         root, centred = self._root(X), (X - self.center).double()
@@ -216,6 +217,7 @@ class KarhunenLoeve(Model):
                 )
             return frame
 
+        @native.single_threaded_torch()
         def draw_noise(values: Values, generator: Generator) -> Tensor:
             modes = self._modes(values["loadings"].double())
             roughness = self.smoothness * len(X) * modes.diff(dim=-2).square().sum((1, 2))

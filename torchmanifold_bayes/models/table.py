@@ -1,5 +1,7 @@
 """The one intake through which every model reads a table."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -101,17 +103,15 @@ def row_chunks(table: Tensor) -> tuple[Tensor, ...]:
 
 def sum_over_chunks(table: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
     """Σ function(chunk). On a CPU each chunk gets one thread, and the sum is in order, so rounding is fixed."""
-    chunks, total = row_chunks(table), None
+    chunks = row_chunks(table)
+
+    def terms(wave: Sequence[Tensor]) -> list[Tensor]:
+        return native.in_threads(lambda index, _: function(wave[index]), len(wave), wave[0].numel())
+
     with native.single_threaded_torch():
         width = native.thread_count() if table.device.type == "cpu" else 1
-        for first in range(0, len(chunks), width):
-            wave = chunks[first : first + width]
-            for term in native.in_threads(
-                lambda i, _, wave=wave: function(wave[i]), len(wave), wave[0].numel()
-            ):  # type: ignore[misc]
-                total = term if total is None else total + term
-    assert total is not None
-    return total
+        waves = (terms(chunks[first : first + width]) for first in range(0, len(chunks), width))
+        return functools.reduce(torch.add, itertools.chain.from_iterable(waves))
 
 
 def column_moments(table: Tensor, names: Sequence[str] | None) -> tuple[Tensor, Tensor, Tensor]:

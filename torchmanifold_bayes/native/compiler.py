@@ -63,11 +63,11 @@ class _Announcement(numba.core.event.Listener):
 
 
 def _dispatcher(function: Callable[..., Any], folder: Path | None) -> Any:
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)  # type: ignore[attr-defined]
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         return numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = before
 
 
 def entry_point(signature: str) -> Callable[[Callable[..., Any]], Callable[[], Any]]:

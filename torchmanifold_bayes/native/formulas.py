@@ -135,6 +135,8 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "bitwise_not": lambda x: 1 - x,
     "bitwise_and": lambda x, y: x * y,
     "bitwise_or": lambda x, y: x + y,
+    "sinh": lambda x: (x.apply(op.EXPM1) - (-x).apply(op.EXPM1)) / 2,
+    "cosh": lambda x: (x.apply(op.EXP) + (-x).apply(op.EXP)) / 2,
     "atan": lambda x: x.apply(op.ATAN2, 1.0),
     "hypot": lambda x, y: (x * x + y * y).apply(op.SQRT),
     "logaddexp": _log_add_exp,

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from ..recording.recorder import Recording, Step, storage_of, tensors_in, whole_storage
+from ..recording.recorder import Recording, Step, map_tensors, storage_of, tensors_in, whole_storage
 from . import opcodes as op
 from .assembler import Assembler, Value
 from .formulas import FORMULAS, Unsupported
@@ -19,7 +18,16 @@ _MOST_NUMBERS = 2**19
 """More than this would overflow the processor's cache, where torch's way of working is the better one."""
 _MOVES = {
     *("cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "constant_pad_nd"),
-    *("index", "index_select", "gather", "index_copy", "index_put", "_index_put_impl", "scatter"),
+    *(
+        "index",
+        "index_select",
+        "gather",
+        "index_copy",
+        "index_fill",
+        "index_put",
+        "_index_put_impl",
+        "scatter",
+    ),
     *("select_backward", "slice_backward", "diagonal_backward", "select_scatter", "slice_scatter"),
 }
 """Operations that only rearrange numbers, or fill with one. Torch itself is asked to rearrange their addresses."""
@@ -83,8 +91,8 @@ class _Lowering:
 
         if not all(tensor.is_floating_point() for tensor in tensors_in(step.args[0])):
             raise Unsupported(f"{name} of integers or booleans")
-        args = list(tree_map_only(Tensor, addresses, step.args))
-        fill = {"constant_pad_nd": 2, "scatter": 3}.get(name, len(args))
+        args = list(map_tensors(addresses, step.args))
+        fill = {"constant_pad_nd": 2, "scatter": 3, "index_fill": 3}.get(name, len(args))
         if fill < len(args) and not isinstance(args[fill], Tensor):
             args[fill] = float(self.assembler.constant(args[fill]).addresses - zero)
         if "reduce" in step.kwargs:
@@ -101,7 +109,7 @@ class _Lowering:
             )
             terms = self.read(source)[tuple(map(slice, places.shape))] * step.kwargs.get("alpha", 1)
         else:
-            places = torch.ops.aten.index(places, tree_map_only(Tensor, self._index, step.args[1]))
+            places = torch.ops.aten.index(places, map_tensors(self._index, step.args[1]))
             terms = self.read(step.args[2])
         return add_at(base, places.numpy(), terms)
 
@@ -117,7 +125,7 @@ class _Lowering:
         formula = FORMULAS.get(name) or REDUCTIONS.get(name)
         if formula is None or "out" in step.kwargs:
             raise Unsupported(name)
-        args, kwargs = tree_map_only(Tensor, self.read, (step.args, step.kwargs))
+        args, kwargs = map_tensors(self.read, (step.args, step.kwargs))
         if name != "pow" and name != "xlogy":
             args = (self.assembler.constant(args[0]), *args[1:])
         return formula(*args, **kwargs)

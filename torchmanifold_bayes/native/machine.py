@@ -42,7 +42,10 @@ class Machine:
         """From a tensor `(chain, ...)`, or for a shared variable from one of its own shape."""
         if not variable.addresses.size:
             return
-        numbers, first = np.require(tensor.detach().numpy(), float, "CW"), int(variable.addresses.flat[0])
+        numbers, first = (
+            np.require(tensor.detach().numpy(), float, ["C", "W"]),
+            int(variable.addresses.flat[0]),
+        )
         if first >= 0:
             self.exchange(self.memories, first, numbers.reshape(-1, variable.addresses.size), True)
         else:

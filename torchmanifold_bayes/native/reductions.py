@@ -79,7 +79,7 @@ def _product(x: Value, y: Value) -> Value:
     right = y.addresses[:, None] if len(y.shape) == 1 else y.addresses
     left, right = (a[None] if a.ndim == 2 else a for a in (left, right))
     result = x.assembler.product(x.like(left), y.like(right))
-    return x.like(result.addresses.reshape(*x.shape[:-1], *y.shape[1:][-1:]))
+    return x.like(result.addresses.reshape(x.shape[:-1] + y.shape[1:][-1:]))
 
 
 def _plus_product(base: Value, x: Value, y: Value, beta: float = 1, alpha: float = 1) -> Value:
@@ -108,6 +108,11 @@ def _solve_triangular(
     inside = np.tri(len(eye), dtype=bool).T if upper else np.tri(len(eye), dtype=bool)
     triangle = np.where(eye & unitriangular, one.addresses, np.where(inside, x.addresses, zero.addresses))
     return x.assembler.solve(x.like(triangle), y)[0]
+
+
+def _cholesky_solve(y: Value, root: Value, upper: bool = False) -> Value:
+    lower = _transposed(root) if upper else root
+    return _solve_triangular(_transposed(lower), _solve_triangular(lower, y, upper=False), upper=True)
 
 
 def _cholesky(x: Value, upper: bool = False, check_errors: bool = False) -> list[Value]:
@@ -140,5 +145,6 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "linalg_inv_ex": _inverse,
     "_linalg_slogdet": _log_determinant,
     "linalg_solve_triangular": _solve_triangular,
+    "cholesky_solve": _cholesky_solve,
     "linalg_cholesky_ex": _cholesky,
 }

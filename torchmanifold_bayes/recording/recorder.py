@@ -4,7 +4,6 @@ The unit of bookkeeping is a storage, so views need no record and in-place opera
 storage is live if its contents depend on the inputs. Operations on other storages run now and never again.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -14,7 +13,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 aten = torch.ops.aten
 
@@ -57,7 +55,22 @@ class Step(NamedTuple):
 
 
 def tensors_in(tree: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+    """The tensors in a nest of lists, tuples and dicts. Torch's own pytrees would triple the time to record."""
+    if isinstance(tree, list | tuple | dict):
+        return [
+            tensor
+            for part in (tree.values() if isinstance(tree, dict) else tree)
+            for tensor in tensors_in(part)
+        ]
+    return [tree] if isinstance(tree, Tensor) else []
+
+
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: map_tensors(function, part) for key, part in tree.items()}
+    if type(tree) in (list, tuple):
+        return type(tree)(map_tensors(function, part) for part in tree)
+    return function(tree) if isinstance(tree, Tensor) else tree
 
 
 def storage_of(tensor: Tensor) -> int:
@@ -152,7 +165,7 @@ class _Recorder(TorchDispatchMode):
             if not (result is True and storage_of(args[0]) in self.validations):
                 self.refuse("Python reads a value")
         elif name in ("set_", "resize_") or any(t.layout != torch.strided for t in tensors_in(result)):
-            self.refuse(f"{name} moves a tensor to other memory")
+            self.refuse(f"{name} gives a sparse tensor, or moves one to other memory")
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -182,7 +195,7 @@ class _Recorder(TorchDispatchMode):
         self.fresh |= {storage_of(tensor) for tensor in made}
         if depends:
             self._inspect(op, args, result)
-            if made or written or result is None:
+            if not self.refusal and (made or written or result is None):
                 self._append(op, args, kwargs, written, result if made else ())
                 self.captured |= keys
         return result
@@ -190,7 +203,7 @@ class _Recorder(TorchDispatchMode):
     def _append(self, op: Any, args: Any, kwargs: Any, written: list[Tensor], result: Any) -> None:
         # Aliases keep the memory in use, and keep the shapes that the tensors have now.
         made = list(result) if isinstance(result, tuple | list) else [result]
-        step = Step(op, *tree_map_only(Tensor, Tensor.detach, (args, kwargs, written, made)))
+        step = Step(op, *map_tensors(Tensor.detach, (args, kwargs, written, made)))
         self.steps.append(step)
         self.live |= {storage_of(tensor) for tensor in step.results} - {0}
         if step.is_check:
@@ -230,8 +243,8 @@ def record(
     function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], in_place: bool = False
 ) -> Recording:
     """Run `function` once, on copies of the inputs unless `in_place`. A replay overwrites what it ran on."""
-    if os.environ.get("TMB_RECORD") == "0" or is_recording() or any(tensor.is_meta for tensor in inputs):
-        raise Unrecordable("recording is switched off")
+    if is_recording() or any(tensor.is_meta for tensor in inputs):
+        raise Unrecordable("there are no values of its own to record")
     differentiating = torch.is_grad_enabled()
     # In inference mode, composite operations would reach the recorder whole.
     with torch.inference_mode(False), torch.set_grad_enabled(differentiating):

@@ -1,6 +1,7 @@
 """Running a recording again in torch, on any device, with no Python between its operations and no allocation."""
 
 import functools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -98,7 +99,7 @@ class Replayed:
         self.recordings: dict[Any, Recording] = {}
         self.replays: dict[Any, Replay] = {}
         self.checks_left = _CHECKED_CALLS
-        self.refusal: str | None = None
+        self.refusal = "TMB_RECORD is 0" if os.environ.get("TMB_RECORD") == "0" else None
 
     def __call__(self, *inputs: Tensor, skip: int = 0) -> Sequence[Tensor]:
         """The function's results, but for the first `skip`, which a replay does not compute."""

@@ -45,12 +45,13 @@ class CompiledHamiltonian(Hamiltonian):
             self.machine.write(variable, tensor)
 
     def _read(self, variables: Any) -> Any:
-        if isinstance(variables, State):
-            value = self.machine.read(variables.log_prob, self.value_dtype)
-            return State(self._read(variables.position), value, self._read(variables.gradient))
         if isinstance(variables, Value):
             return self.machine.read(variables, self.dtype)
         return [self._read(variable) for variable in variables]
+
+    def _read_state(self, variables: Any) -> State:
+        value = self.machine.read(variables.log_prob, self.value_dtype)
+        return State(self._read(variables.position), value, self._read(variables.gradient))
 
     def _load(self, state: State) -> None:
         """Warm-up replaces a flow's tensors and never changes them in place."""
@@ -87,7 +88,7 @@ class CompiledHamiltonian(Hamiltonian):
     def _path(self, steps: int) -> list[Any]:
         """The routines of `Hamiltonian.integrate`."""
         program = self.program
-        path = [program.depart]
+        path: list[Any] = [program.depart]
         for index in range(1, steps):
             path += [program.slope, program.leap, program.polish][: 2 + (index % POLISH_PERIOD == 0)]
         return [*path, program.polish, program.evaluate, program.arrive]
@@ -116,7 +117,7 @@ class CompiledHamiltonian(Hamiltonian):
         self._load(state)
         self._write([program.momentum, program.strides], [momentum, strides])
         self._fly([], steps, [], None)
-        return self._read(program.end), self._read(program.momentum)
+        return self._read_state(program.end), self._read(program.momentum)
 
     def _dtype_of(self, stat: str) -> torch.dtype:
         return {"divergent": torch.bool, "step_size": self.dtype}.get(stat, self.value_dtype)
@@ -130,7 +131,7 @@ class CompiledHamiltonian(Hamiltonian):
             name: self.machine.read(value, self._dtype_of(name)) for name, value in program.stats.items()
         }
         return Transition(
-            self._read(program.start), stats, *self._read([program.end.position, program.momentum])
+            self._read_state(program.start), stats, *self._read([program.end.position, program.momentum])
         )
 
     def _transition_path(self, steps: int) -> list[Routine]:
@@ -161,7 +162,11 @@ class CompiledHamiltonian(Hamiltonian):
         positions = [
             p.unflatten(2, x.shape[1:]).to(self.dtype) for p, x in zip(points, state.position, strict=True)
         ]
-        return self._read(program.start), positions, {name: v.to(self._dtype_of(name)) for name, v in columns}
+        return (
+            self._read_state(program.start),
+            positions,
+            {name: v.to(self._dtype_of(name)) for name, v in columns},
+        )
 
 
 def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian | None:

@@ -1,0 +1,185 @@
+"""Each of the interpreter's operations, and the compiled integrator, against torch."""
+
+import pytest
+import torch
+from torch import distributions as D
+from torch.nn import functional as F
+
+import tests.inference.test_integrator as suite
+import torchmanifold_bayes as tmb
+from tests.models.zoo import example
+from tests.support import DOUBLE, generator
+from tests.test_devices import BY_HMC, started
+from torchmanifold_bayes.inference.mcmc.compiled import CompiledHamiltonian, fastest
+from torchmanifold_bayes.inference.mcmc.integrator import Hamiltonian
+from torchmanifold_bayes.inference.mcmc.program import Program
+from torchmanifold_bayes.native.assembler import Assembler
+from torchmanifold_bayes.native.formulas import Unsupported
+from torchmanifold_bayes.native.lowering import lower
+from torchmanifold_bayes.native.machine import Machine
+from torchmanifold_bayes.parameters.hooks import value_and_slopes
+from torchmanifold_bayes.recording import record
+
+pytestmark = pytest.mark.usefixtures("compiled")
+DATA = torch.randn(7, 5, generator=generator(), **DOUBLE)
+INDEX = torch.tensor([4, 0, 0, 2])
+
+
+def spd(x):
+    return x.mT @ x + torch.eye(3)
+
+
+def in_place(x):
+    buffer = torch.ones(6, 3, **DOUBLE)
+    before = buffer * x[0]
+    total = buffer.clone()
+    total[1:] += x
+    total[:, 1].mul_(2).add_(x[0, 0])
+    return total.square() + before
+
+
+FUNCTIONS = {
+    "arithmetic": lambda x: (
+        (2 - x) * x[0] / (3 + x[:, :1].square()) - x.reciprocal() + torch.add(x, x[1], alpha=3)
+    ),
+    "powers": lambda x: (
+        x.abs() ** 1.7 + x**3 + x**-2 + 2**x + x.abs().sqrt() + x.abs().rsqrt() + x.abs() ** x
+    ),
+    "logs": lambda x: (
+        x.exp() + x.abs().log() + x.abs().log1p() + x.expm1() + torch.xlogy(DATA[:5, :3], x.abs())
+    ),
+    "angles": lambda x: x.sin() * x.cos() + x.atan() + torch.atan2(x, x[0]) + torch.hypot(x, x[1]),
+    "hyperbolic": lambda x: x.tanh() + x.sinh() + x.cosh() + x.erf() + x.erfc(),
+    "links": lambda x: x.sigmoid() + F.softplus(9 * x) + F.softplus(x, 2.0) + F.logsigmoid(x) + x.relu(),
+    "choices": lambda x: (
+        torch.where((x > 0) & ~(x >= 1) | (x < -1), x, 2 * x).masked_fill(x <= -2, 3.0) * x.sign()
+    ),
+    "bounds": lambda x: (
+        x.clamp(-0.5, 0.7) + x.clamp_min(0.1) + torch.maximum(x, x.flip(0) + 0.1) + x.minimum(DATA[0, :3])
+    ),
+    "fused": lambda x: (
+        torch.addcmul(x, x, x[0], value=2) + torch.addcdiv(x, x[1], x, value=-1) + x.lerp(x[2], 0.3)
+    ),
+    "sums": lambda x: (
+        x.sum(0) * x.mean(1, keepdim=True) + x.cumsum(0) + x[:3].trace() + x.norm(dim=0) + x.mean()
+    ),
+    "softmax": lambda x: x.softmax(0) + x.log_softmax(1) + x.logsumexp(0) + torch.logaddexp(x, x[0] + 1),
+    "products": lambda x: (
+        (DATA @ x).sum(0) @ x.T @ x + x[0] @ x[1] + (x.T @ DATA.T)[:, 0] + torch.addmm(x, x, x[:3])[2]
+    ),
+    "batches": lambda x: torch.baddbmm(
+        x[:2, None], x[:4].view(2, 2, 3)[:, :1], x[:3].expand(2, 3, 3), alpha=-2, beta=0.5
+    ),
+    "einsum": lambda x: torch.einsum("ij,ik,lk->jl", x, x.flip(0), x[INDEX]),
+    "moves": lambda x: torch.cat(
+        [x.tril(), F.pad(x[1:], (0, 0, 1, 0), value=2.0), x.roll(1, 0), x[0].diag_embed()]
+    ),
+    "gathers": lambda x: (
+        x[INDEX] * x.index_select(0, INDEX) + x.gather(0, INDEX[:, None].expand(4, 3)) + x.diagonal()
+    ),
+    "scatters": lambda x: x.index_add(0, INDEX, x[:4] ** 2).index_copy(0, INDEX[:2], x[3:] * 3).repeat(1, 2),
+    "in place": in_place,
+    "inverse": lambda x: torch.linalg.inv(x[:3]),
+    "cholesky": lambda x: torch.cholesky_solve(x.T, torch.linalg.cholesky(spd(x))),
+    "triangular": lambda x: torch.linalg.solve_triangular(spd(x), x, upper=True, left=False),
+    "normal": lambda x: (
+        D.Normal(x[0], x[1].exp()).log_prob(DATA[:, :3]) + D.HalfCauchy(x[3].exp()).log_prob(x[2].abs())
+    ),
+    "float32": lambda x: (x.float() * 2).double() + (x > 0).double(),
+}
+
+
+def interpreted(function, inputs):
+    assembler = Assembler()
+    variable = assembler.variable(1, *inputs.shape[1:])
+    results = lower(assembler, record(function, [inputs[0]]), [variable])
+    outputs = [assembler.variable(1, *result.shape) for result in results]
+    assembler.assign(outputs, results)
+    routine, machine = assembler.end_routine(), Machine(assembler, len(inputs))
+    machine.write(variable, inputs)
+    machine.run([routine])
+    return [machine.read(output, torch.float64) for output in outputs]
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_values_and_gradients_match_torch(name):
+    def function(x):
+        return value_and_slopes(lambda leaves: FUNCTIONS[name](leaves[0]).sin(), [x])
+
+    inputs = torch.randn(6, 5, 3, generator=generator(1), **DOUBLE)
+    expected = [torch.stack(parts) for parts in zip(*map(function, inputs), strict=True)]
+    tolerance = 1e-5 if name == "float32" else 1e-8
+    torch.testing.assert_close(interpreted(function, inputs), expected, atol=tolerance, rtol=tolerance)
+
+
+def test_nan_and_infinity_behave_as_in_torch():
+    def function(x):
+        return [
+            x.clamp_max(0),
+            x.maximum(x.flip(0)),
+            x.nan_to_num(1, 2, 3),
+            x.logsumexp(0),
+            x.amax(0),
+            x.log(),
+            0 * x,
+        ]
+
+    inputs = torch.tensor(
+        [[1, 2, 3], [torch.nan, 0, -1], [torch.inf, -torch.inf, 0], [-torch.inf] * 3], **DOUBLE
+    )
+    expected = [torch.stack(parts) for parts in zip(*map(function, inputs), strict=True)]
+    torch.testing.assert_close(interpreted(function, inputs), expected, equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        lambda x: D.Normal(0.0, x).scale,
+        lambda x: x + 0 * torch.linalg.cholesky_ex(x[None], check_errors=True)[0][0],
+    ],
+)
+def test_a_chain_that_fails_a_check_gets_nan_and_the_rest_go_on(check):
+    (found,) = interpreted(lambda x: [check(x) + 1], torch.tensor([[1.0], [-1.0], [2.0]], **DOUBLE))
+    torch.testing.assert_close(found[:, 0], torch.tensor([2.0, torch.nan, 3.0], **DOUBLE), equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [torch.lgamma, lambda x: x.sort().values, lambda x: x.gather(0, x.argmax()[None]), torch.floor],
+)
+def test_other_operations_are_refused(function):
+    with pytest.raises(Unsupported):
+        interpreted(lambda x: [function(x)], torch.rand(2, 3, **DOUBLE))
+
+
+@suite.every_case
+@pytest.mark.parametrize("with_density", [False, True])
+@pytest.mark.parametrize("steps", [1, 2, 20])
+def test_trajectories_match_the_torch_integrator(case, with_density, steps):
+    system, state, momentum = suite.setting("cayley", case)
+    system.flows[1].mixing = torch.tensor([[1.0, 0.3], [-0.2, 0.8]], **DOUBLE)
+    if with_density:
+        twin = fastest(system, state, "cayley")
+    else:
+        twin = CompiledHamiltonian(
+            system, Program(system.density, state.position, "cayley", None), None, state
+        )
+    assert twin.is_compiled == with_density
+    strides = suite.strides(system, 0.05)
+    torch.testing.assert_close(*(each.integrate(state, momentum, strides, steps) for each in (twin, system)))
+
+
+@pytest.mark.parametrize("name", BY_HMC)
+def test_every_models_fast_trajectory_is_its_plain_one(name):
+    module, data = example(name)
+    with torch.no_grad():
+        sampler = started(module.double(), data, tmb.kernels.GeodesicHMC())
+        system, state = sampler.system, sampler.state
+        momentum, strides = system.momentum(state.position, generator()), suite.strides(system, 0.05)
+        for _ in range(2):
+            found = system.integrate(state, momentum, strides, 4)
+        assert isinstance(system, CompiledHamiltonian) and sampler.evaluation != "plain"
+        system.density.recordable = False
+        expected = Hamiltonian(system.density, system.flows).integrate(state, momentum, strides, 4)
+    # Some models take their gradients in float32 inside a trajectory.
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)

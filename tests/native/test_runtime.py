@@ -1,0 +1,117 @@
+"""Threads, interrupts and the disk cache."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchmanifold_bayes as tmb
+from tests.support import QUIET, Direction, spiked
+from torchmanifold_bayes import native
+from torchmanifold_bayes.native import compiler
+
+pytestmark = pytest.mark.usefixtures("compiled")
+
+
+@pytest.fixture
+def threads():
+    yield torch.set_num_threads
+    torch.set_num_threads(1)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: (tmb.models.PPCA(300, 3), spiked(15_000, 300)),
+        lambda: (tmb.models.PPCA(3000, 3), spiked(60, 3000)),
+        lambda: (tmb.models.KarhunenLoeve(500, 2), spiked(40, 500)),
+        lambda: (Direction(), Direction.data(20)),
+    ],
+    ids=["tall", "wide", "kle", "hmc"],
+)
+def test_a_seed_gives_the_same_draws_for_any_number_of_threads(make, threads):
+    arguments, runs = make(), []
+    for count in (1, 2, 3):
+        threads(count)
+        runs.append(dict(tmb.sample(*arguments, chains=9, warmup=20, draws=30, **QUIET)))
+        assert torch.get_num_threads() == count
+    torch.testing.assert_close(runs[1:], [runs[0]] * 2, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_tasks_get_as_many_threads_as_torch_is_set_to(count, threads):
+    threads(count)
+    together = threading.Barrier(count, timeout=30)
+
+    def task(index, stop):
+        together.wait()
+        return threading.get_ident(), torch.get_num_threads()
+
+    with native.single_threaded_torch():
+        workers, inner = zip(*native.in_threads(task, 6, 1e7), strict=True)
+    assert len(set(workers)) == count and set(inner) == {1}
+
+
+def test_an_interrupt_reaches_a_long_task():
+    def task(index, stop):
+        time.sleep(0.2)
+        os.kill(os.getpid(), signal.SIGINT)
+        for _ in range(3000):
+            if stop[0]:
+                return told.append(index)
+            time.sleep(0.01)
+
+    told = []
+    with pytest.raises(KeyboardInterrupt):
+        native.in_threads(task, 5, 1e12)
+    assert told == [0]
+
+
+PROGRAM = """
+import torch
+from torchmanifold_bayes import native
+from torchmanifold_bayes.native.streams import normals
+with native.announcing_compilation(lambda: print("compiling")):
+    print(native.__file__, float(normals((1,), torch.Generator().manual_seed(0))))
+"""
+
+
+def test_a_read_only_install_caches_elsewhere_or_nowhere(tmp_path):
+    """Files stand where the folders would go, since permissions do not stop root."""
+    package = tmp_path / "torchmanifold_bayes"
+    shutil.copytree(
+        Path(native.__file__).parent, package / "native", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for blocked in (package / "__init__.py", package / "native" / "__pycache__", tmp_path / "closed"):
+        blocked.touch()
+
+    def run(home):
+        settings = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+        settings["XDG_CACHE_HOME"] = str(tmp_path / home)
+        command = [sys.executable, "-c", PROGRAM]
+        return subprocess.run(
+            command, cwd=tmp_path, env=settings, check=True, capture_output=True, text=True
+        ).stdout
+
+    cold, warm, nowhere = run("open"), run("open"), run("closed")
+    assert str(package) in warm and cold == nowhere == "compiling\n" + warm
+
+
+def test_the_progress_line_says_when_it_compiles(tmp_path, monkeypatch, capsys):
+    from torchmanifold_bayes.native import streams
+
+    def fill(stream, out):
+        out[0] = 0.0
+
+    monkeypatch.setattr(compiler, "cache_folder", lambda: tmp_path)
+    cold, warm = compiler.entry_point("void(u8[::1], f8[::1])")(fill), streams._fill_with_normals
+    monkeypatch.setattr(streams, "_fill_with_normals", lambda: cold() and warm())
+    tmb.sample(tmb.models.PPCA(6, 2), spiked(), draws=10, seed=0)
+    assert "compiling" in capsys.readouterr().err
