@@ -1,4 +1,4 @@
-"""Seconds to an answer, and effective draws per second, beside NumPyro, Pyro, Mici and geoopt. Writes the table and plot of docs/performance.md."""
+"""Seconds to an answer and effective draws per second, beside other samplers. Writes to docs/performance.md."""
 
 import argparse
 import json

@@ -1,5 +1,6 @@
 """A target's log density as optimisers see it: differentiable, in flat coordinates, whole or by minibatch."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -36,7 +37,6 @@ class Objective:
         elif target.hook("batched_density"):
             custom = target.module.batched_density(*target.data)
             self.custom = custom and custom.for_optimizers()
-        self._replayed = self.replayed(self._value_and_slopes)
 
     def coordinates(self) -> LocalCoordinates:
         density = Density(self.target, 1, self.custom)
@@ -68,6 +68,10 @@ class Objective:
         if self.batches is not None:
             wrapped.refuse("its data change")
         return wrapped
+
+    @functools.cached_property
+    def _replayed(self) -> Replayed:
+        return self.replayed(self._value_and_slopes)
 
     def __call__(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
         if self._replayed.refusal:

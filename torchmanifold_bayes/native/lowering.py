@@ -164,7 +164,7 @@ def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -
     for step in recording.steps:
         try:
             lowering.run(step)
-        except TypeError as error:
+        except (TypeError, ValueError, IndexError, AttributeError, RuntimeError) as error:
             raise Unsupported(f"this form of {step.name}") from error
     outputs = [lowering.read(tensor) for tensor in recording.outputs]
     if not lowering.checks:

@@ -90,9 +90,10 @@ class HamiltonianSampler(Sampler):
         self.refresh()
 
     def audit(self) -> bool:
-        if self.evaluation == "plain":
-            return True
         density = self.system.density
+        # Ranks that share the rows must all evaluate, whichever of them replay.
+        if self.evaluation == "plain" and density.combine is None:
+            return True
         plain = density.plain(self.state.position)[0]
         rounding = _AUDIT_ROUNDINGS * torch.finfo(self.state.position[0].dtype).eps
         if torch.allclose(self.state.log_prob, plain, rounding, _AUDIT_SLACK, equal_nan=True):

@@ -17,6 +17,8 @@ from .draws import DrawStore, bytes_per_draw, select
 from .progress import Progress
 
 STAT = "stat:"
+_EARLY_AUDIT = 3
+"""By this iteration every block of a Gibbs sweep has had its chance to change what a recording took for fixed."""
 _BLOCK_BYTES = 2**24
 """A block of decoded draws, and the temporaries that make it, should stay small beside the stored ones."""
 _LARGEST_COPY = 2**26
@@ -100,7 +102,7 @@ class Run(Stateful):
                 else:
                     self.sampler.adapt(self.iteration, self.warmup)
                 self.iteration += 1
-                if self.iteration == self.warmup:
+                if self.iteration in (_EARLY_AUDIT, self.warmup):
                     self.sampler.audit()
                 self.warmup_gradients = self.density.evaluations[0]
                 self._tick("warmup", since)
@@ -114,15 +116,6 @@ class Run(Stateful):
                 stats = {STAT + name: value for name, value in stats.items()}
                 self.store.append(select(self._decoded(values), self.keep) | stats)
                 self._tick("sampling", since)
-
-    def audit(self) -> None:
-        if not self.sampler.audit():
-            warnings.warn(
-                "The density changed while it was being sampled, and these draws follow the density as it was "
-                "recorded. Keep the module and its data fixed, or set TMB_RECORD=0.",
-                InferenceWarning,
-                stacklevel=4,
-            )
 
     def results(self) -> tuple[Values, Stats, dict[str, Any]]:
         filled = self.store.filled()

@@ -2,7 +2,7 @@
 
 import secrets
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,11 @@ from .progress import Progress
 from .run import Run
 from .sghmc import SGHMC
 from .stopping import Plan
+
+_CHANGED = (
+    "The density changed while it was being sampled, and these draws follow the density as it was recorded. "
+    "Keep the module and its data fixed, or set TMB_RECORD=0."
+)
 
 
 def sample(
@@ -117,8 +122,8 @@ def sample(
             settings |= {"keep": keep and list(keep), "seed": seed if isinstance(seed, int) else None}
             run.resume(Checkpoint(checkpoint, fingerprint(target, settings), target))
             run.goal = draws or run.goal
-        posterior = _complete(run, kernel, plan)
-    for problem in posterior.diagnose().problems:
+        posterior, problems = _complete(run, kernel, plan)
+    for problem in problems:
         warnings.warn(problem, InferenceWarning, stacklevel=2)
     return posterior
 
@@ -134,7 +139,9 @@ def _rank_generator(
     return as_generator(shared + (ranks.rank if distributed == "chains" else 0), device)
 
 
-def _complete(run: Run, kernel: Kernel, plan: Plan) -> Posterior:
+def _complete(run: Run, kernel: Kernel, plan: Plan) -> tuple[Posterior, Sequence[str]]:
+    """The posterior, and what to warn of."""
+
     def result() -> Posterior:
         values, stats, info = run.results()
         return make_posterior(run.density.target, values, stats, info | {"method": repr(kernel)})
@@ -146,15 +153,17 @@ def _complete(run: Run, kernel: Kernel, plan: Plan) -> Posterior:
             run.save(always=True)
             posterior = result()
             if not plan.extend(posterior):
-                run.audit()
-                return posterior
+                return posterior, [
+                    *posterior.diagnose().problems,
+                    *([] if run.sampler.audit() else [_CHANGED]),
+                ]
             del posterior
     except KeyboardInterrupt:
         if run.store.count == 0 or run.pool.size > 1:
             raise
-        warnings.warn(
-            f"Interrupted: returning the {min(run.store.count, run.goal)} draws per chain made so far.",
-            InferenceWarning,
-            stacklevel=3,
-        )
-        return result()
+        # Judging the draws could take seconds, and whoever interrupts wants an answer now.
+        posterior = result()
+        return posterior, [
+            f"Interrupted: returning the {posterior.draws} draws per chain made so far. They may not have "
+            "converged; see posterior.diagnose()."
+        ]
