@@ -6,12 +6,13 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from .. import native
 from ..geometry import polar
 from ..parameters.hooks import Values
 
-_REFERENCE_DRAWS, _REFERENCE_NUMBERS, _REFERENCE_ROUNDS = 40, 2**21, 4
+_REFERENCE_DRAWS, _REFERENCE_NUMBERS, _REFERENCE_ROUNDS = 40, 2**20, 4
 """For each chain: enough draws for a steady mean, unless they are large."""
-_FEWEST_REFERENCE_DRAWS = 8
+_FEWEST_REFERENCE_DRAWS = 4
 _PIECE_NUMBERS = 2**19
 """Draws are aligned in pieces that stay in the processor's cache."""
 _LARGEST_ENUMERATION = 5
@@ -54,13 +55,16 @@ class _ColumnSymmetry(Symmetry):
             self._apply(sample, self._move(sample, reference))
             reference = sample.mean(0)
         size = max(1, _PIECE_NUMBERS // numbers)
-        for chain in zip(*members, strict=True):
-            for piece in zip(*(member.split(size) for member in chain), strict=True):
+
+        def align_chain(chain: int, stop: object) -> None:
+            for piece in zip(*(member[chain].split(size) for member in members), strict=True):
                 move = self._move(piece[0], reference)
                 for member in piece:
                     self._apply(
                         member, move.reshape(len(move), *[1] * (member.ndim - move.ndim), *move.shape[1:])
                     )
+
+        native.in_threads(align_chain, len(members[0]), members[0][0].numel() * members[0].is_cpu)
 
 
 class ColumnSigns(_ColumnSymmetry):
