@@ -59,6 +59,12 @@ def test_tasks_get_as_many_threads_as_torch_is_set_to(count, threads):
     assert len(set(workers)) == count and set(inner) == {1}
 
 
+def test_threads_work_under_inference_mode(threads):
+    threads(2)
+    with torch.inference_mode():
+        assert tmb.sample(tmb.models.PPCA(600, 2), spiked(20, 600), **QUIET).diagnose().converged
+
+
 def test_an_interrupt_reaches_a_long_task():
     def task(index, stop):
         time.sleep(0.2)

@@ -56,6 +56,8 @@ def in_threads(task: Callable[[int, np.ndarray], T], count: int, cycles: float) 
     results: dict[int, T] = {}
     waiting, lock = iter(range(count)), threading.Lock()
 
+    # A mode belongs to one thread. Only in this one may a task change tensors that its caller made in it.
+    @torch.inference_mode() if torch.is_inference_mode_enabled() else torch.no_grad()
     def work() -> None:
         torch.get_num_threads()  # A new thread learns torch's setting only when it first asks.
         while not stop[0]:
