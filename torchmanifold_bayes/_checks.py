@@ -1,5 +1,7 @@
 """Argument checks and the package's warning type."""
 
+import sys
+import warnings
 from collections.abc import Collection
 from numbers import Integral
 from typing import Any
@@ -12,6 +14,23 @@ from .recording import is_recorded
 
 class InferenceWarning(UserWarning):
     """A result was returned, but it may not be trustworthy; the message says why and what to do."""
+
+
+def warn(message: str) -> None:
+    """An `InferenceWarning` that points at the first caller outside this package and torch."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InferenceWarning, stacklevel=level)
+
+
+def require_real(name: str, dtype: torch.dtype | None) -> None:
+    if dtype is not None and dtype.is_complex:
+        raise ValueError(
+            f"{name} is complex, and only real parameters and frames are supported. Store the real and imaginary "
+            "parts as real parameters."
+        )
 
 
 def require_count(name: str, value: Any, minimum: int = 1) -> int:

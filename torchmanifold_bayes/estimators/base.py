@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from ..inference.mcmc.sample import sample
-from ..parameters.data import array_to_tensor
+from ..tables import Table, array_to_tensor, as_table, is_frame, listed, own_names
 
 _PREDICTIVE_DRAWS = 200
 
@@ -21,11 +21,27 @@ class SampledEstimator(BaseEstimator):
     sample_options: dict[str, Any] | None
     random_state: Any
 
-    def _checked(self, X: Any, fitting: bool, **options: Any) -> Any:
+    def _checked(self, X: Any, fitting: bool) -> Table:
+        """The library's intake reads a frame, and scikit-learn's conventions decide the rest."""
         missing = "allow-nan" if self.__sklearn_tags__().input_tags.allow_nan else True
         sizes = {"ensure_min_samples": 2, "ensure_min_features": 2} if fitting else {}
-        return validate_data(
-            self, X, reset=fitting, dtype=np.float64, ensure_all_finite=missing, **sizes, **options
+        options = {"dtype": np.float64, "ensure_all_finite": missing, **sizes}
+        if not is_frame(X):
+            return Table(array_to_tensor(validate_data(self, X, reset=fitting, **options)), None)
+        values, names = as_table(X)
+        fitted = None if fitting else self.posterior_.module.columns
+        if (
+            fitted
+            and names != fitted
+            and (sorted(names or ()) == sorted(fitted) or (own_names(names) and own_names(fitted)))
+        ):
+            raise ValueError(
+                "The feature names should match those that were passed during fit, in the same order. X has the "
+                f"columns {listed(names or ())}, and was fitted on {listed(fitted)}."
+            )
+        validate_data(self, X, reset=fitting, skip_check_array=True)
+        return Table(
+            array_to_tensor(check_array(values.numpy(), input_name="X", estimator=self, **options)), names
         )
 
     def _sample(self, model: nn.Module, *data: Any) -> None:
@@ -35,7 +51,7 @@ class SampledEstimator(BaseEstimator):
 
     def _table(self, X: Any) -> Tensor:
         check_is_fitted(self)
-        return array_to_tensor(self._checked(X, fitting=False))
+        return self._checked(X, fitting=False).values
 
     def _expect(self, function: Callable[[Any], Tensor]) -> np.ndarray:
         return self.posterior_.thinned(_PREDICTIVE_DRAWS).expect(function).cpu().numpy()

@@ -28,11 +28,12 @@ class _PPCAEstimator(DensityScore, TransformerMixin, SampledEstimator):
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        X = self._checked(X, fitting=True)
+        table = self._checked(X, fitting=True)
+        shape = table.values.shape
         self.n_components_ = self._n_features_out = (
-            min(min(X.shape) - 1, 2) if self.n_components is None else self.n_components
+            min(min(shape) - 1, 2) if self.n_components is None else self.n_components
         )
-        self._sample(PPCA(X.shape[1], self.n_components_, shrinkage=self.shrinkage), X)
+        self._sample(PPCA(shape[1], self.n_components_, shrinkage=self.shrinkage), table)
         self.components_, self.mean_ = (
             self.posterior_.mean("loadings").T.numpy(),
             self.posterior_.mean("mean").numpy(),

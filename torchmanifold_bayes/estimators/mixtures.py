@@ -4,17 +4,19 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin, ClusterMixin
+from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from ..models import SubspaceMixture
+from ..tables import Table, paired, read_labels
 from .base import DensityScore, SampledEstimator
 
 
 class _MixtureEstimator(SampledEstimator):
     max_dimension: int | None
 
-    def _fit(self, count: int, X: np.ndarray, *labels: np.ndarray) -> None:
-        self._sample(SubspaceMixture(X.shape[1], count, max_dimension=self.max_dimension), X, *labels)
+    def _fit(self, count: int, X: Table, *labels: np.ndarray) -> None:
+        self._sample(SubspaceMixture(X.values.shape[1], count, max_dimension=self.max_dimension), X, *labels)
         self.dimension_probabilities_ = SubspaceMixture.dimension_probabilities(self.posterior_).numpy()
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -72,7 +74,15 @@ class SubspaceClassifier(ClassifierMixin, _MixtureEstimator):
         )
 
     def fit(self, X: Any, y: Any) -> Self:
-        X, y = self._checked(X, fitting=True, y=y)
+        if y is None:
+            raise ValueError("SubspaceClassifier requires y to be passed, but the target y is None.")
+        X, y = paired({"X": X, "y": y})
+        X, y = self._checked(X, fitting=True), column_or_1d(y, warn=True)
+        if (read_labels(y, len(X.values), None, "y")[0] < 0).any():
+            raise ValueError(
+                "y has missing labels (NaN or null). Drop those rows, or use tmb.models.SubspaceMixture."
+            )
+        assert_all_finite(y, input_name="y")
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
         self._fit(len(self.classes_), X, labels)
@@ -81,3 +91,7 @@ class SubspaceClassifier(ClassifierMixin, _MixtureEstimator):
     def predict(self, X: Any) -> np.ndarray:
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy, with labelled rows matched by label."""
+        return super().score(*paired({"X": X, "y": y, "sample_weight": sample_weight}))

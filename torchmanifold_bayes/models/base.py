@@ -7,12 +7,22 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution, constraints
 
-from .._checks import has_values, require_count
+from .._checks import has_values, require_count, warn
 from ..parameters.charts import decreasing_positive
 from ..parameters.constrain import assign, constrain, stored_tensor
 from ..parameters.hooks import BatchedDensity, Values, per_chain_sum
+from ..tables import (
+    as_column,
+    column_label,
+    dependencies,
+    listed,
+    own_names,
+    read_labels,
+    read_table,
+    warn_of_slips,
+)
 from .priors import Priors, half_normal, normal, placed_like
-from .table import column_label, column_moments, read_labels, read_table
+from .table import column_moments
 
 STATE_VERSION = 1
 
@@ -77,10 +87,39 @@ class Model(nn.Module):
         values, names = read_table(table, self.n_features, None if fitting else self.columns)
         if fitting:
             self.columns = names
-        return self._cast(values)
+        values = self._cast(values)
+        if fitting and has_values(values):
+            self._look_over(values)
+        return values
+
+    def _look_over(self, table: Tensor) -> None:
+        """Warn of what is probably a mistake in a table that is about to be fitted."""
+        warn_of_slips(table, self.columns)
+        self._name_dependencies(table, self.columns)
+
+    def _exactly_fitted(self) -> int:
+        """With a noise for each column, the model can fit exactly a column that is a function of this many."""
+        return 0
+
+    def _name_dependencies(
+        self, table: Tensor, names: list[str] | None, among: list[int] | None = None
+    ) -> None:
+        found = dependencies(table, among)
+        fatal = [dependency for dependency in found if len(dependency.sources) <= self._exactly_fitted()]
+        if fatal and stored_tensor(self, "noise").requires_grad and "noise" not in self.priors:
+            raise ValueError(
+                f"X has exactly dependent columns: {listed([dependency.describe(names) for dependency in fatal])}. "
+                "Their noise would fall to zero, where no fit can follow it. Drop one column of each such set."
+            )
+        if found:
+            warn(
+                f"X has exactly dependent columns: {listed([dependency.describe(names) for dependency in found])}. "
+                "The model counts them as separate evidence; drop one column of each such set."
+            )
 
     def _labels(self, labels: Any, rows: int, count: int, name: str, fitting: bool) -> Tensor:
         """Indices below `count`, with −1 for missing. An integer tensor is taken to hold such indices already."""
+        labels = as_column(labels, name)
         if isinstance(labels, Tensor) and not labels.is_floating_point() and labels.shape == (rows,):
             # Relabelling an integer tensor would be ambiguous, since prepared data pass through here again.
             if has_values(labels) and rows and not -1 <= labels.min() <= labels.max() < count:
@@ -167,7 +206,10 @@ class Model(nn.Module):
 
     def coordinates(self) -> dict[str, list[str] | None]:
         """Hook: labels for the axes that `axes()` names."""
-        return {"feature": self.columns, "group": self.classes and [str(label) for label in self.classes]}
+        return {
+            "feature": own_names(self.columns),
+            "group": self.classes and [str(label) for label in self.classes],
+        }
 
     def _draw_from_prior(self, values: Values) -> Values:
         """Replace the draws of the parameters that `_joint_prior` covers. It uses the global random state."""

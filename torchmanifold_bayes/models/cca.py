@@ -9,11 +9,12 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from .. import geometry
-from .._checks import require_count
+from .._checks import has_values, require_count
 from ..geometry.frames import identity
 from ..parameters.hooks import Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior.symmetries import ColumnSigns, Symmetry
+from ..tables import own_names, paired, read_table
 from . import priors as prior
 from .base import generator_for
 from .gaussian import fit_gaussian
@@ -21,7 +22,6 @@ from .hierarchy import GroupedModel, draw_macg, macg_log_prob
 from .low_rank import LowRankGaussian
 from .priors import Priors
 from .spectrum import principal_axes, separated
-from .table import read_table
 
 
 class CCA(GroupedModel):
@@ -37,7 +37,7 @@ class CCA(GroupedModel):
     prior of `HierarchicalPPCA`, with `shared_v` and one `dispersion` per view.
 
     Args:
-        n_features: the number of columns of each view.
+        n_features: the number of columns of each view. A view of one column allows rank 1 only.
         private_rank: one number, or one per view.
 
     >>> model = CCA([6, 4], rank=1, private_rank=1)
@@ -71,9 +71,9 @@ class CCA(GroupedModel):
         )
         lead = (self.n_groups,) * self.grouped
         for v, (width, own) in enumerate(zip(self.widths, self.private, strict=True)):
-            if rank + own >= width:
+            if rank + own > max(width - 1, 1):
                 raise ValueError(
-                    f"rank + private_rank is {rank + own}, but the limit for view {v} is {width - 1}."
+                    f"rank + private_rank is {rank + own}, but the limit for view {v} is {max(width - 1, 1)}."
                 )
             self._add(f"loadings_{v}", axes_parameter(*lead, width, rank))
             (self._add_positive if v else self._add_decreasing)(f"scales_{v}", *lead, rank)
@@ -133,6 +133,9 @@ class CCA(GroupedModel):
         parts = (torch.cat(bands, -2), variance, values["mean"])
         return LowRankGaussian(*(parts if self.grouped else (part.unsqueeze(1) for part in parts)))
 
+    def _view_columns(self, view: int) -> list[str] | None:
+        return self.columns and self.columns[sum(self.widths[:view]) :][: self.widths[view]]
+
     def prepare(self, *data: Any, fitting: bool = False) -> tuple[Tensor, ...]:  # type: ignore[override]
         """Hook: the views, and the groups if there are any, as checked tensors. A view of None is all missing."""
         count = len(self.widths)
@@ -140,25 +143,31 @@ class CCA(GroupedModel):
             raise ValueError(
                 f"Pass {count} views{' and then the groups' * self.grouped}, but got {len(data)} arguments."
             )
-        read = {}
-        for v, (view, width) in enumerate(zip(data, self.widths, strict=False)):
-            known = None if fitting or not self.columns else self.columns[sum(self.widths[:v]) :][:width]
-            if view is not None:
-                read[v] = read_table(view, width, known)
+        titles = [*(f"view {v}" for v in range(count)), "groups"]
+        data = tuple(paired(dict(zip(titles, data, strict=False))))
+        read = {
+            v: read_table(view, width, None if fitting else self._view_columns(v), titles[v])
+            for v, (view, width) in enumerate(zip(data, self.widths, strict=False))
+            if view is not None
+        }
         rows = {len(table) for table, _ in read.values()}
         if len(rows) > 1:
             raise ValueError(
                 f"The views must have the same rows, but have {sorted(rows)}. Use NaN for a missing row."
             )
         if fitting:
-            named = len(read) == count and all(names for _, names in read.values())
-            self.columns = [name for _, names in read.values() for name in names or ()] if named else None
+            named = [read[v].columns if v in read else None for v in range(count)]
+            numbered = [names or map(str, range(w)) for names, w in zip(named, self.widths, strict=True)]
+            self.columns = list(itertools.chain(*numbered)) if any(named) else None
         size = rows.pop()
         views = [
             self._cast(read[v][0] if v in read else torch.full((size, w), torch.nan))
             for v, w in enumerate(self.widths)
         ]
-        joined = torch.cat(views, 1).split(self.widths, 1)
+        table = torch.cat(views, 1)
+        if fitting and has_values(table):
+            self._look_over(table)
+        joined = table.split(self.widths, 1)
         return (*joined, self._groups(data[-1], size, fitting)) if self.grouped else joined
 
     def _summarize(self, *data: Any) -> tuple[Any, ...]:
@@ -239,10 +248,11 @@ class CCA(GroupedModel):
 
     def symmetries(self) -> list[Symmetry]:
         """Hook: a shared component's sign may change in all views together, and a private one's alone."""
-        views = range(len(self.widths))
+        # The first name decides the signs, and a view of one column has no direction to decide them by.
+        views = sorted(range(len(self.widths)), key=lambda v: self.widths[v] == 1)
         return [
             ColumnSigns(*(f"loadings_{v}" for v in views)),
-            *(ColumnSigns(f"private_loadings_{v}") for v in views),
+            *(ColumnSigns(f"private_loadings_{v}") for v in views if self.private[v]),
         ]
 
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -254,8 +264,5 @@ class CCA(GroupedModel):
 
     def coordinates(self) -> dict[str, list[str] | None]:
         """Hook: each view's column names."""
-        names = {
-            f"feature_{v}": self.columns and self.columns[sum(self.widths[:v]) :][:w]
-            for v, w in enumerate(self.widths)
-        }
-        return super().coordinates() | names
+        names = {f"feature_{v}": own_names(self._view_columns(v)) for v in range(len(self.widths))}
+        return super().coordinates() | names | {"feature": self.columns if all(names.values()) else None}

@@ -7,8 +7,8 @@ import torch
 from torch import Generator, Tensor
 
 from .._checks import require_choice, require_count
+from ..tables import refuse_cells
 from .families import Binomial, Categorical, Family, Gaussian, Poisson
-from .table import refuse_cells
 
 _NAMES = ("bernoulli", "binomial", "poisson", "categorical", "gaussian")
 Spec = tuple[str, int]

@@ -1,39 +1,51 @@
 """Reading symmetric networks, and the likelihood of their edges."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from .._checks import has_values
+from .._checks import has_values, warn
 from .._random import normal
+from ..geometry.frames import identity
+from ..tables import Table, as_networks, refuse_cells
 from .families import Binomial, Poisson
-from .table import as_table, refuse_cells
 
 LINKS = ("probit", "logit", "poisson")
 
 
-def read_networks(networks: Any, n_nodes: int, family: str, ndim: int) -> tuple[Tensor, list[str] | None]:
-    values, names = as_table(networks)
-    values = values if values.layout == torch.strided else values.to_dense()
+def read_networks(
+    networks: Any, n_nodes: int, family: str, ndim: int, expected: Sequence[str] | None
+) -> Table:
+    """One matrix, whose diagonal is ignored, or with `ndim` 3 a series, whose diagonals count if they are edges."""
+    values, names = as_networks(networks, family == "poisson", expected)
     if values.ndim != ndim or values.shape[-2:] != (n_nodes, n_nodes):
         lead = "time, " * (ndim - 2)
         raise ValueError(
             f"The adjacency matrix must have shape ({lead}{n_nodes}, {n_nodes}), but has {tuple(values.shape)}."
         )
     values = values if values.is_floating_point() else values.float()
-    if has_values(values):
-        kind, rows = Poisson() if family == "poisson" else Binomial(1), values.reshape(-1, n_nodes)
-        refuse_cells(kind.invalid(rows) | rows.isinf(), rows, names, kind.cure)
-        uneven = values.nan_to_num(-1.0) != values.mT.nan_to_num(-1.0)
-        refuse_cells(
-            uneven.reshape(-1, n_nodes),
-            rows,
-            names,
-            "It differs from its mirror image; make the matrix symmetric.",
-        )
-    return values, names
+    if not has_values(values):
+        return Table(values, names)
+    kind = Poisson() if family == "poisson" else Binomial(1)
+    bad, diagonal = kind.invalid(values) | values.isinf(), identity(n_nodes, values).bool()
+    if (bad & diagonal).any():
+        values = values.masked_fill(diagonal, torch.nan)
+        if ndim == 3:
+            warn(
+                f"The diagonals of X hold values that are no {family} edges, so they are treated as missing."
+            )
+    rows, uneven = values.reshape(-1, n_nodes), values.nan_to_num(-1.0) != values.mT.nan_to_num(-1.0)
+    refuse_cells((bad & ~diagonal).reshape(-1, n_nodes), rows, names, kind.cure)
+    refuse_cells(
+        uneven.reshape(-1, n_nodes),
+        rows,
+        names,
+        "It differs from its mirror image; make the matrix symmetric.",
+    )
+    return Table(values, names)
 
 
 def edge_mean(family: str, eta: Tensor) -> Tensor:

@@ -12,13 +12,14 @@ from .._random import normal
 from ..parameters.hooks import BatchedDensity, Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior.symmetries import ColumnSigns, Symmetry
+from ..tables import as_table, column_label, in_order, own_names, paired, row_labels, warn_of_slips
 from . import priors as prior
 from .base import Model, ModelDensity, generator_for
 from .columns import Columns, Spec, column_specs
 from .latent import Cells, Linear, fit_linear, importance_points, laplace, log_kernel
 from .priors import Priors
 from .spectrum import separated
-from .table import as_table, column_label, column_moments
+from .table import column_moments
 from .whitened import WhitenedDensity
 
 
@@ -72,6 +73,12 @@ class LatentModel(Model):
                 table, [*names, "y"] if self.columns or table.shape[1] > self.n_features else None
             )
         return table
+
+    def _look_over(self, table: Tensor) -> None:
+        warn_of_slips(table, self.columns)
+
+    def _exactly_fitted(self) -> int:
+        return self.rank
 
     def _cells(self, table: Tensor, offset: Tensor | None = None) -> Cells:
         encoded = self.layout.encode((table - self.center) / self.spread)
@@ -135,6 +142,7 @@ class LatentModel(Model):
         for column in columns:
             if spread[column] == 0:
                 raise ValueError(f"X is constant in {column_label(names, column)}; drop that column.")
+        self._name_dependencies(table, names, columns)
         self.center[columns], self.spread[columns] = (
             center[columns].to(self.center),
             spread[columns].to(self.center),
@@ -195,14 +203,11 @@ class LatentModel(Model):
 
     def coordinates(self) -> dict[str, list[str] | None]:
         """Hook: a categorical column has one label for each category but the first."""
-        owners = self.layout.owners[: self.n_slots]
+        owners, names = self.layout.owners[: self.n_slots], own_names(self.columns)
         suffixes = [
             f"={slot - owners.index(c) + 1}" if owners.count(c) > 1 else "" for slot, c in enumerate(owners)
         ]
-        return {
-            "feature": self.columns
-            and [self.columns[c] + suffix for c, suffix in zip(owners, suffixes, strict=True)]
-        }
+        return {"feature": names and [names[c] + suffix for c, suffix in zip(owners, suffixes, strict=True)]}
 
 
 class ExponentialFamilyPCA(LatentModel):
@@ -243,7 +248,9 @@ class ExponentialFamilyPCA(LatentModel):
         self._check_priors()
 
     def _offset(self, offset: Any, rows: int) -> Tensor:
-        offset = self._cast(as_table(offset)[0])
+        table = as_table(offset, "offset")
+        is_full = table.values.shape[1:] == (self.n_features,)
+        offset = self._cast((in_order(table, self.columns, "offset") if is_full else table).values)
         offset = offset.unsqueeze(1) if offset.shape == (rows,) else offset
         fits = offset.ndim <= 2 and all(
             a in (1, b) for a, b in zip(offset.shape[::-1], (self.n_features, rows), strict=False)
@@ -256,6 +263,10 @@ class ExponentialFamilyPCA(LatentModel):
 
     def prepare(self, X: Any, offset: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors."""
+        if row_labels(offset) is not None and len(offset) == len(X):
+            X, offset = paired({"X": X, "offset": offset})
+        elif row_labels(offset) is not None and offset.ndim == 1:
+            offset = offset.to_frame().T  # Its labels are those of the columns.
         table = self._checked(self._table(X, fitting))
         return (table,) if offset is None else (table, self._offset(offset, len(table)).to(table.dtype))
 
@@ -283,8 +294,8 @@ class ExponentialFamilyPCA(LatentModel):
 
     def impute(self, X: Any, offset: Any = None) -> Tensor:
         """`X` with each missing cell replaced by its conditional mean, or its likeliest category."""
-        table = self._table(X)
-        return torch.where(table.isnan(), self.layout.best_guess(self.expected(table, offset)), table)
+        table, *rest = self.prepare(X, offset)
+        return torch.where(table.isnan(), self.layout.best_guess(self.expected(table, *rest)), table)
 
     def simulate(self, rows: int, offset: Any = None, *, seed: int | Generator | None = None) -> Tensor:
         """New rows `(rows, n_features)`."""

@@ -40,6 +40,9 @@ class FactorAnalysis(ScaledFrameModel):
         super().__init__(n_features, rank, shrinkage, priors, n_features)
         self._check_priors()
 
+    def _exactly_fitted(self) -> int:
+        return self.rank
+
     def _default_priors(self) -> Priors:
         return super()._default_priors() | {"noise": prior.log_normal(self.spread / 2, 0.75)}
 
@@ -130,6 +133,9 @@ class GrassmannFactorAnalysis(GaussianModel):
         self._add_positive("noise", n_features)
         self._add("mean", torch.zeros(n_features))
         self._check_priors()
+
+    def _exactly_fitted(self) -> int:
+        return self.rank
 
     def _default_priors(self) -> Priors:
         leverage = (self.rank / self.n_features) ** 0.5

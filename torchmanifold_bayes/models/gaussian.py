@@ -36,7 +36,8 @@ def fit_gaussian(
     values = torch.nn.functional.pad(values, (0, max(0, rank - len(values)))) / max(rows - 1, 1)
     vectors = torch.nn.functional.pad(vectors, (0, max(0, rank - vectors.shape[1])))
     floor = 1e-15 * values[0].clamp_min(1e-200)
-    variance = (values[rank:].sum() / (d - rank)).maximum(floor)
+    # With no direction left over, as in a table of one column, nothing tells signal from noise.
+    variance = (values[rank:].sum() / (d - rank) if d > rank else values[-1] / 2).maximum(floor)
     weights = vectors[:, :rank] * (values[:rank] - variance).maximum(0.01 * variance).sqrt()
     gaussian = LowRankGaussian(weights, variance.expand(d), mean)
     if complete and shared_noise:

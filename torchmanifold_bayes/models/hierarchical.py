@@ -14,6 +14,7 @@ from ..geometry.givens import cosine_powers
 from ..parameters.hooks import Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior.symmetries import ColumnSigns, Symmetry
+from ..tables import paired
 from . import priors as prior
 from .base import generator_for
 from .gaussian import fit_gaussian
@@ -134,6 +135,7 @@ class HierarchicalPPCA(GroupedModel):
 
     def prepare(self, X: Any, groups: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors."""
+        X, groups = paired({"X": X, "groups": groups})
         table = self._table(X, fitting)
         return table, self._groups(groups, len(table), fitting)
 

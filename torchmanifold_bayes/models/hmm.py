@@ -11,6 +11,7 @@ from .._random import categorical
 from ..parameters.hooks import BatchedDensity, Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
+from ..tables import as_column, paired, read_labels
 from . import markov
 from . import priors as prior
 from .base import Model, ModelDensity, generator_for
@@ -24,7 +25,6 @@ from .mixture import (
     start_components,
 )
 from .priors import Priors
-from .table import read_labels
 
 _NETWORK_PARAMETERS = ("loadings", "eigenvalues", "intercept")
 
@@ -37,7 +37,7 @@ class SubspaceHMM(Model):
 
     Args:
         emission: "ppca" takes rows `(time, n_features)`, with the parameters and priors of `MixturePPCA`.
-            "network" takes symmetric matrices `(time, n_features, n_features)`, with one `NetworkEigenmodel` per
+            "network" takes symmetric matrices `(time, n_features, n_features)` or graphs, with one eigenmodel per
             state. Its diagonal is modelled unless it is NaN, and its eigenvalues are Normal(0, n_features).
         family: of a network's edges: "poisson", "logit" or "probit".
 
@@ -84,11 +84,14 @@ class SubspaceHMM(Model):
 
     def prepare(self, X: Any, sequences: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors."""
-        series = (
-            self._cast(read_networks(X, self.n_features, self.family, 3)[0])
-            if self.is_network
-            else self._table(X, fitting)
-        )
+        X, sequences = paired({"X": X, "sequences": as_column(sequences, "sequences")})
+        if self.is_network:
+            series, names = read_networks(
+                X, self.n_features, self.family, 3, None if fitting else self.columns
+            )
+            series, self.columns = self._cast(series), names if fitting else self.columns
+        else:
+            series = self._table(X, fitting)
         if sequences is None:
             return (series,)
         if not isinstance(sequences, Tensor) or sequences.shape != (len(series),):

@@ -20,11 +20,11 @@ from ..parameters.manifolds import axes_parameter
 from ..posterior import Posterior
 from ..posterior.summary import central_interval
 from ..posterior.symmetries import ColumnSigns, Symmetry
+from ..tables import as_table, refuse_cells
 from .base import Model, generator_for
 from .eigenbasis import Eigenbasis
 from .priors import Priors
 from .spectrum import spectrum
-from .table import as_table, refuse_cells
 
 _SWEEPS = 3
 """Sweeps of rotations for each draw of the noise: they cost less than the change of basis around them."""
@@ -89,7 +89,7 @@ class KarhunenLoeve(Model):
         self.noise_prior = noise_prior and tuple(
             require_positive("noise_prior", part) for part in noise_prior
         )
-        modes = torch.zeros(n_features, 0) if known is None else as_table(known)[0]
+        modes = torch.zeros(n_features, 0) if known is None else as_table(known, "known").values
         if modes.ndim != 2 or len(modes) != n_features or modes.shape[1] >= rank:
             raise ValueError(
                 f"known must have shape ({n_features}, q) with q < rank = {rank}, but has {tuple(modes.shape)}."

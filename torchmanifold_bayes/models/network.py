@@ -22,7 +22,8 @@ _BAND_ROWS = 64
 class NetworkEigenmodel(Model):
     """Each pair of nodes has an edge with natural parameter intercept + (U diag(eigenvalues) Uᵀ)ᵢⱼ.
 
-    The data are one symmetric `(n_nodes, n_nodes)` matrix. NaN is a missing edge, and the diagonal is ignored.
+    The data are one symmetric `(n_nodes, n_nodes)` matrix or a networkx graph, whose weights are the counts of
+    the Poisson family. NaN is a missing edge, and the diagonal is ignored. Nodes are matched by name.
     Parameters are `loadings` U `(n_nodes, rank)`, `eigenvalues` `(rank,)` of either sign, and `intercept`. Draws
     are sorted by decreasing eigenvalue. Priors: U uniform, eigenvalues Normal(0, √n_nodes), intercept
     Normal(0, 10).
@@ -56,13 +57,9 @@ class NetworkEigenmodel(Model):
 
     def prepare(self, X: Any, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the adjacency matrix as a checked tensor."""
-        values, names = read_networks(X, self.n_features, self.family, 2)
+        values, names = read_networks(X, self.n_features, self.family, 2, None if fitting else self.columns)
         if fitting:
             self.columns = names
-        elif names and self.columns and names != self.columns:
-            raise ValueError(
-                "The nodes of X are not those that the model was fitted on, in that order; reindex it."
-            )
         return (self._cast(values),)
 
     def _log_likelihood(self, values: Values, *summary: Any) -> Tensor:

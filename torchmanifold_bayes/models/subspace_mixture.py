@@ -13,6 +13,7 @@ from ..parameters.hooks import Values, per_chain_sum
 from ..parameters.manifolds import axes_parameter
 from ..posterior import Posterior
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
+from ..tables import paired, refuse_cells
 from . import priors as prior
 from .clustering import fit_components
 from .conway_walk import ConwayWalk
@@ -20,7 +21,6 @@ from .low_rank import LowRankGaussian, Observed
 from .mixture import COMPONENT_PARAMETERS, MixtureModel, component_features
 from .priors import Priors
 from .subspace_sweep import ExactSweep, MixturePrior, active_columns, log_ratio_prior
-from .table import refuse_cells
 
 _SWEPT = (*COMPONENT_PARAMETERS, "weights", "dimensions")
 
@@ -153,6 +153,7 @@ class SubspaceMixture(MixtureModel):
 
     def prepare(self, X: Any, y: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors."""
+        X, y = paired({"X": X, "y": y})
         table = self._table(X, fitting)
         if fitting:
             refuse_cells(

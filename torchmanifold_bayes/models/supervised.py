@@ -9,13 +9,13 @@ from torch.nn.functional import pad
 
 from .._checks import require_choice, require_count
 from ..parameters.hooks import Values
+from ..tables import as_column, as_table, paired, warn_of_slips
 from . import priors as prior
 from .base import generator_for
 from .columns import column_specs
 from .exponential_family import LatentModel
 from .latent import Cells, laplace
 from .priors import Priors
-from .table import as_table
 
 _RESPONSES = {
     "binary": "bernoulli",
@@ -85,6 +85,7 @@ class SupervisedPCA(LatentModel):
 
     def prepare(self, X: Any, y: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors."""
+        X, y = paired({"X": X, "y": y})
         table = self._table(X, fitting)
         if y is None and fitting:
             raise ValueError("SupervisedPCA needs the response as well: pass X, y.")
@@ -93,11 +94,17 @@ class SupervisedPCA(LatentModel):
                 torch.full((len(table),), -1) if y is None else y, len(table), self.n_classes, "y", fitting
             )
         else:
-            y = torch.full_like(table[:, 0], torch.nan) if y is None else as_table(y)[0].to(table)
+            y = (
+                torch.full_like(table[:, 0], torch.nan)
+                if y is None
+                else as_table(as_column(y, "y"), "y").values.to(table)
+            )
             if y.shape != (len(table),) or y.isinf().any():
                 raise ValueError(
                     f"y must be {len(table)} finite or missing numbers, but has shape {tuple(y.shape)}."
                 )
+            if fitting:
+                warn_of_slips(y.unsqueeze(1), ["y"], "the response")
         self._checked(self._joined(table, y))
         return table, y
 

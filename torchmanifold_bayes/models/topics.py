@@ -13,14 +13,13 @@ from .._checks import require_choice, require_count
 from .._random import gamma, normal
 from ..distributions.base import unit
 from ..distributions.von_mises_fisher import VonMisesFisher, log_scaled_normalizer
-from ..parameters.data import array_to_tensor
 from ..parameters.hooks import Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior.subspace import varimax
+from ..tables import array_to_tensor, column_label, own_names, warn_of_slips
 from . import priors as prior
 from .base import Model, generator_for
 from .priors import Priors
-from .table import column_label
 from .topic_sweep import TopicSweep, project
 
 _USED_SHARE = 0.2
@@ -68,6 +67,10 @@ class SphericalTopicModel(Model):
             "alpha": D.Gamma(one / 2, 2 * one, False),
         }
 
+    def _look_over(self, table: Tensor) -> None:
+        """Words that always occur together are no mistake."""
+        warn_of_slips(table, self.columns)
+
     def prepare(self, X: Any, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the counts as a checked sparse tensor."""
         if hasattr(X, "tocoo"):
@@ -76,6 +79,8 @@ class SphericalTopicModel(Model):
             X = torch.sparse_coo_tensor(index, array_to_tensor(X.data), X.shape, check_invariants=True)
         if not isinstance(X, Tensor) or X.layout == torch.strided:
             X = self._table(X, fitting)
+        elif fitting:
+            self.columns = None
         if X.ndim != 2 or X.shape[1] != self.n_features:
             raise ValueError(f"X must have shape (documents, {self.n_features}), but has {tuple(X.shape)}.")
         counts = self._cast(X.to_sparse_coo()).coalesce()
@@ -176,7 +181,7 @@ class SphericalTopicModel(Model):
     ) -> list[dict[str, list[Any]]]:
         """For each topic, its "positive" and "negative" words, strongest first. `topics` may be a posterior mean."""
         words: Sequence[Any] = (
-            vocabulary if vocabulary is not None else self.columns or range(self.n_features)
+            vocabulary if vocabulary is not None else own_names(self.columns) or range(self.n_features)
         )
         if len(words) != self.n_features:
             raise ValueError(f"vocabulary must have {self.n_features} words, but has {len(words)}.")

@@ -18,9 +18,9 @@ from ..parameters.sites import find_sites
 from ..posterior import Posterior
 from ..posterior.diagnostics import array_stats
 from ..posterior.summary import central_interval
+from ..tables import as_table
 from .base import Model
 from .ppca import PPCA
-from .table import as_table
 
 
 def sample_prior(model: Model, *data: Any, draws: int = 1000, seed: Seed = None) -> Posterior:

@@ -2,43 +2,19 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-
-def array_to_tensor(array: np.ndarray) -> Tensor:
-    """Share the array's memory where torch can, and copy it where it cannot."""
-    native = array.dtype.newbyteorder("=")
-    return torch.from_numpy(
-        np.require(array, native, ["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"]).view(np.ndarray)
-    )
+from ..tables import as_table, as_tensor, has_infinity, is_frame, paired, warn_of_slips
 
 
-def as_tensor(item: Any, position: int) -> Any:
-    """Arrays, tables and lists of numbers become tensors; integers stay integers; the rest passes through."""
-    if hasattr(item, "to_numpy"):
-        array = item.to_numpy()
-        if array.dtype == object:
-            try:
-                array = item.to_numpy(dtype=float, na_value=np.nan)
-            except (TypeError, ValueError) as error:
-                raise ValueError(
-                    f"data[{position}] is not numeric ({error}); drop or encode such columns."
-                ) from None
-        item = array
-    if isinstance(item, np.ma.MaskedArray):
-        item = np.ma.filled(item.astype(float), np.nan)
-    if isinstance(item, np.ndarray) and item.dtype.kind in "biuf":
-        return array_to_tensor(item)
-    return item
-
-
-def has_infinity(tensor: Tensor) -> bool:
-    """Without a temporary of the tensor's size, which for a large table would double the memory."""
-    if not tensor.is_floating_point() or tensor.layout != torch.strided or tensor.is_meta:
-        return False
-    return any(bool(part.isinf().any()) for part in torch.atleast_1d(tensor).split(2**14))
+def as_tensors(data: tuple[Any, ...], fitting: bool = False) -> tuple[Any, ...]:
+    """For a module with no `prepare` hook. Labelled rows are paired, and when fitting, frames are looked over."""
+    named = {f"data[{position}]": item for position, item in enumerate(data)}
+    for name, item in named.items():
+        if fitting and is_frame(item):
+            warn_of_slips(*as_table(item, name), name)
+    return tuple(as_tensor(item, name) for name, item in zip(named, paired(named, strict=False), strict=True))
 
 
 def require_no_infinity(data: tuple[Any, ...]) -> None:

@@ -10,7 +10,7 @@ from torch import Generator, Tensor, nn
 
 from .._checks import InferenceWarning
 from ..geometry.frames import newton_schulz
-from .data import as_tensor, move, require_no_infinity, row_count
+from .data import as_tensors, move, require_no_infinity, row_count
 from .hooks import Values, density_hook
 from .manifolds import manifold_kind, require_on_manifold
 from .sites import Shadow, find_sites
@@ -120,7 +120,7 @@ class Target:
     def _tensors(self, data: tuple[Any, ...], fitting: bool) -> tuple[Any, ...]:
         if self.hook("prepare") is not None:
             return tuple(self.module.prepare(*data, fitting=fitting))
-        data = tuple(as_tensor(item, position) for position, item in enumerate(data))
+        data = as_tensors(data, fitting)
         require_no_infinity(data)
         return data
 

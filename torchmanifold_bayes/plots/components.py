@@ -8,9 +8,9 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
-from ..models.table import read_labels
 from ..posterior import Posterior, varimax
 from ..posterior.summary import axis_labels, quantiles
+from ..tables import read_labels
 from .style import array, axes_for, plain
 
 

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from .._checks import require_count, require_fraction
 from .._random import Seed, as_generator, borrowed_global_state
-from ..parameters.data import as_tensor, move
+from ..parameters.data import as_tensors, move
 from ..parameters.hooks import Values
 from ..parameters.sites import Shadow, find_sites
 from ..parameters.target import device_of
@@ -199,9 +199,7 @@ class Posterior(Mapping[str, Tensor]):
         if hasattr(self.module, "prepare"):
             data = self.module.prepare(*data, fitting=False)
         dtype = next(self.module.parameters()).dtype
-        data = move(
-            tuple(as_tensor(item, place) for place, item in enumerate(data)), device_of(self.module), dtype
-        )
+        data = move(as_tensors(data), device_of(self.module), dtype)
         return self.apply(lambda module: module.log_likelihood(*data))
 
     def to_arviz(self, *data: Any, **groups: Values) -> Any:

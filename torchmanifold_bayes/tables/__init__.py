@@ -1,0 +1,39 @@
+"""The one intake of tables, labels and networks, for built-in models, users' modules and estimators."""
+
+from .dependence import dependencies
+from .labels import as_column, read_labels
+from .matching import in_order, own_names, paired, read_table, row_labels
+from .networks import as_networks
+from .reading import (
+    Table,
+    array_to_tensor,
+    as_table,
+    as_tensor,
+    column_label,
+    has_infinity,
+    is_frame,
+    refuse_cells,
+)
+from .slips import listed, warn_of_slips
+
+__all__ = [
+    "Table",
+    "array_to_tensor",
+    "as_column",
+    "as_networks",
+    "as_table",
+    "as_tensor",
+    "column_label",
+    "dependencies",
+    "has_infinity",
+    "in_order",
+    "is_frame",
+    "listed",
+    "own_names",
+    "paired",
+    "read_labels",
+    "read_table",
+    "refuse_cells",
+    "row_labels",
+    "warn_of_slips",
+]

@@ -1,0 +1,132 @@
+"""Columns that are valid numbers but are probably a mistake: row numbers, and codes for missing cells."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import warn
+from .reading import column_label
+
+_SCREEN_NUMBERS, FEWEST_SCREEN_ROWS = 2**20, 500
+"""Screens read evenly spaced rows, about this many cells in all; what they find is confirmed on the whole column."""
+_MOST_NAMED = 5
+_FEWEST_IN_ORDER, _FEWEST_WITH_GAPS = 8, 25
+"""From these many rows on, chance does not give consecutive values, or distinct ones that fill half of their range."""
+_UNIFORM_RANGES = (2.6, 4.6)
+"""Evenly spread values have a range of √12 standard deviations; normal ones soon have more, and binary ones 2."""
+_CLUSTER_GAP, _MOST_CODES = 0.25, 3
+"""Values are split into groups at gaps of this share of their range, and a group of codes has few distinct values."""
+_FAR_RANGES, _FAR_NINES_SDS, _WIDEST_CORE_SDS = 3, 4, 8
+"""A code lies three ranges from the other values, or four sds if it is all nines. A wider core is sparse counts."""
+
+
+def screened(table: Tensor, rows: int = FEWEST_SCREEN_ROWS) -> Tensor:
+    return (
+        table[:: max(1, len(table) // max(rows, _SCREEN_NUMBERS // table.shape[1]))].detach().cpu().double()
+    )
+
+
+def column_sds(table: Tensor) -> Tensor:
+    return (table - table.nanmean(0)).square().nanmean(0).sqrt()
+
+
+def _is_row_number(column: np.ndarray) -> bool:
+    """Evenly spaced values in any units and order, perhaps with rows dropped; or whole numbers that only rise."""
+    ordered, steps = np.sort(column), np.diff(column)
+    gaps = np.diff(ordered)
+    if len(column) < _FEWEST_IN_ORDER or not gaps.min() > 0:
+        return False
+    is_sorted, is_long = bool((steps > 0).all() or (steps < 0).all()), len(column) >= _FEWEST_WITH_GAPS
+    multiples = gaps / gaps.min()
+    on_grid = np.abs(multiples - multiples.round()).max() < 0.01
+    if on_grid and multiples.mean() < (2 if is_long else 1.01):
+        return is_sorted or is_long
+    return is_sorted and is_long and bool((column == column.round()).all())
+
+
+def _row_numbers(table: Tensor, sample: Tensor) -> list[int]:
+    ranges = (sample.amax(0) - sample.amin(0)) / column_sds(sample)
+    candidates = ((ranges > _UNIFORM_RANGES[0]) & (ranges < _UNIFORM_RANGES[1])).nonzero()[:, 0]
+    # Values on a grid have no two much nearer than the rest, which rules out measurements without a full sort.
+    gaps = sample[:, candidates].sort(0).values.diff(dim=0)
+    spacing = gaps.sum(0) / len(table)
+    whole = (sample[:, candidates].frac() == 0).all(0)
+    candidates = candidates[(gaps > spacing * 0.4 * ~whole).all(0)].tolist()
+    found = [j for j in candidates if _is_row_number(table[:, j].detach().cpu().double().numpy())]
+    # Where most columns look so, the table holds ranks or a design.
+    return found if 2 * len(found) <= table.shape[1] else []
+
+
+def _code_in(column: np.ndarray) -> tuple[float, int] | None:
+    """A far outlying value that is repeated, and its count."""
+    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    cuts = np.flatnonzero(np.diff(values) > _CLUSTER_GAP * (values[-1] - values[0])) + 1
+    groups = np.split(np.arange(len(values)), cuts)
+    core = max(groups, key=lambda group: (len(group), counts[group].sum()))
+    low, high = values[core[[0, -1]]]
+    mean = np.average(values[core], weights=counts[core])
+    sd = np.sqrt(np.average((values[core] - mean) ** 2, weights=counts[core]))
+    for group in groups:
+        top = group[counts[group].argmax()]
+        if group is core or len(group) > _MOST_CODES or counts[top] < 2 or high == low:
+            continue
+        distance, is_nines = (
+            max(low - values[top], values[top] - high),
+            set(f"{abs(values[top]):.10g}") <= set("9."),
+        )
+        far = distance > _FAR_RANGES * (high - low)
+        is_sparse = high - low > _WIDEST_CORE_SDS * sd and 2 * counts[core].max() > counts[core].sum()
+        if (far and (is_nines or not is_sparse)) or (
+            is_nines and not is_sparse and distance > max(_FAR_NINES_SDS * sd, 2)
+        ):
+            return float(values[top]), int(counts[top])
+    return None
+
+
+def _codes(table: Tensor, sample: Tensor) -> dict[int, tuple[float, int]]:
+    pieces = table.detach().split(max(1, _SCREEN_NUMBERS // table.shape[1]))
+    low = torch.stack([piece.nan_to_num(torch.inf).amin(0) for piece in pieces]).amin(0)
+    high = torch.stack([piece.nan_to_num(-torch.inf).amax(0) for piece in pieces]).amax(0)
+    # A gap of a quarter of the range leaves one of its eighths empty.
+    eighths = ((sample - low.cpu()) / (high - low).cpu() * 8).nan_to_num(0.0).long().clamp(0, 7)
+    has_gap = (
+        torch.zeros(8, table.shape[1], dtype=torch.bool, device="cpu")
+        .scatter_(0, eighths, True)[1:7]
+        .all(0)
+        .logical_not()
+    )
+    places = (has_gap & (high > low).cpu()).nonzero()[:, 0].to(table.device)
+    repeats = sum(
+        torch.stack([(piece[:, places] == end[places]).sum(0) for end in (low, high)]) for piece in pieces
+    )
+    candidates = places[(torch.as_tensor(repeats) > 1).any(0)].tolist()
+    found = {j: _code_in(table[:, j].detach().cpu().double().numpy()) for j in candidates}
+    return {j: code for j, code in found.items() if code is not None}
+
+
+def listed(labels: Sequence[str]) -> str:
+    return ", ".join(labels[:_MOST_NAMED]) + (
+        f" and {len(labels) - _MOST_NAMED} more" if labels[_MOST_NAMED:] else ""
+    )
+
+
+def warn_of_slips(table: Tensor, names: Sequence[str] | None, name: str = "X") -> None:
+    """Name the columns of `(rows, columns)` that look like a row number, or that hold a code such as −999."""
+    if len(table) < _FEWEST_IN_ORDER or not table.is_floating_point():
+        return
+    sample = screened(table)
+    if numbered := [column_label(names, j) for j in _row_numbers(table, sample)]:
+        warn(
+            f"In {name}, {listed(numbered)} looks like a row number or an id. If it is no measurement, drop it."
+        )
+    coded = [
+        f"{column_label(names, j)} holds {code:g} in {count} rows"
+        for j, (code, count) in _codes(table, sample).items()
+    ]
+    if coded:
+        warn(
+            f"In {name}, {listed(coded)}, far from the other values. If that is a code for a missing value, replace "
+            "it by NaN."
+        )
