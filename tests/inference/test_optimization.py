@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import torchmanifold_bayes as tmb
+from tests.models.zoo import example
 from tests.support import (
     DOUBLE,
     LIMIT,
@@ -140,3 +141,34 @@ def test_the_default_guide_has_hmcs_spread_on_the_mid_case():
     exact, approximate = tmb.sample(model, X, **QUIET), tmb.fit_vi(model, X, **QUIET).sample(4000)
     for name in ("scales", "loadings"):
         assert (approximate[name].std((0, 1)) / exact[name].std((0, 1)) - 1).abs().max() < 0.2
+
+
+@pytest.mark.parametrize("name", ["bernoulli", "probit", "ppca", "factor"])
+def test_the_reported_density_is_the_models(name):
+    model, data = example(name)
+    batches = [{"batch_size": 10}] * (name in ("ppca", "factor"))
+    for options in ({}, {"optimizer": torch.optim.Adam}, *batches):
+        mode = tmb.fit_map(model.double(), *data, steps=20, **options, **QUIET)
+        assert mode.log_prob == pytest.approx(model.log_prob(*data).item())
+
+
+def test_with_scores_every_optimizer_climbs_the_documented_density():
+    torch.manual_seed(0)
+    X = (spiked(60, 8, (4.0,)) > 0).double()
+    default, stepped = (tmb.models.ExponentialFamilyPCA(8, 1).double() for _ in range(2))
+    tmb.fit_map(default, X, **QUIET)
+    search = lambda parameters: torch.optim.LBFGS(parameters, line_search_fn="strong_wolfe")  # noqa: E731
+    tmb.fit_map(stepped, X, optimizer=search, **QUIET)
+    torch.testing.assert_close(stepped.scales, default.scales, rtol=0.02, atol=0)
+    assert torch.autograd.grad(default.log_prob(X), default.scores)[0].abs().max() < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::geoopt.optim.rlinesearch.LineSearchWarning")
+def test_geoopts_line_search():
+    kind, field = geoopt.optim.RiemannianLineSearch, torch.randn(5, 2, dtype=torch.float64)
+    for given in (lambda _: kind, lambda _: lambda ps: kind(ps, "wolfe"), lambda m: kind(m.parameters())):
+        module = Density(lambda m: (m.frame * field).sum(), frame=tmb.stiefel(5, 2, dtype=torch.float64))
+        mode = tmb.fit_map(module, optimizer=given(module), **QUIET)
+        assert mode.converged and mode.log_prob == pytest.approx(
+            float(torch.linalg.svdvals(field).sum()), abs=1e-4
+        )

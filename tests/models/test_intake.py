@@ -69,7 +69,12 @@ def test_a_second_argument_is_matched_by_label(make, second):
     X, model = frame().set_axis(IDS), make()
     expected = model.prepare(X, second, fitting=True)[1]
     as_columns = second.to_frame(), second.to_numpy()[:, None], pl.DataFrame({"y": second.tolist()})
-    for same in (second.iloc[SHUFFLE], second.to_frame().iloc[SHUFFLE], second.reset_index(drop=True), *as_columns):
+    for same in (
+        second.iloc[SHUFFLE],
+        second.to_frame().iloc[SHUFFLE],
+        second.reset_index(drop=True),
+        *as_columns,
+    ):
         assert torch.equal(model.prepare(X, same, fitting=True)[1], expected)
     assert torch.equal(model.prepare(X.reset_index(drop=True), second)[1], expected)
     with pytest.raises(ValueError, match="row labels.*differ in.*'id0', 'stranger'"):
@@ -107,7 +112,12 @@ def test_every_librarys_frames_read_alike(make):
     tmb.fit_map(model, make(columns()), **QUIET)
     assert model.columns == list("abcdef")
     assert torch.equal(model(make(columns("fedcba"))), model(frame()))
-    for cells in ([datetime.date(2020, 1, 1)], [datetime.datetime(2020, 1, 1)], [datetime.timedelta(1)], ["1"]):
+    for cells in (
+        [datetime.date(2020, 1, 1)],
+        [datetime.datetime(2020, 1, 1)],
+        [datetime.timedelta(1)],
+        ["1"],
+    ):
         with pytest.raises(ValueError, match="dates.*column 'c'"):
             model(make(columns(c=cells * ROWS)))
     holed = model.prepare(make(columns(a=[None, 1] * 20, b=[True, None] * 20)))[0]
@@ -156,8 +166,17 @@ def test_networks_come_as_graphs_and_labelled_frames():
     poisson, probit = M.NetworkEigenmodel(34, 2, "poisson"), M.NetworkEigenmodel(34, 2)
     dashed = counts.astype(int).astype(str).where(off, "-")
     sparse = torch.tensor(counts.to_numpy()).to_sparse()
-    for same in (sparse, counts.iloc[:, ::-1], counts.where(off, -0.5), counts.where(off, np.inf), dashed, graph):
-        np.testing.assert_array_equal(poisson.prepare(same, fitting=True)[0].numpy()[off], counts.to_numpy()[off])
+    for same in (
+        sparse,
+        counts.iloc[:, ::-1],
+        counts.where(off, -0.5),
+        counts.where(off, np.inf),
+        dashed,
+        graph,
+    ):
+        np.testing.assert_array_equal(
+            poisson.prepare(same, fitting=True)[0].numpy()[off], counts.to_numpy()[off]
+        )
     np.testing.assert_array_equal(poisson.prepare(counts.iloc[::-1, ::-1])[0], counts)
     np.testing.assert_array_equal(probit.prepare(graph)[0].numpy()[off], counts.to_numpy()[off] > 0)
     assert tmb.sample(probit, graph, **TINY).summary("loadings").labels[0] == "loadings[n0, 0]"
@@ -179,7 +198,9 @@ def test_a_view_of_one_column():
     y = -X[:, 0] + 0.5 * X[:, 1] + spiked(300, 1, (1.0,), seed=1)[:, 0]
     signal = X @ torch.linalg.svd(X - X.mean(0), full_matrices=False)[2][0]
     expected = float(torch.corrcoef(torch.stack([signal, y]))[0, 1].abs())
-    posterior = tmb.sample(M.CCA([1, 5], 1), pd.Series(y.numpy()), X, chains=4, warmup=100, draws=100, **QUIET)
+    posterior = tmb.sample(
+        M.CCA([1, 5], 1), pd.Series(y.numpy()), X, chains=4, warmup=100, draws=100, **QUIET
+    )
     assert float(posterior.mean("correlations")) == pytest.approx(expected, abs=0.05)
     guess = posterior.thinned(20).expect(lambda model: model.predict(None, X)[0])[:, 0]
     assert torch.corrcoef(torch.stack([guess, y]))[0, 1] > expected - 0.02
@@ -189,10 +210,16 @@ def test_a_view_of_one_column():
 
 @pytest.mark.parametrize("route", [tmb.sample, tmb.fit_map, tmb.fit_vi])
 def test_a_copied_column_is_refused_where_it_would_stall(route):
-    for model in (M.FactorAnalysis(6, 2), M.GrassmannFactorAnalysis(6, 2), M.ExponentialFamilyPCA(6, 2, "gaussian")):
+    for model in (
+        M.FactorAnalysis(6, 2),
+        M.GrassmannFactorAnalysis(6, 2),
+        M.ExponentialFamilyPCA(6, 2, "gaussian"),
+    ):
         with pytest.raises(ValueError, match="column 'e' is a copy or rescaling of column 'b'"):
             route(model, frame(e=lambda X: 32 - 1.8 * X["b"]), **QUIET)
-    with pytest.raises(ValueError, match="column 'f' is an exact linear function of column 'a', column 'c'\\."):
+    with pytest.raises(
+        ValueError, match="column 'f' is an exact linear function of column 'a', column 'c'\\."
+    ):
         route(M.FactorAnalysis(6, 2), frame(f=lambda X: X["a"] + X["c"]).astype("float32"), **QUIET)
 
 
@@ -214,7 +241,13 @@ def test_row_numbers_and_codes_are_warned_of():
     for ids in (counted, 1001 + rng.permutation(counted), counted / counted.std(), kept):
         assert "column 'c' looks like a row number" in said_of(frame(200, c=ids))
     answers, coded = rng.integers(1, 6, 200), counted % 40 == 0
-    for values, code in ((frame(200)["c"], -999), (answers, 99), (answers, -9), (answers % 2, 9), (100 + answers, 0)):
+    for values, code in (
+        (frame(200)["c"], -999),
+        (answers, 99),
+        (answers, -9),
+        (answers % 2, 9),
+        (100 + answers, 0),
+    ):
         assert f"column 'c' holds {code} in 5 rows" in said_of(frame(200, c=np.where(coded, code, values)))
     X = spiked(30_000, 100)
     X[[7, 11], 42] = -9999
@@ -225,6 +258,11 @@ def test_ordinary_tables_get_no_warning():
     from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
     rng = np.random.default_rng(0)
-    made = [rng.random((300, 40)), rng.integers(1, 6, (300, 40)), rng.poisson(0.3, (50, 300)), rng.standard_t(2, (50, 300))]
+    made = [
+        rng.random((300, 40)),
+        rng.integers(1, 6, (300, 40)),
+        rng.poisson(0.3, (50, 300)),
+        rng.standard_t(2, (50, 300)),
+    ]
     for table in (*made, *(load().data for load in (load_wine, load_breast_cancer, load_diabetes))):
         assert said_of(table) == ""

@@ -6,7 +6,8 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from ..models import PPCA, predictive_interval
+from ..geometry import polar
+from ..models import PPCA, mean_components, mean_scores, predictive_interval
 from .base import DensityScore, SampledEstimator
 
 
@@ -34,10 +35,8 @@ class _PPCAEstimator(DensityScore, TransformerMixin, SampledEstimator):
             min(min(shape) - 1, 2) if self.n_components is None else self.n_components
         )
         self._sample(PPCA(shape[1], self.n_components_, shrinkage=self.shrinkage), table)
-        self.components_, self.mean_ = (
-            self.posterior_.mean("loadings").T.numpy(),
-            self.posterior_.mean("mean").numpy(),
-        )
+        self.components_ = polar(mean_components(self.posterior_)).T.numpy()
+        self.mean_ = self.posterior_.mean("mean").numpy()
         self.explained_variance_ratio_ = self.posterior_.mean("explained_variance").numpy()
         return self
 
@@ -46,18 +45,19 @@ class BayesianPCA(ClassNamePrefixFeaturesOutMixin, _PPCAEstimator):
     """`tmb.models.PPCA` as a transformer that accepts NaN. `transform` gives posterior mean scores of unit prior sd.
 
     `n_components` is 2 by default, or what the table allows. `sample_options` go to `tmb.sample`. After `fit`,
-    `posterior_` holds the draws, and `components_`, `mean_` and `explained_variance_ratio_` their means.
+    `posterior_` holds the draws, `mean_` and `explained_variance_ratio_` their means, and `components_` the
+    orthonormal axes of `tmb.models.mean_components`.
 
     >>> scores = BayesianPCA(1, random_state=0).fit_transform(torch.randn(50, 1) * 5 + torch.randn(50, 4))
     """
 
     def transform(self, X: Any) -> np.ndarray:
         table = self._table(X)
-        return self._expect(lambda model: model(table))
+        return mean_scores(self.posterior_, table).numpy()
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return self.mean_ + check_array(X) @ self._expect(lambda model: model.loadings * model.scales).T
+        return self.mean_ + check_array(X) @ mean_components(self.posterior_).T.numpy()
 
 
 class BayesianImputer(OneToOneFeatureMixin, _PPCAEstimator):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from .._checks import require_frame_shape
+from .._checks import require_frame_shape, require_real
 
 
 def in_full_precision(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -16,6 +16,7 @@ def in_full_precision(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor]
 
     @functools.wraps(function)
     def wrapped(matrix: Tensor) -> Tensor:
+        require_real("The matrix", matrix.dtype)
         wide = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
         if matrix.is_meta or not torch.is_autocast_enabled(matrix.device.type):
             return function(wide).to(matrix.dtype)
@@ -97,6 +98,7 @@ def uniform_frames(
     if len(shape) < 2:
         raise ValueError(f"shape must end in (n, k), but got {shape}.")
     require_frame_shape(*shape[-2:])
+    require_real(f"dtype={dtype}", dtype)
     return orthonormalize(torch.randn(shape, generator=generator, dtype=dtype, device=device))
 
 

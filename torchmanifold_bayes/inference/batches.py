@@ -1,5 +1,6 @@
 """Minibatches, from tensors or from a DataLoader."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -11,6 +12,9 @@ from .._checks import require_count
 from .._random import as_generator, borrowed_global_state
 from ..parameters.data import row_count, take_rows
 from ..parameters.target import Target
+
+_EPOCH_ROWS = 1024
+"""A pass without gradients has room for larger batches than a step."""
 
 
 def _as_tuple(batch: Any) -> tuple[Any, ...]:
@@ -49,6 +53,19 @@ class Minibatches:
                 self._epoch = iter(loader)
                 batch = next(self._epoch)
         return batch
+
+    def epoch(self) -> Iterator[tuple[Any, ...]]:
+        """Every row once."""
+        if self.loader is None:
+            every = torch.arange(self.rows, device=self.target.device)
+            yield from (
+                take_rows(self.target.data, rows) for rows in every.split(max(self.size, _EPOCH_ROWS))
+            )
+            return
+        with borrowed_global_state(self.generator):
+            batches = iter(self.loader)
+            first = next(batches)
+        yield from (self.target.convert(_as_tuple(batch)) for batch in itertools.chain([first], batches))
 
     def draw(self) -> tuple[Any, ...]:
         if self.loader is not None:

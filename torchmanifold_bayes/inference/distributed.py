@@ -25,6 +25,10 @@ class Pool:
         """All ranks' tensors, joined along the first dimension."""
         return tensor
 
+    def join(self, items: list[Any]) -> list[Any]:
+        """All ranks' lists, end to end."""
+        return items
+
     def share_start(self, module: nn.Module) -> None:
         """Give every rank the first rank's parameters and buffers."""
 
@@ -69,6 +73,11 @@ class RankPool(Pool):
         parts = [torch.empty_like(own) for _ in range(self.size)]
         self._run(dist.all_gather, parts, own)
         return torch.cat(parts).to(tensor.device)
+
+    def join(self, items: list[Any]) -> list[Any]:
+        parts: list[Any] = [None] * self.size
+        self._run(dist.all_gather_object, parts, items)
+        return [item for part in parts for item in part]
 
     def share_start(self, module: nn.Module) -> None:
         for tensor in (*module.parameters(), *module.buffers()):

@@ -11,7 +11,7 @@ from .._checks import require_count
 from .._random import Seed, as_generator, normal
 from ..geometry.frames import identity
 from ..parameters.data import move
-from ..parameters.hooks import BatchedDensity, Values
+from ..parameters.hooks import Values
 from ..parameters.local import LocalCoordinates
 from ..posterior import Posterior
 from .objective import Objective
@@ -118,8 +118,8 @@ class Guide(nn.Module):
 
     def elbo(self, *data: Any, draws: int = 8, rows: int | None = None) -> Tensor:
         """A differentiable estimate of the evidence lower bound. With `rows`, `data` is a batch of that many."""
-        target, custom = self.objective.target, self.objective.custom
-        if custom is not None and type(custom).encode is not BatchedDensity.encode:
+        target = self.objective.target
+        if self.objective.restates:
             # The guide's coordinates belong to the rows that it was made for.
             return self.log_ratios(draws, target.data).mean()
         if rows is not None:
@@ -138,6 +138,5 @@ class Guide(nn.Module):
         sizes = [len(part) for part in torch.arange(require_count("draws", draws)).split(100)]
         parts = [self.objective.decode(self.rsample(size, generator)[0], generator) for size in sizes]
         values = {name: torch.cat([part[name].cpu() for part in parts]).unsqueeze(0) for name in parts[0]}
-        return make_posterior(
-            self.objective.target, values, {}, {"method": "variational", "pareto_k": self.pareto_k}
-        )
+        info = {"method": "variational", "pareto_k": self.pareto_k}
+        return make_posterior(self.objective.target, self.objective.symmetries, values, {}, info)

@@ -1,6 +1,5 @@
 """`fit_map`: move a module to the mode of its posterior."""
 
-import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -14,20 +13,20 @@ from tqdm.auto import tqdm
 
 from .._checks import InferenceWarning, require_count
 from .._random import Seed, as_generator
-from ..parameters.constrain import assign, stored_tensor
+from ..parameters.constrain import assign
+from ..parameters.copies import copy_module, with_precision
 from ..parameters.hooks import Values
 from ..parameters.local import LocalCoordinates
-from ..parameters.optim import keep_on_manifold
-from ..parameters.sites import find_sites
-from ..parameters.target import LogProb, Target, device_of
-from .objective import Objective, OptimizerFactory, Plateaus, set_gradients
+from ..parameters.target import LogProb, device_of
+from .objective import Objective, OptimizerFactory, Plateaus
+from .stepping import chart_priors, step_with
 
 _ROUND = 60
 
 
 @dataclass(frozen=True)
 class Mode:
-    """The log density reached (on the last batch, if minibatched), the steps taken, and whether it had settled."""
+    """The module's `log_prob` on all rows, with any prior of a chart; the steps taken; and whether they had settled."""
 
     log_prob: float
     steps: int
@@ -49,6 +48,11 @@ def fit_map(
 
     The density is that of the constrained values, with no Jacobian, so the mode does not depend on the chart.
 
+    Models with `scores` for each row, `ExponentialFamilyPCA` and `SupervisedPCA`, are the exception. Their joint mode
+    inflates the scales and can leave a column without noise, so the fit maximises `log_prob` − ½ Σ log det A, where A
+    approximates the precision of a row's scores. That is a Laplace approximation with the scores integrated out,
+    and it leaves the scores at their mode given the other parameters. Every optimiser climbs the same density.
+
     Args:
         optimizer: a torch or geoopt optimiser: its class, a function from parameters to one, or an instance
             made on the module's parameters. Geoopt parameters are kept on their manifolds. The default is
@@ -67,22 +71,23 @@ def fit_map(
     # A line search needs differences of the density that float32 cannot resolve.
     widens = optimizer is None and batch_size is None and generator.device.type != "mps"
     try:
-        working = copy.deepcopy(module).double() if widens else module
-        objective = Objective(working, data, log_prob, generator, initialize, batch_size)
+        working = with_precision(copy_module(module), torch.float64) if widens else module
+        objective = Objective(working, data, log_prob, generator, initialize, batch_size, for_mode=True)
     except RuntimeError:
         # The density may use float32 tensors that are not the module's parameters or buffers.
-        objective = Objective(module, data, log_prob, generator, initialize, batch_size)
+        objective = Objective(module, data, log_prob, generator, initialize, batch_size, for_mode=True)
     with tqdm(total=limit, disable=not progress, leave=False, desc="fit_map") as bar, torch.enable_grad():
         if optimizer is None:
             mode = (_stochastic if objective.batches else _quasi_newton)(objective, generator, limit, bar)
         else:
-            mode = _with_optimizer(objective, module, optimizer, limit, bar)
+            mode = Mode(*step_with(objective, module, optimizer, limit, bar))
             if mode.converged and objective.batches is None and _could_rise(objective, generator):
                 mode = replace(mode, converged=False)
     if not math.isfinite(mode.log_prob):
         raise ValueError(
             "The density became non-finite, so the module is unchanged. Lower the optimizer's learning rate."
         )
+    mode = replace(mode, log_prob=_log_prob(objective))
     module.load_state_dict(objective.target.module.state_dict())
     if not mode.converged:
         message = (
@@ -173,74 +178,24 @@ def _stochastic(objective: Objective, generator: Generator, limit: int, bar: tqd
 
 def _could_rise(objective: Objective, generator: Generator) -> bool:
     """An optimiser also stalls where a chart is flat, as at a pole. Fresh coordinates tell that from a mode."""
-    target = objective.target
-    local = LocalCoordinates(
-        [site for site in find_sites(target.module).values() if site.trainable and site.start.numel()]
-    )
+    local = objective.coordinates()
 
     def density(point: Tensor) -> Tensor:
         values, prior = local(point, mode=True)
-        return target.log_prob(values, target.data) + prior
+        return objective(values, objective.target.data) + prior
 
     before = float(density(torch.zeros_like(local.unit)[None]).detach())
     return climb(local, density, generator, 10, 1e-4).log_prob > before + max(2e-3, 1e-6 * abs(before))
 
 
-def _chart_priors(target: Target, module: nn.Module) -> Tensor | int:
-    terms = (site.chart.log_prior(stored_tensor(module, site.name)) for site in target.unknowns if site.chart)
-    return sum(term.sum() for term in terms if term is not None)
-
-
-def _with_optimizer(objective: Objective, module: nn.Module, given: Any, limit: int, bar: tqdm) -> Mode:
-    """Step the fitted copy's own parameters. An instance lends its class and settings."""
-    target, fitted = objective.target, objective.target.module
-    if isinstance(given, Optimizer):
-        twins = {id(parameter): fitted.get_parameter(name) for name, parameter in module.named_parameters()}
-        if any(id(parameter) not in twins for group in given.param_groups for parameter in group["params"]):
-            raise ValueError(
-                "optimizer holds parameters that are not the module's; make it from module.parameters()."
-            )
-        groups = [group | {"params": [twins[id(p)] for p in group["params"]]} for group in given.param_groups]
-        kind: Any = type(given)
-        optimizer: Any = kind(groups, lr=given.defaults["lr"])
-    elif isinstance(given, type):
-        optimizer = given([p for p in fitted.parameters() if p.requires_grad], lr=0.03)
-    elif callable(given):
-        optimizer = given([p for p in fitted.parameters() if p.requires_grad])
-    else:
-        raise TypeError(
-            f"optimizer must be an optimiser, its class or a function that makes one, but got {given!r}."
-        )
-    keep_on_manifold(optimizer)
-
-    parameters = [parameter for parameter in fitted.parameters() if parameter.requires_grad]
-
-    def loss_and_slopes(*_: Tensor) -> list[Tensor]:
-        rows = objective.batches.rows if objective.batches else None
-        with torch.enable_grad(), torch.nn.utils.parametrize.cached():
-            loss = -target.evaluate(fitted, batch, rows) - _chart_priors(target, fitted)
-            return [
-                loss.detach(),
-                *torch.autograd.grad(loss, parameters, allow_unused=True, materialize_grads=True),
-            ]
-
-    replayed = objective.replayed(loss_and_slopes, in_place=True)
-
-    def closure() -> Tensor:
-        loss, *slopes = replayed(*parameters)
-        set_gradients(parameters, slopes)
-        return loss
-
-    searches = isinstance(optimizer, LBFGS)
-    rule = Plateaus(optimizer, 3 if searches else 100, 0 if searches else 7, 1e-10)
-    taken, converged = 0, False
-    while taken < limit and not converged:
-        batch = objective.next_batch()
-        loss = optimizer.step(closure) if searches else closure()
-        if not loss.isfinite():
-            break
-        if not searches:
-            optimizer.step()
-        taken, converged = taken + 1, rule.finished(loss)
-        bar.update()
-    return Mode(-float(closure() if loss.isfinite() else loss), taken, converged)
+@torch.no_grad()
+def _log_prob(objective: Objective) -> float:
+    """The module's own density at its values, on all rows. What was climbed may drop constants or see one batch."""
+    target, module = objective.target, objective.target.module
+    total = chart_priors(target, module)
+    if objective.batches is None:
+        return float(total + target.evaluate(module, target.data))
+    likelihood = sum(
+        target.pair[1](module, *batch).sum(dtype=torch.float64) for batch in objective.batches.epoch()
+    )
+    return float(total + target.pair[0](module) + likelihood)

@@ -10,11 +10,12 @@ from torch import Generator, Tensor, nn
 from torch.optim import Optimizer
 
 from ..parameters.density import Density
-from ..parameters.hooks import Spliced, Values, value_and_slopes
+from ..parameters.hooks import BatchedDensity, Spliced, Values, value_and_slopes
 from ..parameters.local import LocalCoordinates
 from ..parameters.target import LogProb, Target
 from ..recording import Replayed
 from .batches import Minibatches, split_loader
+from .symmetry_checks import checked_symmetries
 
 OptimizerFactory = Callable[[Iterable[Tensor]], Optimizer]
 
@@ -28,9 +29,11 @@ class Objective:
         generator: Generator,
         initialize: bool,
         batch_size: int | None,
+        for_mode: bool = False,
     ) -> None:
         data, loader = split_loader(data)
-        self.target = target = Target(module, data, log_prob, generator, initialize)
+        self.target = target = Target(module, data, log_prob, generator, initialize, for_mode=for_mode)
+        self.symmetries = checked_symmetries(target)
         self.batches = self.custom = None
         if batch_size is not None or loader is not None:
             self.batches = Minibatches(target, batch_size, loader, generator, "A minibatch")
@@ -44,6 +47,11 @@ class Objective:
             site.name: raw[0] for site, raw in zip(density.sites, density.split(density.start()), strict=True)
         }
         return LocalCoordinates([replace(site, start=starts[site.name]) for site in self.target.unknowns])
+
+    @property
+    def restates(self) -> bool:
+        """Whether the objective is written in other values than the model's own."""
+        return self.custom is not None and type(self.custom).encode is not BatchedDensity.encode
 
     def next_batch(self) -> tuple[Any, ...]:
         return self.target.data if self.batches is None else self.batches.draw()
@@ -108,6 +116,7 @@ class Plateaus:
         if not mean < self.previous - max(0.5 * error, self.tolerance):
             self.cuts_left -= 1
             for group in self.optimizer.param_groups:
-                group["lr"] *= 0.4
+                if "lr" in group:
+                    group["lr"] *= 0.4
         self.previous = mean
         return self.cuts_left < 0

@@ -1,5 +1,6 @@
 """From raw draws to a `Posterior`, using what the module declares about itself."""
 
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from .. import native
@@ -7,23 +8,42 @@ from ..parameters.frame_charts import FrameChart
 from ..parameters.hooks import Values
 from ..parameters.target import Target
 from ..posterior import Posterior
-from ..posterior.symmetries import Rotation, Symmetry
+from ..posterior.symmetries import Symmetry
+
+
+def _fixed(target: Target, like: Values) -> Values:
+    lead = next(iter(like.values())).shape[:2]
+    sites = [site for site in target.sites.values() if not site.trainable]
+    values = {site.name: site.value(site.start).cpu() for site in sites}
+    return {name: value.expand(*lead, *value.shape) for name, value in values.items()}
+
+
+def needed_for(
+    keep: Collection[str], target: Target, symmetries: Sequence[Symmetry], example: Values
+) -> list[str]:
+    """The names in `keep`, and those whose draws decide how they are aligned. `example` is one draw of everything."""
+    needed, example = set(keep), {name: value.cpu() for name, value in example.items()}
+    for symmetry in reversed(symmetries):
+        if needed & set(symmetry.names):
+            needed |= set(symmetry.deciders(example, _fixed(target, example)))
+    return [name for name in example if name in needed]
 
 
 @native.single_threaded_torch()
-def make_posterior(target: Target, values: Values, stats: Values, info: dict[str, Any]) -> Posterior:
+def make_posterior(
+    target: Target, symmetries: Sequence[Symmetry], values: Values, stats: Values, info: dict[str, Any]
+) -> Posterior:
     """Aligns `values` in place, with rounding that does not depend on the number of threads."""
-    declared: list[Symmetry] = list(target.module.symmetries()) if target.hook("symmetries") else []
-    named = {name for symmetry in declared for name in symmetry.names}
-    frames = []
-    for site in target.unknowns:
-        if site.name in values and site.name not in named:
-            if site.is_subspace and getattr(site.chart, "layout", "matrix") == "matrix":
-                declared.append(Rotation(site.name, rows=getattr(site.chart, "wide", False)))
-            elif site.kind != "free" or isinstance(site.chart, FrameChart):
-                frames.append(site.name)
-    for symmetry in declared:
-        symmetry.align(values)
+    for symmetry in symmetries:
+        symmetry.align(values, _fixed(target, values))
+    named = {name for symmetry in symmetries for name in symmetry.names}
+    frames = [
+        site.name
+        for site in target.unknowns
+        if site.name in values
+        and site.name not in named
+        and (site.kind != "free" or isinstance(site.chart, FrameChart))
+    ]
     axes = dict(target.module.axes()) if target.hook("axes") else {}
     info = info | {"undeclared_frames": frames, "axes": {name: axes[name] for name in axes if name in values}}
     info["parameters"] = [site.name for site in target.unknowns]

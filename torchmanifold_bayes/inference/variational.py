@@ -16,6 +16,7 @@ from ..posterior.diagnostics import array_stats
 from .guide import FAMILIES, Guide
 from .map import climb
 from .objective import Objective, OptimizerFactory, Plateaus, set_gradients
+from .stepping import built, needs_closure
 
 _LARGEST_FULL_RANK = 10_000
 
@@ -84,11 +85,13 @@ def _train(guide: Guide, factory: Any, limit: int, particles: int, bar: tqdm) ->
         raise TypeError(
             f"optimizer must be an optimiser's class or a function of the guide's parameters, not {factory!r}."
         )
-    optimizer = (
-        factory(guide.parameters(), lr=0.1) if isinstance(factory, type) else factory(guide.parameters())
-    )
-    rule = Plateaus(optimizer, 80, 4, 0.02)
     parameters, losses = list(guide.parameters()), list[Tensor]()
+    optimizer = built(factory, parameters, {"lr": 0.1}) if isinstance(factory, type) else factory(parameters)
+    if needs_closure(optimizer):
+        raise ValueError(
+            f"optimizer={type(optimizer).__name__} searches along lines, which the ELBO's noise defeats; use Adam."
+        )
+    rule = Plateaus(optimizer, 80, 4, 0.02)
 
     def loss_and_slopes(*tensors: Tensor) -> list[Tensor]:
         values, log_density = guide._from_noise(*tensors[len(parameters) :])

@@ -9,11 +9,12 @@ from .karhunen_loeve import KarhunenLoeve
 from .mixture import MixturePPCA
 from .network import NetworkEigenmodel
 from .ppca import PPCA
+from .prior_draws import sample_prior
 from .sparse import SparsePCA
 from .subspace_mixture import SubspaceMixture
 from .supervised import SupervisedPCA
 from .topics import SphericalTopicModel
-from .workflows import choose_rank, predictive_interval, sample_prior
+from .workflows import choose_rank, mean_components, mean_scores, predictive_interval
 
 __all__ = [
     "CCA",
@@ -31,6 +32,8 @@ __all__ = [
     "SubspaceMixture",
     "SupervisedPCA",
     "choose_rank",
+    "mean_components",
+    "mean_scores",
     "predictive_interval",
     "sample_prior",
 ]

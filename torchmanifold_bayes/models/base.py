@@ -8,9 +8,12 @@ from torch import Generator, Tensor, nn
 from torch.distributions import Distribution, constraints
 
 from .._checks import has_values, require_count, warn
+from ..parameters.bounds import Bounds, own_range
 from ..parameters.charts import decreasing_positive
-from ..parameters.constrain import assign, constrain, stored_tensor
+from ..parameters.constrain import assign, chart_of, constrain, stored_tensor
+from ..parameters.frame_charts import FrameChart
 from ..parameters.hooks import BatchedDensity, Values, per_chain_sum
+from ..parameters.keeping import keep_frames
 from ..tables import (
     as_column,
     column_label,
@@ -21,6 +24,7 @@ from ..tables import (
     read_table,
     warn_of_slips,
 )
+from .prior_support import Restricted, narrower_support, require_shape, require_support
 from .priors import Priors, half_normal, normal, placed_like
 from .table import column_moments
 
@@ -43,6 +47,7 @@ class Model(nn.Module):
         self.columns: list[str] | None = None
         self.classes: list[Any] | None = None
         self._names: list[str] = []
+        self._restricted: dict[str, Restricted] = {}
         self.register_buffer("center", torch.zeros(n_features))
         self.register_buffer("spread", torch.ones(n_features))
 
@@ -59,11 +64,30 @@ class Model(nn.Module):
         self._add(name, torch.linspace(2, 1, shape[-1]).expand(shape).clone(), decreasing_positive)
 
     def _check_priors(self) -> None:
+        """Also finds their bounds, which cannot be done where the density is batched or recorded."""
+        self._restricted = {}
         for name, prior in self.priors.items():
             if name not in self._names or not (prior is None or isinstance(prior, Distribution)):
                 raise ValueError(
                     f"priors must map some of {self._names} to a torch distribution or None, but has {name!r}: {prior!r}."
                 )
+            if prior is None:
+                continue
+            stored, chart = stored_tensor(self, name), chart_of(self, name)
+            # A parameter with a row for each of the data's has no shape until it has met them.
+            if stored.numel():
+                require_shape(name, prior, getattr(self, name).shape)
+            is_frame = isinstance(chart, FrameChart) or hasattr(stored, "manifold")
+            require_support(name, prior, getattr(chart, "constraint", None) is constraints.simplex, is_frame)
+            if ends := narrower_support(prior, (-1.0, 1.0) if is_frame else own_range(chart) or (0.0, 1.0)):
+                self._restricted[name] = Restricted(prior, ends)
+
+    def bounds(self) -> dict[str, Bounds]:
+        """Hook: the ends of each prior that leaves out part of its parameter's range."""
+        self._check_priors()
+        return {
+            name: (r.lower.to(self.center), r.upper.to(self.center)) for name, r in self._restricted.items()
+        }
 
     def _start(self, **values: Tensor) -> None:
         """Set starting values, except those of parameters that the user has fixed."""
@@ -161,8 +185,10 @@ class Model(nn.Module):
         raise NotImplementedError
 
     def _priors(self, like: Tensor) -> Priors:
+        # `priors` may have been changed since it was checked.
+        restricted = {name: r for name, r in self._restricted.items() if r.prior is self.priors.get(name)}
         return self._default_priors() | {
-            name: placed_like(prior, like) for name, prior in self.priors.items()
+            name: placed_like(p, like) for name, p in (self.priors | restricted).items()
         }
 
     def _joint_prior(self, values: Values) -> Tensor | float:
@@ -221,6 +247,11 @@ class Model(nn.Module):
 
     def _mean_prior(self) -> Distribution:
         return normal(self.center, 10 * self.spread.max())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of the first release has no bounds, and nothing that keeps its frames."""
+        super().__setstate__({"_restricted": {}} | state)
+        keep_frames(self)
 
     def get_extra_state(self) -> Tensor:
         """Bytes of JSON in a tensor, so that a `state_dict` holds nothing but tensors."""

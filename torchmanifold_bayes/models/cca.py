@@ -133,6 +133,10 @@ class CCA(GroupedModel):
         parts = (torch.cat(bands, -2), variance, values["mean"])
         return LowRankGaussian(*(parts if self.grouped else (part.unsqueeze(1) for part in parts)))
 
+    def _score_weights(self, values: Values) -> Tensor:
+        weights = self._gaussian(values).weights[..., : self.rank]
+        return weights if self.grouped else weights[:, 0]
+
     def _view_columns(self, view: int) -> list[str] | None:
         return self.columns and self.columns[sum(self.widths[:view]) :][: self.widths[view]]
 

@@ -69,7 +69,7 @@ class ConwayWalk(Sweep, Stateful):
         precision = gamma(self.prior.shape + counts * (m - dimensions) / 2, generator) / (
             self.prior.rate + leftover / 2
         )
-        rate = precision.unsqueeze(-1) * (self.prior.rate + scatter / 2)
+        rate = precision.unsqueeze(-1) * (self.prior.rate.unsqueeze(-1) + scatter / 2)
         ratios = draw_ratios(
             ratios, (self.prior.shape + counts / 2).unsqueeze(-1), rate, 0, generator
         ).masked_fill(~active, 1)

@@ -58,6 +58,9 @@ class LatentModel(Model):
     def _weights_and_mean(self, values: Values) -> tuple[Tensor, Tensor]:
         return values["loadings"] * values["scales"].unsqueeze(-2), values["mean"]
 
+    def _score_weights(self, values: Values) -> Tensor:
+        return self._weights_and_mean(values)[0][:, : self.n_slots]
+
     def _linear(self, values: Values) -> Linear:
         weights, mean = self._weights_and_mean(values)
         precision = torch.ones_like(mean)
@@ -186,7 +189,9 @@ class LatentModel(Model):
 
     def symmetries(self) -> list[Symmetry]:
         """Hook: a component's sign may change in the loadings and scores together."""
-        return [ColumnSigns("loadings", "scores", "coefficients")]
+        return [
+            ColumnSigns(*(name for name in ("loadings", "scores", "coefficients") if name in self._names))
+        ]
 
     def unidentified(self) -> list[str]:
         """Hook: the scores are judged through the parameters, since a surplus component leaves them arbitrary."""

@@ -58,7 +58,7 @@ class FactorAnalysis(ScaledFrameModel):
         """Hook: the density for all chains at once, in standardised coordinates if the columns' units differ much."""
         free = all(stored_tensor(self, name).requires_grad for name in ("loadings", "scales"))
         plain = free and chart_of(self, "loadings") is None and self.priors.get("loadings") is None
-        if plain and self.noise.max() > _UNEVEN_UNITS * self.noise.min():
+        if plain and "scales" not in self._restricted and self.noise.max() > _UNEVEN_UNITS * self.noise.min():
             return StandardizedDensity(self, data[0])
         return super().batched_density(*data)
 

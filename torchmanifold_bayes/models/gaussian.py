@@ -68,6 +68,9 @@ class GaussianModel(Model):
     def _log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         return self._gaussian(values).log_prob(summary[0])
 
+    def _score_weights(self, values: Values) -> Tensor:
+        return self._gaussian(values).weights
+
     def _effective_rank(self, values: Values) -> Tensor:
         """The components strong enough to be told from noise: signal-to-noise ratio above √(d/N)."""
         weights, variance, _ = self._gaussian(values)

@@ -64,7 +64,7 @@ class HierarchicalPPCA(GroupedModel):
         self.rank, self.n_groups = self._require_rank(rank), require_count("n_groups", n_groups)
         self.by_angles, self.centered = prior == "angles", centered
         if self.by_angles:
-            planes = [tuple(pair) for pair in geometry.givens_pairs(n_features, rank).tolist()]
+            planes = [(i, j) for i in range(rank) for j in range(i + 1, n_features)]
             chosen = planes if angles is None else [tuple(pair) for pair in angles]
             if not chosen or not set(chosen) <= set(planes):
                 raise ValueError(
@@ -109,6 +109,9 @@ class HierarchicalPPCA(GroupedModel):
 
     def _gaussian(self, values: Values) -> LowRankGaussian:
         return LowRankGaussian.of(values | {"loadings": self._frames(values)})
+
+    def _score_weights(self, values: Values) -> Tensor:
+        return self._gaussian(values).weights
 
     def _new_frames(self, values: Values, groups: int, generator: Generator | None) -> Values:
         if not self.by_angles:

@@ -1,6 +1,5 @@
 """The Bayesian Karhunen-Loève expansion of Chowdhary and Najm."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +14,7 @@ from .._random import Seed, as_generator, categorical, gamma, normal
 from ..distributions.bingham import draw_low_rank_column, extend_ordered, positive_root
 from ..geometry.frames import completion, from_basis, identity, to_basis
 from ..parameters.constrain import assign, stored_tensor
+from ..parameters.copies import copy_module
 from ..parameters.hooks import Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior import Posterior
@@ -141,6 +141,9 @@ class KarhunenLoeve(Model):
             identity(self.n_features, padded, self.n_known), (0, loadings.shape[-1])
         )
         return from_basis(self._basis(loadings), padded + corner)
+
+    def _score_weights(self, values: Values) -> Tensor:
+        return self._modes(values["loadings"])
 
     def _free_part(self, matrix: Tensor) -> Tensor:
         """Columns `(n_features, ·)` in the coordinates of `loadings`."""
@@ -304,7 +307,7 @@ class KarhunenLoeve(Model):
         old = posterior.module
         if not getattr(old, "ordered", False):
             raise ValueError("posterior must come from a KarhunenLoeve with ordered=True.")
-        new, root = copy.deepcopy(old), old._root(old.realisations)
+        new, root = copy_module(old), old._root(old.realisations)
         new.rank = old._require_rank(old.rank + require_count("count", count))
         noise = posterior.apply(lambda module: module.noise).to(root)
         generator, frames = as_generator(seed, root.device), posterior["loadings"]

@@ -78,7 +78,7 @@ class ScaledFrameModel(GaussianModel):
 
     def symmetries(self) -> list[Symmetry]:
         """Hook: each column's sign is arbitrary."""
-        return [] if "loadings" in self.priors else [ColumnSigns("loadings")]
+        return [ColumnSigns("loadings")]
 
     def axes(self) -> dict[str, tuple[str, ...]]:
         """Hook: names for each parameter's dimensions."""

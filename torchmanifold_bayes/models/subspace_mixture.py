@@ -19,6 +19,7 @@ from .clustering import fit_components
 from .conway_walk import ConwayWalk
 from .low_rank import LowRankGaussian, Observed
 from .mixture import COMPONENT_PARAMETERS, MixtureModel, component_features
+from .prior_support import require_shape
 from .priors import Priors
 from .subspace_sweep import ExactSweep, MixturePrior, active_columns, log_ratio_prior
 
@@ -96,6 +97,8 @@ class SubspaceMixture(MixtureModel):
         )
         self._names.append("dimensions")
         self.register_buffer("separation", torch.tensor(2.0))
+        for name, given in self.conjugate_priors.items():
+            require_shape(name, given, getattr(self, name).shape)  # type: ignore[arg-type]
 
     def _conjugate(self) -> MixturePrior:
         one = self.center.new_ones(())
@@ -103,9 +106,7 @@ class SubspaceMixture(MixtureModel):
         mean = given.get("mean") or prior.normal(self.center, self.separation)
         noise = given.get("noise") or D.Gamma(one, self.spread.square().mean() / 100, False)
         weights = given.get("weights") or D.Dirichlet(one.expand(self.n_components), False)
-        return MixturePrior(
-            mean.mean, mean.stddev.max(), noise.concentration, noise.rate, weights.concentration
-        )
+        return MixturePrior(mean.mean, mean.stddev, noise.concentration, noise.rate, weights.concentration)
 
     def _default_priors(self) -> Priors:
         settings = self._conjugate()
@@ -119,7 +120,7 @@ class SubspaceMixture(MixtureModel):
         sd = noise.unsqueeze(-1)
         total = sd.square() + scales.square()
         used = log_ratio_prior(sd.square() / total) + (2 * scales * sd.square() / total.square()).log()
-        unused = prior.log_normal(settings.mean_sd, 1.0).log_prob(scales)
+        unused = prior.log_normal(settings.mean_sd.max(), 1.0).log_prob(scales)
         own = torch.where(
             active_columns(values.get("dimensions", self.dimensions), self.max_dimension), used, unused
         )
@@ -129,7 +130,9 @@ class SubspaceMixture(MixtureModel):
 
     def _draw_from_prior(self, values: Values) -> Values:
         settings = self._conjugate()
-        noise = D.Gamma(settings.shape, settings.rate).sample(values["noise"].shape).rsqrt()
+        noise = values["noise"]
+        if stored_tensor(self, "noise").requires_grad:
+            noise = D.Gamma(settings.shape, settings.rate).expand(noise.shape).sample().rsqrt()
         values = values | {
             "noise": noise,
             "scales": noise.unsqueeze(-1)

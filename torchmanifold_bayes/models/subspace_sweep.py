@@ -101,19 +101,29 @@ class Sweep:
     def _draw_means(
         self, members: Tensor, frames: Tensor, ratios: Tensor, precision: Tensor, generator: Generator
     ) -> Tensor:
-        """The conditional precision has the frames' columns and their complement as eigenspaces."""
-        sizes, sums = members.sum(-1, keepdim=True), members @ self.table
-        white, vague = normal(sums, generator), self.prior.mean_sd.pow(-2)
-        parts = torch.stack([sums, self.prior.center.expand_as(sums), white], -1)
+        """The precision is the prior's diagonal plus the rows', of low rank: solve it for a perturbed pull."""
+        sizes, vague = members.sum(-1, keepdim=True), self.prior.mean_sd.pow(-2)
+        precision, sums = precision.unsqueeze(-1), members @ self.table
+        white = normal(sums, generator) * (sizes * precision).sqrt()
 
-        def solve(parts: Tensor, strength: Tensor) -> Tensor:
-            total = sizes * strength + vague
-            return (strength * parts[..., 0] + vague * parts[..., 1]) / total + parts[..., 2] * total.rsqrt()
+        def within(vector: Tensor) -> Tensor:
+            return (vector.unsqueeze(-2) @ frames)[..., 0, :]
 
-        inside, precision = frames.mT @ parts, precision.unsqueeze(-1)
-        return solve(parts - frames @ inside, precision) + (
-            frames @ solve(inside, precision * ratios).unsqueeze(-1)
-        ).squeeze(-1)
+        def along(coordinates: Tensor) -> Tensor:
+            return (frames @ coordinates.unsqueeze(-1))[..., 0]
+
+        pull = (
+            precision * (sums - along((1 - ratios) * within(sums)))
+            + white
+            - along((1 - ratios.sqrt()) * within(white))
+        )
+        pull = pull + vague * self.prior.center + vague.sqrt() * normal(sums, generator)
+        # Woodbury's identity, arranged so that a tiny ratio is not lost in a difference.
+        diagonal, gain = sizes * precision + vague, (1 - ratios).sqrt()
+        scaled = frames * gain.unsqueeze(-2)
+        core = torch.diag_embed(ratios) + scaled.mT @ (scaled * (vague / diagonal).unsqueeze(-1))
+        inside = torch.linalg.solve_ex(core, (gain * within(pull / diagonal)).unsqueeze(-1)).result[..., 0]
+        return (pull + sizes * precision * along(gain * inside)) / diagonal
 
     def _write(
         self,
@@ -138,7 +148,7 @@ class Sweep:
         scales = torch.where(
             active,
             ((1 / ratios - 1) / precision.unsqueeze(-1)).sqrt(),
-            self.prior.mean_sd * normal(ratios, generator).exp(),
+            self.prior.mean_sd.max() * normal(ratios, generator).exp(),
         )
         weights = gamma(self.prior.counts + members.sum(-1), generator)
         values = {

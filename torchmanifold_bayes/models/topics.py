@@ -59,6 +59,8 @@ class SphericalTopicModel(Model):
         self._check_priors()
         if "topics" in self.priors:
             raise ValueError("priors cannot hold 'topics': the sampler needs their uniform prior.")
+        if getattr(self.priors.get("alpha"), "event_shape", None):
+            raise ValueError("The prior of alpha must treat its entries independently, as a Gamma does.")
 
     def _default_priors(self) -> Priors:
         one = self.center.new_ones(())

@@ -1,6 +1,5 @@
 """Calls that put a built-in model through a whole task."""
 
-import copy
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -9,57 +8,63 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import geometry
-from .._checks import InferenceWarning, require_count, require_fraction
-from .._random import Seed, as_generator, borrowed_global_state
+from .._checks import InferenceWarning, require_fraction
+from .._random import Seed
 from ..inference.mcmc.sample import sample
-from ..parameters.charts import DecreasingPositive
-from ..parameters.sites import find_sites
 from ..posterior import Posterior
 from ..posterior.diagnostics import array_stats
+from ..posterior.mixing import reference, turn_towards
 from ..posterior.summary import central_interval
 from ..tables import as_table
-from .base import Model
 from .ppca import PPCA
 
+_MEAN_DRAWS = 400
+"""Their error is a twentieth of the posterior's sd, and more draws would each cost a pass over the table."""
 
-def sample_prior(model: Model, *data: Any, draws: int = 1000, seed: Seed = None) -> Posterior:
-    """Independent draws from a built-in model's prior, as one chain. Any `data` set only the priors' units.
 
-    `.predictive(rows)` on the result gives prior predictive draws.
+def _weights(model: Any) -> Tensor:
+    return model._score_weights(model._state())[0]
 
-    >>> tables = sample_prior(tmb.models.PPCA(5, 2), draws=10, seed=0).predictive(20, seed=0)
-    """
-    model, generator = copy.deepcopy(model), as_generator(seed, model.center.device)
-    require_count("draws", draws)
-    with torch.no_grad(), borrowed_global_state(generator):
-        if data:
-            data = model.prepare(*data, fitting=True)
-            model.to(data[0].dtype).initialize(*data, generator=generator)  # type: ignore[operator]
-        values = {
-            name: value.expand(draws, *value.shape[1:]).clone() for name, value in model._state().items()
-        }
-        priors, sites = (
-            model._priors(model.center),
-            {n: s for n, s in find_sites(model).items() if s.trainable},
+
+def _reference(posterior: Posterior) -> Tensor:
+    if not hasattr(posterior.module, "_score_weights"):
+        raise ValueError(
+            "posterior must hold a built-in model whose forward gives scores, such as PPCA; after Posterior.load, pass "
+            "it as module."
         )
-        for name, site in sites.items():
-            like, prior = values[name], priors.get(name)
-            if name in priors and prior is None:
-                raise ValueError(f"The prior of {name} is flat, so it has no draws; give it a proper one.")
-            if prior is not None and like.numel():
-                shape = like.shape[: like.ndim - len(prior.batch_shape) - len(prior.event_shape)]
-                values[name] = prior.sample(shape).expand_as(like).clone()
-                if isinstance(site.chart, DecreasingPositive):
-                    values[name] = values[name].sort(descending=True).values
-            elif site.as_frame().kind != "free":
-                values[name] = geometry.uniform_frames(*like.shape, dtype=like.dtype, device=like.device)
-        values = model._draw_from_prior(values)
-    stored = {name: value.cpu().unsqueeze(0) for name, value in values.items()}
-    posterior = Posterior(
-        stored, {}, {"method": "prior", "parameters": list(sites), "coordinates": model.coordinates()}, model
+    return reference(posterior.thinned(_MEAN_DRAWS).apply(_weights))
+
+
+def mean_components(posterior: Posterior) -> Tensor:
+    """The mean `([group,] n_features, rank)` of loadings × scales, with each draw rotated to one orientation first.
+
+    Components of similar scale turn into each other from draw to draw, so their plain means shrink. These do not.
+
+    >>> weights = mean_components(tmb.models.sample_prior(tmb.models.PPCA(5, 2), draws=20, seed=0))
+    """
+    mean = _reference(posterior)
+    return posterior.thinned(_MEAN_DRAWS).expect(
+        lambda model: _weights(model) @ turn_towards(mean, _weights(model))
     )
-    return posterior.with_derived() if hasattr(model, "derived") else posterior
+
+
+def mean_scores(posterior: Posterior, *data: Any) -> Tensor:
+    """The mean `(rows, rank)` of `model(*data)` in the orientation of `mean_components`, over about 400 draws.
+
+    `mean_scores(posterior, X) @ mean_components(posterior).T` is the fitted table, less its mean.
+
+    >>> prior = tmb.models.sample_prior(tmb.models.PPCA(5, 2), draws=20, seed=0)
+    >>> scores = mean_scores(prior, torch.randn(10, 5))
+    """
+    mean = _reference(posterior)
+    groups = posterior.module.prepare(*data)[-1] if mean.ndim > 2 else None
+
+    def scores(model: Any) -> Tensor:
+        own = model(*data)
+        turn = turn_towards(mean, _weights(model)).to(own.dtype)
+        return own @ turn if groups is None else (own.unsqueeze(1) @ turn[groups])[:, 0]
+
+    return posterior.thinned(_MEAN_DRAWS).expect(scores)
 
 
 def predictive_interval(
@@ -69,7 +74,7 @@ def predictive_interval(
 
     They carry the uncertainty of the parameters, the scores and the noise. An observed cell is its own interval.
 
-    >>> prior = sample_prior(tmb.models.PPCA(3, 1), seed=0)
+    >>> prior = tmb.models.sample_prior(tmb.models.PPCA(3, 1), seed=0)
     >>> lower, upper = predictive_interval(prior, torch.tensor([[0.0, 1.0, torch.nan]]))
     """
     filled = posterior.thinned(draws).apply(lambda module: module.impute(*data, draw=True), seed=seed)

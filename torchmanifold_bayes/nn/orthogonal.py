@@ -1,6 +1,5 @@
 """Making an existing weight orthonormal, and making it plain again."""
 
-import copy
 from typing import Any, TypeVar
 
 import torch
@@ -10,6 +9,7 @@ from torch.nn.utils import parametrize
 from .._checks import require_choice
 from ..geometry import polar
 from ..parameters.constrain import find_parameter, register_chart
+from ..parameters.copies import copy_module
 from ..parameters.frame_charts import Embedded, FrameChart, Givens, GramSchmidt, Polar
 
 M = TypeVar("M", bound=nn.Module)
@@ -43,27 +43,38 @@ def orthogonalize(module: M, name: str = "weight", *, via: str = "qr", subspace:
 
 
 def freeze(module: nn.Module) -> nn.Module:
-    """A copy with the same outputs in which every constrained or variational weight is a plain parameter.
+    """A copy with the same outputs in which every parametrised or variational weight is a plain parameter.
 
     The linear layers of this package become `torch.nn.Linear`. Variational weights take their central value.
 
     >>> plain = freeze(tmb.nn.OrthogonalLinear(8, 3))
     """
-    return _frozen(copy.deepcopy(module))
+    return _frozen(copy_module(module), {})
 
 
-def _frozen(module: Any) -> nn.Module:
-    for name in list(module.parametrizations) if parametrize.is_parametrized(module) else []:
-        for part in module.parametrizations[name]:
-            part.stochastic = False
-        value = getattr(module, name).detach().clone()
-        trainable = any(p.requires_grad for p in module.parametrizations[name].parameters())
-        parametrize.remove_parametrizations(module, name, leave_parametrized=False)
+def _make_plain(module: Any, name: str) -> None:
+    maps = module.parametrizations[name]
+    for part in maps:
+        part.stochastic = False
+    value, stored = getattr(module, name).detach().clone(), list(maps.parameters(recurse=False))
+    trainable = any(parameter.requires_grad for parameter in maps.parameters())
+    # Of several stored tensors, as under `weight_norm`, torch can leave only their result.
+    parametrize.remove_parametrizations(module, name, leave_parametrized=not maps.is_tensor)
+    delattr(module, name)
+    if stored:
         setattr(module, name, nn.Parameter(value, trainable))
+    else:
+        module.register_buffer(name, value)
+
+
+def _frozen(module: Any, done: dict[nn.Module, nn.Module]) -> nn.Module:
+    """`done` keeps a layer that is used twice one layer."""
+    for name in list(module.parametrizations) if parametrize.is_parametrized(module) else []:
+        _make_plain(module, name)
     if hasattr(module, "as_linear"):
-        return module.as_linear().train(module.training)
-    for name, child in module.named_children():
-        setattr(module, name, _frozen(child))
+        return done.setdefault(module, module.as_linear().train(module.training))
+    for name, child in list(module._modules.items()):
+        setattr(module, name, child if child is None else _frozen(child, done))
     return module
 
 

@@ -7,7 +7,10 @@ from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
 from torch.nn.utils import parametrize
 
+from .._checks import require_real
 from .charts import Chart, chart_for
+from .copies import own_class
+from .foreign import assign_orthogonal, is_torch_orthogonal
 from .frame_charts import Embedded, FrameChart
 from .manifolds import frame_parameter, manifold_kind
 
@@ -31,13 +34,17 @@ def chart_of(owner: Any, leaf: str) -> Chart | None:
 def stored_tensor(module: nn.Module, name: str) -> Tensor:
     """The tensor that an optimiser steps for `name`: the chart's coordinates, if it has a chart."""
     owner, leaf = locate(module, name)
-    return getattr(owner, leaf) if chart_of(owner, leaf) is None else owner.parametrizations[leaf].original
+    is_mapped = chart_of(owner, leaf) is not None or is_torch_orthogonal(owner, leaf)
+    return owner.parametrizations[leaf].original if is_mapped else getattr(owner, leaf)
 
 
 @torch.no_grad()
 def assign(module: nn.Module, name: str, value: Tensor) -> None:
     """Set a parameter or buffer to a constrained value, in place."""
-    chart = chart_of(*locate(module, name))
+    owner, leaf = locate(module, name)
+    if is_torch_orthogonal(owner, leaf):
+        return assign_orthogonal(owner, leaf, value)
+    chart = chart_of(owner, leaf)
     stored_tensor(module, name).copy_(value if chart is None else chart.right_inverse(value))
 
 
@@ -76,6 +83,7 @@ def register_chart(owner: nn.Module, leaf: str, chart: Chart) -> None:
     if hasattr(stored, "manifold"):
         # The chart keeps the constraint from now on, so its coordinates must not be a geoopt parameter.
         setattr(owner, leaf, nn.Parameter(stored.detach().clone(), stored.requires_grad))
+    own_class(owner)
     parametrize.register_parametrization(owner, leaf, chart)
     if isinstance(chart, Embedded):
         maps: Any = owner.parametrizations[leaf]  # type: ignore[index]
@@ -97,6 +105,7 @@ def find_parameter(module: nn.Module, name: str) -> tuple[Any, str, Tensor]:
         raise ValueError(f"{name} is already constrained; a parameter takes one constraint.")
     if not isinstance(value, nn.Parameter):
         raise ValueError(f"{name} must be a torch.nn.Parameter, but is a {type(value).__name__}.")
+    require_real(name, value.dtype)
     if not value.is_meta and not value.isfinite().all():
         raise ValueError(f"{name} holds NaN or infinity; give it a finite value first.")
     return owner, leaf, value
@@ -132,7 +141,9 @@ def constrain(module: M, name: str, how: Constraint | FrameChart) -> M:
         raise ValueError(f"{name} lies on a manifold, so how must be tmb.Givens() or tmb.Polar().")
     else:
         chart = chart_for(how, value)
-        if not (how.check(value).all() and chart.right_inverse(value.detach()).isfinite().all()):
+        if not (
+            value.is_meta or (how.check(value).all() and chart.right_inverse(value.detach()).isfinite().all())
+        ):
             raise ValueError(f"{name} does not satisfy {how}; start it strictly inside that set.")
     register_chart(owner, leaf, chart)
     return module

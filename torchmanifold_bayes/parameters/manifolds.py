@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from .. import geometry
-from .._checks import has_values, require_frame_shape
+from .._checks import has_values, require_frame_shape, require_real
 from ..geometry.frames import orthonormality_error
 
 with warnings.catch_warnings():
@@ -125,6 +125,7 @@ def manifold_kind(parameter: Tensor, name: str) -> str:
     manifold = getattr(parameter, "manifold", None)
     if manifold is None or isinstance(manifold, geoopt.Euclidean):
         return "free"
+    require_real(name, parameter.dtype)
     if isinstance(manifold, Grassmann):
         return "grassmann"
     if isinstance(manifold, geoopt.Stiefel):

@@ -1,7 +1,6 @@
 """Finding a module's unknowns, and a private copy of the module in which they can be swapped cheaply."""
 
-import copy
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .bounds import Bounds, narrowed
 from .charts import Chart
 from .constrain import chart_of, locate, stored_tensor
+from .copies import copy_module
+from .foreign import is_torch_orthogonal
 from .frame_charts import Embedded, FrameChart, GramSchmidt
 from .hooks import Values
 from .manifolds import manifold_kind, require_on_manifold
@@ -33,6 +35,12 @@ class Site:
     def is_subspace(self) -> bool:
         return self.kind == "grassmann" or getattr(self.chart, "subspace", False)
 
+    def within(self, bounds: Bounds) -> "Site":
+        """The same parameter in a chart that keeps it within bounds, if its own range is a box."""
+        value = self.value(self.start)
+        chart = narrowed(self.name, self.chart, bounds, value) if self.kind == "free" else None
+        return self if chart is None else replace(self, chart=chart, start=chart.right_inverse(value))
+
     def as_frame(self) -> "Site":
         """The same parameter with the frame itself as its coordinates, if its chart adds nothing."""
         chart = self.chart
@@ -43,15 +51,26 @@ class Site:
         return replace(self, kind=kind, chart=embedded, start=chart.frame(self.start))
 
 
-def find_sites(module: nn.Module) -> dict[str, Site]:
-    """Every parameter under its public name. Tied parameters are listed once."""
+def find_sites(module: nn.Module, raw: Collection[str] = ()) -> dict[str, Site]:
+    """Every parameter under its public name. Tied parameters are listed once.
+
+    A weight under torch's `orthogonal` is a frame, unless `raw` holds the path of its free numbers.
+    """
     sites = {}
     for path, parameter in module.named_parameters():
         name, chart = path, None
         head, marker, tail = path.rpartition("parametrizations.")
         if marker and tail.endswith(".original"):
             public = head + tail.removesuffix(".original")
-            chart = chart_of(*locate(module, public))
+            owner, leaf = locate(module, public)
+            if is_torch_orthogonal(owner, leaf) and path not in raw:
+                value = getattr(owner, leaf).detach()
+                embedded = Embedded().bound_to(value)
+                sites[public] = Site(
+                    public, "stiefel", embedded, embedded.right_inverse(value), parameter.requires_grad
+                )
+                continue
+            chart = chart_of(owner, leaf)
             name = path if chart is None else public
         require_on_manifold(parameter, name)
         kind, start = manifold_kind(parameter, name), parameter.detach()
@@ -66,9 +85,9 @@ def find_sites(module: nn.Module) -> dict[str, Site]:
 class Shadow:
     """A copy of a module without its charts, whose parameters can be replaced by any tensors."""
 
-    def __init__(self, module: nn.Module) -> None:
-        self.module = copy.deepcopy(module)
-        sites = find_sites(self.module)
+    def __init__(self, module: nn.Module, raw: Collection[str] = ()) -> None:
+        self.module = copy_module(module)
+        sites = find_sites(self.module, raw)
         names = {id(stored_tensor(self.module, name)): name for name in sites}
         names |= {id(buffer): name for name, buffer in self.module.named_buffers()}
         self._slots: dict[str, list[tuple[dict[str, Any], str]]] = {name: [] for name in names.values()}
@@ -83,7 +102,9 @@ class Shadow:
 
     def _remove_charts(self, owner: Any, names: dict[int, str]) -> None:
         for leaf in list(owner.parametrizations) if parametrize.is_parametrized(owner) else []:
-            if chart_of(owner, leaf) is not None:
+            if chart_of(owner, leaf) is not None or (
+                is_torch_orthogonal(owner, leaf) and ".original" not in names[id(stored_tensor(owner, leaf))]
+            ):
                 self._slots[names[id(stored_tensor(owner, leaf))]] = [(owner._parameters, leaf)]
                 parametrize.remove_parametrizations(owner, leaf, leave_parametrized=False)
 

@@ -1,19 +1,26 @@
 """The bridge from a module and its data to a log density over batches of constrained values."""
 
-import copy
-import warnings
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
 
-from .._checks import InferenceWarning
-from ..geometry.frames import newton_schulz
+from .._checks import require_real, warn
+from .._random import normal
+from ..geometry.frames import newton_schulz, polar
+from .constrain import assign, chart_of, locate, stored_tensor
+from .copies import copy_module, with_precision
 from .data import as_tensors, move, require_no_infinity, row_count
+from .foreign import unknown_parametrizations
+from .frame_charts import Embedded
 from .hooks import Values, density_hook
-from .manifolds import manifold_kind, require_on_manifold
+from .invariance import Probe
+from .manifolds import Stiefel, manifold_kind, require_on_manifold
+from .row_checks import require_row_likelihood
 from .sites import Shadow, find_sites
+from .start_checks import check_density
 
 LogProb = Callable[..., Tensor] | tuple[Callable[..., Tensor], Callable[..., Tensor]] | None
 
@@ -29,6 +36,8 @@ def device_of(module: nn.Module) -> torch.device:
 def _require_valid_start(module: nn.Module) -> None:
     for name, parameter in module.named_parameters():
         name = name.replace("parametrizations.", "").removesuffix(".original")
+        if parameter.requires_grad:
+            require_real(name, parameter.dtype)
         if not parameter.isfinite().all():
             raise ValueError(
                 f"The start of {name} is not finite; give it a finite value inside its constraint."
@@ -65,7 +74,13 @@ def _module_likelihood(module: Any, *data: Any) -> Tensor:
 
 
 class Target:
-    """A private copy of a module, in the working dtype, with its data. The caller's module is not touched."""
+    """A private copy of a module, in the working dtype, with its data. The caller's module is not touched.
+
+    Args:
+        ranks: what shares a start, and sums tensors, over the processes of a distributed run.
+        for_mode: whether only the mode is wanted, which no measure or factor of the density moves.
+        as_written: keep the module's own coordinates, in which a checkpoint of version 1 was made.
+    """
 
     def __init__(
         self,
@@ -74,14 +89,19 @@ class Target:
         log_prob: LogProb,
         generator: Generator,
         initialize: bool = True,
-        synchronize: Callable[[nn.Module], None] | None = None,
+        ranks: Any = None,
+        *,
+        for_mode: bool = False,
+        as_written: bool = False,
     ) -> None:
         self.device = device_of(module)
         self._whole, self.pair = _density_functions(module, log_prob)
         # A module's hooks describe its own density, not one that the caller supplies.
         self.uses_hooks = log_prob is None
+        self.total: Callable[[Tensor], Tensor] = ranks.total if ranks else lambda tensor: tensor
+        self.for_mode, self.as_written, self._rows_checked = for_mode, as_written, False
         _require_valid_start(module)
-        self.module: Any = copy.deepcopy(module)
+        self.module: Any = copy_module(module)
         data = self._tensors(data, fitting=initialize)
         self.dtype = torch.float32
         for item in (*module.parameters(), *data):
@@ -90,20 +110,72 @@ class Target:
         self.data = tuple(
             d.detach() if isinstance(d, Tensor) else d for d in move(data, self.device, self.dtype)
         )
-        self.module.to(self.dtype)
+        with_precision(self.module, self.dtype)
         with torch.no_grad():
             self._polish_frames()
             self.initialized = initialize and self.hook("initialize") is not None
             if self.initialized:
                 self.hook("initialize")(*self.data, generator=generator)
-        if synchronize is not None:
-            synchronize(self.module)
-        self.sites = find_sites(self.module)
+        if ranks is not None:
+            ranks.share_start(self.module)
+        self._find_sites()
+        if not for_mode and (unknown := unknown_parametrizations(self.module)):
+            warn(
+                f"The measure of these parametrisations is not known: {', '.join(unknown)}. The density is taken to be "
+                "that of their free numbers, each of which needs a proper prior. tmb.constrain adds the measure."
+            )
+        self.vectorizes = check_density(self)
+        if not as_written:
+            self._check_subspaces()
+
+    def _find_sites(self) -> None:
+        raw = [path for path, _ in self.module.named_parameters()] if self.as_written else []
+        self.sites = find_sites(self.module, raw)
+        bounds = self.hook("bounds")() if self.hook("bounds") else {}
+        for name, ends in bounds.items():
+            site = self.sites[name]
+            if site.trainable and not self.as_written:
+                site = self.sites[name] = site.within(ends)
+            value = site.value(site.start)
+            if ((value < ends[0]) | (value > ends[1])).any():
+                raise ValueError(
+                    f"{name} is outside the support of its prior, and cannot be moved inside. Give it a prior that "
+                    "covers all its values, or start it inside and pass initialize=False."
+                )
+            if site.trainable:
+                assign(self.module, name, value)
         self.unknowns = [site for site in self.sites.values() if site.trainable and site.start.numel()]
         if not self.unknowns:
             raise ValueError("Every parameter has requires_grad=False, so there is nothing to infer.")
-        self.shadow = Shadow(self.module)
-        self.vectorizes = self._check_density()
+        self.shadow = Shadow(self.module, raw)
+
+    def start_at(self, values: Values) -> None:
+        for name, value in values.items():
+            assign(self.module, name, value)
+        self._find_sites()
+
+    @functools.cached_property
+    def probe(self) -> Probe:
+        return Probe(self)
+
+    def _check_subspaces(self) -> None:
+        """A subspace's basis never turns, so one that the density can see would be left wherever it started."""
+        for site in [site for site in self.unknowns if site.is_subspace]:
+            chart: Any = site.chart or Embedded().bound_to(site.start)
+            frame = chart.tall(self.probe.point[site.name])
+            turn = polar(normal(frame, self.probe.generator, (*frame.shape[:-2], chart.k, chart.k)))
+            turn[..., 0] *= -torch.linalg.det(turn).unsqueeze(-1)
+            if self.probe.broken_terms(lambda _: {site.name: chart.arrange(frame @ turn)}).any():  # noqa: B023
+                warn(
+                    f"{site.name} is declared a subspace, but the density depends on its basis, so it is treated as "
+                    "a frame. Use tmb.stiefel, or make the density and its prior depend on the span alone."
+                )
+                stored, own = stored_tensor(self.module, site.name), chart_of(*locate(self.module, site.name))
+                if own is not None:
+                    own.subspace = False  # type: ignore[assignment]
+                if hasattr(stored, "manifold"):
+                    stored.manifold = Stiefel()
+                self._find_sites()
 
     def _polish_frames(self) -> None:
         """A frame made in float32 is not orthonormal to float64's precision."""
@@ -128,17 +200,37 @@ class Target:
         """Other data, such as a minibatch, in the form that the module's methods take."""
         return move(self._tensors(data, fitting=False), self.device, self.dtype)
 
+    @property
+    def has_free_rows(self) -> bool:
+        """Whether the likelihood takes any rows."""
+        return self.pair is not None and not getattr(self.module, "has_row_parameters", False)
+
+    @property
+    def is_sum_of_pair(self) -> bool:
+        return self._whole is None
+
+    @torch.no_grad()
+    def check_rows(self) -> None:
+        if not self._rows_checked:
+            require_row_likelihood(functools.partial(self.pair[1], self.shadow.module), self.data)
+            self._rows_checked = True
+
     def require_pair(self, purpose: str) -> None:
-        if self.pair is None or getattr(self.module, "has_row_parameters", False):
+        if not self.has_free_rows:
             raise ValueError(
                 f"{purpose} needs log_prior() and a per-row log_likelihood(*data), and no parameter per row. "
                 "Give the module both, or pass log_prob=(prior_fn, likelihood_fn)."
             )
+        if not (self.hook("batched_density") or self.hook("conditionals")):
+            self.check_rows()
 
     def evaluate(self, module: nn.Module, data: tuple[Any, ...], rows: int | None = None) -> Tensor:
         """The log density of one module. With `rows`, the data are a minibatch of a table of that many."""
         if rows is None and self._whole is not None:
             return self._whole(module, *data)
+        return self.evaluate_pair(module, data, rows)
+
+    def evaluate_pair(self, module: nn.Module, data: tuple[Any, ...], rows: int | None = None) -> Tensor:
         likelihood = self.pair[1](module, *data).sum()
         return self.pair[0](module) + (likelihood if rows is None else likelihood * (rows / row_count(data)))
 
@@ -154,78 +246,3 @@ class Target:
     def repeated(self, name: str, chains: int) -> Tensor:
         value = self.shadow.current(name).detach()
         return value.expand(chains, *value.shape)
-
-    def _check_density(self) -> bool:
-        """Refuse a density that is random, not a scalar or not finite; return whether vmap can batch it."""
-        if self.hook("batched_density") or self.hook("conditionals"):
-            # These hooks exist because the plain density is costly; the kernel checks the start through them.
-            return True
-        restless = [
-            name
-            for name, part in self.module.named_modules()
-            if part.training
-            and (
-                getattr(part, "track_running_stats", False)
-                or ("Dropout" in type(part).__name__ and part.p > 0)
-            )
-        ]
-        if restless:
-            raise ValueError(
-                f"The density is random or changes as it runs: {', '.join(restless)} is dropout or batch norm "
-                "in training mode. Call module.eval() first."
-            )
-        one = lambda module: self.evaluate(module, self.data)  # noqa: E731
-        with (
-            torch.no_grad(),
-            torch.random.fork_rng(devices=[self.device] if self.device.type == "cuda" else []),
-        ):
-            first, second = one(self.shadow.module), one(self.shadow.module)
-            if not isinstance(first, Tensor) or first.numel() != 1:
-                got = tuple(first.shape) if isinstance(first, Tensor) else type(first).__name__
-                raise ValueError(
-                    f"log_prob must return a scalar tensor, but returned {got}. Sum over the rows."
-                )
-            if not first.isfinite():
-                raise ValueError(self._explain_bad_start(first))
-            if not torch.isclose(first, second, rtol=8 * torch.finfo(first.dtype).eps, atol=0):
-                raise ValueError(
-                    "The density is random: two calls at one point differ. Call module.eval(), and keep random "
-                    "draws out of log_prob."
-                )
-            try:
-                self.shadow.vectorized(
-                    one, {site.name: self.repeated(site.name, 1) for site in self.unknowns}
-                )
-            except (RuntimeError, ValueError, TypeError) as error:
-                warnings.warn(
-                    f"vmap cannot batch log_prob ({str(error).splitlines()[0][:120]}), so chains are evaluated "
-                    "in a loop. Results are the same; torch.where in place of branches and .item() is faster.",
-                    InferenceWarning,
-                    stacklevel=4,
-                )
-                return False
-        return True
-
-    def _explain_bad_start(self, value: Tensor) -> str:
-        """Name the parameters with a broken gradient, or those whose change alone mends the density."""
-        one = lambda module: self.evaluate(module, self.data)  # noqa: E731
-        suspects = []
-        for site in self.unknowns:
-            trials = (
-                [-site.start] if site.kind != "free" else [site.start + step for step in (1, -1, 10, -10)]
-            )
-            for raw in trials:
-                try:
-                    if self.shadow.call(one, {site.name: site.value(raw)}).isfinite():
-                        suspects.append(site.name)
-                        break
-                except (RuntimeError, ValueError):
-                    continue
-        missing = any(
-            isinstance(d, Tensor) and d.layout == torch.strided and d.isnan().any() for d in self.data
-        )
-        return (
-            f"The log density at the start is not finite ({float(value)}). Check the starting value of "
-            f"{', '.join(suspects or [site.name for site in self.unknowns])}, and constrain it with "
-            "tmb.constrain if it has a range." + " The data hold NaN, which log_prob must mask." * missing
-        )

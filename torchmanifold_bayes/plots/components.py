@@ -9,13 +9,19 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
 from ..posterior import Posterior, varimax
+from ..posterior.mixing import is_frame, reference, turn_towards, unmixed
 from ..posterior.summary import axis_labels, quantiles
-from ..tables import read_labels
+from ..tables import paired, read_labels
 from .style import array, axes_for, plain
 
 
 def _spread(draws: torch.Tensor, level: float) -> np.ndarray:
     return array(quantiles(draws.flatten(0, 1), [(1 - level) / 2, 0.5, (1 + level) / 2]))
+
+
+def _scales(posterior: Posterior, name: str) -> torch.Tensor | None:
+    scales = posterior.get(name.replace("loadings", "scales") if "loadings" in name else "scales")
+    return scales if scales is not None and scales.shape[2:] == posterior[name].shape[3:] else None
 
 
 def scree(posterior: Posterior, name: str = "scales", *, level: float = 0.9, ax: Axes | None = None) -> Axes:
@@ -52,22 +58,25 @@ def loadings(
 ) -> Axes:
     """An interval for each entry of an `(n, k)` parameter. `rotate` shows the varimax rotation of loadings × scales.
 
+    Columns that are identified only as a subspace are first rotated to its principal axes, and labelled so.
+
     >>> ax = loadings(tmb.models.sample_prior(tmb.models.PPCA(6, 2), seed=0), components=[0])
     """
     ax, draws = axes_for(ax), posterior[name]
     if draws.ndim != 4:
         raise ValueError(f"name must be a matrix parameter, but {name} has shape {tuple(draws.shape[2:])}.")
+    scales, turned = _scales(posterior, name), list[int]()
     if rotate:
-        scaled = "scales" in posterior and posterior["scales"].shape[2:] == draws.shape[3:]
-        draws = varimax(draws * posterior["scales"].unsqueeze(-2) if scaled else draws)
+        draws = varimax(draws if scales is None else draws * scales.unsqueeze(-2))
+    elif is_frame(draws):
+        draws, turned = unmixed(draws, scales)
     lower, middle, upper = _spread(draws, level)
     chosen, rows = list(range(draws.shape[3]) if components is None else components), np.arange(len(middle))
     for place, j in enumerate(chosen):
         shift = 0.6 * (place - (len(chosen) - 1) / 2) / len(chosen)
         errors = [middle[:, j] - lower[:, j], upper[:, j] - middle[:, j]]
-        ax.errorbar(
-            middle[:, j], rows + shift, xerr=errors, fmt="o", markersize=3, label=f"component {j + 1}"
-        )
+        label = f"component {j + 1}" + " (in a subspace)" * (j in turned)
+        ax.errorbar(middle[:, j], rows + shift, xerr=errors, fmt="o", markersize=3, label=label)
     ax.axvline(0, color="0.6", linewidth=0.8)
     if len(rows) <= 50:
         ax.set_yticks(rows, plain(axis_labels(name, draws.shape[2:], posterior.info)[0]))
@@ -103,7 +112,12 @@ def biplot(
         raise ValueError(
             f"components must be below the rank, {posterior['loadings'].shape[-1]}, but got {components}."
         )
-    scores = array(few.apply(lambda module: module(X)).flatten(0, 1)[..., pair])
+    X, labels = paired({"X": X, "labels": labels})
+    frames, scales = few["loadings"], _scales(few, "loadings")
+    weights = frames if scales is None else frames * scales.unsqueeze(-2)
+    turns = turn_towards(reference(weights), weights)
+    scores = few.apply(lambda module: module(X))
+    scores = array((scores @ turns.to(scores)).flatten(0, 1)[..., pair])
     centers = scores.mean(0)
     groups, classes = read_labels(
         [0] * len(centers) if labels is None else labels, len(centers), None, "labels"
@@ -113,7 +127,7 @@ def biplot(
         ax.scatter(members[:, 0], members[:, 1], s=9, color=f"C{index}", label=label)
     for row in range(0, len(centers), -(-len(centers) // 200)):
         _ellipse(ax, scores[:, row], level, color=f"C{max(int(groups[row]), 0)}", alpha=0.1, linewidth=0)
-    tips = array(few["loadings"].flatten(0, 1)[..., pair])
+    tips = array((frames @ turns).flatten(0, 1)[..., pair])
     tips = tips * 1.1 * np.abs(centers).max() / np.linalg.norm(tips.mean(0), axis=1).max()
     names = plain(axis_labels("loadings", posterior["loadings"].shape[2:], posterior.info)[0])
     for feature in np.argsort(-np.linalg.norm(tips.mean(0), axis=1))[:arrows]:

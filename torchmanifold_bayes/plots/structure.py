@@ -10,6 +10,7 @@ from torch import Tensor
 from .._random import Seed
 from ..models import KarhunenLoeve, SubspaceMixture
 from ..posterior import Posterior
+from ..posterior.mixing import unmixed
 from ..posterior.summary import central_interval
 from .style import array, axes_for, plain
 
@@ -30,10 +31,13 @@ def kle_bands(
     ax = axes_for(ax)
     grid = np.arange(posterior["modes"].shape[2]) if grid is None else grid
     if modes:
-        (lower, upper), mean = array(posterior.interval("modes", level)), array(posterior.mean("modes"))
+        draws, turned = unmixed(posterior["modes"])
+        (lower, upper), mean = array(central_interval(draws.flatten(0, 1), level)), array(draws.mean((0, 1)))
         for j in range(mean.shape[1]):
             ax.fill_between(grid, lower[:, j], upper[:, j], alpha=0.25, color=f"C{j}", linewidth=0)
-            ax.plot(grid, mean[:, j], color=f"C{j}", label=f"mode {j + 1}")
+            ax.plot(
+                grid, mean[:, j], color=f"C{j}", label=f"mode {j + 1}" + " (in a subspace)" * (j in turned)
+            )
     else:
         paths = KarhunenLoeve.paths(posterior, seed=seed)
         ax.fill_between(

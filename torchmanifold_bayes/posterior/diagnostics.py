@@ -20,6 +20,8 @@ _FALSE_ALARMS = 1e-3
 """How often independent draws of very many entries may fail."""
 _DIVERGENCE_LIMIT = 1 / 2000
 """Rarer divergences cannot hide a region with enough mass to move a summary."""
+_MODE_GAP, _FEWEST_MODE_DRAWS = 5, 50
+"""Chains that merely mix slowly seldom lie this many of their own sds apart, once they have this many draws."""
 _SUSPECTS = 2
 """For each of the screen's scores, how many entries get the exact statistics."""
 _STRETCHES = 16
@@ -88,13 +90,13 @@ def _is_finite(draws: Tensor) -> bool:
     return bool(draws.sum().isfinite()) or all(chain.isfinite().all() for chain in draws)
 
 
-def _worst(values: Mapping[str, Tensor]) -> tuple[float, str, float, str]:
-    """The largest R-hat and smallest bulk ESS among the entries that the screen ranks worst, with their names."""
+def _worst(values: Mapping[str, Tensor]) -> tuple[float, str, float, str, int]:
+    """The largest R-hat and least bulk ESS of the screen's suspects, each with its name, and the first's place."""
     if not values:
-        return 1.0, "", math.inf, ""
+        return 1.0, "", math.inf, "", 0
     for name, value in values.items():
         if not _is_finite(value):
-            return math.inf, name, 0.0, name
+            return math.inf, name, 0.0, name, 0
     flat = {name: entries(value) for name, value in values.items()}
     names, starts = list(flat), [0, *itertools.accumulate(value.shape[2] for value in flat.values())]
     scores = torch.cat([_screen(value) for value in flat.values()], 1)
@@ -108,8 +110,8 @@ def _worst(values: Mapping[str, Tensor]) -> tuple[float, str, float, str]:
         )
         result = result.nan_to_num(1.0 if kind == "rhat" else math.inf, math.inf)
         position = int(result.argmax() if kind == "rhat" else result.argmin())
-        found += [float(result[position]), suspects[position][0]]
-    return found[0], found[1], found[2], found[3]
+        found += [float(result[position]), *suspects[position]]
+    return found[0], found[1], found[3], found[4], found[2]
 
 
 def rhat_limit(chains: int, draws: int, count: int) -> float:
@@ -131,6 +133,7 @@ class Diagnosis:
 
     The `invariant_` pair ignores the signs of frames whose symmetries the model has not declared. `rhat_limit`
     is 1.01, or for more than 10,000 entries in short chains, what the worst of them could reach by chance.
+    `several_modes` says that the chains fall into groups whose values or log densities never meet.
     """
 
     rhat: float
@@ -140,10 +143,32 @@ class Diagnosis:
     divergences: int
     problems: tuple[str, ...]
     rhat_limit: float = RHAT_LIMIT
+    several_modes: bool = False
 
     @property
     def converged(self) -> bool:
-        return self.rhat <= self.rhat_limit and self.ess >= ESS_LIMIT
+        return self.rhat <= self.rhat_limit and self.ess >= ESS_LIMIT and not self.several_modes
+
+
+def _groups(draws: Tensor) -> list[int]:
+    """The sizes of the groups into which the chains of one quantity `(chain, draw)` fall."""
+    ordered = draws.double()[draws.double().mean(1).argsort()]
+    sds, apart = (
+        ordered.std(1),
+        ordered.amax(1).cummax(0).values[:-1] < ordered.amin(1).flip(0).cummin(0).values.flip(0)[1:],
+    )
+    apart &= (ordered.mean(1).diff() > _MODE_GAP * sds.maximum(sds.roll(-1))[:-1]) & (sds.median() > 0)
+    return torch.tensor([-1, *apart.nonzero()[:, 0].tolist(), len(draws) - 1], device="cpu").diff().tolist()
+
+
+def _several_modes(quantities: Mapping[str, Tensor]) -> list[str]:
+    for name, draws in quantities.items():
+        if draws.shape[1] >= _FEWEST_MODE_DRAWS and len(sizes := _groups(draws)) > 1:
+            return [
+                f"The chains are in several modes: by {name}, they fall into groups of {sizes} that never meet. The "
+                "share of the chains in a mode is not its weight, so do not trust pooled means or intervals."
+            ]
+    return []
 
 
 def _sampler_problems(stats: Mapping[str, Tensor], divergences: int, total: int) -> list[str]:
@@ -176,11 +201,15 @@ def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Ma
         return Diagnosis(math.nan, math.nan, math.nan, math.nan, divergences, tuple(problems))
     skipped = info.get("unidentified", ())
     judged = {name: v for name, v in values.items() if name not in skipped and v.numel()} or dict(values)
-    rhat, rhat_name, ess, ess_name = invariant = _worst(judged)
+    rhat, rhat_name, ess, _, entry = invariant = _worst(judged)
     limit = rhat_limit(chains, draws, sum(value[0, 0].numel() for value in judged.values()))
     frames = [name for name in info.get("undeclared_frames", ()) if name in judged]
     if frames and (rhat > limit or ess < ESS_LIMIT):
         invariant = _worst(judged | {name: judged[name].abs() for name in frames})
+    watched = {"their log density": stats["log_prob"]} if "log_prob" in stats else {}
+    if rhat > limit and rhat_name not in frames:
+        watched = {rhat_name: entries(judged[rhat_name])[..., entry]} | watched
+    modes = _several_modes(watched)
     if rhat_name in frames and rhat > limit and invariant[0] - 1 < (rhat - 1) / 3:
         problems.append(
             f"The chains disagree on the signs in {rhat_name} (R-hat {rhat:.2f}; {invariant[0]:.3f} without signs). If "
@@ -189,7 +218,7 @@ def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Ma
     elif rhat > limit:
         cause = (
             "Run longer with more draws and warmup."
-            if rhat < 1.1
+            if rhat < 1.1 and not modes
             else f"The posterior may have several modes or an undeclared symmetry, or be improper in {rhat_name}."
         )
         problems.append(
@@ -200,4 +229,6 @@ def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Ma
             f"The effective sample size of {invariant[3]} is only {invariant[2]:.0f}; below {ESS_LIMIT}, intervals "
             "and R-hat are unreliable. Raise draws or chains."
         )
-    return Diagnosis(rhat, ess, invariant[0], invariant[2], divergences, tuple(problems), limit)
+    return Diagnosis(
+        rhat, ess, invariant[0], invariant[2], divergences, (*problems, *modes), limit, bool(modes)
+    )

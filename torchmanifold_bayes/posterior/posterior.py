@@ -1,6 +1,5 @@
 """The result of inference."""
 
-import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -12,17 +11,20 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from .._checks import require_count, require_fraction
 from .._random import Seed, as_generator, borrowed_global_state
+from ..parameters.copies import copy_module, with_precision
 from ..parameters.data import as_tensors, move
 from ..parameters.hooks import Values
 from ..parameters.sites import Shadow, find_sites
 from ..parameters.target import device_of
 from . import export
 from .diagnostics import Diagnosis, diagnose
+from .mixing import mixing_notes
 from .storage import read_tree, write_tree
 from .subspace import SubspaceSummary, summarize_subspace
 from .summary import Summary, central_interval, summarize
 
 _CHUNK_NUMBERS = 2**19
+_MOST_NOTES = 4
 
 
 class Posterior(Mapping[str, Tensor]):
@@ -104,7 +106,14 @@ class Posterior(Mapping[str, Tensor]):
             notes = [
                 f"Independent draws from a variational approximation, with Pareto k̂ = {self.info['pareto_k']:.2f}."
             ]
+        if restarts := self.info.get("restarts"):
+            notes.append(
+                f"Warm-up restarted {len(restarts)} stuck or outweighed chains; see info['restarts']."
+            )
         chosen = {name: self[name] for name in names or self}
+        skipped = self.info.get("unidentified", ())
+        mixing = [note for name in chosen if name not in skipped for note in mixing_notes(name, chosen[name])]
+        notes += mixing[:_MOST_NOTES]
         return summarize(chosen, self.info, level, max_entries or (None if names else 8), notes)
 
     def subspace(self, name: str, *, level: float = 0.9, metric: str = "projection") -> SubspaceSummary:
@@ -147,7 +156,7 @@ class Posterior(Mapping[str, Tensor]):
             raise ValueError(
                 f"{', '.join(missing)} was not stored; sample again without keep, or add it to keep."
             )
-        shadow, device = Shadow(self.module), device_of(self.module)
+        shadow, device = Shadow(self.module, self), device_of(self.module)
         values = {name: value.flatten(0, 1) for name, value in self.items() if name in shadow}
         generator = as_generator(seed, device)
 
@@ -231,7 +240,7 @@ class Posterior(Mapping[str, Tensor]):
         saved = read_tree(path, "posterior")
         if module is not None:
             floats = [value.dtype for value in saved["values"].values() if value.is_floating_point()]
-            module = copy.deepcopy(module).to(floats[0] if floats else torch.float64)
+            module = with_precision(copy_module(module), floats[0] if floats else torch.float64)
             try:
                 module.load_state_dict(saved["module"])
             except RuntimeError as error:

@@ -1,14 +1,22 @@
 """Symmetries that a model may declare, and the alignment of draws under each."""
 
+import copy
+import functools
 import itertools
+import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from .. import native
+from .._random import normal
 from ..geometry import polar
 from ..parameters.hooks import Values
+
+Move = Callable[[Values], Values]
+"""From the values of one draw to those of them that an element of a symmetry changes."""
 
 _REFERENCE_DRAWS, _REFERENCE_NUMBERS, _REFERENCE_ROUNDS = 40, 2**20, 4
 """For each chain: enough draws for a steady mean, unless they are large."""
@@ -25,8 +33,39 @@ def _spread(draws: Tensor, count: int = _REFERENCE_DRAWS) -> Tensor:
 
 class Symmetry:
     names: tuple[str, ...]
+    moved: tuple[str, ...] | None = None
+    """The members that are drawn and not fixed, once the symmetry has been checked."""
 
-    def align(self, values: Values) -> None:
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self.names))})"
+
+    def _members(self, values: Values) -> list[str]:
+        return [name for name in self.moved or self.names if name in values]
+
+    def generators(self, point: Values, generator: Generator) -> list[Move]:
+        """A few moves that a density survives, at a generic point, only if it survives all."""
+        raise NotImplementedError
+
+    def single_moves(self, point: Values) -> dict[Any, Move]:
+        """The smallest moves, some of which may hold where the whole does not."""
+        raise NotImplementedError
+
+    def _restricted(self, point: Values, holding: list[Any]) -> "Symmetry":
+        raise NotImplementedError
+
+    def checked_on(self, point: Values, holding: list[Any] | None = None) -> "Symmetry | None":
+        """This symmetry of the members in `point`; with `holding`, only the part that those single moves make up."""
+        if holding == []:
+            return None
+        checked = copy.copy(self) if holding is None else self._restricted(point, holding)
+        checked.moved = tuple(self._members(point))
+        return checked
+
+    def deciders(self, values: Values, fixed: Values) -> list[str]:
+        """The names whose draws `align` reads."""
+        raise NotImplementedError
+
+    def align(self, values: Values, fixed: Values | None = None) -> None:
         """Move each draw, in place, to the member of its orbit that is nearest to a common reference."""
         raise NotImplementedError
 
@@ -35,6 +74,53 @@ class _ColumnSymmetry(Symmetry):
     def __init__(self, *names: str, rows: bool = False) -> None:
         self.names, self.rows = names, rows
 
+    def _columns(self, draws: Tensor) -> Tensor:
+        """A view of `(chain, draw, ...)` whose last dimension the symmetry acts on. A vector is one column."""
+        while draws.ndim < 4:
+            draws = draws.unsqueeze(-1 - self.rows)
+        return draws.mT if self.rows else draws
+
+    def _shape(self, point: Values) -> tuple[int, ...]:
+        """`(..., 1, k)`, for a first member `(..., n, k)`."""
+        *lead, _, k = self._columns(point[self._members(point)[0]][None, None]).shape[2:]
+        return *lead, 1, k
+
+    def _apply_to(self, draws: Tensor, move: Tensor) -> None:
+        self._apply(draws, move.reshape(len(move), *[1] * (draws.ndim - move.ndim), *move.shape[1:]))
+
+    def _as_move(self, move: Tensor) -> Move:
+        def moved(values: Values) -> Values:
+            members = {name: values[name].clone() for name in self._members(values)}
+            for name, member in members.items():
+                try:
+                    self._apply_to(self._columns(member[None, None])[0], move[None].to(member))
+                except RuntimeError:
+                    raise ValueError(
+                        f"In {self!r}, {name} does not have the columns of the first name."
+                    ) from None
+            return members
+
+        return moved
+
+    def _flip(self, mask: Tensor) -> Move:
+        return ColumnSigns(*self.names, rows=self.rows)._as_move(1.0 - 2.0 * mask)
+
+    def _places(self, point: Values) -> Tensor:
+        shape = self._shape(point)
+        return torch.arange(math.prod(shape), device="cpu").reshape(shape)
+
+    def single_moves(self, point: Values) -> dict[Any, Move]:
+        places = self._places(point)
+        return {place: self._flip(places == place) for place in range(places.numel())}
+
+    def _restricted(self, point: Values, holding: list[Any]) -> Symmetry:
+        signs = ColumnSigns(*self.names, rows=self.rows)
+        signs.free = torch.isin(self._places(point), torch.tensor(holding, device="cpu"))
+        return signs
+
+    def deciders(self, values: Values, fixed: Values) -> list[str]:
+        return self._members(values)[:1]
+
     def _move(self, draws: Tensor, reference: Tensor) -> Tensor:
         """What brings each draw nearest to the reference."""
         raise NotImplementedError
@@ -42,10 +128,9 @@ class _ColumnSymmetry(Symmetry):
     def _apply(self, draws: Tensor, move: Tensor) -> None:
         raise NotImplementedError
 
-    def align(self, values: Values) -> None:
-        members = [values[name].mT if self.rows else values[name] for name in self.names if name in values]
-        members = [member.unsqueeze(-1) if member.ndim == 3 else member for member in members]
-        if not members:
+    def align(self, values: Values, fixed: Values | None = None) -> None:
+        members = [self._columns(values[name]) for name in self._members(values)]
+        if not members or (self.moved and self.moved[0] not in values):
             return
         numbers = max(members[0][0, 0].numel(), 1)
         count = min(max(_REFERENCE_NUMBERS // numbers, _FEWEST_REFERENCE_DRAWS), _REFERENCE_DRAWS)
@@ -60,9 +145,7 @@ class _ColumnSymmetry(Symmetry):
             for piece in zip(*(member[chain].split(size) for member in members), strict=True):
                 move = self._move(piece[0], reference)
                 for member in piece:
-                    self._apply(
-                        member, move.reshape(len(move), *[1] * (member.ndim - move.ndim), *move.shape[1:])
-                    )
+                    self._apply_to(member, move)
 
         native.in_threads(align_chain, len(members[0]), members[0][0].numel() * members[0].is_cpu)
 
@@ -76,9 +159,17 @@ class ColumnSigns(_ColumnSymmetry):
     >>> symmetry = ColumnSigns("loadings", "scores")
     """
 
+    free: Tensor | None = None
+    """The columns whose signs are arbitrary, if not all are."""
+
+    def generators(self, point: Values, generator: Generator) -> list[Move]:
+        # Every column has a code of its own, which is not zero: each is flipped, and no two always together.
+        codes = self._places(point) + 1
+        return [self._flip(codes >> bit & 1) for bit in range(codes.numel().bit_length())]
+
     def _move(self, draws: Tensor, reference: Tensor) -> Tensor:
-        overlap = (reference.mT @ draws).diagonal(dim1=-2, dim2=-1)
-        return 1 - 2 * (overlap < 0).to(overlap.dtype).unsqueeze(-2)
+        is_opposed = (reference.mT @ draws).diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0
+        return 1 - 2 * (is_opposed if self.free is None else is_opposed & self.free).to(draws.dtype)
 
     def _apply(self, draws: Tensor, move: Tensor) -> None:
         draws.mul_(move)
@@ -91,6 +182,11 @@ class Rotation(_ColumnSymmetry):
 
     >>> symmetry = Rotation("loadings", "scores")
     """
+
+    def generators(self, point: Values, generator: Generator) -> list[Move]:
+        *lead, _, k = self._shape(point)
+        turn = polar(normal(point[self._members(point)[0]], generator, (*lead, k, k)))
+        return [self._as_move(turn), self._flip(self._places(point) % k == 0)]
 
     def _move(self, draws: Tensor, reference: Tensor) -> Tensor:
         return polar(draws.mT @ reference)
@@ -137,32 +233,108 @@ class Labels(Symmetry):
             raise ValueError("Labels needs exactly one of features and sort_by.")
         self.names, self.axes, self.features, self.sort_by = tuple(axes), dict(axes), features, sort_by
 
+    classes: Tensor | None = None
+    """`(..., component)`: labels are exchangeable only within a class, if not all are."""
+
+    def _axes(self, name: str) -> tuple[int, ...]:
+        axes = self.axes[name]
+        return axes if isinstance(axes, tuple) else (axes,)
+
+    def _relabel(self, draws: Values, order: Tensor) -> None:
+        """In place, for values `(draws, ...)` and an order `(draws, ..., component)`."""
+        for name in self._members(draws):
+            for axis in self._axes(name):
+                moved = draws[name].movedim(axis if axis < 0 else axis + 1, -1)
+                index = order.reshape(*order.shape[:-1], *[1] * (moved.ndim - order.ndim), -1)
+                moved.copy_(moved.take_along_dim(index.to(moved.device), -1))
+
+    def _relabelled(self, order: Tensor, values: Values) -> Values:
+        members = {name: values[name].clone() for name in self._members(values)}
+        self._relabel({name: member[None] for name, member in members.items()}, order[None])
+        return members
+
+    def _identity(self, point: Values) -> Tensor:
+        """Sorting orders each of the key's leading groups by itself."""
+        first = self._members(point)[0]
+        lead = point[self.sort_by].shape[:-1] if self.sort_by in point else ()
+        return torch.arange(point[first].shape[self._axes(first)[0]], device="cpu").expand(*lead, -1)
+
+    def _swap(self, identity: Tensor, first: int, second: int) -> Tensor:
+        return identity + (second - first) * ((identity == first).long() - (identity == second).long())
+
+    def generators(self, point: Values, generator: Generator) -> list[Move]:
+        identity = self._identity(point)
+        orders = [identity.roll(1, -1)] + ([self._swap(identity, 0, 1)] if identity.shape[-1] > 2 else [])
+        if identity.ndim > 1:
+            orders.append(torch.cat([orders[0][:1], identity[1:]]))
+        return [functools.partial(self._relabelled, order) for order in orders]
+
+    def single_moves(self, point: Values) -> dict[Any, Move]:
+        identity = self._identity(point)
+        rows, moves = identity.reshape(-1, identity.shape[-1]), {}
+        for row, pair in itertools.product(range(len(rows)), itertools.combinations(range(rows.shape[1]), 2)):
+            order = rows.clone()
+            order[row] = self._swap(rows[row], *pair)
+            moves[row, *pair] = functools.partial(self._relabelled, order.reshape(identity.shape))
+        return moves
+
+    def _restricted(self, point: Values, holding: list[Any]) -> Symmetry:
+        restricted = copy.copy(self)
+        restricted.classes = self._identity(point).clone(memory_format=torch.contiguous_format)
+        rows = restricted.classes.view(-1, restricted.classes.shape[-1])
+        for row, first, second in holding:
+            rows[row, second] = rows[row, first]
+        return restricted
+
+    def deciders(self, values: Values, fixed: Values) -> list[str]:
+        def is_read(name: str) -> bool:
+            others = fixed | {key: value for key, value in values.items() if key != name}
+            try:
+                self._ordering(others)({key: value[0] for key, value in others.items()})
+            except KeyError:
+                return True
+            return False
+
+        # Features may fall back on the module's own value of a member that is missing.
+        return [
+            name for name in values if (self.features is not None and name in self.names) or is_read(name)
+        ]
+
+    def _sorted(self, key: Tensor) -> Tensor:
+        order = key.argsort(dim=-1, descending=True, stable=True)
+        if self.classes is None:
+            return order
+        classes = self.classes.expand_as(order)
+        by_class = order.gather(-1, classes.gather(-1, order).argsort(dim=-1, stable=True))
+        return order.scatter(-1, classes.argsort(dim=-1, stable=True), by_class)
+
     def _ordering(self, values: Values) -> Callable[[Values], Tensor]:
         describe, key = self.features, self.sort_by or ""
         if describe is None:
-            return lambda chain: chain[key].argsort(-1, descending=True)
+            return lambda chain: self._sorted(chain[key])
         sample = describe({name: _spread(value) for name, value in values.items()})
         reference = sample[-1]
 
         def match(features: Tensor) -> Tensor:
-            return best_matching(torch.cdist(reference.expand_as(features), features).square())
+            cost = torch.cdist(reference.expand_as(features), features).square()
+            if self.classes is not None:
+                cost = cost.masked_fill(self.classes.unsqueeze(1) != self.classes, torch.inf)
+            return best_matching(cost)
 
         for _ in range(_REFERENCE_ROUNDS):
             reference = sample.take_along_dim(match(sample).unsqueeze(-1), 1).mean(0)
         return lambda chain: match(describe(chain))
 
-    def align(self, values: Values) -> None:
+    def align(self, values: Values, fixed: Values | None = None) -> None:
+        readable = (fixed or {}) | values
+        if not self._members(values):
+            return
+        chains = [dict(zip(readable, parts, strict=True)) for parts in zip(*readable.values(), strict=True)]
         try:
-            ordering = self._ordering(values)
-            chains = [dict(zip(values, parts, strict=True)) for parts in zip(*values.values(), strict=True)]
-            orders = [ordering(chain) for chain in chains]
+            orders = list(map(self._ordering(readable), chains))
         except KeyError as error:
-            if any(name in values for name in self.names) and error.args[0] not in self.names:
+            if error.args[0] not in self.names:
                 raise
-            return  # `keep` left out what tells the components apart.
+            return  # A checkpoint of version 1 may lack what tells the components apart.
         for chain, order in zip(chains, orders, strict=True):
-            for name, axes in self.axes.items():
-                for axis in (axes if isinstance(axes, tuple) else (axes,)) if name in chain else ():
-                    moved = chain[name].movedim(axis if axis < 0 else axis + 1, -1)
-                    index = order.reshape(*order.shape[:-1], *[1] * (moved.ndim - order.ndim), -1)
-                    moved.copy_(moved.take_along_dim(index, -1))
+            self._relabel({name: chain[name] for name in values}, order)

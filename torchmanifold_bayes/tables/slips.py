@@ -1,5 +1,6 @@
 """Columns that are valid numbers but are probably a mistake: row numbers, and codes for missing cells."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,8 +19,9 @@ _UNIFORM_RANGES = (2.6, 4.6)
 """Evenly spread values have a range of √12 standard deviations; normal ones soon have more, and binary ones 2."""
 _CLUSTER_GAP, _MOST_CODES = 0.25, 3
 """Values are split into groups at gaps of this share of their range, and a group of codes has few distinct values."""
-_FAR_RANGES, _FAR_NINES_SDS, _WIDEST_CORE_SDS = 3, 4, 8
-"""A code lies three ranges from the other values, or four sds if it is all nines. A wider core is sparse counts."""
+_FAR_NINES_SDS, _FAR_RANGES, _VERY_FAR_RANGES = 4, 2, 15
+"""How far from the other values a code lies. Of 200 public tables, few had a true value as far out."""
+_SPARSE_SHARE = 0.75
 
 
 def screened(table: Tensor, rows: int = FEWEST_SCREEN_ROWS) -> Tensor:
@@ -59,29 +61,35 @@ def _row_numbers(table: Tensor, sample: Tensor) -> list[int]:
     return found if 2 * len(found) <= table.shape[1] else []
 
 
+def _is_code(value: float, share: float, distance: float, width: float, sd: float) -> bool:
+    """By convention a code is all nines, or else zero, negative, or such as 998 and 77. Others must lie further out."""
+    digits = f"{abs(value):.10g}".replace(".", "")
+    if set(digits) == {"9"}:
+        return distance > max(_FAR_NINES_SDS * sd, width / 2, 2)
+    is_usual = value == round(value) and (value <= 0 or re.fullmatch(r"9+\d|88+|77+", digits))
+    return share < 0.5 and distance > (_FAR_RANGES if is_usual else _VERY_FAR_RANGES) * width
+
+
 def _code_in(column: np.ndarray) -> tuple[float, int] | None:
     """A far outlying value that is repeated, and its count."""
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     cuts = np.flatnonzero(np.diff(values) > _CLUSTER_GAP * (values[-1] - values[0])) + 1
     groups = np.split(np.arange(len(values)), cuts)
     core = max(groups, key=lambda group: (len(group), counts[group].sum()))
-    low, high = values[core[[0, -1]]]
-    mean = np.average(values[core], weights=counts[core])
-    sd = np.sqrt(np.average((values[core] - mean) ** 2, weights=counts[core]))
+    if len(core) == 1:
+        return None
+    (low, high), weights = values[core[[0, -1]]], counts[core] / counts[core].sum()
+    sd = np.sqrt(weights @ (values[core] - weights @ values[core]) ** 2)
+    # Sparse counts have a tiny sd and rare large values, so their range stands in for it.
+    sd = high - low if weights.max() > _SPARSE_SHARE else sd
     for group in groups:
         top = group[counts[group].argmax()]
-        if group is core or len(group) > _MOST_CODES or counts[top] < 2 or high == low:
-            continue
-        distance, is_nines = (
-            max(low - values[top], values[top] - high),
-            set(f"{abs(values[top]):.10g}") <= set("9."),
-        )
-        far = distance > _FAR_RANGES * (high - low)
-        is_sparse = high - low > _WIDEST_CORE_SDS * sd and 2 * counts[core].max() > counts[core].sum()
-        if (far and (is_nines or not is_sparse)) or (
-            is_nines and not is_sparse and distance > max(_FAR_NINES_SDS * sd, 2)
+        value, count = float(values[top]), int(counts[top])
+        is_suspect = group is not core and len(group) <= _MOST_CODES and count > 1
+        if is_suspect and _is_code(
+            value, count / counts.sum(), max(low - value, value - high), high - low, sd
         ):
-            return float(values[top]), int(counts[top])
+            return value, count
     return None
 
 
@@ -98,10 +106,10 @@ def _codes(table: Tensor, sample: Tensor) -> dict[int, tuple[float, int]]:
         .logical_not()
     )
     places = (has_gap & (high > low).cpu()).nonzero()[:, 0].to(table.device)
-    repeats = sum(
-        torch.stack([(piece[:, places] == end[places]).sum(0) for end in (low, high)]) for piece in pieces
-    )
-    candidates = places[(torch.as_tensor(repeats) > 1).any(0)].tolist()
+    ends = torch.stack([low, high])[:, places]
+    repeats = torch.stack([(piece[:, None, places] == ends).sum(0) for piece in pieces]).sum(0)
+    is_background = (ends == 0) & (2 * repeats > len(table))
+    candidates = places[((repeats > 1) & ~is_background).any(0)].tolist()
     found = {j: _code_in(table[:, j].detach().cpu().double().numpy()) for j in candidates}
     return {j: code for j, code in found.items() if code is not None}
 

@@ -120,6 +120,11 @@ class Sampler(Stateful):
         return True
 
     @property
+    def restarts(self) -> list[dict[str, Any]]:
+        """A record of each chain that warm-up moved to another's place."""
+        return []
+
+    @property
     def evaluation(self) -> str:
         """How the density is computed: "compiled", "replayed" or "plain"."""
         return "compiled" if self.is_compiled else "plain"

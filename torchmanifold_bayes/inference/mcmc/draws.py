@@ -80,7 +80,8 @@ class DrawStore:
         self.capacity = max(capacity, self.capacity)
 
     def append(self, block: Values) -> None:
-        """Add draws `(chain, draws, ...)`."""
+        """Add draws `(chain, draws, ...)`. A name that they lack is dropped."""
+        self.tensors = {name: tensor for name, tensor in self.tensors.items() if name in block}
         end = self.count + next(iter(block.values())).shape[1]
         for name, value in block.items():
             old = self.tensors.get(name)

@@ -56,6 +56,10 @@ class Flow(Stateful):
         """Squared forces, averaged over the directions that share a scale."""
         return [force[0].square()]
 
+    def log_volume(self, logs: Parts) -> Tensor:
+        """`(chain,)`: the sum over all directions of the logs of their scales, which have a chain dimension."""
+        return logs[0].sum(1)
+
     def rescale(self, factors: Parts) -> None:
         self.scales = [
             torch.minimum(s * f, c) for s, f, c in zip(self.scales, factors, self.ceilings, strict=True)
@@ -165,6 +169,10 @@ class FrameFlow(Flow):
     def polish(self, point: Tensor, momentum: Parts) -> tuple[Tensor, Parts]:
         point = newton_schulz(point)
         return point, [_add_product(momentum[0], point, self.times(point.mT, momentum[0]), -1), *momentum[1:]]
+
+    def log_volume(self, logs: Parts) -> Tensor:
+        total = (self.n - self.k) * per_chain_sum(logs[0] * self.eye.diagonal())
+        return total + per_chain_sum(logs[1] * (1 - self.eye)) / 2 if self.spins else total
 
     def mean_squares(self, force: Parts) -> Parts:
         squares = [force[0].square().sum(-2, keepdim=True) / max(self.n - self.k, 1)]

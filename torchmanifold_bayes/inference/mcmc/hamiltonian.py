@@ -1,6 +1,7 @@
 """What the Hamiltonian kernels share: the start, the choice of integrator and the move across O(n)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -75,6 +76,10 @@ class HamiltonianSampler(Sampler):
     @property
     def evaluation(self) -> str:
         return "replayed" if self.system.density.is_replayed and not self.is_compiled else super().evaluation
+
+    @property
+    def restarts(self) -> list[dict[str, Any]]:
+        return self.warmup.restarts
 
     def transition(self) -> Stats:
         raise NotImplementedError

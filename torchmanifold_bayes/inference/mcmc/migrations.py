@@ -14,7 +14,11 @@ def _with_own_warmup(sampler: dict[str, Any]) -> dict[str, Any]:
         return sampler
     # The criterion's averages are of other statistics now, and it relearns them in a few iterations.
     return sampler | {
-        "warmup": {"windows": sampler["windows"], "criterion": snapshot(LengthCriterion(Pool()))}
+        "warmup": {
+            "windows": sampler["windows"],
+            "criterion": snapshot(LengthCriterion(Pool())),
+            "restarts": [],
+        }
     }
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import time
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,8 @@ import torch
 from ... import native
 from ..._checks import InferenceWarning
 from ...parameters.hooks import Values
+from ...posterior.symmetries import Symmetry
+from ..results import needed_for
 from .base import Context, Sampler, Stateful, Stats, restore, snapshot
 from .checkpoint import Checkpoint
 from .draws import DrawStore, bytes_per_draw, select
@@ -31,7 +33,13 @@ class Run(Stateful):
     saved = ("sampler", "iteration", "thin", "goal", "shortfall", "warmup_gradients", "seconds")
 
     def __init__(
-        self, sampler: Sampler, context: Context, warmup: int, keep: Collection[str] | None, bar: Progress
+        self,
+        sampler: Sampler,
+        context: Context,
+        warmup: int,
+        symmetries: Sequence[Symmetry],
+        keep: Collection[str] | None,
+        bar: Progress,
     ) -> None:
         self.sampler, self.warmup, self.keep, self.bar = sampler, warmup, keep, bar
         self.density, self.generator, self.pool = context.density, context.generator, context.pool
@@ -43,7 +51,16 @@ class Run(Stateful):
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
         self.disk_failed = False
         everything = self._decoded({name: value.unsqueeze(1) for name, value in sampler.values().items()})
-        self.example = select(everything, keep)
+        self.everything = everything
+        # A buffer that no block draws after all is fixed, and was moved when the symmetry was checked.
+        self.symmetries = symmetries = [s for s in symmetries if set(s.moved or ()) <= set(everything)]
+        self.needed = (
+            needed_for(select(everything, keep), self.density.target, symmetries, everything)
+            if keep is not None
+            else list(everything)
+        )
+        self.stored = self.needed
+        """What is kept, with what its alignment needs. A small default run stores more, and may later cut back."""
         self.largest_block = max(1, _BLOCK_BYTES // bytes_per_draw(everything))
 
     def _decoded(self, values: Values) -> Values:
@@ -62,6 +79,8 @@ class Run(Stateful):
         saved = checkpoint.load(self.store, self.density.target.device)
         if saved is not None:
             restore(self, saved)
+            if self.store.count:
+                self.stored = [name for name in self.store.tensors if not name.startswith(STAT)]
             if saved.get("stale"):
                 self.sampler.refresh()
             self.generator.set_state(saved["generator"].cpu())
@@ -114,7 +133,7 @@ class Run(Stateful):
                 since = time.perf_counter()
                 values, stats = self.sampler.advance(self.thin, self.largest_block)
                 stats = {STAT + name: value for name, value in stats.items()}
-                self.store.append(select(self._decoded(values), self.keep) | stats)
+                self.store.append(select(self._decoded(values), self.stored) | stats)
                 self._tick("sampling", since)
 
     def results(self) -> tuple[Values, Stats, dict[str, Any]]:
@@ -132,5 +151,12 @@ class Run(Stateful):
             "gradients": gradients,
             "warmup_gradients": warmup_gradients,
             "evaluation": self.sampler.evaluation,
+            "restarts": self.pool.join(
+                [
+                    restart
+                    | {key: restart[key] + self.pool.rank * self.density.chains for key in ("chain", "donor")}
+                    for restart in self.sampler.restarts
+                ]
+            ),
         }
         return values, stats, info | {f"{phase}_seconds": seconds for phase, seconds in self.seconds.items()}

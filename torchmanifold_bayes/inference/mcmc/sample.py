@@ -17,10 +17,12 @@ from ...posterior import Posterior
 from ..batches import split_loader
 from ..distributed import Pool, RankPool
 from ..results import make_posterior
+from ..symmetry_checks import checked_symmetries
 from .base import Context, Kernel
 from .checkpoint import Checkpoint, fingerprint, remembered_settings
 from .compiling import warn_uncompiled
 from .defaults import choose_kernel, make_density
+from .draws import select
 from .progress import Progress
 from .run import Run
 from .sghmc import SGHMC
@@ -59,7 +61,7 @@ def sample(
         warmup, chains: chosen from the problem's size by default.
         kernel: from `tmb.kernels`. The default is the module's own sweep if it has one, else `GeodesicHMC`.
         seed: an integer or a `torch.Generator`.
-        keep: the names to store; all by default.
+        keep: the names to return; all by default. Their draws are those of a run that keeps everything.
         thin: transitions per stored draw. The default is 1, or what keeps a default run within its memory.
         checkpoint: a folder. The same call resumes from it, and a larger `draws` extends a finished run.
         log_prob: `fn(module, *data)`, or the pair `(prior_fn(module), per_row_likelihood_fn(module, *data))`.
@@ -96,7 +98,10 @@ def sample(
         if checkpoint is not None:
             raise ValueError("A DataLoader cannot be combined with checkpoint; pass the tensors instead.")
         kernel = (kernel or SGHMC()).with_loader(loader)
-    target = Target(module, data, log_prob, generator, initialize, ranks.share_start)
+    as_written = bool(remembered) and "coordinates" not in remembered
+    target = Target(module, data, log_prob, generator, initialize, ranks, as_written=as_written)
+    is_gibbs = kernel.uses_conditionals if kernel else target.hook("conditionals") is not None
+    symmetries = checked_symmetries(target, is_gibbs)
     advised = target.module.run_defaults() if target.hook("run_defaults") else {}
     advised |= {key: remembered[key] for key in ("warmup", "chains") if key in remembered}
     given = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
@@ -115,11 +120,12 @@ def sample(
         Progress(progress and ranks.rank == 0) as bar,
         native.announcing_compilation(bar.compiling),
     ):
-        run = Run(kernel.start(context), context, warmup, keep, bar)
+        run = Run(kernel.start(context), context, warmup, symmetries, keep, bar)
         plan = Plan(run, draws, thin)
         if checkpoint is not None:
             settings = {"kernel": repr(kernel), "chains": density.chains, "warmup": warmup, "thin": thin or 1}
             settings |= {"keep": keep and list(keep), "seed": seed if isinstance(seed, int) else None}
+            settings |= {} if as_written else {"coordinates": "inferred"}
             run.resume(Checkpoint(checkpoint, fingerprint(target, settings), target))
             run.goal = draws or run.goal
         posterior, problems = _complete(run, kernel, plan)
@@ -139,12 +145,32 @@ def _rank_generator(
     return as_generator(shared + (ranks.rank if distributed == "chains" else 0), device)
 
 
+def _kept(posterior: Posterior, keep: Collection[str] | None) -> Posterior:
+    if keep is None:
+        return posterior
+    info = posterior.info | {
+        "axes": {name: axes for name, axes in posterior.info["axes"].items() if name in keep}
+    }
+    is_whole = set(info["parameters"]) <= set(keep)
+    derived = {
+        name: value for name, value in posterior.items() if is_whole and name not in info["parameters"]
+    }
+    return Posterior(
+        select(dict(posterior), keep) | derived,
+        posterior.stats,
+        posterior.info if is_whole else info,
+        posterior.module,
+    )
+
+
 def _complete(run: Run, kernel: Kernel, plan: Plan) -> tuple[Posterior, Sequence[str]]:
     """The posterior, and what to warn of."""
 
     def result() -> Posterior:
         values, stats, info = run.results()
-        return make_posterior(run.density.target, values, stats, info | {"method": repr(kernel)})
+        return make_posterior(
+            run.density.target, run.symmetries, values, stats, info | {"method": repr(kernel)}
+        )
 
     try:
         run.warm_up()
@@ -153,7 +179,7 @@ def _complete(run: Run, kernel: Kernel, plan: Plan) -> tuple[Posterior, Sequence
             run.save(always=True)
             posterior = result()
             if not plan.extend(posterior):
-                return posterior, [
+                return _kept(posterior, run.keep), [
                     *posterior.diagnose().problems,
                     *([] if run.sampler.audit() else [_CHANGED]),
                 ]
@@ -162,7 +188,7 @@ def _complete(run: Run, kernel: Kernel, plan: Plan) -> tuple[Posterior, Sequence
         if run.store.count == 0 or run.pool.size > 1:
             raise
         # Judging the draws could take seconds, and whoever interrupts wants an answer now.
-        posterior = result()
+        posterior = _kept(result(), run.keep)
         return posterior, [
             f"Interrupted: returning the {posterior.draws} draws per chain made so far. They may not have "
             "converged; see posterior.diagnose()."

@@ -4,7 +4,7 @@ import math
 
 from ...posterior import Posterior
 from ...posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, VERY_MANY, Diagnosis
-from .draws import bytes_per_draw, physical_memory, require_room
+from .draws import bytes_per_draw, physical_memory, require_room, select
 from .run import Run
 
 _FIRST_DRAWS_IN_ALL, _FIRST_DRAWS = 2000, 200
@@ -34,22 +34,34 @@ class Plan:
     """Sets a run's first goal and its thinning. With `draws` given, the run never grows."""
 
     def __init__(self, run: Run, draws: int | None, thin: int | None) -> None:
-        self.run, self.grows = run, draws is None
-        size, chains = bytes_per_draw(run.example) * run.pool.size, run.density.chains * run.pool.size
+        self.run, self.grows, self.chains = run, draws is None, run.density.chains * run.pool.size
         run.thin, run.goal = thin or 1, draws or 0
         self.limit = _MOST_COMPILED_DRAWS if run.sampler.is_compiled else _MOST_DRAWS
-        self.room = max(_FEWEST_DRAWS, _BUDGET // (2 * size))
-        needed = math.ceil(_VERDICT_DRAWS / chains)
-        if self.room < needed and needed * size <= min(_STRETCHED_BUDGET, physical_memory() / 4):
-            self.room = needed
         if self.grows:
-            is_large = sum(value[0].numel() for value in run.example.values()) > VERY_MANY
-            wanted = max(_FIRST_DRAWS, (_FIRST_VERDICT_DRAWS if is_large else _FIRST_DRAWS_IN_ALL) // chains)
+            is_large = sum(value[0].numel() for value in run.everything.values()) > VERY_MANY
+            # While memory allows, `keep` changes neither what is judged nor how long the run is.
+            run.stored = run.needed if is_large else list(run.everything)
+            wanted = max(
+                _FIRST_DRAWS, (_FIRST_VERDICT_DRAWS if is_large else _FIRST_DRAWS_IN_ALL) // self.chains
+            )
             spacing = (
                 1 if run.sampler.spaces_draws else min(_MOST_THINNING, math.ceil(2 * wanted / self.room))
             )
             run.goal, run.thin = min(wanted, self.room), thin or spacing
-        require_room(size * run.goal)
+        require_room(self.size * run.goal)
+
+    @property
+    def size(self) -> int:
+        """The bytes of one stored draw of all chains."""
+        return bytes_per_draw(select(self.run.everything, self.run.stored)) * self.run.pool.size
+
+    @property
+    def room(self) -> int:
+        """How many draws of each chain fit."""
+        room, needed = max(_FEWEST_DRAWS, _BUDGET // (2 * self.size)), math.ceil(_VERDICT_DRAWS / self.chains)
+        return (
+            max(room, needed) if needed * self.size <= min(_STRETCHED_BUDGET, physical_memory() / 4) else room
+        )
 
     def _reason_to_stop(self, shortfall: float) -> str | None:
         run = self.run
@@ -71,6 +83,8 @@ class Plan:
         run, shortfall = self.run, _shortfall(posterior.diagnose())
         if not self.grows or shortfall <= 1:
             return False
+        if run.goal >= self.room:
+            run.stored = [name for name in run.stored if name in run.needed]
         if reason := self._reason_to_stop(shortfall):
             posterior.info["stopped"] = f"Sampling stopped at {run.goal} draws per chain: {reason}"
             return False

@@ -1,12 +1,13 @@
 """The warm-up of the Hamiltonian kernels. It runs a sampler's transitions, and sets what they read."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from .base import Stateful, Stats
 from .integrator import State
+from .masses import log_masses
 from .metric import Window, probe_curvature
 from .tuning import Tuned
 
@@ -31,18 +32,22 @@ _DIVERGENCE_PENALTY = 30.0
 _LARGEST_CUT, _LONGEST_STEP = 0.6, 2.0
 """One transition may about halve the step; beyond two units, leapfrog is unstable on a whitened Gaussian."""
 _LEADING_SHARE, _STRAGGLER_GAP, _STRAGGLER_SDS = 1 / 8, 25.0, 6.0
-"""A straggler lies below the leading chains by the gap plus this many sds of a Gaussian's log density."""
+"""A straggler lies below the leading chains by the gap plus this many sds of a Gaussian's log density.
+Its mode's log mass must lie as far below theirs, which leaves room for the error of that estimate."""
+_TRIAL_STEPS = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3)
+"""Shares of the step size. A chain that can take none of them is stuck."""
 
 
 class Warmup(Stateful):
     """Settling, then windows that learn the scales while the step size follows the acceptance."""
 
-    saved: tuple[str, ...] = ("windows",)
+    saved: tuple[str, ...] = ("windows", "restarts")
 
     def __init__(self, sampler: "HamiltonianSampler") -> None:
         self.sampler, self.pool = sampler, sampler.pool
         self.windows = [Window(flow, sampler.pool) for flow in sampler.flows]
         self.log_prob_sd = math.sqrt(sampler.dimension / 2)
+        self.restarts: list[dict[str, Any]] = []
         self.learns_step = sampler.settings.step_size is None
 
     def probe(self, rounds: int) -> None:
@@ -92,21 +97,47 @@ class Warmup(Stateful):
                 window.apply()
             sampler.step_size.restart()
             if iteration + 1 < ends[-1] and not sampler.is_block:
-                self._restart_stragglers()
+                self._restart_stragglers(iteration)
         if iteration + 1 == total:
             sampler.step_size.freeze()
         return stats
 
-    def _restart_stragglers(self) -> None:
-        """Move chains that sit in a far lower mode to where the better chains are."""
-        state = self.sampler.state
+    def _can_move(self) -> torch.Tensor:
+        sampler, step = self.sampler, self.sampler.jittered_step()
+        trials = (
+            sampler.system.transition(sampler.state, step * share, 1, sampler.generator)
+            for share in _TRIAL_STEPS
+        )
+        return (
+            torch.stack([trial.stats["acceptance"] for trial in trials]).amax(0) > _LEAST_SETTLED_ACCEPTANCE
+        )
+
+    def _restart_stragglers(self, iteration: int) -> None:
+        """Move chains that are stuck, or whose mode has no mass to speak of. A low density alone may be a broad mode."""
+        sampler, state = self.sampler, self.sampler.state
+        margin, place = (
+            _STRAGGLER_GAP + _STRAGGLER_SDS * self.log_prob_sd,
+            int(len(state.log_prob) * _LEADING_SHARE),
+        )
         order = state.log_prob.argsort(descending=True)
-        leading = state.log_prob[order[int(len(order) * _LEADING_SHARE)]]
-        keeps = state.log_prob > leading - _STRAGGLER_GAP - _STRAGGLER_SDS * self.log_prob_sd
-        if keeps.all():
+        is_low = state.log_prob < state.log_prob[order[place]] - margin
+        if not is_low.any():
             return
-        index = torch.arange(len(order), device=order.device)
-        donors = torch.where(keeps, index, order[index % keeps.sum()])
+        least, most = log_masses(sampler.system, state, sampler.generator)
+        leading = least.nan_to_num(-math.inf, -math.inf, -math.inf).sort(descending=True).values[place]
+        leaves = is_low & (most < leading - margin)
+        if (is_low & most.isnan()).any():
+            leaves |= is_low & most.isnan() & ~self._can_move()
+        index, staying = torch.arange(len(order), device=order.device), order[~is_low[order]]
+        donors = torch.where(leaves, staying[index % len(staying)], index)
+        for chain in leaves.nonzero()[:, 0].tolist():
+            gap = float(leading - most[chain])
+            cause = (
+                {"reason": "stuck"} if math.isnan(gap) else {"reason": "negligible mass", "log_mass_gap": gap}
+            )
+            self.restarts.append(
+                {"iteration": iteration, "chain": chain, "donor": int(donors[chain]), **cause}
+            )
         self.sampler.state = State(
             [x[donors] for x in state.position], state.log_prob[donors], [g[donors] for g in state.gradient]
         )

@@ -1,0 +1,115 @@
+"""Testing numerically whether a target's density ignores a change of its values."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._random import as_generator, normal
+from ..geometry import polar
+from .frame_charts import FrameChart
+from .hooks import Values
+from .sites import Site
+
+if TYPE_CHECKING:
+    from .target import Target
+
+_REACHES = (0.3, 0.01, 0.0)
+"""The start may be symmetric by accident, so tests are made away from it: as far as the density stays finite."""
+_ROUNDINGS, _JITTERS = 32, 16
+"""A change is rounding if it is within this many roundings of the value, or this many times the effect of one."""
+_NEGLIGIBLE = 1e-7
+_LARGEST_TABLE = 2**20
+"""Modules with their own `batched_density` have a costly plain one, which is tested on this many cells."""
+
+
+def _spread(site: Site) -> Tensor | float:
+    if site.kind != "free":
+        return site.start.shape[-2] ** -0.5
+    if site.chart is not None:
+        return 1.0
+    sizes = (site.start.std(correction=0), site.start.abs().max())
+    return next((size for size in sizes if size > 0), 1.0)
+
+
+def _chart_term(site: Site, value: Tensor) -> Tensor:
+    """A chart's own prior, and minus infinity for a value that it cannot take."""
+    chart: Any = site.chart
+    if isinstance(chart, FrameChart):
+        return (
+            value.new_zeros(())
+            if chart.transparent
+            else _total(chart.log_prior(chart.right_inverse(value)), value)
+        )
+    is_inside = torch.isclose(chart(chart.right_inverse(value)), value, 1e-3, 0.0).all()
+    return value.new_zeros(()).masked_fill(~is_inside, -torch.inf)
+
+
+def _total(term: Tensor | None, like: Tensor) -> Tensor:
+    return like.new_zeros(()) if term is None else term.sum()
+
+
+class Probe:
+    """The density's terms at one generic point. They are kept apart, since a large one would hide a small one."""
+
+    def __init__(self, target: "Target") -> None:
+        self.target, self.generator, self.data = target, as_generator(0, target.device), target.data
+        first = self.data[0] if self.data else None
+        is_costly = target.hook("batched_density") or target.hook("conditionals")
+        if is_costly and target.has_free_rows and isinstance(first, Tensor) and first.layout == torch.strided:
+            step = max(1, min(first.numel() // _LARGEST_TABLE, len(first) // 2))
+            self.data = tuple(
+                item[::step] if isinstance(item, Tensor) and item.shape[:1] == first.shape[:1] else item
+                for item in self.data
+            )
+        for reach in _REACHES:
+            self.point = {site.name: self._near(site, reach) for site in target.unknowns}
+            self.terms = self.terms_at(self.point)
+            if self.terms.isfinite().all():
+                break
+
+    def _near(self, site: Site, reach: float) -> Tensor:
+        raw = site.start + reach * _spread(site) * normal(site.start, self.generator)
+        return site.value(raw if site.kind == "free" else polar(raw))
+
+    def _parts(self, module: Any) -> list[Tensor]:
+        pair = self.target.pair
+        if self.target.is_sum_of_pair:
+            return [pair[0](module), pair[1](module, *self.data).sum(dtype=torch.float64)]
+        whole = self.target.evaluate(module, self.data)
+        return [whole.new_zeros(()) if pair is None else pair[0](module), whole]
+
+    @torch.no_grad()
+    def terms_at(self, values: Values, changed: tuple[str, ...] = ()) -> Tensor:
+        """`(3,)`: the `changed` values' charts, the prior, and the likelihood or else the whole density."""
+        target = self.target
+        blank = torch.zeros((), dtype=torch.float64, device=target.device)
+        try:
+            parts = [blank + torch.as_tensor(part).sum() for part in target.shadow.call(self._parts, values)]
+            sites = [site for site in target.unknowns if site.chart is not None]
+            sites = [site for site in sites if site.name in changed or isinstance(site.chart, FrameChart)]
+            charts = sum((_chart_term(site, values[site.name]) for site in sites), blank)
+        except (torch.linalg.LinAlgError, ValueError):
+            charts, parts = blank - torch.inf, [blank, blank]
+        return target.total(torch.stack([charts, *parts]).nan_to_num(-torch.inf, torch.inf, -torch.inf))
+
+    def log_prob(self, terms: Tensor) -> float:
+        return float(terms.sum() if self.target.is_sum_of_pair else terms[0] + terms[2])
+
+    @functools.cached_property
+    def _jitter(self) -> Tensor:
+        """A small total may be the difference of large terms, whose rounding shows when the values' last bits change."""
+        eps = torch.finfo(self.target.dtype).eps
+        shaken = {name: v * (1 + 2 * eps * normal(v, self.generator)) for name, v in self.point.items()}
+        return (self.terms_at(shaken) - self.terms).abs().nan_to_num(0.0, 0.0)
+
+    def broken_terms(self, change: Callable[[Values], Values], buffers: Values | None = None) -> Tensor:
+        """Which of the three terms the change alters. It takes the values, and returns those that it changes."""
+        changed = change(self.point | (buffers or {}))
+        difference = (self.terms_at(self.point | changed, tuple(changed)) - self.terms).abs().nan_to_num(0.0)
+        slack = _NEGLIGIBLE + _ROUNDINGS * torch.finfo(self.target.dtype).eps * self.terms.abs()
+        return (
+            difference > slack + _JITTERS * self._jitter if (difference > slack).any() else difference > slack
+        )

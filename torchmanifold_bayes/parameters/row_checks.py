@@ -1,0 +1,89 @@
+"""Catching a likelihood that broadcasts or averages over its rows, by giving it the same few rows several times."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import warn
+
+_TRIAL_ROWS = 7
+"""Few, to be cheap, and a prime, so that no other dimension is likely to match them or their multiples."""
+_ROUNDINGS = 200
+_CURE = (
+    "Return one log likelihood for each row: give predictions and targets the same shape, as by .squeeze(-1), and "
+    "do not average."
+)
+_FAULTS = {
+    "averages": "averages over the rows",
+    "broadcasts": "pairs every row with every other, by broadcasting",
+}
+
+
+def _rows(data: tuple[Any, ...]) -> int | None:
+    return next((len(item) for item in data if isinstance(item, Tensor) and item.ndim), None)
+
+
+def _growth(function: Callable[..., Tensor], data: tuple[Any, ...]) -> str | None:
+    """Whether the total "adds", "averages" or "broadcasts" as rows are repeated; None if that cannot be told."""
+    rows = _rows(data)
+    if rows is None or rows < 2:
+        return None
+
+    def total(copies: int, first: int = 0) -> Tensor:
+        index = (first + torch.arange(min(_TRIAL_ROWS, rows - 1)).repeat(copies)).tolist()
+        return function(
+            *(x[index] if isinstance(x, Tensor) and x.shape[:1] == (rows,) else x for x in data)
+        ).sum()
+
+    try:
+        once, twice, thrice = (total(copies) for copies in (1, 2, 3))
+        slack = _ROUNDINGS * torch.finfo(once.dtype).eps * float(once.abs() + thrice.abs())
+        first, second = float(twice - once), float(thrice - twice)
+        if abs(first) <= slack:
+            return "averages" if abs(float(total(1, 1) - once)) > slack else None
+    except Exception:  # The density may need all rows, and say so in any way.
+        return None
+    if abs(second - first) <= slack:
+        return "adds"
+    # Totals of 1, 4 and 9 times one term.
+    return "broadcasts" if abs(3 * second - 5 * first) <= 8 * slack and math.isfinite(slack) else None
+
+
+def require_row_likelihood(likelihood: Callable[..., Tensor], data: tuple[Any, ...]) -> None:
+    """A sum over the rows, or several entries for each, is let through once it is seen to add up over rows."""
+    result, rows = likelihood(*data), _rows(data)
+    if not isinstance(result, Tensor):
+        raise ValueError(
+            f"log_likelihood must return a tensor, but returned {type(result).__name__}. {_CURE}"
+        )
+    shape, growth = tuple(result.shape), _growth(likelihood, data)
+    is_vector = bool(shape) and shape[0] == result.numel() and (shape[0] > 1 or rows == 1)
+    shapes = [tuple(item.shape) for item in data if isinstance(item, Tensor)]
+    is_crossed = not is_vector and (rows or shape[:1] and shape[0]) in shape[1:] and shape not in shapes
+    if growth not in _FAULTS and not is_crossed:
+        is_cells = bool(shape) and shape[0] > 1 and shape[0] == (rows or shape[0])
+        if is_vector or is_cells or growth == "adds":
+            return
+        if rows is None:
+            return warn(
+                f"log_likelihood returned shape {shape}. If that is a mean, the posterior is too wide. {_CURE}"
+            )
+    fault = _FAULTS.get(
+        growth or "", _FAULTS["broadcasts"] if is_crossed else "is not one entry for each row"
+    )
+    raise ValueError(
+        f"log_likelihood returned shape {shape}{f' for {rows} rows' * bool(rows)}, and {fault}. {_CURE}"
+    )
+
+
+def warn_of_row_faults(log_prob: Callable[..., Tensor], data: tuple[Any, ...], scale_matters: bool) -> None:
+    """A whole density may pair its rows on purpose, and a mode does not mind a mean."""
+    growth = _growth(log_prob, data)
+    if growth == "broadcasts" or (growth == "averages" and scale_matters):
+        warn(
+            f"log_prob {_FAULTS[growth]}. Unless that is meant, give predictions and targets the same shape, and "
+            "sum over the rows."
+        )

@@ -1,0 +1,98 @@
+"""What a density must satisfy before any route runs on it."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._checks import warn
+from .row_checks import warn_of_row_faults
+
+if TYPE_CHECKING:
+    from .target import Target
+
+
+def _is_close(first: Tensor, second: Tensor) -> bool:
+    return second.numel() == 1 and math.isclose(first, second, rel_tol=1e-5)
+
+
+def _check_likelihood(target: "Target", value: Tensor) -> None:
+    module = target.shadow.module
+    if (
+        target.is_sum_of_pair
+        or target.has_free_rows
+        and _is_close(value, target.evaluate_pair(module, target.data))
+    ):
+        target.check_rows()
+    else:
+        warn_of_row_faults(lambda *data: target.evaluate(module, data), target.data, not target.for_mode)
+
+
+def check_density(target: "Target") -> bool:
+    """Refuse a density that is random, not a scalar or not finite; return whether vmap can batch it."""
+    if target.hook("batched_density") or target.hook("conditionals"):
+        # These hooks exist because the plain density is costly; the kernel checks the start through them.
+        return True
+    restless = [
+        name
+        for name, part in target.module.named_modules()
+        if part.training
+        and (getattr(part, "track_running_stats", False) or ("Dropout" in type(part).__name__ and part.p > 0))
+    ]
+    if restless:
+        raise ValueError(
+            f"The density is random or changes as it runs: {', '.join(restless)} is dropout or batch norm "
+            "in training mode. Call module.eval() first."
+        )
+    one = lambda module: target.evaluate(module, target.data)  # noqa: E731
+    with (
+        torch.no_grad(),
+        torch.random.fork_rng(devices=[target.device] if target.device.type == "cuda" else []),
+    ):
+        first, second = one(target.shadow.module), one(target.shadow.module)
+        if not isinstance(first, Tensor) or first.numel() != 1:
+            got = tuple(first.shape) if isinstance(first, Tensor) else type(first).__name__
+            raise ValueError(f"log_prob must return a scalar tensor, but returned {got}. Sum over the rows.")
+        if not first.isfinite():
+            raise ValueError(_explain_bad_start(target, first))
+        if not torch.isclose(first, second, rtol=8 * torch.finfo(first.dtype).eps, atol=0):
+            raise ValueError(
+                "The density is random: two calls at one point differ. Call module.eval(), and keep random "
+                "draws out of log_prob."
+            )
+        _check_likelihood(target, first)
+        try:
+            target.shadow.vectorized(
+                one, {site.name: target.repeated(site.name, 1) for site in target.unknowns}
+            )
+        except (RuntimeError, ValueError, TypeError) as error:
+            warn(
+                f"vmap cannot batch log_prob ({str(error).splitlines()[0][:120]}), so chains are evaluated "
+                "in a loop. Results are the same; torch.where in place of branches and .item() is faster.",
+            )
+            return False
+    return True
+
+
+def _explain_bad_start(target: "Target", value: Tensor) -> str:
+    """Name the parameters with a broken gradient, or those whose change alone mends the density."""
+    one = lambda module: target.evaluate(module, target.data)  # noqa: E731
+    suspects = []
+    for site in target.unknowns:
+        trials = [-site.start] if site.kind != "free" else [site.start + step for step in (1, -1, 10, -10)]
+        for raw in trials:
+            try:
+                if target.shadow.call(one, {site.name: site.value(raw)}).isfinite():
+                    suspects.append(site.name)
+                    break
+            except (RuntimeError, ValueError):
+                continue
+    missing = any(
+        isinstance(d, Tensor) and d.layout == torch.strided and d.isnan().any() for d in target.data
+    )
+    return (
+        f"The log density at the start is not finite ({float(value)}). Check the starting value of "
+        f"{', '.join(suspects or [site.name for site in target.unknowns])}, and constrain it with "
+        "tmb.constrain if it has a range." + " The data hold NaN, which log_prob must mask." * missing
+    )
