@@ -169,6 +169,19 @@ def test_an_interrupted_version_1_run_goes_on_under_the_same_call(name, tmp_path
     same(tmb.sample(*arguments, checkpoint=tmp_path / "run", **options, **QUIET), resumed)
 
 
+def test_version_1_files_keep_the_coordinates_that_they_were_made_in(tmp_path):
+    """Then a bounded prior had no chart of its own, and torch's orthogonal weight was free numbers."""
+    folder, options = Path(__file__).parents[1] / "data", {"chains": 2, "warmup": 20, "draws": 20, **QUIET}
+    shutil.copytree(folder / "bounded-prior-v1", tmp_path / "run")
+    earlier = read_tree(tmp_path / "run" / "draws-000000.npz", "draws")["noise"]
+    model = tmb.models.PPCA(6, 2, priors={"noise": torch.distributions.Uniform(0.5, 2.0)})
+    resumed = tmb.sample(model, spiked(30), checkpoint=tmp_path / "run", **options)["noise"]
+    assert torch.equal(resumed[:, :10], earlier) and 0.5 < resumed.min() < resumed.max() < 2
+    layer = torch.nn.utils.parametrizations.orthogonal(torch.nn.Linear(3, 2, False), orthogonal_map="cayley")
+    saved = tmb.Posterior.load(folder / "orthogonal-posterior-v1.npz", layer)
+    assert saved.apply(lambda module: module.weight).std((0, 1)).min() > 0.1
+
+
 def test_a_default_run_resumes_between_its_extensions(tmp_path, monkeypatch):
     arguments, extend = (tmb.models.PPCA(6, 2), spiked()), Plan.extend
     monkeypatch.setattr("torchmanifold_bayes.inference.mcmc.stopping.ESS_LIMIT", 2500)

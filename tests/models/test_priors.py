@@ -72,6 +72,12 @@ def test_every_route_stays_in_the_support(make, data, name, prior, lower, upper)
     assert set_values(model, **{name: lower - 0.5}).log_prior() == -torch.inf
 
 
+def test_a_mode_on_a_bound_stays_inside_in_float32():
+    model = M.PPCA(6, 3, priors={"noise": D.Pareto(2.1, 1.0), "scales": D.Uniform(0.1, 0.3)})
+    mode = tmb.fit_map(model, 3 * spiked().float(), **QUIET)
+    assert model.log_prob(3 * spiked().float()).item() == pytest.approx(mode.log_prob, rel=1e-5)
+
+
 @pytest.mark.parametrize("kind", [Bounded, DecreasingBounded])
 def test_a_bounded_chart_has_its_jacobian_and_inverse(kind):
     inf = torch.inf

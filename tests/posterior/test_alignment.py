@@ -75,6 +75,14 @@ def test_a_prior_on_the_signs_chooses_the_start():
         assert ((tmb.sample(model, X, **SHORT).mean("loadings") * wanted).sum(0) > 0.9).all()
 
 
+def test_a_bounded_prior_chooses_the_start():
+    X = spiked(100)
+    for y in (X[:, 0], -X[:, 0]):
+        model = M.SupervisedPCA(5, 1, response="continuous", priors={"coefficients": D.HalfNormal(3.0)})
+        tmb.fit_map(model, X[:, 1:], y, steps=20, **QUIET)
+        assert model.coefficients > 0.3
+
+
 def test_a_subspace_whose_basis_matters_is_sampled_as_a_frame():
     module = Density(lambda m: 2 * m.plane[0, 0], plane=tmb.grassmann(3, 2, **DOUBLE))
     with pytest.warns(tmb.InferenceWarning, match="plane is declared a subspace"):

@@ -27,6 +27,7 @@ class SampledEstimator(BaseEstimator):
         sizes = {"ensure_min_samples": 2, "ensure_min_features": 2} if fitting else {}
         options = {"dtype": np.float64, "ensure_all_finite": missing, **sizes}
         if not is_frame(X):
+            X = as_table(X).values.detach().cpu() if isinstance(X, Tensor) else X
             return Table(array_to_tensor(validate_data(self, X, reset=fitting, **options)), None)
         values, names = as_table(X)
         fitted = None if fitting else self.posterior_.module.columns

@@ -13,7 +13,6 @@ from tqdm.auto import tqdm
 
 from .._checks import InferenceWarning, require_count
 from .._random import Seed, as_generator
-from ..parameters.constrain import assign
 from ..parameters.copies import copy_module, with_precision
 from ..parameters.hooks import Values
 from ..parameters.local import LocalCoordinates
@@ -99,8 +98,7 @@ def fit_map(
 
 
 def _store(objective: Objective, values: Values, generator: Generator) -> None:
-    for name, value in objective.decode(values, generator).items():
-        assign(objective.target.module, name, value[0])
+    objective.target.assign({name: value[0] for name, value in objective.decode(values, generator).items()})
 
 
 def _quasi_newton(objective: Objective, generator: Generator, limit: int, bar: tqdm) -> Mode:

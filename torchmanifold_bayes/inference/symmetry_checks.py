@@ -5,6 +5,7 @@ import functools
 import torch
 
 from .._checks import warn
+from ..parameters.bounds import Bounded
 from ..parameters.hooks import Values
 from ..parameters.target import Target
 from ..posterior.symmetries import Move, Rotation, Symmetry
@@ -34,13 +35,19 @@ def _subspaces(target: Target, named: set[str]) -> list[Symmetry]:
 def _climb(target: Target, moves: list[Move]) -> float:
     """Start at the best mirror image, if the module chose its start. Returns its lead over the next best."""
     probe = target.probe
-    best = {site.name: site.value(site.start) for site in target.unknowns}
-    height, has_moved = probe.log_prob(probe.terms_at(best)), False
+    bounded = {site.name: site.chart for site in target.unknowns if isinstance(site.chart, Bounded)}
+
+    def height_at(values: Values, changed: tuple[str, ...] = ()) -> float:
+        inside = {name: chart(chart.right_inverse(values[name])) for name, chart in bounded.items()}
+        return probe.log_prob(probe.terms_at(values | inside, changed))
+
+    best = {site.name: target.wanted_start[site.name] for site in target.unknowns}
+    height, has_moved = height_at(best), False
     for _ in range(_MOST_PASSES):
         before, lead = height, torch.inf
         for move in moves:
             changed = move(best)
-            reached = probe.log_prob(probe.terms_at(best | changed, tuple(changed)))
+            reached = height_at(best | changed, tuple(changed))
             if reached > height and target.initialized:
                 best, height, has_moved = best | changed, reached, True
             else:

@@ -69,12 +69,12 @@ class LatentModel(Model):
             precision = precision.index_copy(-1, slots, values["noise"].pow(-2))
         return Linear(weights, mean, precision)
 
+    def _names_with_response(self) -> list[str]:
+        return [*(self.columns or map(str, range(self.n_features))), "y"]
+
     def _checked(self, table: Tensor) -> Tensor:
         if has_values(table):
-            names = self.columns or list(map(str, range(self.n_features)))
-            self.layout.check(
-                table, [*names, "y"] if self.columns or table.shape[1] > self.n_features else None
-            )
+            self.layout.check(table, self._names_with_response())
         return table
 
     def _look_over(self, table: Tensor) -> None:
@@ -139,7 +139,7 @@ class LatentModel(Model):
             raise ValueError(
                 f"rank={self.rank} is too large: with {len(table)} rows the limit is {len(table) - 1}."
             )
-        names = self.columns and [*self.columns, "y"]
+        names = self._names_with_response()
         _, center, spread = column_moments(table, names)
         columns = [self.layout.owners[slot] for slot in self.layout.gaussian_slots]
         for column in columns:

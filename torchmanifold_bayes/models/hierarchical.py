@@ -65,7 +65,7 @@ class HierarchicalPPCA(GroupedModel):
         self.by_angles, self.centered = prior == "angles", centered
         if self.by_angles:
             planes = [(i, j) for i in range(rank) for j in range(i + 1, n_features)]
-            chosen = planes if angles is None else [tuple(pair) for pair in angles]
+            chosen = planes if angles is None else [(i, j) for i, j in angles]
             if not chosen or not set(chosen) <= set(planes):
                 raise ValueError(
                     f"angles must be planes (i, j) with i < {rank} and i < j < {n_features}, but got {angles}."

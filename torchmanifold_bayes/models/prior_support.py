@@ -13,7 +13,7 @@ from ..parameters.bounds import Bounds
 
 def _support(prior: D.Distribution) -> Any:
     try:
-        support = prior.support
+        support: Any = prior.support
     except NotImplementedError:
         return constraints.real
     while hasattr(support, "base_constraint"):
@@ -45,7 +45,9 @@ def interval_of(prior: D.Distribution) -> Bounds | None:
         if ends is None:
             return None
         lower, upper = (end.expand(parts.batch_shape + parts.event_shape) for end in ends)
-        return lower.amin(place), upper.amax(place)
+        # Only a uniform component knows its own ends; the others' formulas would go on into their neighbours'.
+        is_even = all((end.amin(place) == end.amax(place)).all() for end in (lower, upper))
+        return (lower.amin(place), upper.amax(place)) if is_even or isinstance(parts, D.Uniform) else None
     is_generic = (
         isinstance(prior, D.TransformedDistribution)
         and type(prior).support is D.TransformedDistribution.support
@@ -55,9 +57,9 @@ def interval_of(prior: D.Distribution) -> Bounds | None:
     support = _support(prior)
     if support.is_discrete or support.event_dim:
         return None
-    lower, upper = getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", torch.inf)
-    device = next((end.device for end in (lower, upper) if isinstance(end, Tensor)), "cpu")
-    return torch.as_tensor(lower, device=device).detach(), torch.as_tensor(upper, device=device).detach()
+    least, most = getattr(support, "lower_bound", -torch.inf), getattr(support, "upper_bound", torch.inf)
+    device = next((end.device for end in (least, most) if isinstance(end, Tensor)), "cpu")
+    return torch.as_tensor(least, device=device).detach(), torch.as_tensor(most, device=device).detach()
 
 
 def narrower_support(prior: D.Distribution, own: tuple[Any, Any]) -> Bounds | None:
@@ -82,8 +84,8 @@ def require_support(name: str, prior: D.Distribution, is_simplex: bool, is_frame
     )
     if not is_at_home and interval_of(prior) is None:
         raise ValueError(
-            f"The prior of {name}, a {type(prior).__name__}, is no density on the values that {name} can take. "
-            "Give it a continuous prior on those."
+            f"The prior of {name}, a {type(prior).__name__}, has a support that {name} cannot be kept to. "
+            "Give it a continuous prior on an interval."
         )
 
 

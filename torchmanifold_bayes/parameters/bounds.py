@@ -9,6 +9,7 @@ from .charts import Bijection, Chart, DecreasingPositive, Positive
 Bounds = tuple[Tensor, Tensor]
 _INSET = 0.1
 """A start outside the bounds is moved inside by this share of their width, or of its own size."""
+_CLEARANCE = 16 * torch.finfo(torch.float32).eps
 
 
 def _between(raw: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,9 +57,23 @@ class Bounded(Chart):
     def right_inverse(self, value: Tensor) -> Tensor:
         return _coordinate(value, self.lower, self.upper)
 
+    def _margins(self, value: Tensor) -> tuple[Tensor | int, Tensor | int]:
+        return 1, 1
+
+    def clear_of_ends(self, value: Tensor) -> Tensor:
+        """A mode often lies on a bound, and must not cross it as it is stored in another chart, or in float32."""
+        above, below = self._margins(value)
+        room = _CLEARANCE * value.abs().clamp_min(torch.finfo(torch.float32).tiny)
+        return (value + (above - 1) * room).clamp(self.lower + above * room, self.upper - below * room)
+
 
 class DecreasingBounded(Bounded):
     """From the last entry to the first, each lies above its own lower bound and the entry after it."""
+
+    def _margins(self, value: Tensor) -> tuple[Tensor | int, Tensor | int]:
+        """They differ from entry to entry, which parts ties too."""
+        places = torch.arange(1, value.shape[-1] + 1, device=value.device)
+        return places.flip(0), places
 
     def _floor(self, index: int, later: list[Tensor]) -> Tensor:
         return torch.maximum(self.lower[..., index], later[-1]) if later else self.lower[..., index]

@@ -15,7 +15,7 @@ _SEARCH_STEPS, _SEARCH_ERROR = 500, 1e-3
 
 
 def is_torch_orthogonal(owner: Any, leaf: str) -> bool:
-    maps = owner.parametrizations[leaf] if parametrize.is_parametrized(owner, leaf) else ()
+    maps: Any = owner.parametrizations[leaf] if parametrize.is_parametrized(owner, leaf) else ()
     return len(maps) == 1 and isinstance(maps[0], parametrizations._Orthogonal)
 
 

@@ -64,6 +64,7 @@ class Probe:
                 item[::step] if isinstance(item, Tensor) and item.shape[:1] == first.shape[:1] else item
                 for item in self.data
             )
+        self.eps = torch.finfo(target.dtype).eps
         for reach in _REACHES:
             self.point = {site.name: self._near(site, reach) for site in target.unknowns}
             self.terms = self.terms_at(self.point)
@@ -77,7 +78,7 @@ class Probe:
     def _parts(self, module: Any) -> list[Tensor]:
         pair = self.target.pair
         if self.target.is_sum_of_pair:
-            return [pair[0](module), pair[1](module, *self.data).sum(dtype=torch.float64)]
+            return [pair[0](module), pair[1](module, *self.data)]
         whole = self.target.evaluate(module, self.data)
         return [whole.new_zeros(()) if pair is None else pair[0](module), whole]
 
@@ -87,7 +88,10 @@ class Probe:
         target = self.target
         blank = torch.zeros((), dtype=torch.float64, device=target.device)
         try:
-            parts = [blank + torch.as_tensor(part).sum() for part in target.shadow.call(self._parts, values)]
+            parts = [torch.as_tensor(part) for part in target.shadow.call(self._parts, values)]
+            # The density may work in less precision than its parameters have.
+            self.eps = max(self.eps, torch.finfo(parts[1].dtype).eps)
+            parts = [blank + part.sum(dtype=torch.float64) for part in parts]
             sites = [site for site in target.unknowns if site.chart is not None]
             sites = [site for site in sites if site.name in changed or isinstance(site.chart, FrameChart)]
             charts = sum((_chart_term(site, values[site.name]) for site in sites), blank)
@@ -101,15 +105,14 @@ class Probe:
     @functools.cached_property
     def _jitter(self) -> Tensor:
         """A small total may be the difference of large terms, whose rounding shows when the values' last bits change."""
-        eps = torch.finfo(self.target.dtype).eps
-        shaken = {name: v * (1 + 2 * eps * normal(v, self.generator)) for name, v in self.point.items()}
+        shaken = {name: v * (1 + 2 * self.eps * normal(v, self.generator)) for name, v in self.point.items()}
         return (self.terms_at(shaken) - self.terms).abs().nan_to_num(0.0, 0.0)
 
     def broken_terms(self, change: Callable[[Values], Values], buffers: Values | None = None) -> Tensor:
         """Which of the three terms the change alters. It takes the values, and returns those that it changes."""
         changed = change(self.point | (buffers or {}))
         difference = (self.terms_at(self.point | changed, tuple(changed)) - self.terms).abs().nan_to_num(0.0)
-        slack = _NEGLIGIBLE + _ROUNDINGS * torch.finfo(self.target.dtype).eps * self.terms.abs()
+        slack = _NEGLIGIBLE + _ROUNDINGS * self.eps * self.terms.abs()
         return (
             difference > slack + _JITTERS * self._jitter if (difference > slack).any() else difference > slack
         )

@@ -10,6 +10,7 @@ from torch import Generator, Tensor, nn
 from .._checks import require_real, warn
 from .._random import normal
 from ..geometry.frames import newton_schulz, polar
+from .bounds import Bounded
 from .constrain import assign, chart_of, locate, stored_tensor
 from .copies import copy_module, with_precision
 from .data import as_tensors, move, require_no_infinity, row_count
@@ -131,6 +132,10 @@ class Target:
     def _find_sites(self) -> None:
         raw = [path for path, _ in self.module.named_parameters()] if self.as_written else []
         self.sites = find_sites(self.module, raw)
+        self.wanted_start = {
+            name: site.value(site.start).clone() for name, site in self.sites.items() if site.trainable
+        }
+        """Before the priors' bounds moved it."""
         bounds = self.hook("bounds")() if self.hook("bounds") else {}
         for name, ends in bounds.items():
             site = self.sites[name]
@@ -149,9 +154,18 @@ class Target:
             raise ValueError("Every parameter has requires_grad=False, so there is nothing to infer.")
         self.shadow = Shadow(self.module, raw)
 
-    def start_at(self, values: Values) -> None:
+    def assign(self, values: Values) -> None:
         for name, value in values.items():
+            chart = self.sites[name].chart
+            # A value well outside is a start, which `_find_sites` moves well inside.
+            if isinstance(chart, Bounded) and torch.allclose(
+                clear := chart.clear_of_ends(value), value, 1e-3
+            ):
+                value = clear
             assign(self.module, name, value)
+
+    def start_at(self, values: Values) -> None:
+        self.assign(values)
         self._find_sites()
 
     @functools.cached_property

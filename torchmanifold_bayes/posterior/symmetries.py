@@ -271,7 +271,7 @@ class Labels(Symmetry):
 
     def single_moves(self, point: Values) -> dict[Any, Move]:
         identity = self._identity(point)
-        rows, moves = identity.reshape(-1, identity.shape[-1]), {}
+        rows, moves = identity.reshape(-1, identity.shape[-1]), dict[Any, Move]()
         for row, pair in itertools.product(range(len(rows)), itertools.combinations(range(rows.shape[1]), 2)):
             order = rows.clone()
             order[row] = self._swap(rows[row], *pair)

@@ -55,8 +55,8 @@ def _row_numbers(table: Tensor, sample: Tensor) -> list[int]:
     gaps = sample[:, candidates].sort(0).values.diff(dim=0)
     spacing = gaps.sum(0) / len(table)
     whole = (sample[:, candidates].frac() == 0).all(0)
-    candidates = candidates[(gaps > spacing * 0.4 * ~whole).all(0)].tolist()
-    found = [j for j in candidates if _is_row_number(table[:, j].detach().cpu().double().numpy())]
+    places = candidates[(gaps > spacing * 0.4 * ~whole).all(0)].tolist()
+    found = [j for j in places if _is_row_number(table[:, j].detach().cpu().double().numpy())]
     # Where most columns look so, the table holds ranks or a design.
     return found if 2 * len(found) <= table.shape[1] else []
 
