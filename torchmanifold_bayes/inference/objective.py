@@ -13,6 +13,7 @@ from ..parameters.density import Density
 from ..parameters.hooks import BatchedDensity, Spliced, Values, value_and_slopes
 from ..parameters.local import LocalCoordinates
 from ..parameters.target import LogProb, Target
+from ..posterior.symmetries import Symmetry
 from ..recording import Replayed
 from .batches import Minibatches, split_loader
 from .symmetry_checks import checked_symmetries
@@ -33,13 +34,17 @@ class Objective:
     ) -> None:
         data, loader = split_loader(data)
         self.target = target = Target(module, data, log_prob, generator, initialize, for_mode=for_mode)
-        self.symmetries = checked_symmetries(target)
+        _ = self.symmetries  # Checking them may move the start.
         self.batches = self.custom = None
         if batch_size is not None or loader is not None:
             self.batches = Minibatches(target, batch_size, loader, generator, "A minibatch")
         elif target.hook("batched_density"):
             custom = target.module.batched_density(*target.data)
             self.custom = custom and custom.for_optimizers()
+
+    @functools.cached_property
+    def symmetries(self) -> list[Symmetry]:
+        return checked_symmetries(self.target)
 
     def coordinates(self) -> LocalCoordinates:
         density = Density(self.target, 1, self.custom)

@@ -88,7 +88,10 @@ class Probe:
         target = self.target
         blank = torch.zeros((), dtype=torch.float64, device=target.device)
         try:
-            parts = [torch.as_tensor(part) for part in target.shadow.call(self._parts, values)]
+            parts = [
+                torch.as_tensor(part, device=target.device)
+                for part in target.shadow.call(self._parts, values)
+            ]
             # The density may work in less precision than its parameters have.
             self.eps = max(self.eps, torch.finfo(parts[1].dtype).eps)
             parts = [blank + part.sum(dtype=torch.float64) for part in parts]

@@ -26,24 +26,26 @@ def _rows(data: tuple[Any, ...]) -> int | None:
     return next((len(item) for item in data if isinstance(item, Tensor) and item.ndim), None)
 
 
-def _growth(function: Callable[..., Tensor], data: tuple[Any, ...]) -> str | None:
+def _growth(function: Callable[..., Tensor], data: tuple[Any, ...], whole: Tensor) -> str | None:
     """Whether the total "adds", "averages" or "broadcasts" as rows are repeated; None if that cannot be told."""
     rows = _rows(data)
     if rows is None or rows < 2:
         return None
 
-    def total(copies: int, first: int = 0) -> Tensor:
-        index = (first + torch.arange(min(_TRIAL_ROWS, rows - 1)).repeat(copies)).tolist()
+    def total(copies: int) -> Tensor:
+        index = list(range(min(_TRIAL_ROWS, rows - 1))) * copies
         return function(
             *(x[index] if isinstance(x, Tensor) and x.shape[:1] == (rows,) else x for x in data)
         ).sum()
 
     try:
-        once, twice, thrice = (total(copies) for copies in (1, 2, 3))
-        slack = _ROUNDINGS * torch.finfo(once.dtype).eps * float(once.abs() + thrice.abs())
-        first, second = float(twice - once), float(thrice - twice)
+        once, twice = total(1), total(2)
+        first = float(twice - once)
+        slack = _ROUNDINGS * torch.finfo(once.dtype).eps * float(once.abs() + twice.abs())
         if abs(first) <= slack:
-            return "averages" if abs(float(total(1, 1) - once)) > slack else None
+            # If the whole table gives the same again, these arguments are not its rows.
+            return "averages" if abs(float(whole.sum() - once)) > slack else None
+        second = float(total(3) - twice)
     except Exception:  # The density may need all rows, and say so in any way.
         return None
     if abs(second - first) <= slack:
@@ -59,7 +61,7 @@ def require_row_likelihood(likelihood: Callable[..., Tensor], data: tuple[Any, .
         raise ValueError(
             f"log_likelihood must return a tensor, but returned {type(result).__name__}. {_CURE}"
         )
-    shape, growth = tuple(result.shape), _growth(likelihood, data)
+    shape, growth = tuple(result.shape), _growth(likelihood, data, result)
     is_vector = bool(shape) and shape[0] == result.numel() and (shape[0] > 1 or rows == 1)
     shapes = [tuple(item.shape) for item in data if isinstance(item, Tensor)]
     is_crossed = not is_vector and (rows or shape[:1] and shape[0]) in shape[1:] and shape not in shapes
@@ -79,9 +81,11 @@ def require_row_likelihood(likelihood: Callable[..., Tensor], data: tuple[Any, .
     )
 
 
-def warn_of_row_faults(log_prob: Callable[..., Tensor], data: tuple[Any, ...], scale_matters: bool) -> None:
+def warn_of_row_faults(
+    log_prob: Callable[..., Tensor], data: tuple[Any, ...], whole: Tensor, scale_matters: bool
+) -> None:
     """A whole density may pair its rows on purpose, and a mode does not mind a mean."""
-    growth = _growth(log_prob, data)
+    growth = _growth(log_prob, data, whole)
     if growth == "broadcasts" or (growth == "averages" and scale_matters):
         warn(
             f"log_prob {_FAULTS[growth]}. Unless that is meant, give predictions and targets the same shape, and "

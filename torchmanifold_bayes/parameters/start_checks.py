@@ -17,6 +17,10 @@ def _is_close(first: Tensor, second: Tensor) -> bool:
     return second.numel() == 1 and math.isclose(first, second, rel_tol=1e-5)
 
 
+def _is_repeat(first: Tensor, second: Tensor) -> bool:
+    return math.isclose(first, second, rel_tol=8 * torch.finfo(first.dtype).eps)
+
+
 def _check_likelihood(target: "Target", value: Tensor) -> None:
     module = target.shadow.module
     if (
@@ -26,7 +30,9 @@ def _check_likelihood(target: "Target", value: Tensor) -> None:
     ):
         target.check_rows()
     else:
-        warn_of_row_faults(lambda *data: target.evaluate(module, data), target.data, not target.for_mode)
+        warn_of_row_faults(
+            lambda *data: target.evaluate(module, data), target.data, value, not target.for_mode
+        )
 
 
 def check_density(target: "Target") -> bool:
@@ -50,29 +56,32 @@ def check_density(target: "Target") -> bool:
         torch.no_grad(),
         torch.random.fork_rng(devices=[target.device] if target.device.type == "cuda" else []),
     ):
-        first, second = one(target.shadow.module), one(target.shadow.module)
+        first = one(target.shadow.module)
         if not isinstance(first, Tensor) or first.numel() != 1:
             got = tuple(first.shape) if isinstance(first, Tensor) else type(first).__name__
             raise ValueError(f"log_prob must return a scalar tensor, but returned {got}. Sum over the rows.")
         if not first.isfinite():
             raise ValueError(_explain_bad_start(target, first))
-        if not torch.isclose(first, second, rtol=8 * torch.finfo(first.dtype).eps, atol=0):
+        try:
+            start = {site.name: target.repeated(site.name, 1) for site in target.unknowns}
+            second, refusal = target.shadow.vectorized(one, start), None
+        except (RuntimeError, ValueError, TypeError) as error:
+            second, refusal = None, str(error).splitlines()[0][:120]
+        # vmap may round differently, so only a second plain call can convict.
+        if (second is None or not _is_repeat(first, second)) and not _is_repeat(
+            first, one(target.shadow.module)
+        ):
             raise ValueError(
                 "The density is random: two calls at one point differ. Call module.eval(), and keep random "
                 "draws out of log_prob."
             )
         _check_likelihood(target, first)
-        try:
-            target.shadow.vectorized(
-                one, {site.name: target.repeated(site.name, 1) for site in target.unknowns}
-            )
-        except (RuntimeError, ValueError, TypeError) as error:
-            warn(
-                f"vmap cannot batch log_prob ({str(error).splitlines()[0][:120]}), so chains are evaluated "
-                "in a loop. Results are the same; torch.where in place of branches and .item() is faster.",
-            )
-            return False
-    return True
+    if refusal is not None:
+        warn(
+            f"vmap cannot batch log_prob ({refusal}), so chains are evaluated in a loop. Results are the same; "
+            "torch.where in place of branches and .item() is faster."
+        )
+    return refusal is None
 
 
 def _explain_bad_start(target: "Target", value: Tensor) -> str:

@@ -99,7 +99,7 @@ class Target:
         self._whole, self.pair = _density_functions(module, log_prob)
         # A module's hooks describe its own density, not one that the caller supplies.
         self.uses_hooks = log_prob is None
-        self.total: Callable[[Tensor], Tensor] = ranks.total if ranks else lambda tensor: tensor
+        self.ranks = ranks
         self.for_mode, self.as_written, self._rows_checked = for_mode, as_written, False
         _require_valid_start(module)
         self.module: Any = copy_module(module)
@@ -128,6 +128,17 @@ class Target:
         self.vectorizes = check_density(self)
         if not as_written:
             self._check_subspaces()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A guide that the first release pickled holds a target without these."""
+        vars(self).update(
+            {"ranks": None, "for_mode": False, "as_written": True, "_rows_checked": True} | state
+        )
+        if "wanted_start" not in state:
+            self.wanted_start = {site.name: site.value(site.start) for site in self.unknowns}
+
+    def total(self, tensor: Tensor) -> Tensor:
+        return tensor if self.ranks is None else self.ranks.total(tensor)
 
     def _find_sites(self) -> None:
         raw = [path for path, _ in self.module.named_parameters()] if self.as_written else []
