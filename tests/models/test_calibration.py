@@ -2,12 +2,12 @@
 
 import pytest
 import torch
+from torchmanifold_bayes.models.ppca_density import SpectralDensity
 
 import torchmanifold_bayes as tmb
 from tests.models.zoo import NOISE, TAME, ZOO, truth_and_data
 from tests.support import independent_z, with_holes
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.ppca_density import SpectralDensity
 
 pytestmark = pytest.mark.slow
 LATENT = ("bernoulli", "supervised")

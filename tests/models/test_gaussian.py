@@ -1,6 +1,7 @@
 import pytest
 import torch
 from torch.distributions import MultivariateNormal
+from torchmanifold_bayes.models.gaussian import GaussianModel
 
 import torchmanifold_bayes as tmb
 from tests.support import (
@@ -17,7 +18,6 @@ from tests.support import (
 )
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models.factor import StandardizedDensity
-from torchmanifold_bayes.models.gaussian import GaussianModel
 
 NAMES = ("loadings", "scales", "noise")
 
@@ -95,7 +95,7 @@ def test_ppcas_closed_form_gradient(shape):
     model, X = M.PPCA(shape[1], 2).double(), spiked(*shape)
     model.initialize(X)
     density = model.batched_density(X)
-    values = density.encode(model._state())
+    values = density.encode(model.batched_values())
     leaves = [
         (values[name].detach() * (1 + 0.1 * torch.rand(values[name].shape)) + 0.02).requires_grad_()
         for name in NAMES

@@ -45,7 +45,7 @@ def test_whitening_is_a_change_of_variables(rank):
     for _ in range(2):
         values = {
             name: value.detach() * (1 + 0.1 * torch.rand_like(value))
-            for name, value in model._state().items()
+            for name, value in model.batched_values().items()
         }
         decode = lambda white, values=values: density.decode(values | {"scores": white}, None)["scores"]  # noqa: E731
         white = density.encode(values)["scores"]

@@ -56,7 +56,7 @@ def test_the_sweep_passes_geweke():
     prior, stream, changes = M.sample_prior(model, draws=1500, seed=0), generator(1), []
 
     def features(values, X):
-        fit = model._log_likelihood(values, *model._summarize(X)).sum()
+        fit = model.row_log_likelihood(values, *model.summarize_data(X)).sum()
         used = torch.arange(3) < values["dimensions"][..., None]
         ratios = (
             values["noise"][..., None] / values["scales"].hypot(values["noise"][..., None]) * used

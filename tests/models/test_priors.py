@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch import distributions as D
+from torchmanifold_bayes.models.subspace_sweep import MixturePrior, Sweep
 
 import torchmanifold_bayes as tmb
 from tests.support import (
@@ -18,7 +19,6 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.subspace_sweep import MixturePrior, Sweep
 from torchmanifold_bayes.parameters.bounds import Bounded, DecreasingBounded
 from torchmanifold_bayes.parameters.constrain import stored_tensor
 

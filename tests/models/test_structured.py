@@ -37,7 +37,7 @@ def test_the_recursions_match_enumeration():
     joint = emission[range(6), paths].sum(1) + moves + model.initial[paths[:, [0, 4]]].log().sum(1)
     torch.testing.assert_close(model.log_likelihood(X, sequences).sum(), joint.logsumexp(0))
     torch.testing.assert_close(
-        model.batched_density(X, sequences).log_prob(model._state())[0] - model.log_prior(),
+        model.batched_density(X, sequences).log_prob(model.batched_values())[0] - model.log_prior(),
         joint.logsumexp(0),
     )
     marginals = (joint.softmax(0)[:, None, None] * torch.nn.functional.one_hot(paths)).sum(0)

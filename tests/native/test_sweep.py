@@ -5,6 +5,8 @@ import functools
 import pytest
 import torch
 from torch import distributions as D
+from torchmanifold_bayes.models.eigenbasis import Eigenbasis
+from torchmanifold_bayes.models.ppca_sweep import RotationSweep
 
 import torchmanifold_bayes as tmb
 from tests.support import (
@@ -21,8 +23,6 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.eigenbasis import Eigenbasis
-from torchmanifold_bayes.models.ppca_sweep import RotationSweep
 from torchmanifold_bayes.native.rotations import sweep_frames
 
 pytestmark = pytest.mark.usefixtures("compiled")
@@ -136,7 +136,7 @@ def test_the_sweeps_log_density_is_the_torch_one(shrinkage):
     model.initialize(X)
     density = model.batched_density(X)
     sweep = density.sweep(["loadings", "scales", "noise"])
-    start = density.encode({name: value.detach() for name, value in model._state().items()})
+    start = density.encode({name: value.detach() for name, value in model.batched_values().items()})
     values, stats = sweep.run(sweep.start(start), 50, 1, generator())
     expected = density.value_and_grad({name: value[0] for name, value in values.items()}, True)[0]
     torch.testing.assert_close(stats["log_prob"][0].diff(), expected.diff())

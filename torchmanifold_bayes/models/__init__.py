@@ -1,5 +1,7 @@
 """Models as modules. Each works with `sample`, `fit_map` and `fit_vi`; docs/models.md compares them."""
 
+from . import released, variants
+from .base import Model
 from .cca import CCA
 from .exponential_family import ExponentialFamilyPCA
 from .factor import FactorAnalysis, GrassmannFactorAnalysis
@@ -9,12 +11,11 @@ from .karhunen_loeve import KarhunenLoeve
 from .mixture import MixturePPCA
 from .network import NetworkEigenmodel
 from .ppca import PPCA
-from .prior_draws import sample_prior
 from .sparse import SparsePCA
 from .subspace_mixture import SubspaceMixture
 from .supervised import SupervisedPCA
 from .topics import SphericalTopicModel
-from .workflows import choose_rank, mean_components, mean_scores, predictive_interval
+from .workflows import choose_rank, mean_components, mean_scores, predictive_interval, sample_prior
 
 __all__ = [
     "CCA",
@@ -25,6 +26,7 @@ __all__ = [
     "HierarchicalPPCA",
     "KarhunenLoeve",
     "MixturePPCA",
+    "Model",
     "NetworkEigenmodel",
     "SparsePCA",
     "SphericalTopicModel",
@@ -36,4 +38,7 @@ __all__ = [
     "mean_scores",
     "predictive_interval",
     "sample_prior",
+    "variants",
 ]
+
+released.keep_old_paths()

@@ -1,17 +1,17 @@
-"""What the built-in models share: intake, priors, units, saved state, and one batched statement of the density."""
+"""What models share: intake, priors, units, saved state, and one batched statement of the density."""
 
 import json
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution, constraints
 
-from .._checks import has_values, require_count, warn
-from ..parameters.bounds import Bounds, own_range
+from .._checks import has_values, require_choice, require_count, warn
+from ..parameters.bounds import Bounds
 from ..parameters.charts import decreasing_positive
-from ..parameters.constrain import assign, chart_of, constrain, stored_tensor
-from ..parameters.frame_charts import FrameChart
+from ..parameters.constrain import assign, constrain, stored_tensor
 from ..parameters.hooks import BatchedDensity, Values, per_chain_sum
 from ..parameters.keeping import keep_frames
 from ..tables import (
@@ -24,78 +24,104 @@ from ..tables import (
     read_table,
     warn_of_slips,
 )
-from .prior_support import Restricted, narrower_support, require_shape, require_support
-from .priors import Priors, half_normal, normal, placed_like
-from .table import column_moments
+from . import priors as prior
+from .densities.plain import ModelDensity
+from .intake.moments import column_moments
+from .priors import Priors, placed_like
+from .priors.support import Restricted, checked_bounds
+from .released import keep_old_names, with_variants
 
 STATE_VERSION = 1
+V = TypeVar("V")
 
 
 class Model(nn.Module):
-    """A subclass states its density once, on values with a leading chain dimension.
+    """The base of the built-in models, and of your own model of a table; docs/own-model.md has a whole example.
 
-    It overrides `_default_priors` and `_log_likelihood`, and `_summarize` if the data can be digested once.
+    A subclass registers its parameters with `add_parameter`, and writes `default_priors` and `row_log_likelihood`.
+    Both serve all chains at once: `values` maps each name to a tensor with a leading chain dimension. It then reads
+    any table, takes `priors=`, and works with `sample`, `fit_map`, `fit_vi`, `sample_prior`, the plots and saving.
+
+    Attributes:
+        center, spread: each column's mean and sd `(n_features,)` once `learn_units` has seen a table, and until then
+            0 and 1. Priors that are written in these follow the data's units.
+        columns, classes: the column names and the labels that the last fit saw.
+
+    >>> class Shift(Model):
+    ...     def __init__(self, n_features):
+    ...         super().__init__(n_features)
+    ...         self.add_parameter("mean", torch.zeros(n_features), axes=("feature",))
+    ...     def default_priors(self):
+    ...         return {"mean": torch.distributions.Normal(self.center, 10 * self.spread)}
+    ...     def row_log_likelihood(self, values, X):
+    ...         return -(X - values["mean"].unsqueeze(1)).square().sum(-1) / 2
+    >>> mode = tmb.fit_map(Shift(3), torch.randn(20, 3), progress=False)
     """
 
     center: Tensor
     spread: Tensor
 
-    def __init__(self, n_features: int, priors: Priors | None) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        keep_old_names(cls)
+
+    def __init__(self, n_features: int, priors: Priors | None = None) -> None:
         super().__init__()
         self.n_features = require_count("n_features", n_features)
         self.priors: Priors = dict(priors or {})
         self.columns: list[str] | None = None
         self.classes: list[Any] | None = None
         self._names: list[str] = []
-        self._restricted: dict[str, Restricted] = {}
+        self._axes: dict[str, tuple[str, ...]] = {}
+        self._restricted: dict[str, tuple[Distribution | None, Bounds]] = {}
         self.register_buffer("center", torch.zeros(n_features))
         self.register_buffer("spread", torch.ones(n_features))
 
-    def _add(self, name: str, start: Tensor, constraint: Any = None) -> None:
+    def add_parameter(
+        self, name: str, start: Tensor, constraint: Any = None, *, axes: Sequence[str] = ()
+    ) -> None:
+        """Register a tensor or a frame such as `tmb.stiefel(n, k)`, with a constraint as for `tmb.constrain`.
+
+        `axes` names its dimensions. One that is called "feature" is labelled with the table's column names.
+        """
         setattr(self, name, start if isinstance(start, nn.Parameter) else nn.Parameter(start))
         self._names.append(name)
+        self._axes |= {name: tuple(axes)} if axes else {}
         if constraint is not None:
             constrain(self, name, constraint)
 
     def _add_positive(self, name: str, *shape: int) -> None:
-        self._add(name, torch.ones(shape), constraints.positive)
+        self.add_parameter(name, torch.ones(shape), constraints.positive)
 
     def _add_decreasing(self, name: str, *shape: int) -> None:
-        self._add(name, torch.linspace(2, 1, shape[-1]).expand(shape).clone(), decreasing_positive)
+        self.add_parameter(name, torch.linspace(2, 1, shape[-1]).expand(shape).clone(), decreasing_positive)
 
-    def _check_priors(self) -> None:
+    def _check_priors(self, defaults: Priors | None = None) -> None:
         """Also finds their bounds, which cannot be done where the density is batched or recorded."""
         self._restricted = {}
-        for name, prior in self.priors.items():
+        for name, prior in ((defaults or {}) | self.priors).items():
             if name not in self._names or not (prior is None or isinstance(prior, Distribution)):
                 raise ValueError(
                     f"priors must map some of {self._names} to a torch distribution or None, but has {name!r}: {prior!r}."
                 )
-            if prior is None:
-                continue
-            stored, chart = stored_tensor(self, name), chart_of(self, name)
-            # A parameter with a row for each of the data's has no shape until it has met them.
-            if stored.numel():
-                require_shape(name, prior, getattr(self, name).shape)
-            is_frame = isinstance(chart, FrameChart) or hasattr(stored, "manifold")
-            require_support(name, prior, getattr(chart, "constraint", None) is constraints.simplex, is_frame)
-            if ends := narrower_support(prior, (-1.0, 1.0) if is_frame else own_range(chart) or (0.0, 1.0)):
-                self._restricted[name] = Restricted(prior, ends)
+            if prior is not None and (ends := checked_bounds(self, name, prior)):
+                self._restricted[name] = self.priors.get(name), ends
 
     def bounds(self) -> dict[str, Bounds]:
         """Hook: the ends of each prior that leaves out part of its parameter's range."""
-        self._check_priors()
+        self._check_priors(self.default_priors())
         return {
-            name: (r.lower.to(self.center), r.upper.to(self.center)) for name, r in self._restricted.items()
+            name: (lower.to(self.center), upper.to(self.center))
+            for name, (_, (lower, upper)) in self._restricted.items()
         }
 
-    def _start(self, **values: Tensor) -> None:
+    def set_start(self, **values: Tensor) -> None:
         """Set starting values, except those of parameters that the user has fixed."""
         for name, value in values.items():
             if stored_tensor(self, name).requires_grad:
                 assign(self, name, value.expand_as(getattr(self, name)))
 
-    def _state(self, like: Tensor | None = None) -> Values:
+    def batched_values(self, like: Tensor | None = None) -> Values:
         """The module's values as a batch of one, in the wider of its own dtype and that of `like`."""
         values = {name: getattr(self, name).unsqueeze(0) for name in self._names}
         dtype = self.center.dtype if like is None else like.dtype
@@ -107,7 +133,8 @@ class Model(nn.Module):
         own = torch.promote_types(self.center.dtype, torch.float32)
         return table.to(self.center.device, torch.promote_types(own, table.dtype))
 
-    def _table(self, table: Any, fitting: bool = False) -> Tensor:
+    def read_table(self, table: Any, fitting: bool = False) -> Tensor:
+        """Any table as a checked tensor `(rows, n_features)`. A fit remembers the columns, and later ones are matched."""
         values, names = read_table(table, self.n_features, None if fitting else self.columns)
         if fitting:
             self.columns = names
@@ -141,7 +168,7 @@ class Model(nn.Module):
                 "The model counts them as separate evidence; drop one column of each such set."
             )
 
-    def _labels(self, labels: Any, rows: int, count: int, name: str, fitting: bool) -> Tensor:
+    def read_labels(self, labels: Any, rows: int, count: int, name: str, fitting: bool) -> Tensor:
         """Indices below `count`, with −1 for missing. An integer tensor is taken to hold such indices already."""
         labels = as_column(labels, name)
         if isinstance(labels, Tensor) and not labels.is_floating_point() and labels.shape == (rows,):
@@ -163,7 +190,7 @@ class Model(nn.Module):
         self.classes = classes
         return index.to(self.center.device)
 
-    def _learn_units(self, table: Tensor, constant_columns: bool = True) -> Tensor:
+    def learn_units(self, table: Tensor, constant_columns: bool = True) -> Tensor:
         """Set `center` and `spread`, which the default priors follow, and return the counts of observed cells."""
         counts, center, spread = column_moments(table, self.columns)
         if not (spread > 0).any() or not (constant_columns or (spread > 0).all()):
@@ -174,25 +201,34 @@ class Model(nn.Module):
         self.spread.copy_(spread)
         return counts
 
-    def _require_rank(self, rank: int, rows: int | None = None, name: str = "rank") -> int:
+    def require_rank(self, rank: int, rows: int | None = None, name: str = "rank") -> int:
+        """Refuse a rank that leaves no residual in these features and rows."""
         limit = min(self.n_features, rows or self.n_features) - 1
         if require_count(name, rank) > limit:
             sizes = f"{self.n_features} features" + (f" and {rows} rows" if rows else "")
             raise ValueError(f"{name}={rank} is too large: with {sizes} the limit is {limit}. Lower {name}.")
         return rank
 
-    def _default_priors(self) -> Priors:
+    def default_priors(self) -> Priors:
+        """A torch distribution for each name. A frame that has none is uniform, and another parameter flat."""
         raise NotImplementedError
 
     def _priors(self, like: Tensor) -> Priors:
-        # `priors` may have been changed since it was checked.
-        restricted = {name: r for name, r in self._restricted.items() if r.prior is self.priors.get(name)}
-        return self._default_priors() | {
-            name: placed_like(p, like) for name, p in (self.priors | restricted).items()
+        priors = self.default_priors() | self.priors
+        for name, (checked, ends) in self._restricted.items():
+            # `priors` may have been changed since it was checked.
+            if checked is self.priors.get(name) and (prior := priors.get(name)) is not None:
+                priors[name] = Restricted(prior, ends)
+        # The built-in defaults are made in place and without checks.
+        return {
+            name: placed_like(prior, like)
+            if name in self.priors or getattr(prior, "_validate_args", False) or name in self._restricted
+            else prior
+            for name, prior in priors.items()
         }
 
-    def _joint_prior(self, values: Values) -> Tensor | float:
-        """Prior terms that tie several parameters together."""
+    def joint_log_prior(self, values: Values) -> Tensor | float:
+        """Prior terms `(chain,)` that tie several parameters together."""
         return 0.0
 
     def _log_prior(self, values: Values, priors: Priors) -> Tensor:
@@ -200,27 +236,28 @@ class Model(nn.Module):
         terms = (
             per_chain_sum(prior.log_prob(values[name])) for name, prior in priors.items() if prior is not None
         )
-        return sum(terms, first.new_zeros(len(first))) + self._joint_prior(values)
+        return sum(terms, first.new_zeros(len(first))) + self.joint_log_prior(values)
 
-    def _summarize(self, *data: Any) -> tuple[Any, ...]:
+    def summarize_data(self, *data: Any) -> tuple[Any, ...]:
+        """What `row_log_likelihood` takes after the values. A fit computes it once."""
         return data
 
-    def _log_likelihood(self, values: Values, *summary: Any) -> Tensor:
-        """`(chain, rows)`."""
+    def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+        """The log likelihood `(chain, rows)` of a batch of values."""
         raise NotImplementedError
 
     def prepare(self, X: Any, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors. When fitting, the column names are remembered."""
-        return (self._table(X, fitting),)
+        return (self.read_table(X, fitting),)
 
     def log_prior(self) -> Tensor:
         """The log prior density of the constrained values."""
-        return self._log_prior(self._state(), self._priors(self.center))[0]
+        return self._log_prior(self.batched_values(), self._priors(self.center))[0]
 
     def log_likelihood(self, *data: Any) -> Tensor:
         """The log likelihood of each row, `(rows,)`."""
         data = self.prepare(*data)
-        return self._log_likelihood(self._state(data[0]), *self._summarize(*data))[0]
+        return self.row_log_likelihood(self.batched_values(data[0]), *self.summarize_data(*data))[0]
 
     def log_prob(self, *data: Any) -> Tensor:
         """The log posterior density, up to a constant."""
@@ -228,7 +265,11 @@ class Model(nn.Module):
 
     def batched_density(self, *data: Any) -> BatchedDensity:
         """Hook: the density for all chains at once."""
-        return ModelDensity(self, self._summarize(*data), data[0].numel())
+        return ModelDensity(self, self.summarize_data(*data), data[0].numel())
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """Hook: names for the parameters' dimensions."""
+        return self._axes
 
     def coordinates(self) -> dict[str, list[str] | None]:
         """Hook: labels for the axes that `axes()` names."""
@@ -237,20 +278,23 @@ class Model(nn.Module):
             "group": self.classes and [str(label) for label in self.classes],
         }
 
-    def _draw_from_prior(self, values: Values) -> Values:
-        """Replace the draws of the parameters that `_joint_prior` covers. It uses the global random state."""
+    def draw_joint_prior(self, values: Values) -> Values:
+        """Replace the draws of the parameters that `joint_log_prior` covers. It uses the global random state."""
         return values
 
     def _ppca_priors(self) -> Priors:
         total = self.spread.norm()
-        return {"scales": half_normal(2 * total), "noise": half_normal(total), "mean": self._mean_prior()}
+        return {
+            "scales": prior.half_normal(2 * total),
+            "noise": prior.half_normal(total),
+            "mean": self._mean_prior(),
+        }
 
     def _mean_prior(self) -> Distribution:
-        return normal(self.center, 10 * self.spread.max())
+        return prior.normal(self.center, 10 * self.spread.max())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of the first release has no bounds, and nothing that keeps its frames."""
-        super().__setstate__({"_restricted": {}} | state)
+        super().__setstate__(state if "_axes" in state else with_variants(state))
         keep_frames(self)
 
     def get_extra_state(self) -> Tensor:
@@ -267,16 +311,17 @@ class Model(nn.Module):
         self.columns, self.classes = saved["columns"], saved["classes"]
 
 
-class ModelDensity(BatchedDensity):
-    def __init__(self, model: Model, summary: tuple[Any, ...], cost: int) -> None:
-        self.model, self.summary, self.cost = model, summary, cost
-        self.priors = model._priors(model.center)
-
-    def log_prob(self, values: Values) -> Tensor:
-        likelihood = self.model._log_likelihood(values, *self.summary).sum(1, dtype=torch.float64)
-        return self.model._log_prior(values, self.priors) + likelihood
+keep_old_names(Model)
 
 
 def generator_for(seed: int | Generator | None, like: Tensor) -> Generator | None:
     """None stays None, so that `simulate` follows the global state, as `Posterior.apply` needs."""
     return Generator(like.device).manual_seed(seed) if isinstance(seed, int) else seed
+
+
+def variant(name: str, given: Any, kind: type[V], **named: V) -> V:
+    """The object that an argument is, or that it names."""
+    if isinstance(given, kind):
+        return given
+    require_choice(name, given, named)
+    return named[given]

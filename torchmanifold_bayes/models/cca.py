@@ -1,6 +1,7 @@
 """Canonical correlation analysis with shared and private subspaces."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,20 +9,19 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from .. import geometry
-from .._checks import has_values, require_count
+from .._checks import require_count
 from ..geometry.frames import identity
 from ..parameters.hooks import Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior.symmetries import ColumnSigns, Symmetry
-from ..tables import own_names, paired, read_table
+from ..tables import own_names
 from . import priors as prior
-from .base import generator_for
-from .gaussian import fit_gaussian
-from .hierarchy import GroupedModel, draw_macg, macg_log_prob
-from .low_rank import LowRankGaussian
+from .intake.views import read_views, view_columns
+from .likelihoods.low_rank import LowRankGaussian
 from .priors import Priors
-from .spectrum import principal_axes, separated
+from .starts.groups import start_cca
+from .templates.grouped import GroupedModel
+from .variants.groupings import Grouping, Groups
 
 
 class CCA(GroupedModel):
@@ -33,8 +33,8 @@ class CCA(GroupedModel):
     `PPCA`, in each view's units. The posterior adds "correlations" `(pairs, rank)`: the canonical correlations of
     each pair of views, in the order (0, 1), (0, 2), ...
 
-    With `n_groups`, every parameter gains a leading group dimension, and each view's shared frames get the MACG
-    prior of `HierarchicalPPCA`, with `shared_v` and one `dispersion` per view.
+    With `n_groups`, a number or a `variants.Groups`, every parameter gains a leading group dimension, and each
+    view's shared frames get the MACG prior of `HierarchicalPPCA`, with `shared_v` and one `dispersion` per view.
 
     Args:
         n_features: the number of columns of each view. A view of one column allows rank 1 only.
@@ -51,7 +51,7 @@ class CCA(GroupedModel):
         rank: int,
         private_rank: int | Sequence[int] = 0,
         *,
-        n_groups: int | None = None,
+        n_groups: int | Grouping | None = None,
         priors: Priors | None = None,
     ) -> None:
         if isinstance(n_features, int) or len(n_features) < 2:
@@ -65,30 +65,27 @@ class CCA(GroupedModel):
             require_count("rank", rank),
             [require_count("private_rank", p, 0) for p in private],
         )
-        self.grouped, self.n_groups = (
-            n_groups is not None,
-            1 if n_groups is None else require_count("n_groups", n_groups),
-        )
-        lead = (self.n_groups,) * self.grouped
+        given = n_groups if n_groups is None or isinstance(n_groups, Grouping) else Groups(n_groups)
+        self.grouping = given or Grouping()
+        lead = self.grouping.lead
+        self.n_groups = math.prod(lead)
         for v, (width, own) in enumerate(zip(self.widths, self.private, strict=True)):
             if rank + own > max(width - 1, 1):
                 raise ValueError(
                     f"rank + private_rank is {rank + own}, but the limit for view {v} is {max(width - 1, 1)}."
                 )
-            self._add(f"loadings_{v}", axes_parameter(*lead, width, rank))
+            self.add_parameter(f"loadings_{v}", axes_parameter(*lead, width, rank))
             (self._add_positive if v else self._add_decreasing)(f"scales_{v}", *lead, rank)
             if own:
-                self._add(f"private_loadings_{v}", axes_parameter(*lead, width, own))
+                self.add_parameter(f"private_loadings_{v}", axes_parameter(*lead, width, own))
                 self._add_decreasing(f"private_scales_{v}", *lead, own)
-            if self.grouped:
-                self._add(f"shared_{v}", axes_parameter(width, rank, subspace=True))
+            self.grouping.add_view_parameters(self, v)
         self._add_positive("noise", *lead, len(self.widths))
-        self._add("mean", torch.zeros(*lead, self.n_features))
-        if self.grouped:
-            self._add_positive("dispersion", len(self.widths))
+        self.add_parameter("mean", torch.zeros(*lead, self.n_features))
+        self.grouping.add_parameters(self)
         self._check_priors()
 
-    def _default_priors(self) -> Priors:
+    def default_priors(self) -> Priors:
         spreads = self.spread.split(self.widths)
         totals = torch.stack([spread.norm() for spread in spreads])
         priors: Priors = {
@@ -99,24 +96,13 @@ class CCA(GroupedModel):
         priors["mean"] = prior.normal(
             self.center, 10 * torch.cat([spread.max().expand_as(spread) for spread in spreads])
         )
-        hierarchy: Priors = (
-            {"dispersion": prior.log_normal(totals.new_tensor(0.25), 0.6)} if self.grouped else {}
-        )
-        return priors | hierarchy | {"noise": prior.half_normal(totals)}
+        return priors | self.grouping.default_priors(totals) | {"noise": prior.half_normal(totals)}
 
-    def _joint_prior(self, values: Values) -> Tensor | float:
-        views = range(len(self.widths) * self.grouped)
-        return sum(
-            macg_log_prob(values[f"loadings_{v}"], values[f"shared_{v}"], values["dispersion"][:, v])
-            for v in views
-        )
+    def joint_log_prior(self, values: Values) -> Tensor | float:
+        return self.grouping.log_prob(values, len(self.widths))
 
-    def _draw_from_prior(self, values: Values) -> Values:
-        views = range(len(self.widths) * self.grouped)
-        return values | {
-            f"loadings_{v}": draw_macg(values[f"shared_{v}"], values["dispersion"][:, v], self.n_groups, None)
-            for v in views
-        }
+    def draw_joint_prior(self, values: Values) -> Values:
+        return values | self.grouping.draw(values, len(self.widths))
 
     def _gaussian(self, values: Values) -> LowRankGaussian:
         bands = []
@@ -131,84 +117,26 @@ class CCA(GroupedModel):
         views = zip(values["noise"].square().split(1, -1), bands, strict=True)
         variance = torch.cat([noise.expand(band.shape[:-1]) for noise, band in views], -1)
         parts = (torch.cat(bands, -2), variance, values["mean"])
-        return LowRankGaussian(*(parts if self.grouped else (part.unsqueeze(1) for part in parts)))
+        return LowRankGaussian(*(part.unsqueeze(1) if parts[2].ndim == 2 else part for part in parts))
 
-    def _score_weights(self, values: Values) -> Tensor:
-        weights = self._gaussian(values).weights[..., : self.rank]
-        return weights if self.grouped else weights[:, 0]
+    def score_weights(self, values: Values) -> Tensor:
+        return self._per_group(self._gaussian(values).weights[..., : self.rank])
 
-    def _view_columns(self, view: int) -> list[str] | None:
-        return self.columns and self.columns[sum(self.widths[:view]) :][: self.widths[view]]
+    def _per_group(self, result: Tensor) -> Tensor:
+        """`(chain, group, ...)`, without the group dimension if the parameters have none."""
+        return result.reshape(len(result), *self.grouping.lead, *result.shape[2:])
 
     def prepare(self, *data: Any, fitting: bool = False) -> tuple[Tensor, ...]:  # type: ignore[override]
         """Hook: the views, and the groups if there are any, as checked tensors. A view of None is all missing."""
-        count = len(self.widths)
-        if len(data) != count + self.grouped or all(view is None for view in data[:count]):
-            raise ValueError(
-                f"Pass {count} views{' and then the groups' * self.grouped}, but got {len(data)} arguments."
-            )
-        titles = [*(f"view {v}" for v in range(count)), "groups"]
-        data = tuple(paired(dict(zip(titles, data, strict=False))))
-        read = {
-            v: read_table(view, width, None if fitting else self._view_columns(v), titles[v])
-            for v, (view, width) in enumerate(zip(data, self.widths, strict=False))
-            if view is not None
-        }
-        rows = {len(table) for table, _ in read.values()}
-        if len(rows) > 1:
-            raise ValueError(
-                f"The views must have the same rows, but have {sorted(rows)}. Use NaN for a missing row."
-            )
-        if fitting:
-            named = [read[v].columns if v in read else None for v in range(count)]
-            numbered = [names or map(str, range(w)) for names, w in zip(named, self.widths, strict=True)]
-            self.columns = list(itertools.chain(*numbered)) if any(named) else None
-        size = rows.pop()
-        views = [
-            self._cast(read[v][0] if v in read else torch.full((size, w), torch.nan))
-            for v, w in enumerate(self.widths)
-        ]
-        table = torch.cat(views, 1)
-        if fitting and has_values(table):
-            self._look_over(table)
-        joined = table.split(self.widths, 1)
-        return (*joined, self._groups(data[-1], size, fitting)) if self.grouped else joined
+        return read_views(self, data, fitting)
 
-    def _summarize(self, *data: Any) -> tuple[Any, ...]:
-        table = torch.cat(data[: len(self.widths)], 1)
-        return table, data[-1] if self.grouped else torch.zeros(
-            len(table), dtype=torch.long, device=table.device
-        )
+    def summarize_data(self, *data: Any) -> tuple[Any, ...]:
+        table, groups = torch.cat(data[: len(self.widths)], 1), data[len(self.widths) :]
+        return table, groups[0] if groups else torch.zeros(len(table), dtype=torch.long, device=table.device)
 
     def initialize(self, *data: Tensor, generator: Generator | None = None) -> None:
         """Hook: start from classical CCA of each view's leading components, pooled over the groups."""
-        table, groups = self._summarize(*data)
-        self._require_rank(self.rank + max(self.private), len(table))
-        self._learn_units(table)
-        means = torch.stack([table[groups == group].double().nanmean(0) for group in range(self.n_groups)])
-        means = torch.where(means.isnan(), self.center.double(), means)
-        views = (table - means[groups]).nan_to_num(0.0).split(self.widths, 1)
-        fits = [fit_gaussian(view, self.rank + own) for view, own in zip(views, self.private, strict=True)]
-        bases = [geometry.orthonormalize(view @ fit.weights) for view, fit in zip(views, fits, strict=True)]
-        common = torch.linalg.svd(torch.cat(bases, 1), full_matrices=False)[0][:, : self.rank]
-        common = common @ torch.linalg.svd(views[0].mT @ common, full_matrices=False)[2].mT
-        for v, (view, fit, own) in enumerate(zip(views, fits, self.private, strict=True)):
-            weights, floor = view.mT @ common / len(view) ** 0.5, 0.1 * fit.variance[0].sqrt()
-            frame, scales = geometry.polar(weights), weights.norm(dim=0)
-            start = {
-                f"loadings_{v}": frame,
-                f"scales_{v}": scales.clamp_min(floor) if v else separated(scales, floor),
-            }
-            if own:
-                rest = fit_gaussian(view - common @ (common.mT @ view), own).weights
-                start[f"private_loadings_{v}"], start[f"private_scales_{v}"] = principal_axes(rest, floor)
-            self._start(**start, **({f"shared_{v}": frame} if self.grouped else {}))
-        self._start(
-            noise=torch.stack([fit.variance[0].sqrt() for fit in fits]),
-            mean=means if self.grouped else means[0],
-        )
-        if self.grouped:
-            self._start(dispersion=means.new_tensor(0.25))
+        start_cca(self, *data)
 
     def _correlations(self, values: Values) -> Tensor:
         weights, variance, _ = self._gaussian(values)
@@ -220,31 +148,24 @@ class CCA(GroupedModel):
             ]
             roots.append(torch.linalg.cholesky_ex(explained).L)
         pairs = torch.stack([torch.linalg.svdvals(a.mT @ b) for a, b in itertools.combinations(roots, 2)], -2)
-        return pairs if self.grouped else pairs[:, 0]
+        return self._per_group(pairs)
 
     def correlations(self) -> Tensor:
         """The canonical correlations `([group,] pairs, rank)`."""
-        return self._correlations(self._state())[0]
+        return self._correlations(self.batched_values())[0]
 
     def forward(self, *data: Any) -> Tensor:
         """The posterior mean `(rows, rank)` of the shared scores."""
-        return self._scores(*self._summarize(*self.prepare(*data)))[:, : self.rank]
+        return self._scores(*self.summarize_data(*self.prepare(*data)))[:, : self.rank]
 
     def predict(self, *data: Any) -> tuple[Tensor, ...]:
         """All views, with missing cells and any view passed as None replaced by their conditional means."""
-        return self._completed(*self._summarize(*self.prepare(*data))).split(self.widths, 1)
+        return self._completed(*self.summarize_data(*self.prepare(*data))).split(self.widths, 1)
 
     def simulate(self, rows: int, *, seed: int | Generator | None = None) -> tuple[Tensor, ...]:
         """The views of `rows` new rows; with groups, that many for each group, and then the group indices."""
-        table = self._gaussian(self._state()).simulate(
-            require_count("rows", rows), generator_for(seed, self.center)
-        )[0]
-        views = table.flatten(0, 1).detach().split(self.widths, 1)
-        return (
-            (*views, torch.arange(self.n_groups, device=table.device).repeat_interleave(rows))
-            if self.grouped
-            else views
-        )
+        table, groups = self._simulated(rows, seed)
+        return (*table.split(self.widths, 1), *[groups] * len(self.grouping.lead))
 
     def derived(self, values: Values) -> Values:
         """Hook: "correlations"."""
@@ -261,12 +182,12 @@ class CCA(GroupedModel):
 
     def axes(self) -> dict[str, tuple[str, ...]]:
         """Hook: names for the dimensions of the frames and the mean."""
-        lead = ("group",) * self.grouped
+        lead = ("group",) * len(self.grouping.lead)
         return {f"loadings_{v}": (*lead, f"feature_{v}", "component") for v in range(len(self.widths))} | {
             "mean": (*lead, "feature")
         }
 
     def coordinates(self) -> dict[str, list[str] | None]:
         """Hook: each view's column names."""
-        names = {f"feature_{v}": own_names(self._view_columns(v)) for v in range(len(self.widths))}
+        names = {f"feature_{v}": own_names(view_columns(self, v)) for v in range(len(self.widths))}
         return super().coordinates() | names | {"feature": self.columns if all(names.values()) else None}

@@ -9,18 +9,14 @@ from ..parameters.constrain import chart_of, stored_tensor
 from ..parameters.hooks import BatchedDensity, Values
 from ..parameters.manifolds import axes_parameter, watch_manifold
 from . import priors as prior
-from .gaussian import GaussianModel, RowsDensity, fit_gaussian
-from .low_rank import LowRankGaussian
-from .ppca import ScaledFrameModel
+from .densities.standardized import StandardizedDensity
+from .likelihoods.low_rank import LowRankGaussian
 from .priors import Priors
+from .starts.gaussian import fit_standardized
+from .templates.gaussian import GaussianModel
+from .templates.scaled_frame import ScaledFrameModel
 
 _UNEVEN_UNITS = 25.0
-
-
-def _fit_standardized(model: GaussianModel, table: Tensor, rank: int) -> LowRankGaussian:
-    model._require_rank(rank, len(table))
-    model._learn_units(table, constant_columns=False)
-    return fit_gaussian((table - model.center) / model.spread, rank, shared_noise=False)
 
 
 class FactorAnalysis(ScaledFrameModel):
@@ -43,12 +39,12 @@ class FactorAnalysis(ScaledFrameModel):
     def _exactly_fitted(self) -> int:
         return self.rank
 
-    def _default_priors(self) -> Priors:
-        return super()._default_priors() | {"noise": prior.log_normal(self.spread / 2, 0.75)}
+    def default_priors(self) -> Priors:
+        return super().default_priors() | {"noise": prior.log_normal(self.spread / 2, 0.75)}
 
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: take the priors' units and the start from the data."""
-        fit, unit = _fit_standardized(self, X, self.rank), self.spread.double()
+        fit, unit = fit_standardized(self, X, self.rank), self.spread.double()
         fit = LowRankGaussian(
             fit.weights * unit[:, None], fit.variance * unit.square(), self.center + fit.mean * unit
         )
@@ -61,51 +57,6 @@ class FactorAnalysis(ScaledFrameModel):
         if plain and "scales" not in self._restricted and self.noise.max() > _UNEVEN_UNITS * self.noise.min():
             return StandardizedDensity(self, data[0])
         return super().batched_density(*data)
-
-
-def _log_svd_jacobian(scales: Tensor, d: int) -> Tensor:
-    """Of the map from (U, Λ, V) to the d × k matrix UΛVᵀ."""
-    k = scales.shape[-1]
-    rows, columns = torch.triu_indices(k, k, 1, device=scales.device)
-    return (d - k) * scales.log().sum(-1) + (
-        scales[:, rows].square() - scales[:, columns].square()
-    ).log().sum(-1)
-
-
-class StandardizedDensity(RowsDensity):
-    """The same posterior, with `loadings` and `scales` standing for the SVD of the weights over the starting noise.
-
-    A frame flow has no scale per row, so it would crawl on a frame whose rows differ by orders of magnitude.
-    The change of variables is singular at tied scales, which is why even tables do without it.
-    """
-
-    def __init__(self, model: FactorAnalysis, table: Tensor) -> None:
-        self.unit = model.noise.detach().unsqueeze(-1)
-        super().__init__(model, [table], model._gaussian)
-
-    def _restated(self, values: Values, factor: Tensor) -> Values:
-        frame, scales, _ = torch.linalg.svd(
-            values["loadings"] * values["scales"].unsqueeze(1) * factor, full_matrices=False
-        )
-        return values | {"loadings": frame, "scales": scales}
-
-    def encode(self, values: Values) -> Values:
-        return self._restated(values, 1 / self.unit)
-
-    def decode(self, values: Values, generator: Generator) -> Values:
-        return self._restated(values, self.unit)
-
-    def log_prob(self, values: Values) -> Tensor:
-        gaussian = self.gaussian(values)
-        weights, d = gaussian.weights * self.unit, len(self.unit)
-        scales = torch.linalg.svdvals(weights.nan_to_num(0.0, 0.0, 0.0))
-        change = _log_svd_jacobian(values["scales"], d) - _log_svd_jacobian(scales, d)
-        gaussian = LowRankGaussian(*(part.unsqueeze(1) for part in gaussian._replace(weights=weights)))
-        return (
-            self.model._log_prior(values | {"scales": scales}, self.priors)
-            + change
-            + self.rows.log_likelihood(gaussian)
-        )
 
 
 class GrassmannFactorAnalysis(GaussianModel):
@@ -127,17 +78,17 @@ class GrassmannFactorAnalysis(GaussianModel):
         self, n_features: int, rank: int, *, shrinkage: bool = False, priors: Priors | None = None
     ) -> None:
         super().__init__(n_features, priors)
-        self.rank, self.shrinkage = self._require_rank(rank), shrinkage
-        self._add("loadings", axes_parameter(n_features, rank, subspace=True))
+        self.rank, self.shrinkage = self.require_rank(rank), shrinkage
+        self.add_parameter("loadings", axes_parameter(n_features, rank, subspace=True))
         self._add_positive("scales", n_features)
         self._add_positive("noise", n_features)
-        self._add("mean", torch.zeros(n_features))
+        self.add_parameter("mean", torch.zeros(n_features))
         self._check_priors()
 
     def _exactly_fitted(self) -> int:
         return self.rank
 
-    def _default_priors(self) -> Priors:
+    def default_priors(self) -> Priors:
         leverage = (self.rank / self.n_features) ** 0.5
         scales = (
             prior.half_cauchy(self.spread)
@@ -156,11 +107,11 @@ class GrassmannFactorAnalysis(GaussianModel):
 
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: take the priors' units and the start from the data."""
-        fit = _fit_standardized(self, X, self.rank)
+        fit = fit_standardized(self, X, self.rank)
         frame, strengths, _ = torch.linalg.svd(fit.weights, full_matrices=False)
         size = strengths.square().mean().sqrt().clamp_min(0.3)
         self.n_rows.fill_(len(X))
-        self._start(
+        self.set_start(
             loadings=frame,
             scales=size * self.spread,
             noise=fit.variance.sqrt() / size,

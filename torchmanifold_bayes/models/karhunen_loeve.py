@@ -1,7 +1,6 @@
 """The Bayesian Karhunen-Loève expansion of Chowdhary and Najm."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,11 +9,9 @@ from torch.distributions import constraints
 
 from .. import geometry, native
 from .._checks import require_count, require_fraction, require_positive
-from .._random import Seed, as_generator, categorical, gamma, normal
-from ..distributions.bingham import draw_low_rank_column, extend_ordered, positive_root
+from .._random import Seed, categorical, normal
 from ..geometry.frames import completion, from_basis, identity, to_basis
-from ..parameters.constrain import assign, stored_tensor
-from ..parameters.copies import copy_module
+from ..parameters.constrain import stored_tensor
 from ..parameters.hooks import Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior import Posterior
@@ -22,30 +19,10 @@ from ..posterior.summary import central_interval
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from ..tables import as_table, refuse_cells
 from .base import Model, generator_for
-from .eigenbasis import Eigenbasis
 from .priors import Priors
-from .spectrum import spectrum
-
-_SWEEPS = 3
-"""Sweeps of rotations for each draw of the noise: they cost less than the change of basis around them."""
-
-
-def _by_rotations(root: Tensor, rank: int) -> Callable[[Values, Generator], Tensor]:
-    """The modes' update by PPCA's compiled sweep, in which all columns now have the same weight."""
-    from ..native.rotations import sweep_frames
-
-    vectors, singular, _ = torch.linalg.svd(root, full_matrices=False)
-    basis = Eigenbasis(singular.square(), vectors, rank)
-
-    @native.single_threaded_torch()
-    def draw(values: Values, generator: Generator) -> Tensor:
-        weights = values["noise"].double().pow(-2).unsqueeze(1).expand(-1, rank)
-        frames = basis.encode(values["loadings"].double(), generator)
-        return basis.decode(
-            sweep_frames(frames, basis.values, weights, basis.power, _SWEEPS, generator), generator
-        )
-
-    return draw
+from .priors.precision import PrecisionGamma
+from .starts.spectrum import spectrum
+from .sweeps.field_modes import bingham_root, mode_conditionals, with_more_modes
 
 
 class KarhunenLoeve(Model):
@@ -84,7 +61,7 @@ class KarhunenLoeve(Model):
         known: Any = None,
     ) -> None:
         super().__init__(n_features, None)
-        self.rank, self.ordered, self.requires_gibbs = self._require_rank(rank), ordered, ordered
+        self.rank, self.ordered, self.requires_gibbs = self.require_rank(rank), ordered, ordered
         self.smoothness = smoothness and require_positive("smoothness", smoothness)
         self.noise_prior = noise_prior and tuple(
             require_positive("noise_prior", part) for part in noise_prior
@@ -97,10 +74,10 @@ class KarhunenLoeve(Model):
         self.n_known = modes.shape[1]
         self.register_buffer("known", geometry.orthonormalize(modes.double()).float())
         self.register_buffer("realisations", torch.zeros(0, n_features))
-        self._add(
+        self.add_parameter(
             "loadings", axes_parameter(n_features - self.n_known, rank - self.n_known, subspace=not ordered)
         )
-        self._add(
+        self.add_parameter(
             "noise",
             torch.tensor(1.0 if noise is None else require_positive("noise", noise)),
             constraints.positive,
@@ -113,21 +90,18 @@ class KarhunenLoeve(Model):
         values = spectrum(as_table(X)[0])[1]
         return int((values.cumsum(0) < require_fraction("energy", energy) * values.sum()).sum()) + 1
 
-    def _gamma_prior(self) -> tuple[float, Tensor]:
-        if self.noise_prior:
-            return self.noise_prior[0], self.spread.new_tensor(self.noise_prior[1])
-        return 1.0, 1e-6 * self.spread.square().mean()
+    def _noise_prior(self) -> PrecisionGamma:
+        shape, rate = self.noise_prior or (1.0, 1e-6 * self.spread.square().mean())
+        return PrecisionGamma(self.spread.new_ones(()) * shape, self.spread.new_ones(()) * rate)
 
-    def _default_priors(self) -> Priors:
+    def default_priors(self) -> Priors:
         return {}
 
-    def _joint_prior(self, values: Values) -> Tensor:
-        shape, rate = self._gamma_prior()
-        return -(2 * shape + 1) * values["noise"].log() - rate / values["noise"].square()
+    def joint_log_prior(self, values: Values) -> Tensor:
+        return self._noise_prior().log_prob(values["noise"])
 
-    def _draw_from_prior(self, values: Values) -> Values:
-        shape, rate = self._gamma_prior()
-        drawn = (rate / gamma(torch.full_like(values["noise"], shape), None)).sqrt()
+    def draw_joint_prior(self, values: Values) -> Values:
+        drawn = self._noise_prior().draw(values["noise"], None).rsqrt()
         return values | ({"noise": drawn} if stored_tensor(self, "noise").requires_grad else {})
 
     def _basis(self, like: Tensor) -> tuple[Tensor, ...]:
@@ -142,15 +116,15 @@ class KarhunenLoeve(Model):
         )
         return from_basis(self._basis(loadings), padded + corner)
 
-    def _score_weights(self, values: Values) -> Tensor:
+    def score_weights(self, values: Values) -> Tensor:
         return self._modes(values["loadings"])
 
     def _free_part(self, matrix: Tensor) -> Tensor:
         """Columns `(n_features, ·)` in the coordinates of `loadings`."""
         return to_basis(self._basis(matrix), matrix)[self.n_known :] if self.n_known else matrix
 
-    def _table(self, table: Any, fitting: bool = False) -> Tensor:
-        values = super()._table(table, fitting)
+    def read_table(self, table: Any, fitting: bool = False) -> Tensor:
+        values = super().read_table(table, fitting)
         if fitting:
             refuse_cells(
                 values.isnan(),
@@ -160,7 +134,7 @@ class KarhunenLoeve(Model):
             )
         return values
 
-    def _log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+    def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         modes, centred, noise = (
             self._modes(values["loadings"]),
             summary[0] - self.center,
@@ -172,28 +146,22 @@ class KarhunenLoeve(Model):
             outside / noise.square() + (self.n_features - self.rank) * (2 * math.pi * noise.square()).log()
         )
 
-    def _root(self, table: Tensor) -> Tensor:
-        """F such that the free modes have density exp(‖FᵀΦ‖² / 2 noise²). Without smoothing it has ≤ rows columns."""
-        root = self._free_part((table - self.center).double().mT)
-        if not self.smoothness:
-            return root if root.shape[1] < len(root) else positive_root(root @ root.mT)
-        steps = self._free_part(torch.eye(self.n_features, dtype=root.dtype, device=root.device).diff(dim=1))
-        return positive_root(root @ root.mT - self.smoothness * len(table) * steps @ steps.mT)
-
     @native.single_threaded_torch()
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: keep the realisations for the coefficients' law, and start from the classical expansion."""
-        self._require_rank(self.rank, len(X))
-        self._learn_units(X)
+        self.require_rank(self.rank, len(X))
+        self.learn_units(X)
         self.realisations = X.detach().clone()
-        self._start(
-            loadings=torch.linalg.svd(self._root(X), full_matrices=False)[0][:, : self.rank - self.n_known]
+        self.set_start(
+            loadings=torch.linalg.svd(bingham_root(self, X), full_matrices=False)[0][
+                :, : self.rank - self.n_known
+            ]
         )
         outside = (X - self.center).square().sum() - self(X).square().sum()
-        self._start(
+        self.set_start(
             noise=(
                 outside.clamp_min(0) / (len(X) * (self.n_features - self.rank))
-                + self._gamma_prior()[1] / len(X)
+                + self._noise_prior().rate / len(X)
             ).sqrt()
         )
 
@@ -202,38 +170,9 @@ class KarhunenLoeve(Model):
         self.realisations = self.center.new_zeros(state.get(prefix + "realisations", self.realisations).shape)
         super()._load_from_state_dict(*args, **kwargs)
 
-    @native.single_threaded_torch()
     def conditionals(self, X: Tensor) -> dict[str, Any]:
         """Hook: exact draws of plane rotations (in torch, of whole modes), and a gamma draw of the noise precision."""
-        root, centred = self._root(X), (X - self.center).double()
-        gram, total = root.mT @ root, centred.square().sum()
-        shape, rate = self._gamma_prior()
-
-        def draw_modes(values: Values, generator: Generator) -> Tensor:
-            frame, weight = values["loadings"].double(), 0.5 / values["noise"].double().square()
-            if self.ordered:
-                return extend_ordered(root, weight, frame[..., :0], frame.shape[-1], generator, gram)
-            frame = geometry.orthonormalize(frame)
-            for _ in range(frame.shape[-1]):
-                frame = torch.cat(
-                    [frame[..., 1:], draw_low_rank_column(root, weight, frame[..., 1:], generator, gram)], -1
-                )
-            return frame
-
-        @native.single_threaded_torch()
-        def draw_noise(values: Values, generator: Generator) -> Tensor:
-            modes = self._modes(values["loadings"].double())
-            roughness = self.smoothness * len(X) * modes.diff(dim=-2).square().sum((1, 2))
-            outside = (total - (modes.mT @ centred.mT).square().sum((1, 2))).clamp_min(0) + roughness
-            draw = gamma(
-                torch.full_like(outside, shape + len(X) * (self.n_features - self.rank) / 2), generator
-            )
-            return ((rate + outside / 2) / draw).sqrt()
-
-        blocks: dict[str, Any] = {"loadings": draw_modes, "noise": draw_noise}
-        if native.serves(X) and not self.ordered:
-            blocks["loadings"] = _by_rotations(root, self.rank - self.n_known)
-        return {name: block for name, block in blocks.items() if stored_tensor(self, name).requires_grad}
+        return mode_conditionals(self, X)
 
     def run_defaults(self) -> dict[str, int]:
         """Hook: exact conditionals from the mode need little warm-up, and give nearly independent draws."""
@@ -241,11 +180,11 @@ class KarhunenLoeve(Model):
 
     def modes(self) -> Tensor:
         """All modes `(n_features, rank)`, the known ones first."""
-        return self._modes(self._state()["loadings"])[0]
+        return self._modes(self.batched_values()["loadings"])[0]
 
     def forward(self, X: Any) -> Tensor:
         """The coefficients `(rows, rank)` of each realisation."""
-        table = self._table(X)
+        table = self.read_table(X)
         return (table - self.center) @ self.modes().to(table.dtype)
 
     def simulate(
@@ -278,7 +217,8 @@ class KarhunenLoeve(Model):
         if residual:
             paths = (
                 paths
-                + geometry.grassmann_tangent(modes, normal(paths, generator).mT).mT * self._state()["noise"]
+                + geometry.grassmann_tangent(modes, normal(paths, generator).mT).mT
+                * self.batched_values()["noise"]
             )
         return paths.detach()
 
@@ -304,24 +244,7 @@ class KarhunenLoeve(Model):
     @staticmethod
     def add_modes(posterior: Posterior, count: int, *, seed: Seed = None) -> Posterior:
         """An ordered fit with `count` more modes. Each draw keeps its modes and its noise."""
-        old = posterior.module
-        if not getattr(old, "ordered", False):
-            raise ValueError("posterior must come from a KarhunenLoeve with ordered=True.")
-        new, root = copy_module(old), old._root(old.realisations)
-        new.rank = old._require_rank(old.rank + require_count("count", count))
-        noise = posterior.apply(lambda module: module.noise).to(root)
-        generator, frames = as_generator(seed, root.device), posterior["loadings"]
-        chains = [
-            extend_ordered(root, 0.5 / sd.square(), frame.to(root), count, generator)
-            for frame, sd in zip(frames, noise, strict=True)
-        ]
-        values = {name: posterior[name].clone() for name in posterior.info["parameters"]} | {
-            "loadings": torch.stack(chains).to(frames)
-        }
-        ColumnSigns("loadings").align(values)
-        new.loadings = axes_parameter(*values["loadings"].shape[2:])
-        assign(new.to(old.center), "loadings", values["loadings"][0, 0])
-        return Posterior(values, posterior.stats, posterior.info, new).with_derived()
+        return with_more_modes(posterior, count, seed)
 
     def derived(self, values: Values) -> Values:
         """Hook: "modes"."""

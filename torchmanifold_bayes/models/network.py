@@ -1,22 +1,21 @@
 """Hoff's eigenmodel for an undirected network."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from .._checks import require_choice
-from ..geometry import orthonormalize
-from ..parameters.hooks import BatchedDensity, Values
+from ..parameters.hooks import Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
 from . import priors as prior
 from .base import Model, generator_for
-from .edges import LINKS, draw_edges, edge_link, edge_mean, edge_terms, natural_parameter, read_networks
-from .priors import Priors, PriorTerm
-
-_BAND_ROWS = 64
+from .densities.eigenmodel import EigenmodelDensity
+from .intake.networks import read_networks
+from .likelihoods.edges import LINKS, draw_edges, edge_mean, edge_terms, natural_parameter
+from .priors import Priors
+from .starts.networks import start_network
 
 
 class NetworkEigenmodel(Model):
@@ -42,13 +41,13 @@ class NetworkEigenmodel(Model):
     ) -> None:
         super().__init__(n_nodes, priors)
         require_choice("family", family, LINKS)
-        self.rank, self.family = self._require_rank(rank), family
-        self._add("loadings", axes_parameter(n_nodes, rank))
-        self._add("eigenvalues", torch.linspace(2, 1, rank))
-        self._add("intercept", torch.zeros(()))
+        self.rank, self.family = self.require_rank(rank), family
+        self.add_parameter("loadings", axes_parameter(n_nodes, rank))
+        self.add_parameter("eigenvalues", torch.linspace(2, 1, rank))
+        self.add_parameter("intercept", torch.zeros(()))
         self._check_priors()
 
-    def _default_priors(self) -> Priors:
+    def default_priors(self) -> Priors:
         one = self.spread[0]
         return {
             "eigenvalues": prior.normal(0 * one, self.n_features**0.5 * one),
@@ -62,7 +61,7 @@ class NetworkEigenmodel(Model):
             self.columns = names
         return (self._cast(values),)
 
-    def _log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+    def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         """One entry for each pair i < j, zero where it is missing."""
         i, j = torch.triu_indices(self.n_features, self.n_features, 1, device=self.center.device)
         edges = summary[0][i, j]
@@ -72,37 +71,15 @@ class NetworkEigenmodel(Model):
 
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: climb from the spectrum with each count of negative eigenvalues, which are separate modes."""
-        n, k = self.n_features, self.rank
-        edges = X.masked_fill(torch.eye(n, dtype=torch.bool, device=X.device), torch.nan)
-        if edges.isnan().all():
-            raise ValueError("X has no observed edge off the diagonal.")
-        vectors = torch.linalg.eigh((edges - edges.nanmean()).nan_to_num(0.0))[1]
-        index = (torch.arange(k, device=X.device) - torch.arange(k + 1, device=X.device)[:, None]) % n
-        signs = torch.where(index < k, -1.0, 1.0).to(X) if 2 * k <= n else torch.ones_like(index).to(X)
-        factors = (vectors[:, index].movedim(1, 0) * (0.1 * n) ** 0.5).contiguous()
-        intercept = edge_link(self.family, edges.nanmean()).repeat(k + 1)
-        density, adam = self.batched_density(X), torch.optim.Adam([factors, intercept], lr=0.08)
-        for _ in range(80):
-            slopes = density.pair_terms(factors * signs[:, None], factors, intercept, False)
-            factors.grad, intercept.grad = (
-                factors * (0.1 + factors.square().sum(1, keepdim=True) * 2 / n) - slopes[1] * signs[:, None],
-                -slopes[2],
-            )
-            adam.step()
-        frames = orthonormalize(factors)
-        core = frames.mT @ factors
-        eigenvalues, turn = torch.linalg.eigh((core * signs[:, None]) @ core.mT)
-        values = {"loadings": frames @ turn, "eigenvalues": eigenvalues, "intercept": intercept}
-        best = density.differentiable(values).nan_to_num(-torch.inf).argmax()
-        self._start(**{name: value[best] for name, value in values.items()})
+        start_network(self, X)
 
-    def batched_density(self, *data: Any) -> "EigenmodelDensity":
+    def batched_density(self, *data: Any) -> EigenmodelDensity:
         """Hook: the value and gradient for all chains, in closed form."""
         return EigenmodelDensity(data[0], self.family, self._priors(data[0]))
 
     def predict(self) -> Tensor:
         """The probability, or expected count, of every edge: `(n_nodes, n_nodes)`."""
-        return edge_mean(self.family, natural_parameter(self._state())[0])
+        return edge_mean(self.family, natural_parameter(self.batched_values())[0])
 
     def forward(self, X: Any = None) -> Tensor:
         """`predict()`; with a network, its missing edges alone are replaced."""
@@ -113,7 +90,9 @@ class NetworkEigenmodel(Model):
 
     def simulate(self, *, seed: int | Generator | None = None) -> Tensor:
         """A new symmetric network, with zeros on the diagonal."""
-        edges = draw_edges(self.family, natural_parameter(self._state())[0], generator_for(seed, self.center))
+        edges = draw_edges(
+            self.family, natural_parameter(self.batched_values())[0], generator_for(seed, self.center)
+        )
         return edges - torch.diag_embed(edges.diagonal())
 
     def symmetries(self) -> list[Symmetry]:
@@ -123,65 +102,3 @@ class NetworkEigenmodel(Model):
     def axes(self) -> dict[str, tuple[str, ...]]:
         """Hook: names for each parameter's dimensions."""
         return {"loadings": ("feature", "component"), "eigenvalues": ("component",)}
-
-
-class EigenmodelDensity(BatchedDensity):
-    """The upper triangle is covered by bands of rows, which halves the work and stays in the cache.
-
-    Inside a trajectory the gradient is computed in float32. That leaves the sampler exact: leapfrog steps need
-    only a fixed function of the position, and the value that decides acceptance is computed in float64.
-    """
-
-    def __init__(self, network: Tensor, family: str, priors: Priors) -> None:
-        self.family, self.cost = family, network.numel() // 16
-        self.priors = {name: PriorTerm(prior) for name, prior in priors.items()}
-        mask, counts = (~network.isnan()).triu(1).double(), network.nan_to_num(0.0).triu(1).double()
-        # For the probit link, `counts` holds −(±1)/√2, the factor of η inside erfc.
-        counts = mask * (1 - 2 * counts) * 0.5**0.5 if family == "probit" else counts
-        self.starts = range(0, len(network), _BAND_ROWS)
-        self.bands = {
-            dtype: [
-                tuple(t[s : s + _BAND_ROWS, s:].to(dtype).contiguous() for t in (counts, mask))
-                for s in self.starts
-            ]
-            for dtype in (torch.float32, torch.float64)
-        }
-
-    def _band(self, eta: Tensor, counts: Tensor, mask: Tensor, need_value: bool) -> tuple[Any, Tensor]:
-        if self.family == "probit":
-            scaled = eta.mul_(counts) if need_value else eta.mul_(counts).clamp_(-8, 8)
-            tails = torch.special.erfc(scaled)
-            slope = scaled.square_().neg_().exp_().div_(tails).mul_(counts).mul_(-2 / math.sqrt(math.pi))
-            return tails.log_().sum((1, 2)) if need_value else None, slope
-        value = (counts * eta + mask * edge_terms(self.family, eta)[1]).sum((1, 2)) if need_value else None
-        return value, torch.addcmul(counts, mask, edge_mean(self.family, eta), value=-1)
-
-    def pair_terms(
-        self, scaled: Tensor, frame: Tensor, intercept: Tensor, need_value: bool
-    ) -> tuple[Any, Tensor, Tensor]:
-        """For η = intercept + scaled frameᵀ: the log likelihood, R @ frame and ΣR over pairs, for the slopes R."""
-        dtype = torch.float64 if need_value else torch.float32
-        left = torch.cat([scaled, intercept[:, None, None].expand_as(frame[..., :1])], -1).to(dtype)
-        right = torch.nn.functional.pad(frame, (0, 1), value=1.0).to(dtype).mT.contiguous()
-        pushed, values = torch.zeros_like(right), []
-        for start, (counts, mask) in zip(self.starts, self.bands[dtype], strict=True):
-            rows = slice(start, start + _BAND_ROWS)
-            value, slope = self._band(left[:, rows] @ right[..., start:], counts, mask, need_value)
-            pushed[..., rows] += right[..., start:] @ slope.mT
-            pushed[..., start:] += right[..., rows] @ slope
-            values.append(value)
-        pushed = pushed.mT.to(frame.dtype)
-        return sum(values) if need_value else None, pushed[..., :-1], pushed[..., -1].sum(1) / 2
-
-    def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
-        frame, eigenvalues = values["loadings"], values["eigenvalues"].unsqueeze(1)
-        value, pushed, total = self.pair_terms(frame * eigenvalues, frame, values["intercept"], need_value)
-        gradients = {
-            "loadings": pushed * eigenvalues,
-            "eigenvalues": (pushed * frame).sum(1) / 2,
-            "intercept": total,
-        }
-        for name, term in self.priors.items():
-            gradients[name] = term.add_gradient(gradients[name], values[name])
-            value = value + term.value(values[name]) if need_value else None
-        return value, gradients

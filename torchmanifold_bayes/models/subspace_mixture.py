@@ -15,13 +15,15 @@ from ..posterior import Posterior
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
 from ..tables import paired, refuse_cells
 from . import priors as prior
-from .clustering import fit_components
-from .conway_walk import ConwayWalk
-from .low_rank import LowRankGaussian, Observed
-from .mixture import COMPONENT_PARAMETERS, MixtureModel, component_features
-from .prior_support import require_shape
+from .likelihoods.low_rank import LowRankGaussian, Observed
 from .priors import Priors
-from .subspace_sweep import ExactSweep, MixturePrior, active_columns, log_ratio_prior
+from .priors.precision import PrecisionGamma
+from .priors.support import require_shape
+from .starts.mixtures import start_subspaces
+from .sweeps.birth_and_death import BirthAndDeath
+from .sweeps.conway_walk import ConwayWalk
+from .sweeps.mixture_steps import MixturePrior, active_columns, log_ratio_prior
+from .templates.mixture import COMPONENT_PARAMETERS, MixtureModel, component_features
 
 _SWEPT = (*COMPONENT_PARAMETERS, "weights", "dimensions")
 
@@ -78,7 +80,7 @@ class SubspaceMixture(MixtureModel):
                 )
             max_dimension = max(1, *(require_count("dimensions", dimension, 0) for dimension in dimensions))
         widest = min(n_features - 1, 10) if max_dimension is None else max_dimension
-        self.max_dimension = self._require_rank(widest, name="max_dimension")
+        self.max_dimension = self.require_rank(widest, name="max_dimension")
         self.conjugate_priors = dict(priors or {})
         families = {"mean": D.Normal, "weights": D.Dirichlet, "noise": D.Gamma}
         if not all(
@@ -87,11 +89,11 @@ class SubspaceMixture(MixtureModel):
             raise ValueError(
                 "priors may hold a Normal for 'mean', a Dirichlet for 'weights' and a Gamma for 'noise'."
             )
-        self._add("loadings", axes_parameter(n_components, n_features, widest))
+        self.add_parameter("loadings", axes_parameter(n_components, n_features, widest))
         self._add_positive("scales", n_components, widest)
         self._add_positive("noise", n_components)
-        self._add("mean", torch.zeros(n_components, n_features))
-        self._add("weights", torch.full((n_components,), 1 / n_components), D.constraints.simplex)
+        self.add_parameter("mean", torch.zeros(n_components, n_features))
+        self.add_parameter("weights", torch.full((n_components,), 1 / n_components), D.constraints.simplex)
         self.register_buffer(
             "dimensions", torch.tensor([1] * n_components if dimensions is None else list(dimensions))
         )
@@ -106,16 +108,18 @@ class SubspaceMixture(MixtureModel):
         mean = given.get("mean") or prior.normal(self.center, self.separation)
         noise = given.get("noise") or D.Gamma(one, self.spread.square().mean() / 100, False)
         weights = given.get("weights") or D.Dirichlet(one.expand(self.n_components), False)
-        return MixturePrior(mean.mean, mean.stddev, noise.concentration, noise.rate, weights.concentration)
+        return MixturePrior(
+            mean.mean, mean.stddev, PrecisionGamma(noise.concentration, noise.rate), weights.concentration
+        )
 
-    def _default_priors(self) -> Priors:
+    def default_priors(self) -> Priors:
         settings = self._conjugate()
         return {
             "mean": prior.normal(settings.center, settings.mean_sd),
             "weights": D.Dirichlet(settings.counts, False),
         }
 
-    def _joint_prior(self, values: Values) -> Tensor:
+    def joint_log_prior(self, values: Values) -> Tensor:
         settings, noise, scales = self._conjugate(), values["noise"], values["scales"]
         sd = noise.unsqueeze(-1)
         total = sd.square() + scales.square()
@@ -124,15 +128,13 @@ class SubspaceMixture(MixtureModel):
         own = torch.where(
             active_columns(values.get("dimensions", self.dimensions), self.max_dimension), used, unused
         )
-        return per_chain_sum(own) - per_chain_sum(
-            (2 * settings.shape + 1) * noise.log() + settings.rate / noise.square()
-        )
+        return per_chain_sum(own) + per_chain_sum(settings.noise.log_prob(noise))
 
-    def _draw_from_prior(self, values: Values) -> Values:
+    def draw_joint_prior(self, values: Values) -> Values:
         settings = self._conjugate()
         noise = values["noise"]
         if stored_tensor(self, "noise").requires_grad:
-            noise = D.Gamma(settings.shape, settings.rate).expand(noise.shape).sample().rsqrt()
+            noise = settings.noise.draw(noise, None).rsqrt()
         values = values | {
             "noise": noise,
             "scales": noise.unsqueeze(-1)
@@ -157,7 +159,7 @@ class SubspaceMixture(MixtureModel):
     def prepare(self, X: Any, y: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors."""
         X, y = paired({"X": X, "y": y})
-        table = self._table(X, fitting)
+        table = self.read_table(X, fitting)
         if fitting:
             refuse_cells(
                 table.isnan(),
@@ -167,10 +169,12 @@ class SubspaceMixture(MixtureModel):
             )
             self.labelled = y is not None
         return (
-            (table,) if y is None else (table, self._labels(y, len(table), self.n_components, "y", fitting))
+            (table,)
+            if y is None
+            else (table, self.read_labels(y, len(table), self.n_components, "y", fitting))
         )
 
-    def _summarize(self, *data: Any) -> tuple[Any, ...]:
+    def summarize_data(self, *data: Any) -> tuple[Any, ...]:
         return Observed.of(data[0]), self._allowed(*data)
 
     def _allowed(self, table: Tensor, labels: Tensor | None = None) -> Tensor:
@@ -178,34 +182,12 @@ class SubspaceMixture(MixtureModel):
         labels = torch.full((len(table),), -1, device=table.device) if labels is None else labels
         return (labels == torch.arange(self.n_components, device=table.device).unsqueeze(1)) | (labels < 0)
 
-    def _log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+    def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         return self._log_joint(values, summary[0]).masked_fill(~summary[1], -torch.inf).logsumexp(1)
 
     def initialize(self, X: Tensor, y: Tensor | None = None, *, generator: Generator | None = None) -> None:
         """Hook: start from the best of several k-subspace fits, with the directions that stand out from noise."""
-        self._learn_units(X)
-        fit, shares = fit_components(X - self.center, self.n_components, self.max_dimension, generator, y)
-        sizes = shares.sum(1, keepdim=True) + 1
-        edge = 1.15 * fit.noise.unsqueeze(-1) * (1 + (self.n_features / sizes).sqrt()).square()
-        found = (fit.variances > edge).sum(-1)
-        # In many dimensions a vague prior charges so much for a second mean that components empty, and a learned
-        # one lets the means collapse onto each other. So its sd is fixed at the size of the starting means.
-        typical = self.spread.square().mean().sqrt()
-        self.separation.copy_(
-            (2 * fit.means.square().mean().sqrt()).maximum(typical * (0.05 if len(sizes) > 1 else 2))
-        )
-        order = torch.arange(self.n_components, device=X.device)
-        if self.requires_gibbs:
-            self.dimensions.copy_(found)
-        elif y is None:
-            order = fit.variances.log().sum(-1).argsort()[self.dimensions.argsort().argsort()]
-        start = {
-            "loadings": fit.frames,
-            "scales": (fit.variances - fit.noise.unsqueeze(-1)).sqrt(),
-            "noise": fit.noise.sqrt(),
-        }
-        start |= {"mean": fit.means + self.center, "weights": sizes[:, 0] / sizes.sum()}
-        self._start(**{name: value[order] for name, value in start.items()})
+        start_subspaces(self, X, y, generator)
 
     def conditionals(self, X: Tensor, y: Tensor | None = None) -> dict[tuple[str, ...], Any]:
         """Hook: one sweep over all parameters."""
@@ -214,7 +196,7 @@ class SubspaceMixture(MixtureModel):
             raise ValueError(
                 f"The sweep cannot hold {fixed} fixed. Give dimensions, and kernel=tmb.kernels.GeodesicHMC()."
             )
-        sweep = ExactSweep if self.method == "exact" else ConwayWalk
+        sweep = BirthAndDeath if self.method == "exact" else ConwayWalk
         return {_SWEPT: sweep(X, self._allowed(X, y), self._conjugate(), self.requires_gibbs)}
 
     @staticmethod

@@ -12,10 +12,11 @@ from ..parameters.hooks import Values
 from ..tables import as_column, as_table, paired, warn_of_slips
 from . import priors as prior
 from .base import generator_for
-from .columns import column_specs
-from .exponential_family import LatentModel
-from .latent import Cells, laplace
+from .likelihoods.row_scores import Cells, laplace
+from .likelihoods.slots import column_specs
 from .priors import Priors
+from .starts.latent import start_latent
+from .templates.latent import LatentModel
 
 _RESPONSES = {
     "binary": "bernoulli",
@@ -61,13 +62,13 @@ class SupervisedPCA(LatentModel):
         super().__init__(n_features, rank, [*specs, (_RESPONSES[response], size)], priors)
         self.n_classes = {"binary": 2, "multiclass": size}.get(response)
         outputs = len(self.layout.owners) - self.n_slots
-        self._add("coefficients", torch.zeros(outputs, rank))
-        self._add("intercept", torch.zeros(outputs))
+        self.add_parameter("coefficients", torch.zeros(outputs, rank))
+        self.add_parameter("intercept", torch.zeros(outputs))
         self._check_priors()
 
-    def _default_priors(self) -> Priors:
+    def default_priors(self) -> Priors:
         one = self.spread.new_ones(())
-        return super()._default_priors() | {
+        return super().default_priors() | {
             "coefficients": prior.normal(0 * one, 3 * one),
             "intercept": prior.normal(0 * one, 5 * one),
         }
@@ -76,9 +77,6 @@ class SupervisedPCA(LatentModel):
         weights, mean = super()._weights_and_mean(values)
         return torch.cat([weights, values["coefficients"]], -2), torch.cat([mean, values["intercept"]], -1)
 
-    def _start_weights(self, weights: Tensor, mean: Tensor) -> None:
-        self._start(coefficients=weights, intercept=mean)
-
     def _joined(self, X: Tensor, y: Tensor) -> Tensor:
         response = y.to(X.dtype).masked_fill(y < 0, torch.nan) if self.n_classes else y.to(X.dtype)
         return torch.cat([X, response.unsqueeze(1)], 1)
@@ -86,11 +84,11 @@ class SupervisedPCA(LatentModel):
     def prepare(self, X: Any, y: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors."""
         X, y = paired({"X": X, "y": y})
-        table = self._table(X, fitting)
+        table = self.read_table(X, fitting)
         if y is None and fitting:
             raise ValueError("SupervisedPCA needs the response as well: pass X, y.")
         if self.n_classes:
-            y = self._labels(
+            y = self.read_labels(
                 torch.full((len(table),), -1) if y is None else y, len(table), self.n_classes, "y", fitting
             )
         else:
@@ -108,15 +106,15 @@ class SupervisedPCA(LatentModel):
         self._checked(self._joined(table, y))
         return table, y
 
-    def _summarize(self, *data: Any) -> tuple[Any, ...]:
+    def summarize_data(self, *data: Any) -> tuple[Any, ...]:
         return (self._cells(self._joined(*data)),)
 
     def _unlabelled(self, X: Any) -> Cells:
-        return self._summarize(*self.prepare(X))[0]
+        return self.summarize_data(*self.prepare(X))[0]
 
     def initialize(self, X: Tensor, y: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: make one row of `scores` for each row of X, and start from a variational fit."""
-        self._start_from(self._joined(X, y))
+        start_latent(self, self._joined(X, y))
 
     def forward(self, X: Any) -> Tensor:
         """The most probable scores `(rows, rank)`, given X alone."""

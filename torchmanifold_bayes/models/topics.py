@@ -8,19 +8,20 @@ import torch
 from torch import Generator, Tensor
 from torch import distributions as D
 
-from .. import geometry
 from .._checks import require_choice, require_count
-from .._random import gamma, normal
+from .._random import gamma
 from ..distributions.base import unit
 from ..distributions.von_mises_fisher import VonMisesFisher, log_scaled_normalizer
 from ..parameters.hooks import Values
 from ..parameters.manifolds import axes_parameter
-from ..posterior.subspace import varimax
-from ..tables import array_to_tensor, column_label, own_names, warn_of_slips
+from ..tables import own_names, warn_of_slips
 from . import priors as prior
 from .base import Model, generator_for
+from .intake.documents import read_counts
+from .likelihoods.documents import project, unit_documents
 from .priors import Priors
-from .topic_sweep import TopicSweep, project
+from .starts.topics import start_topics
+from .sweeps.topic_masses import TopicSweep
 
 _USED_SHARE = 0.2
 
@@ -52,17 +53,17 @@ class SphericalTopicModel(Model):
     ) -> None:
         super().__init__(n_words, priors)
         require_choice("weighting", weighting, ("tfidf", "none"))
-        self.max_topics, self.weighting = self._require_rank(max_topics, name="max_topics"), weighting
-        self._add("topics", axes_parameter(n_words, max_topics))
-        self._add("concentration", torch.tensor(float(n_words)), D.constraints.positive)
-        self._add("alpha", torch.full((max_topics,), 0.25), D.constraints.positive)
+        self.max_topics, self.weighting = self.require_rank(max_topics, name="max_topics"), weighting
+        self.add_parameter("topics", axes_parameter(n_words, max_topics))
+        self.add_parameter("concentration", torch.tensor(float(n_words)), D.constraints.positive)
+        self.add_parameter("alpha", torch.full((max_topics,), 0.25), D.constraints.positive)
         self._check_priors()
         if "topics" in self.priors:
             raise ValueError("priors cannot hold 'topics': the sampler needs their uniform prior.")
         if getattr(self.priors.get("alpha"), "event_shape", None):
             raise ValueError("The prior of alpha must treat its entries independently, as a Gamma does.")
 
-    def _default_priors(self) -> Priors:
+    def default_priors(self) -> Priors:
         one = self.center.new_ones(())
         return {
             "concentration": prior.log_normal(self.n_features * one, 3.0),
@@ -75,83 +76,23 @@ class SphericalTopicModel(Model):
 
     def prepare(self, X: Any, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the counts as a checked sparse tensor."""
-        if hasattr(X, "tocoo"):
-            X = X.tocoo()
-            index = torch.stack([array_to_tensor(X.row), array_to_tensor(X.col)]).long()
-            X = torch.sparse_coo_tensor(index, array_to_tensor(X.data), X.shape, check_invariants=True)
-        if not isinstance(X, Tensor) or X.layout == torch.strided:
-            X = self._table(X, fitting)
-        elif fitting:
-            self.columns = None
-        if X.ndim != 2 or X.shape[1] != self.n_features:
-            raise ValueError(f"X must have shape (documents, {self.n_features}), but has {tuple(X.shape)}.")
-        counts = self._cast(X.to_sparse_coo()).coalesce()
-        cells = counts.values()
-        bad = ~cells.isfinite() | ((cells < 0) | (cells.frac() != 0) if self.weighting == "tfidf" else False)
-        if bad.any():
-            row, column = counts.indices()[:, bad][:, 0].tolist()
-            raise ValueError(
-                f"X has {float(cells[bad][0]):g} in {column_label(self.columns, column)}, row {row}. "
-                "Counts must be whole and "
-                "not negative; use weighting='none' for other finite vectors."
-            )
-        return (counts,)
+        return (read_counts(self, X, fitting),)
 
-    def _summarize(self, *data: Any) -> tuple[Any, ...]:
-        """Unit documents by rows; an empty document stays zero."""
-        counts = data[0].coalesce()
-        (rows, words), cells = counts.indices(), counts.values()
-        cells = cells.log1p() * self.spread[words] if self.weighting == "tfidf" else cells
-        lengths = cells.new_zeros(len(counts)).index_add(0, rows, cells.square()).sqrt().clamp_min(1e-30)
-        return (
-            torch.sparse_coo_tensor(
-                counts.indices(),
-                cells / lengths[rows],
-                counts.shape,
-                is_coalesced=True,
-                check_invariants=False,
-                device=cells.device,
-            ),
-        )
+    def summarize_data(self, *data: Any) -> tuple[Any, ...]:
+        return (unit_documents(data[0], self.spread if self.weighting == "tfidf" else None),)
 
-    def _log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+    def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         kappa = values["concentration"].unsqueeze(1)
         closeness = (project(summary[0], values["topics"]).relu().square().sum(-1) + 1e-20).sqrt()
         return kappa * (closeness - 1) - log_scaled_normalizer(kappa, self.n_features).to(kappa.dtype)
 
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: learn the word weights, and start from a varimax rotation of the leading singular vectors."""
-        self._require_rank(self.max_topics, len(X), "max_topics")
-        counts = X.coalesce()
-        if not counts.values().any():
-            raise ValueError("X has no words in any document.")
-        if self.weighting == "tfidf":
-            seen = torch.zeros_like(self.spread).index_add(
-                0, counts.indices()[1], (counts.values() > 0).to(self.spread)
-            )
-            self.spread.copy_(((1 + len(X)) / (1 + seen)).log() + 1e-3)
-        (documents,), k = self._summarize(counts), self.max_topics
-        by_word, scores = (
-            documents.t().coalesce(),
-            normal(self.center, generator, (len(X), min(k + 10, *X.shape))),
-        )
-        for _ in range(6):
-            scores = torch.linalg.svd(documents @ (by_word @ scores), full_matrices=False)[0]
-        scores = varimax(scores[None, None, :, :k])[0, 0]
-        weights = (scores * scores.pow(3).sum(0).sign()).relu()
-        for _ in range(25):
-            topics = geometry.polar(by_word @ weights)
-            loads = documents @ topics
-            # Dropping loads that noise could explain lets surplus topics fall idle.
-            weights = unit((loads - 1.5 * self.n_features**-0.5).relu()) + 1e-6 * loads.relu()
-        usage, order = (weights / weights.sum(1, keepdim=True).clamp_min(1e-30)).mean(0).sort(descending=True)
-        closeness = (loads * weights).sum(1).mean().clamp(0.01, 0.9999)
-        concentration = closeness * self.n_features / (1 - closeness.square())
-        self._start(topics=topics[:, order], alpha=usage.clamp_min(1e-3), concentration=concentration)
+        start_topics(self, X, generator)
 
     def conditionals(self, X: Tensor) -> dict[tuple[str, ...], Any]:
         """Hook: one sweep over the proportions and all parameters."""
-        (documents,) = self._summarize(X)
+        (documents,) = self.summarize_data(X)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Sparse CSR tensor support is in beta")
             sweep = TopicSweep(
@@ -170,8 +111,8 @@ class SphericalTopicModel(Model):
 
     def forward(self, X: Any) -> Tensor:
         """The most likely proportions `(documents, max_topics)` of any documents."""
-        (documents,) = self._summarize(*self.prepare(X))
-        values = self._state(documents)
+        (documents,) = self.summarize_data(*self.prepare(X))
+        values = self.batched_values(documents)
         loads = project(documents, values["topics"])[0].relu() * self._used(values) + 1e-12 * values["alpha"]
         return loads / loads.sum(-1, keepdim=True)
 
@@ -198,7 +139,7 @@ class SphericalTopicModel(Model):
 
     def simulate(self, documents: int, *, seed: int | Generator | None = None) -> Tensor:
         """New unit vectors `(documents, n_words)`, dense. The model describes these, not counts."""
-        generator, values = generator_for(seed, self.center), self._state()
+        generator, values = generator_for(seed, self.center), self.batched_values()
         weights = unit(
             gamma(values["alpha"].double().expand(require_count("documents", documents), -1), generator)
             + 1e-150

@@ -3,15 +3,16 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import geometry
-from ..geometry.frames import completion, from_basis, to_basis
+from ..geometry.frames import from_basis, to_basis
 from ..geometry.givens import angle_count, cosine_powers
+from .basis import store_basis, stored_basis
 from .charts import Chart
 from .manifolds import watch_manifold
 
@@ -126,21 +127,15 @@ class Givens(FrameChart):
         if center is not None:
             center = torch.as_tensor(center).detach()
             center = center.unsqueeze(-1) if center.ndim == 1 else center
-            factors = completion(
-                geometry.polar((center.mT if center.shape[-2] < center.shape[-1] else center).double())
+            store_basis(
+                self, geometry.polar((center.mT if center.shape[-2] < center.shape[-1] else center).double())
             )
-            for name, factor in zip(("turn", "mirror", "weighted"), factors, strict=True):
-                self.register_buffer(name, factor)
 
     def bound_to(self, value: Tensor, layout: str = "matrix") -> Self:
         chart = super().bound_to(value, layout)
-        if self.centered and chart._basis[1].shape[-2:] != (chart.n, chart.k):
+        if self.centered and stored_basis(chart)[1].shape[-2:] != (chart.n, chart.k):
             raise ValueError(f"center must have the parameter's shape, {chart.shape}.")
         return chart
-
-    @property
-    def _basis(self) -> tuple[Any, ...]:
-        return self.turn, self.mirror, self.weighted
 
     @property
     def signed(self) -> bool:
@@ -167,7 +162,7 @@ class Givens(FrameChart):
         if self.signed:
             last = frame[..., -1:]
             frame = torch.cat([frame[..., :-1], torch.where(raw[..., -1:, None] < 0, -last, last)], -1)
-        return from_basis(self._basis, frame).to(dtype) if self.centered else frame
+        return from_basis(stored_basis(self), frame).to(dtype) if self.centered else frame
 
     def angles(self, value: Tensor) -> Tensor:
         """The angles `(..., count)` of values in this chart, with its centre and range."""
@@ -175,7 +170,7 @@ class Givens(FrameChart):
 
     def _read_angles(self, frame: Tensor) -> tuple[Tensor, Tensor]:
         if self.centered:
-            frame = to_basis(tuple(factor.to(frame.dtype) for factor in self._basis), frame)
+            frame = to_basis(tuple(factor.to(frame.dtype) for factor in stored_basis(self)), frame)
         return geometry.frame_to_givens(frame, half_range=self.half_range), frame
 
     def coordinates(self, frame: Tensor) -> Tensor:

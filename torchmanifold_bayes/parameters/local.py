@@ -6,10 +6,11 @@ import torch
 from torch import Generator, Tensor, nn
 
 from .._random import normal
-from ..geometry.frames import completion, from_basis
+from ..geometry.frames import from_basis
 from ..geometry.givens import angle_count
 from ..geometry.grassmann import graph_chart
 from ..geometry.stiefel import cayley_chart
+from .basis import store_basis, stored_basis
 from .hooks import Values, per_chain_sum
 from .sites import Site
 
@@ -32,8 +33,7 @@ class _Patch(nn.Module):
     def move_to(self, raw: Tensor) -> None:
         self.anchor = raw.detach().clone()
         if self.kind != "free":
-            for name, factor in zip(("turn", "mirror", "weighted"), completion(self.anchor), strict=True):
-                self.register_buffer(name, factor.contiguous())
+            store_basis(self, self.anchor)
 
     def raw(self, offsets: Tensor) -> tuple[Tensor, Tensor | None]:
         if self.kind == "free":
@@ -43,7 +43,7 @@ class _Patch(nn.Module):
         frame, log_volume = chart(
             offsets.reshape(len(offsets), *lead, self.size * n * k // self.anchor.numel()), n, k
         )
-        return from_basis(tuple(map(self.get_buffer, ("turn", "mirror", "weighted"))), frame), log_volume
+        return from_basis(stored_basis(self), frame), log_volume
 
 
 class LocalCoordinates(nn.Module):

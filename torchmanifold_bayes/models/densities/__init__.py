@@ -1,0 +1,1 @@
+"""Faster restatements of the models' posteriors, for all chains at once."""

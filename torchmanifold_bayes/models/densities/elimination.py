@@ -1,0 +1,31 @@
+"""Inverting many small positive-definite matrices `(k, k, ...)`, whose batch comes last."""
+
+import torch
+from torch import Tensor
+
+from ...geometry.frames import identity
+
+_LARGEST_ELIMINATION = 12
+"""Up to this size, elimination across the batch is faster than one LAPACK call for each matrix."""
+
+
+def inverse_root(matrices: Tensor) -> Tensor:
+    """L⁻¹ for the Cholesky factors L."""
+    k = len(matrices)
+    eye = identity(k, matrices)
+    if k > _LARGEST_ELIMINATION:
+        root = torch.linalg.cholesky_ex(matrices.movedim((0, 1), (-2, -1))).L
+        return torch.linalg.solve_triangular(root, eye, upper=False).movedim((-2, -1), (0, 1)).contiguous()
+    both = torch.cat([matrices, eye[..., None, None].expand_as(matrices)], 1)
+    for j in range(k):
+        row = both[j, j : k + j + 1].mul_(both[j, j].rsqrt())
+        both[j + 1 :, j + 1 : k + j + 1].addcmul_(row[1 : k - j, None], row[1:], value=-1)
+    return both[:, k:]
+
+
+def inverse_and_logdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    root = inverse_root(matrices)
+    inverse = root[-1].unsqueeze(1) * root[-1]
+    for j in range(len(root) - 1):
+        inverse[: j + 1, : j + 1].addcmul_(root[j, : j + 1, None], root[j, : j + 1])
+    return inverse, -2 * root.diagonal().movedim(-1, 0).log().sum(0)

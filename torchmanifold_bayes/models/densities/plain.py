@@ -1,0 +1,18 @@
+"""A model's own statement of its density, for all chains at once."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...parameters.hooks import BatchedDensity, Values
+
+
+class ModelDensity(BatchedDensity):
+    def __init__(self, model: Any, summary: tuple[Any, ...], cost: int) -> None:
+        self.model, self.summary, self.cost = model, summary, cost
+        self.priors = model._priors(model.center)
+
+    def log_prob(self, values: Values) -> Tensor:
+        likelihood = self.model.row_log_likelihood(values, *self.summary).sum(1, dtype=torch.float64)
+        return self.model._log_prior(values, self.priors) + likelihood

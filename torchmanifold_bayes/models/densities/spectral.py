@@ -1,0 +1,177 @@
+"""PPCA's posterior on a complete table, in the eigenbasis of its scatter matrix and with the mean integrated out."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from ... import native
+from ...geometry.frames import polar
+from ...parameters.constrain import chart_of, stored_tensor
+from ...parameters.hooks import BatchedDensity, Sweep, Values
+from ..intake.moments import row_chunks
+from ..priors import Priors, PriorTerm
+from ..starts.ppca import SPECTRA
+from ..starts.spectrum import spectrum
+from ..sweeps.eigenbasis import Eigenbasis, standard_normals
+
+_LARGEST_SWEPT_RATIO = 2e14
+"""Of the leading eigenvalue to the noise's variance. Beyond it, a frame's rounding would show in the sweep's odds."""
+
+
+class SpectralDensity(BatchedDensity):
+    """A gradient costs O(dk) elementwise work.
+
+    The covariance has eigenvalues v = (λ² + σ², σ²) with multiplicities m = (1, ..., 1, d − k). With q the
+    scatter in each eigenspace and τ the mean's prior sd, twice the log density is
+    −Σ [(N − 1) m log v + q/v + m log(v + Nτ²)]. Each q is computed as a change from its value at the mode, which
+    keeps float32 accurate however large N is.
+    """
+
+    collapsed = ("mean",)
+    general: Callable[[], BatchedDensity]
+    """Makes the same density in the model's own values."""
+    start_noise: float
+
+    def __init__(
+        self, rows: int, mean: Tensor, basis: Eigenbasis, rank: int, priors: Priors, dtype: torch.dtype
+    ) -> None:
+        d, values = len(mean), basis.values
+        self.rows, self.mean, self.basis, self.rank = rows, mean, basis, rank
+        self.gaps = (values.unsqueeze(1) - values[:rank]).to(dtype)
+        self.scatter_at_mode = torch.cat([values[:rank], values[rank:].sum(0, keepdim=True)])
+        self.multiplicity = pad(torch.ones_like(values[:rank]), (0, 1), value=d - rank)
+        self.counts = (rows - 1) * self.multiplicity
+        # Moves scatter from the components to the noise; its transpose takes differences of precisions.
+        eye = torch.eye(rank, dtype=values.dtype, device=values.device)
+        self.transfer = pad(eye, (0, 1), value=-1.0)
+        self.contrast, self.build = (
+            -self.transfer.mT.contiguous(),
+            pad(pad(eye, (0, 1)), (0, 0, 0, 1), value=1.0),
+        )
+        mean_prior = priors["mean"]
+        self.vagueness = None if mean_prior is None else rows * float(mean_prior.stddev[0]) ** 2
+        self.scales_prior, self.noise_prior = PriorTerm(priors["scales"]), PriorTerm(priors["noise"])
+
+    def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
+        frame, scales, noise = values["loadings"], values["scales"], values["noise"]
+        deviations = torch.cat([scales, noise.unsqueeze(1)], 1).double()
+        variance = deviations.square().mm(self.build)
+        precision = variance.reciprocal()
+        pull = self.gaps * frame
+        scatter = torch.addmm(self.scatter_at_mode, (pull * frame).sum(1).double(), self.transfer)
+        scaled = scatter * precision
+        slope = (scaled - self.counts).mul_(precision)
+        if self.vagueness is not None:
+            slope.addcdiv_(self.multiplicity, variance + self.vagueness, value=-1)
+        slope = slope.mm(self.build.mT).mul_(deviations).to(frame.dtype)
+        gradients = {
+            "loadings": pull.mul_(precision.mm(self.contrast).to(frame.dtype).unsqueeze(1)),
+            "scales": self.scales_prior.add_gradient(slope[:, :-1], scales),
+            "noise": self.noise_prior.add_gradient(slope[:, -1], noise),
+        }
+        if not need_value:
+            return None, gradients
+        terms = torch.addcmul(scaled, self.counts, variance.log())
+        if self.vagueness is not None:
+            terms.addcmul_(self.multiplicity, (variance + self.vagueness).log())
+        return -0.5 * terms.sum(1) + self.scales_prior.value(scales) + self.noise_prior.value(
+            noise
+        ), gradients
+
+    def sweep(self, names: Collection[str]) -> Sweep | None:
+        if not native.serves(self.mean) or set(names) | {"noise"} != {"loadings", "scales", "noise"}:
+            return None
+        from ..sweeps.plane_rotations import FIXED, RotationSweep, described
+
+        scales = described(self.scales_prior.prior)
+        noise = described(self.noise_prior.prior) if "noise" in names else FIXED
+        resolved = self.basis.values[0] <= _LARGEST_SWEPT_RATIO * self.start_noise**2
+        if scales is None or noise is None or not resolved:
+            return None
+        return RotationSweep(self.basis, self.rows, self.rank, self.vagueness, (*scales, *noise))
+
+    def for_optimizers(self) -> BatchedDensity:
+        return self.general()
+
+    def encode(self, values: Values) -> Values:
+        frame = values["loadings"]
+        return values | {"loadings": (self.basis.vectors.mT @ frame.double()).to(frame.dtype)}
+
+    def decode(self, values: Values, generator: Generator) -> Values:
+        frame = self.basis.decode(values["loadings"], generator)
+        noise = values["noise"].double().square().unsqueeze(1)
+        variance = torch.cat([values["scales"].double().square() + noise, noise], 1)
+        if self.vagueness is not None:
+            variance = variance / (1 + variance / self.vagueness)
+        sd = (variance / self.rows).sqrt()
+        white = standard_normals(frame, generator, (len(frame), 1, len(self.mean)))
+        inside = (white @ frame) * (sd[:, :-1] - sd[:, -1:]).unsqueeze(1)
+        mean = torch.addcmul(self.mean, sd[:, -1:], white[:, 0]) + (inside @ frame.mT)[:, 0]
+        return values | {"loadings": frame.to(self.gaps.dtype), "mean": mean.to(self.gaps.dtype)}
+
+
+class WideDensity(SpectralDensity):
+    """For more columns than rows, where the data span only r directions. A gradient costs O(rk + k³).
+
+    The frame ends in the block Q of `Eigenbasis`. Nothing holds Q's rotation, so that turning two columns into
+    each other stays as easy as it is in the whole frame.
+    """
+
+    def __init__(
+        self, rows: int, mean: Tensor, basis: Eigenbasis, rank: int, priors: Priors, dtype: torch.dtype
+    ) -> None:
+        super().__init__(rows, mean, basis, rank, priors, dtype)
+        self.spare_rows = {"loadings": rank}
+
+    def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
+        value, gradients = super().value_and_grad(values, need_value)
+        block, power = values["loadings"][:, -self.rank :].double(), self.basis.power
+        gradients["loadings"][:, -self.rank :].add_(torch.linalg.inv_ex(block)[0].mT, alpha=power)
+        return None if value is None else value + power * torch.linalg.slogdet(block)[1], gradients
+
+    def encode(self, values: Values) -> Values:
+        """Only a start: it adds the leak out of the data's span that the posterior will have."""
+        spread = self.basis.power * values["noise"].square().unsqueeze(1)
+        leak = (spread / (self.rows * values["scales"].square() + spread)).sqrt()
+        inside = super().encode(values)["loadings"]
+        return values | {"loadings": polar(torch.cat([inside, torch.diag_embed(leak)], 1))}
+
+
+def _is_rotation_invariant(model: Any) -> bool:
+    """Whether the priors and fixed values allow a change to the data's own axes."""
+    free = all(
+        stored_tensor(model, name).requires_grad and chart_of(model, name) is None
+        for name in ("loadings", "mean")
+    )
+    return free and model.priors.get("loadings") is None and model.priors.get("mean") is None
+
+
+@native.single_threaded_torch()
+def spectral_density(
+    model: Any, X: Tensor, total: Callable[[Tensor], Tensor] | None, general: Callable[[], BatchedDensity]
+) -> BatchedDensity | None:
+    """None unless the table is complete and the priors allow it. `general` makes the density in the model's values."""
+    counts = torch.tensor([len(X), sum(int(chunk.isnan().any()) for chunk in row_chunks(X))], device=X.device)
+    rows, incomplete = (total(counts) if total else counts).tolist()
+    if incomplete or not _is_rotation_invariant(model):
+        return None
+    known = SPECTRA.pop(X, None)
+    mean, values, vectors = known if known and not total else spectrum(X, total)
+    if total:
+        model.center.copy_(mean)
+        model.n_rows.fill_(rows)
+    centred = torch.allclose(
+        mean.to(model.center.dtype), model.center, rtol=1e-6, atol=1e-9 * float(model.spread.max())
+    )
+    if not (centred or "mean" in model.priors) or len(values) < model.rank:
+        return None
+    basis = Eigenbasis(values, vectors, model.rank)
+    density = (WideDensity if basis.spare else SpectralDensity)(
+        rows, mean, basis, model.rank, model._priors(X), X.dtype
+    )
+    density.start_noise = float(model.noise.detach())
+    density.general = general
+    return density

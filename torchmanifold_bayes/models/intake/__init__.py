@@ -1,0 +1,1 @@
+"""From a model's arguments to checked tensors, on top of `tables`."""

@@ -1,0 +1,44 @@
+"""Sums over the rows of a table that may be very large."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ... import native
+from ...tables import column_label
+
+_CHUNK_NUMBERS = 2**22
+
+
+def row_chunks(table: Tensor) -> tuple[Tensor, ...]:
+    """Pieces small enough that their float64 copies add little to the memory in use."""
+    return table.split(max(1, _CHUNK_NUMBERS // table.shape[1]))
+
+
+def sum_over_chunks(table: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """Σ function(chunk). On a CPU each chunk gets one thread, and the sum is in order, so rounding is fixed."""
+    chunks = row_chunks(table)
+
+    def terms(wave: Sequence[Tensor]) -> list[Tensor]:
+        return native.in_threads(lambda index, _: function(wave[index]), len(wave), wave[0].numel())
+
+    with native.single_threaded_torch():
+        width = native.thread_count() if table.device.type == "cpu" else 1
+        waves = (terms(chunks[first : first + width]) for first in range(0, len(chunks), width))
+        return functools.reduce(torch.add, itertools.chain.from_iterable(waves))
+
+
+def column_moments(table: Tensor, names: Sequence[str] | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Each column's count of observed cells, mean and standard deviation, in float64."""
+    counts = sum_over_chunks(table, lambda chunk: (~chunk.isnan()).sum(0))
+    if (counts == 0).any():
+        raise ValueError(
+            f"X has no observed value in {column_label(names, int(counts.argmin()))}; drop that column."
+        )
+    mean = sum_over_chunks(table, lambda chunk: chunk.double().nansum(0)) / counts
+    squares = sum_over_chunks(table, lambda chunk: (chunk.double() - mean).square().nansum(0))
+    spread = (squares / counts).sqrt()
+    return counts, mean, spread * (spread > 8 * torch.finfo(torch.float64).eps * mean.abs())

@@ -1,0 +1,1 @@
+"""Observation laws, as functions of tensors."""

@@ -1,0 +1,25 @@
+"""Documents as sparse unit vectors."""
+
+import torch
+from torch import Tensor
+
+
+def project(matrix: Tensor, batch: Tensor) -> Tensor:
+    """A sparse `(a, b)` matrix times `(chain, b, k)`, as one product."""
+    return (matrix @ batch.movedim(0, 1).flatten(1)).unflatten(1, (len(batch), -1)).movedim(1, 0)
+
+
+def unit_documents(counts: Tensor, word_weights: Tensor | None) -> Tensor:
+    """With weights, a count becomes its word's weight times log(1 + count). An empty document stays zero."""
+    counts = counts.coalesce()
+    (rows, words), cells = counts.indices(), counts.values()
+    cells = cells if word_weights is None else cells.log1p() * word_weights[words]
+    lengths = cells.new_zeros(len(counts)).index_add(0, rows, cells.square()).sqrt().clamp_min(1e-30)
+    return torch.sparse_coo_tensor(
+        counts.indices(),
+        cells / lengths[rows],
+        counts.shape,
+        is_coalesced=True,
+        check_invariants=False,
+        device=cells.device,
+    )

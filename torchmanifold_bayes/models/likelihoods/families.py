@@ -1,0 +1,149 @@
+"""Observation families, as functions of the natural parameter η."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad, softplus
+
+from ..._random import categorical
+
+
+class Family:
+    """A block of columns of one family. A column takes `width` slots of η, and its data are `encode`d to match."""
+
+    width = 1
+    cure = ""
+
+    def invalid(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(values, dtype=torch.bool)
+
+    def encode(self, values: Tensor) -> Tensor:
+        return values
+
+    def cumulant(self, eta: Tensor) -> Tensor:
+        """b(η), spread over the slots, in log p = yη − b(η) + constant(y)."""
+        raise NotImplementedError
+
+    def constant(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(values)
+
+    def mean(self, eta: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def curvature(self, eta: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def link(self, mean: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
+        raise NotImplementedError
+
+
+class Gaussian(Family):
+    """Of unit variance; the model divides by the noise."""
+
+    def cumulant(self, eta: Tensor) -> Tensor:
+        return eta.square() / 2
+
+    def constant(self, values: Tensor) -> Tensor:
+        return -values.square() / 2
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return eta
+
+    def curvature(self, eta: Tensor) -> Tensor:
+        return torch.ones_like(eta)
+
+    def link(self, mean: Tensor) -> Tensor:
+        return mean
+
+    def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
+        return eta
+
+
+class Binomial(Family):
+    def __init__(self, trials: int) -> None:
+        self.trials = trials
+        self.cure = "It must be 0 or 1." if trials == 1 else f"It must be a whole number from 0 to {trials}."
+
+    def invalid(self, values: Tensor) -> Tensor:
+        return (values < 0) | (values > self.trials) | (values.frac().abs() > 0)
+
+    def cumulant(self, eta: Tensor) -> Tensor:
+        return softplus(eta) if self.trials == 1 else self.trials * softplus(eta)
+
+    def constant(self, values: Tensor) -> Tensor:
+        return math.lgamma(self.trials + 1) - (values + 1).lgamma() - (self.trials - values + 1).lgamma()
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return eta.sigmoid() if self.trials == 1 else self.trials * eta.sigmoid()
+
+    def curvature(self, eta: Tensor) -> Tensor:
+        return self.mean(eta) * (-eta).sigmoid()
+
+    def link(self, mean: Tensor) -> Tensor:
+        return (mean / self.trials).logit(0.01)
+
+    def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
+        return torch.binomial(torch.full_like(eta, self.trials), eta.sigmoid(), generator=generator)
+
+
+class Poisson(Family):
+    cure = "Counts must be whole numbers, and not negative."
+
+    def invalid(self, values: Tensor) -> Tensor:
+        return (values < 0) | (values.frac().abs() > 0)
+
+    def cumulant(self, eta: Tensor) -> Tensor:
+        return eta.clamp_max(80).exp()
+
+    mean = curvature = cumulant
+
+    def constant(self, values: Tensor) -> Tensor:
+        return -(values + 1).lgamma()
+
+    def link(self, mean: Tensor) -> Tensor:
+        return mean.clamp_min(0.01).log()
+
+    def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
+        return torch.poisson(eta.clamp_max(40).exp(), generator=generator)
+
+
+class Categorical(Family):
+    """Category 0 is the reference, with natural parameter zero."""
+
+    def __init__(self, categories: int) -> None:
+        self.width = categories - 1
+        self.cure = f"It must be a category code from 0 to {self.width}."
+
+    def invalid(self, values: Tensor) -> Tensor:
+        return (values < 0) | (values > self.width) | (values.frac().abs() > 0)
+
+    def encode(self, values: Tensor) -> Tensor:
+        codes = torch.arange(1, self.width + 1, device=values.device)
+        # Adding zero times the value carries NaN to every slot.
+        return ((values.unsqueeze(-1) == codes) + 0 * values.unsqueeze(-1)).flatten(-2)
+
+    def logits(self, eta: Tensor) -> Tensor:
+        return pad(eta.unflatten(-1, (-1, self.width)), (1, 0))
+
+    def cumulant(self, eta: Tensor) -> Tensor:
+        return (self.logits(eta).logsumexp(-1) / self.width).repeat_interleave(self.width, -1)
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return self.logits(eta).softmax(-1)[..., 1:].flatten(-2)
+
+    def curvature(self, eta: Tensor) -> Tensor:
+        chance = self.mean(eta)
+        return chance * (1 - chance)
+
+    def link(self, mean: Tensor) -> Tensor:
+        chances = mean.unflatten(-1, (-1, self.width))
+        return (
+            (chances.clamp_min(0.01) / (1 - chances.sum(-1, keepdim=True)).clamp_min(0.01)).log().flatten(-2)
+        )
+
+    def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
+        return categorical(self.logits(eta), generator).to(eta.dtype)

@@ -1,0 +1,54 @@
+"""Hidden Markov recursions as products of matrices in log space, in O(log T) steps."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from ..._random import categorical
+
+Reduce = Callable[[Tensor, int], Tensor]
+
+
+def step_matrices(initial: Tensor, transition: Tensor, emission: Tensor, starts: Tensor) -> Tensor:
+    """`(chain, time, from, to)`, from log probabilities `(chain, S)`, `(chain, S, S)` and `(chain, time, S)`.
+
+    Where `starts` is true a sequence begins, and every row is the initial distribution.
+    """
+    moves = torch.where(starts[:, None, None], initial[:, None, None, :], transition.unsqueeze(1))
+    return moves + emission.unsqueeze(-2)
+
+
+def _product(first: Tensor, second: Tensor, reduce: Reduce) -> Tensor:
+    return reduce(first.unsqueeze(-1) + second.unsqueeze(-3), -2)
+
+
+def log_evidence(steps: Tensor) -> Tensor:
+    while (length := steps.shape[1]) > 1:
+        pairs = _product(steps[:, : length - 1 : 2], steps[:, 1::2], torch.logsumexp)
+        steps = torch.cat([pairs, steps[:, -1:]], 1) if length % 2 else pairs
+    return steps[:, 0, 0].logsumexp(-1)
+
+
+def prefix_products(steps: Tensor, reduce: Reduce) -> Tensor:
+    reach = 1
+    while reach < steps.shape[1]:
+        steps = torch.cat([steps[:, :reach], _product(steps[:, :-reach], steps[:, reach:], reduce)], 1)
+        reach *= 2
+    return steps
+
+
+def state_scores(steps: Tensor, reduce: Reduce) -> Tensor:
+    """`(chain, time, S)`: over the paths through each state, the log sum (logsumexp) or the best (amax)."""
+    before = prefix_products(steps, reduce)[:, :, 0]
+    after = reduce(prefix_products(steps.flip(1).mT, reduce), -2).flip(1)
+    return before + torch.nn.functional.pad(after[:, 1:], (0, 0, 0, 1))
+
+
+def draw_states(initial: Tensor, transition: Tensor, length: int, generator: Generator | None) -> Tensor:
+    """A path `(length,)`: draw a successor for every state and time, then compose these maps by doubling."""
+    first = categorical(initial.log(), generator).expand(1, len(initial))
+    maps, reach = torch.cat([first, categorical(transition.expand(length - 1, -1, -1).log(), generator)]), 1
+    while reach < length:
+        maps, reach = torch.cat([maps[:reach], maps[reach:].gather(1, maps[:-reach])]), 2 * reach
+    return maps[:, 0]

@@ -1,0 +1,114 @@
+"""A table whose columns have different families, laid out as slots of one natural parameter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from ..._checks import require_choice, require_count
+from ...tables import refuse_cells
+from .families import Binomial, Categorical, Family, Gaussian, Poisson
+
+_NAMES = ("bernoulli", "binomial", "poisson", "categorical", "gaussian")
+Spec = tuple[str, int]
+
+
+def _per_column(name: str, value: Any, count: int) -> list[Any]:
+    values: list[Any] = [value] * count if value is None or isinstance(value, str | int) else list(value)
+    if len(values) != count:
+        raise ValueError(f"{name} must be one value or one per column ({count}), but has {len(values)}.")
+    return [item.item() if hasattr(item, "item") else item for item in values]
+
+
+def column_specs(count: int, family: str | Sequence[str], trials: Any, n_categories: Any) -> list[Spec]:
+    specs = []
+    for name, size, categories in zip(
+        _per_column("family", family, count),
+        _per_column("trials", trials, count),
+        _per_column("n_categories", n_categories, count),
+        strict=True,
+    ):
+        require_choice("family", name, _NAMES)
+        if name == "categorical":
+            specs.append((name, require_count("n_categories", categories, 2)))
+        else:
+            specs.append((name, require_count("trials", size) if name == "binomial" else 1))
+    return specs
+
+
+def _family(name: str, size: int) -> Family:
+    if name in ("bernoulli", "binomial"):
+        return Binomial(size)
+    return Categorical(size) if name == "categorical" else Poisson() if name == "poisson" else Gaussian()
+
+
+class Columns:
+    """Slots follow the columns' order. Each family is applied to all its slots at once."""
+
+    def __init__(self, specs: list[Spec]) -> None:
+        families = {spec: _family(*spec) for spec in specs}
+        self.owners = [column for column, spec in enumerate(specs) for _ in range(families[spec].width)]
+        self.blocks = [
+            (
+                family,
+                [c for c, s in enumerate(specs) if s == spec],
+                [i for i, c in enumerate(self.owners) if specs[c] == spec],
+            )
+            for spec, family in families.items()
+        ]
+        self.gaussian_slots = [
+            slot for slot, column in enumerate(self.owners) if specs[column][0] == "gaussian"
+        ]
+        self._slot_order = _inverse([slot for _, _, slots in self.blocks for slot in slots])
+        self._column_order = _inverse([column for _, columns, _ in self.blocks for column in columns])
+
+    def check(self, table: Tensor, names: Sequence[str] | None) -> None:
+        for family, columns, _ in self.blocks:
+            bad = torch.zeros_like(table, dtype=torch.bool)
+            bad[:, columns] = family.invalid(table[:, columns])
+            refuse_cells(bad, table, names, family.cure)
+
+    def encode(self, table: Tensor) -> Tensor:
+        return _joined(
+            [family.encode(_take(table, columns)) for family, columns, _ in self.blocks], self._slot_order
+        )
+
+    def each(self, method: str, slots: Tensor) -> Tensor:
+        """The named method of each family on its own slots."""
+        return _joined(
+            [getattr(family, method)(_take(slots, own)) for family, _, own in self.blocks], self._slot_order
+        )
+
+    def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
+        return _joined(
+            [family.draw(_take(eta, own), generator) for family, _, own in self.blocks], self._column_order
+        )
+
+    def best_guess(self, means: Tensor) -> Tensor:
+        """Slot means to one value per column: the mean, or for a categorical column the likeliest category."""
+        parts = []
+        for family, _, own in self.blocks:
+            part = _take(means, own)
+            if isinstance(family, Categorical):
+                chances = part.unflatten(-1, (-1, family.width))
+                part = torch.cat([1 - chances.sum(-1, keepdim=True), chances], -1).argmax(-1).to(part.dtype)
+            parts.append(part)
+        return _joined(parts, self._column_order)
+
+
+def _inverse(order: list[int]) -> list[int]:
+    return sorted(range(len(order)), key=order.__getitem__)
+
+
+def _take(tensor: Tensor, index: list[int]) -> Tensor:
+    """A view if the indices are a run, which they are unless families are interleaved."""
+    return (
+        tensor[..., index[0] : index[-1] + 1]
+        if index == list(range(index[0], index[-1] + 1))
+        else tensor[..., index]
+    )
+
+
+def _joined(parts: list[Tensor], order: list[int]) -> Tensor:
+    return parts[0] if len(parts) == 1 else _take(torch.cat(parts, -1), order)

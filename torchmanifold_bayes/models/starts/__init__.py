@@ -1,0 +1,1 @@
+"""Quick approximate fits, from which chains and optimisers start."""

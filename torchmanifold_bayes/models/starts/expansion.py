@@ -1,0 +1,35 @@
+"""The M step of parameter-expanded EM for a linear model of scores."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...geometry.frames import identity
+from ..likelihoods.low_rank import outer_rows
+
+
+class Regression(NamedTuple):
+    """Each column on the scores and a constant: `solution` `(columns, k + 1)`, and what it was solved from."""
+
+    solution: Tensor
+    cross: Tensor
+    average: Tensor
+
+    @classmethod
+    def of(
+        cls, scores: Tensor, covariance: Tensor, weight: Tensor, pull: Tensor, ridge: float
+    ) -> "Regression":
+        """For each cell's weight and weighted value `(rows, columns)`, and scores with covariances `(·, k, k)`."""
+        size, design = scores.shape[-1] + 1, pad(scores, (0, 1), value=1.0)
+        moments = outer_rows(design) + pad(covariance, (0, 1, 0, 1)).flatten(-2)
+        gram = (weight.mT @ moments).unflatten(-1, (size, size)) + ridge * identity(size, weight)
+        cross = pull.mT @ design
+        return cls(torch.linalg.solve(gram, cross), cross, moments.mean(0).unflatten(-1, (size, size)))
+
+    def expanded(self) -> tuple[Tensor, Tensor]:
+        """Weights and means that absorb the scores' own mean and covariance, which plain EM does very slowly."""
+        slopes, middle = self.solution[:, :-1], self.average[:-1, -1]
+        root = torch.linalg.cholesky(self.average[:-1, :-1] - torch.outer(middle, middle))
+        return slopes @ root, self.solution[:, -1] + slopes @ middle

@@ -1,0 +1,156 @@
+"""What the two samplers of `SubspaceMixture` share."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ..._random import gamma, normal, uniform
+from ...geometry.frames import orthonormalize
+from ...parameters.hooks import Values
+from ..priors.precision import PrecisionGamma
+from ..starts.mixtures import Components
+
+
+class MixturePrior(NamedTuple):
+    center: Tensor
+    mean_sd: Tensor
+    noise: PrecisionGamma
+    counts: Tensor
+
+
+def active_columns(dimensions: Tensor, width: int) -> Tensor:
+    return torch.arange(width, device=dimensions.device) < dimensions.unsqueeze(-1)
+
+
+class Residuals(NamedTuple):
+    """Each component's rows minus its mean, R, as an operator: `members` is 0/1 `(chain, K, rows)`."""
+
+    table: Tensor
+    members: Tensor
+    means: Tensor
+
+    def times(self, frames: Tensor) -> Tensor:
+        """(R @ frames)ᵀ, `(chain, K, columns, rows)`."""
+        return (frames.mT @ self.table.mT - frames.mT @ self.means.unsqueeze(-1)) * self.members.unsqueeze(-2)
+
+    def back(self, weights: Tensor) -> Tensor:
+        """Rᵀ @ weightsᵀ, for weights that are zero outside the members."""
+        return (weights @ self.table - weights.sum(-1, keepdim=True) * self.means.unsqueeze(-2)).mT
+
+    def scatter(self, frames: Tensor) -> Tensor:
+        return self.times(frames).square().sum(-1)
+
+    def total(self) -> Tensor:
+        sizes, sums = self.members.sum(-1), self.members @ self.table
+        return self.members @ self.table.square().sum(-1) - (
+            self.means * (2 * sums - sizes.unsqueeze(-1) * self.means)
+        ).sum(-1)
+
+
+def log_ratio_prior(ratio: Tensor) -> Tensor:
+    """√ρ is Beta(1, 3), which gives little weight to columns too weak for any data to confirm or refute."""
+    return math.log(1.5) + 2 * (-ratio.sqrt()).log1p() - 0.5 * ratio.log()
+
+
+def draw_ratios(old: Tensor, shape: Tensor, rate: Tensor, power: int, generator: Generator) -> Tensor:
+    """A Markov step for Gamma(shape, rate) × (1 − √ρ)^power on (0, 1).
+
+    It proposes a truncated gamma draw if one of 8 tries fits, then a slice step for when none does.
+    """
+
+    def decide(current: Tensor, proposal: Tensor) -> Tensor:
+        odds = ((1 - proposal.sqrt()) / (1 - current.sqrt())) ** power
+        return torch.where(uniform(old, generator) < odds, proposal, current)
+
+    tries = gamma(shape.expand(8, *old.shape), generator) / rate
+    fits, first = (tries < 1).max(0)
+    ratios = decide(old, torch.where(fits, tries.gather(0, first.unsqueeze(0))[0], old))
+    ceiling = (ratios - uniform(old, generator).log() / rate).clamp_max(1)
+    return decide(ratios, ceiling * uniform(old, generator) ** (1 / shape))
+
+
+class MixtureSweep:
+    """What the two samplers share. The table is centred and held in float64."""
+
+    def __init__(self, table: Tensor, allowed: Tensor, prior: MixturePrior, free_dimensions: bool) -> None:
+        self.origin = table.double().mean(0)
+        self.table, self.allowed, self.free_dimensions = table - self.origin, allowed, free_dimensions
+        self.prior = MixturePrior(
+            prior.center - self.origin,
+            prior.mean_sd.double(),
+            PrecisionGamma(*(part.double() for part in prior.noise)),
+            prior.counts.double(),
+        )
+
+    def _read(self, values: Values) -> Components:
+        active = active_columns(values["dimensions"], values["scales"].shape[-1])
+        noise = values["noise"].double().square()
+        variances = noise.unsqueeze(-1) + values["scales"].double().square() * active
+        frames = orthonormalize(values["loadings"].double()) * active.unsqueeze(-2)
+        return Components(values["weights"].double(), values["mean"] - self.origin, frames, variances, noise)
+
+    def _members(self, labels: Tensor) -> Tensor:
+        return torch.nn.functional.one_hot(labels, len(self.allowed)).mT.to(self.table.dtype)
+
+    def _draw_means(
+        self, members: Tensor, frames: Tensor, ratios: Tensor, precision: Tensor, generator: Generator
+    ) -> Tensor:
+        """The precision is the prior's diagonal plus the rows', of low rank: solve it for a perturbed pull."""
+        sizes, vague = members.sum(-1, keepdim=True), self.prior.mean_sd.pow(-2)
+        precision, sums = precision.unsqueeze(-1), members @ self.table
+        white = normal(sums, generator) * (sizes * precision).sqrt()
+
+        def within(vector: Tensor) -> Tensor:
+            return (vector.unsqueeze(-2) @ frames)[..., 0, :]
+
+        def along(coordinates: Tensor) -> Tensor:
+            return (frames @ coordinates.unsqueeze(-1))[..., 0]
+
+        pull = (
+            precision * (sums - along((1 - ratios) * within(sums)))
+            + white
+            - along((1 - ratios.sqrt()) * within(white))
+        )
+        pull = pull + vague * self.prior.center + vague.sqrt() * normal(sums, generator)
+        # Woodbury's identity, arranged so that a tiny ratio is not lost in a difference.
+        diagonal, gain = sizes * precision + vague, (1 - ratios).sqrt()
+        scaled = frames * gain.unsqueeze(-2)
+        core = torch.diag_embed(ratios) + scaled.mT @ (scaled * (vague / diagonal).unsqueeze(-1))
+        inside = torch.linalg.solve_ex(core, (gain * within(pull / diagonal)).unsqueeze(-1)).result[..., 0]
+        return (pull + sizes * precision * along(gain * inside)) / diagonal
+
+    def _write(
+        self,
+        members: Tensor,
+        means: Tensor,
+        frames: Tensor,
+        ratios: Tensor,
+        precision: Tensor,
+        dimensions: Tensor,
+        generator: Generator,
+    ) -> Values:
+        """Sort the columns by scale, and fill the unused ones from their priors so that the frame is whole."""
+        active = active_columns(dimensions, ratios.shape[-1])
+        ratios, order = ratios.clamp(1e-30, 1 - 1e-12).masked_fill(~active, 2).sort(-1)
+        frames = orthonormalize(
+            torch.where(
+                active.unsqueeze(-2),
+                frames.take_along_dim(order.unsqueeze(-2), -1),
+                normal(frames, generator),
+            )
+        )
+        scales = torch.where(
+            active,
+            ((1 / ratios - 1) / precision.unsqueeze(-1)).sqrt(),
+            self.prior.mean_sd.max() * normal(ratios, generator).exp(),
+        )
+        weights = gamma(self.prior.counts + members.sum(-1), generator)
+        values = {
+            "loadings": frames,
+            "scales": scales,
+            "noise": precision.rsqrt(),
+            "mean": means + self.origin,
+        }
+        return values | {"weights": weights / weights.sum(-1, keepdim=True), "dimensions": dimensions}

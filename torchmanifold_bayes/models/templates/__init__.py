@@ -1,0 +1,1 @@
+"""What several models share: a likelihood, and the predictions that follow from it."""

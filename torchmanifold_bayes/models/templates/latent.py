@@ -1,0 +1,187 @@
+"""The template of the models with a score for each row, and columns of any family."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from ..._checks import has_values, require_count
+from ..._random import normal
+from ...parameters.hooks import BatchedDensity, Values
+from ...parameters.manifolds import axes_parameter
+from ...posterior.symmetries import ColumnSigns, Symmetry
+from ...tables import own_names, warn_of_slips
+from .. import priors as prior
+from ..base import Model
+from ..densities.plain import ModelDensity
+from ..densities.whitened import WhitenedDensity
+from ..likelihoods.row_scores import Cells, Linear, importance_points, log_kernel
+from ..likelihoods.slots import Columns, Spec
+from ..priors import Priors
+
+
+class LatentModel(Model):
+    """What the models with explicit scores share. Columns past `n_features` are responses."""
+
+    scores: Tensor
+    has_row_parameters = True
+
+    def __init__(self, n_features: int, rank: int, specs: list[Spec], priors: Priors | None) -> None:
+        super().__init__(n_features, priors)
+        self.layout = Columns(specs)
+        self.n_slots = sum(owner < n_features for owner in self.layout.owners)
+        if require_count("rank", rank) >= self.n_slots:
+            raise ValueError(
+                f"rank={rank} is too large: the limit for these columns is {self.n_slots - 1}. Lower rank."
+            )
+        self.rank = rank
+        self.center, self.spread = torch.zeros(len(specs)), torch.ones(len(specs))
+        self.add_parameter("loadings", axes_parameter(self.n_slots, rank))
+        self._add_decreasing("scales", rank)
+        self.add_parameter("mean", torch.zeros(self.n_slots))
+        self.add_parameter("scores", torch.zeros(0, rank))
+        if self.layout.gaussian_slots:
+            self._add_positive("noise", len(self.layout.gaussian_slots))
+
+    def default_priors(self) -> Priors:
+        one = self.spread.new_ones(())
+        priors = {
+            "scales": prior.half_normal(2 * math.sqrt(self.n_slots) * one),
+            "mean": prior.normal(0 * one, 5 * one),
+        }
+        noise = {"noise": prior.log_normal(one / 2, 0.75)} if self.layout.gaussian_slots else {}
+        return {**priors, **noise, "scores": prior.normal(0 * one, one)}
+
+    def _weights_and_mean(self, values: Values) -> tuple[Tensor, Tensor]:
+        return values["loadings"] * values["scales"].unsqueeze(-2), values["mean"]
+
+    def score_weights(self, values: Values) -> Tensor:
+        return self._weights_and_mean(values)[0][:, : self.n_slots]
+
+    def _linear(self, values: Values) -> Linear:
+        weights, mean = self._weights_and_mean(values)
+        precision = torch.ones_like(mean)
+        if self.layout.gaussian_slots:
+            slots = torch.tensor(self.layout.gaussian_slots, device=mean.device)
+            precision = precision.index_copy(-1, slots, values["noise"].pow(-2))
+        return Linear(weights, mean, precision)
+
+    def _names_with_response(self) -> list[str]:
+        return [*(self.columns or map(str, range(self.n_features))), "y"]
+
+    def _checked(self, table: Tensor) -> Tensor:
+        if has_values(table):
+            self.layout.check(table, self._names_with_response())
+        return table
+
+    def _look_over(self, table: Tensor) -> None:
+        warn_of_slips(table, self.columns)
+
+    def _exactly_fitted(self) -> int:
+        return self.rank
+
+    def _cells(self, table: Tensor, offset: Tensor | None = None) -> Cells:
+        encoded = self.layout.encode((table - self.center) / self.spread)
+        missing = encoded.isnan()
+        offset = encoded.new_zeros(()) if offset is None else offset.expand_as(table)[:, self.layout.owners]
+        return Cells(encoded.masked_fill(missing, 0), (~missing).to(encoded.dtype), offset)
+
+    def _row_constants(self, linear: Linear, cells: Cells) -> Tensor:
+        """The part of each row's log likelihood that does not depend on η."""
+        constant = (cells.mask * self.layout.each("constant", cells.values)) @ linear.precision.unsqueeze(-1)
+        slots = self.layout.gaussian_slots
+        width = (2 * math.pi * self.spread[self.layout.owners].square() / linear.precision)[..., slots]
+        return (constant - 0.5 * cells.mask[:, slots] @ width.log().unsqueeze(-1)).squeeze(-1)
+
+    def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+        linear, cells = self._linear(values), summary[0]
+        if values["scores"].shape[1] != len(cells.values):
+            raise ValueError(
+                f"The model holds scores for {values['scores'].shape[1]} rows, but X has {len(cells.values)}. "
+                "Fit it, or call "
+                "model.initialize(*model.prepare(X)); log_likelihood(X) serves new rows."
+            )
+        return log_kernel(
+            self.layout, linear, linear.eta(values["scores"], cells), cells
+        ) + self._row_constants(linear, cells)
+
+    def _single(self, like: Tensor | None = None) -> Linear:
+        return Linear(*(part[0] for part in self._linear(self.batched_values(like))))
+
+    def log_prob(self, *data: Any) -> Tensor:
+        """The joint log density of the parameters, the rows' `scores` and the data."""
+        data = self.prepare(*data)
+        return (
+            self.log_prior()
+            + self.row_log_likelihood(self.batched_values(data[0]), *self.summarize_data(*data)).sum()
+        )
+
+    def log_likelihood(self, *data: Any) -> Tensor:
+        """The log likelihood `(rows,)` of any rows, with their scores integrated out by a 32-point rule."""
+        (cells,) = self.summarize_data(*self.prepare(*data))
+        linear = self._single(cells.values)
+        return importance_points(self.layout, linear, cells)[1].logsumexp(0) + self._row_constants(
+            linear, cells
+        )
+
+    def _expected_slots(self, cells: Cells) -> Tensor:
+        linear = self._single(cells.values)
+        scores, log_weights = importance_points(self.layout, linear, cells)
+        return (
+            log_weights.softmax(0).unsqueeze(-1) * self.layout.each("mean", linear.eta(scores, cells))
+        ).sum(0)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix = args[:2]
+        if prefix + "scores" in state:
+            self.scores.data = self.scores.new_zeros(len(state[prefix + "scores"]), self.rank)
+        super()._load_from_state_dict(*args, **kwargs)
+
+    def _simulate(self, rows: int, offset: Any, generator: Generator | None) -> Tensor:
+        linear = self._single()
+        blank = self.center.new_zeros(require_count("rows", rows), len(self.center))
+        eta = linear.eta(normal(blank, generator, (rows, self.rank)), self._cells(blank, offset))
+        sd = (
+            torch.zeros_like(linear.precision).index_fill(
+                0, blank.new_tensor(self.layout.gaussian_slots).long(), 1
+            )
+            * linear.precision.rsqrt()
+        )
+        return (
+            self.center + self.spread * self.layout.draw(eta + sd * normal(eta, generator), generator)
+        ).detach()
+
+    def batched_density(self, *data: Any) -> BatchedDensity:
+        """Hook: the density for all chains, with the scores whitened by a Gaussian approximation."""
+        (cells,) = self.summarize_data(*data)
+        if not self.scores.requires_grad or "scores" in self.priors:
+            return ModelDensity(self, (cells,), cells.values.numel())
+        return WhitenedDensity(self, cells)
+
+    def symmetries(self) -> list[Symmetry]:
+        """Hook: a component's sign may change in the loadings and scores together."""
+        return [
+            ColumnSigns(*(name for name in ("loadings", "scores", "coefficients") if name in self._names))
+        ]
+
+    def unidentified(self) -> list[str]:
+        """Hook: the scores are judged through the parameters, since a surplus component leaves them arbitrary."""
+        return ["scores"]
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """Hook: names for each parameter's dimensions."""
+        return {
+            "loadings": ("feature", "component"),
+            "scales": ("component",),
+            "mean": ("feature",),
+            "scores": ("row", "component"),
+        }
+
+    def coordinates(self) -> dict[str, list[str] | None]:
+        """Hook: a categorical column has one label for each category but the first."""
+        owners, names = self.layout.owners[: self.n_slots], own_names(self.columns)
+        suffixes = [
+            f"={slot - owners.index(c) + 1}" if owners.count(c) > 1 else "" for slot, c in enumerate(owners)
+        ]
+        return {"feature": names and [names[c] + suffix for c, suffix in zip(owners, suffixes, strict=True)]}

@@ -1,0 +1,76 @@
+"""The template of PPCA and factor analysis."""
+
+import torch
+from torch import Tensor
+
+from ...parameters.constrain import stored_tensor
+from ...parameters.hooks import Values
+from ...parameters.manifolds import axes_parameter, watch_manifold
+from ...posterior.symmetries import ColumnSigns, Symmetry
+from .. import priors as prior
+from ..likelihoods.low_rank import LowRankGaussian
+from ..priors import Priors
+from ..starts.spectrum import principal_axes
+from .gaussian import GaussianModel
+
+
+class ScaledFrameModel(GaussianModel):
+    """What PPCA and factor analysis share: weights UΛ, and the priors of Λ and the mean."""
+
+    loadings: Tensor
+    scales: Tensor
+    noise: Tensor
+    mean: Tensor
+    noise_unit: Tensor
+
+    def __init__(
+        self, n_features: int, rank: int, shrinkage: bool, priors: Priors | None, *noise_shape: int
+    ) -> None:
+        super().__init__(n_features, priors)
+        self.rank, self.shrinkage = self.require_rank(rank), shrinkage
+        self.add_parameter("loadings", axes_parameter(n_features, rank))
+        self._add_decreasing("scales", rank)
+        self._add_positive("noise", *noise_shape)
+        self.add_parameter("mean", torch.zeros(n_features))
+        self.register_buffer("noise_unit", torch.tensor(1.0))
+
+    def default_priors(self) -> Priors:
+        shrunk: Priors = {"scales": prior.half_cauchy(0.3 * self.noise_unit)} if self.shrinkage else {}
+        return self._ppca_priors() | shrunk
+
+    def _gaussian(self, values: Values) -> LowRankGaussian:
+        watch_manifold(stored_tensor(self, "loadings"), "loadings")
+        return LowRankGaussian.of(values)
+
+    def _start_from(self, fit: LowRankGaussian, noise: Tensor, rows: int) -> None:
+        self.n_rows.fill_(rows)
+        self.noise_unit.copy_(fit.variance.median().sqrt())
+        loadings, scales = principal_axes(fit.weights, 0.1 * float(fit.variance.min().sqrt()))
+        self.set_start(loadings=loadings, scales=scales, noise=noise, mean=fit.mean)
+
+    def _explained(self, values: Values) -> Tensor:
+        signal = values["scales"].square()
+        noise = values["noise"].square().reshape(len(signal), -1).mean(-1, keepdim=True)
+        return (signal + noise) / (signal.sum(-1, keepdim=True) + self.n_features * noise)
+
+    def explained_variance(self) -> Tensor:
+        """The share `(rank,)` of the total variance that lies along each component, average noise included."""
+        return self._explained(self.batched_values())[0]
+
+    def derived(self, values: Values) -> Values:
+        """Hook: "explained_variance", and with shrinkage "effective_rank"."""
+        rank = {"effective_rank": self._effective_rank(values)} if self.shrinkage else {}
+        return {"explained_variance": self._explained(values)} | rank
+
+    def symmetries(self) -> list[Symmetry]:
+        """Hook: each column's sign is arbitrary."""
+        return [ColumnSigns("loadings")]
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """Hook: names for each parameter's dimensions."""
+        vectors: dict[str, tuple[str, ...]] = {"scales": ("component",), "explained_variance": ("component",)}
+        return vectors | {
+            "loadings": ("feature", "component"),
+            "mean": ("feature",),
+            "noise": ("feature",) * self.noise.ndim,
+        }
