@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import _torch_private as private
 from .recording import is_recorded
 
 
@@ -66,10 +67,7 @@ def has_values(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return False
     return not (
-        tensor.is_meta
-        or isinstance(tensor, torch._subclasses.FakeTensor)
-        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-        or is_recorded(tensor)
+        tensor.is_meta or private.is_fake(tensor) or private.is_wrapped(tensor) or is_recorded(tensor)
     )
 
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Generator, Tensor
 
+from . import _torch_private as private
 from ._checks import require_count
 
 Seed = int | Generator | None
@@ -51,7 +52,7 @@ def signs(like: Tensor, generator: Generator | None) -> Tensor:
 
 def gamma(shape: Tensor, generator: Generator | None) -> Tensor:
     """Gamma draws of unit rate; torch.distributions has no way to pass a generator."""
-    return torch._standard_gamma(shape.contiguous(), generator=generator)
+    return private.standard_gamma(shape.contiguous(), generator)
 
 
 def categorical(logits: Tensor, generator: Generator | None) -> Tensor:

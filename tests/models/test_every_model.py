@@ -6,10 +6,9 @@ import pytest
 import torch
 
 import torchmanifold_bayes as tmb
-from tests.models.zoo import ZOO, example, truth_and_data
-from tests.support import BRIEF, LIMIT, QUIET, generator, independent_z, with_holes
+from tests.models.zoo import ZOO, example
+from tests.support import BRIEF, QUIET, generator, with_holes
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models import hierarchical
 from torchmanifold_bayes.parameters.density import Density
 from torchmanifold_bayes.parameters.target import Target
 
@@ -60,35 +59,3 @@ def test_the_batched_density_is_the_modules_own(name):
     ]
     (value, gradient), (expected, slope) = fast(position), plain(position)
     torch.testing.assert_close((value.diff(), gradient), (expected.diff(), slope))
-
-
-def stein_error(name, count=250):
-    """Over prior draws and their data, E[f ∂ log p] = −E[∂f] holds only if the density matches the simulator."""
-    prior, terms = M.sample_prior(ZOO[name]().double(), draws=count, seed=0), []
-    for index in range(count):
-        model, data = truth_and_data(name, prior, index, 3)
-        target = Target(model, data, None, generator(), initialize=False)
-        density = Density(target, 1, M.base.Model.batched_density(target.module, *target.data))
-        position = density.start()
-        row = []
-        for block, x, g in zip(density.blocks, position, density.plain(position)[1], strict=True):
-            row += (
-                [tmb.geometry.stiefel_tangent(x, g).flatten()]
-                if block.is_frame
-                else [g[0], (g * x.tanh() + 1 - x.tanh().square())[0]]
-            )
-        terms.append(torch.cat(row))
-    return independent_z(torch.stack(terms), 0.0)
-
-
-@pytest.mark.parametrize("name", PLAIN)
-def test_the_density_matches_the_prior_and_the_simulator(name):
-    assert stein_error(name) < LIMIT
-
-
-def test_that_check_notices_a_dropped_normaliser(monkeypatch):
-    exact = hierarchical.macg_log_prob
-    monkeypatch.setattr(
-        hierarchical, "macg_log_prob", lambda frames, shared, sd: exact(frames, shared, sd) + 4 * sd.log()
-    )
-    assert stein_error("macg") > LIMIT

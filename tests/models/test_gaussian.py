@@ -1,7 +1,6 @@
 import pytest
 import torch
 from torch.distributions import MultivariateNormal
-from torchmanifold_bayes.models.gaussian import GaussianModel
 
 import torchmanifold_bayes as tmb
 from tests.support import (
@@ -17,7 +16,8 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.factor import StandardizedDensity
+from torchmanifold_bayes.models.densities.standardized import StandardizedDensity
+from torchmanifold_bayes.models.templates.gaussian import GaussianModel
 
 NAMES = ("loadings", "scales", "noise")
 

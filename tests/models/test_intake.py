@@ -127,6 +127,13 @@ def test_every_librarys_frames_read_alike(make):
     assert supervised.classes == ["a", "b"] and labels[:3].tolist() == [1, -1, 0]
 
 
+def test_names_are_learned_without_a_start_from_the_data():
+    model = M.PPCA(6, 2).double()
+    for table in (frame(), frame()[list("fedcba")]):
+        tmb.fit_map(model, table, initialize=False, steps=2, **QUIET)
+        assert model.columns == list("abcdef")
+
+
 def test_numbered_columns_are_names_too():
     model, X = M.PPCA(6, 2).double(), pd.DataFrame(spiked().numpy())
     tmb.fit_map(model, X, **QUIET)

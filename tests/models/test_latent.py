@@ -5,7 +5,7 @@ import torchmanifold_bayes as tmb
 from tests.models.zoo import MIXED
 from tests.support import DOUBLE, LIMIT, QUIET, frames, generator, set_values, with_holes, worst_z
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.exponential_family import LatentModel
+from torchmanifold_bayes.models.templates.latent import LatentModel
 
 D = torch.distributions
 GRID = torch.linspace(-7, 7, 1401, **DOUBLE)

@@ -3,7 +3,6 @@
 import pytest
 import torch
 from torch import distributions as D
-from torchmanifold_bayes.models.subspace_sweep import MixturePrior, Sweep
 
 import torchmanifold_bayes as tmb
 from tests.support import (
@@ -19,6 +18,7 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.sweeps.mixture_steps import MixturePrior, MixtureSweep
 from torchmanifold_bayes.parameters.bounds import Bounded, DecreasingBounded
 from torchmanifold_bayes.parameters.constrain import stored_tensor
 
@@ -112,7 +112,9 @@ def test_a_mixtures_means_keep_each_sd_of_their_prior():
 def test_the_means_conditional_matches_dense_algebra():
     X, sds, center = spiked(9, 4, (3.0,)), torch.tensor([0.05, 0.3, 1, 10], **DOUBLE), torch.ones(4, **DOUBLE)
     frame, ratios, count = frames(4, 2), torch.tensor([0.01, 0.4], **DOUBLE), 20_000
-    sweep = Sweep(X, torch.ones(1, 9).bool(), MixturePrior(center, sds, *[center[0]] * 3), False)
+    sweep = MixtureSweep(
+        X, torch.ones(1, 9).bool(), MixturePrior(center, sds, (center[0], center[0]), center[0]), False
+    )
     parts = (torch.ones(9, **DOUBLE), frame, ratios, center[0] * 0.7)
     drawn = sweep._draw_means(*(part.expand(count, 1, *part.shape) for part in parts), generator())[:, 0]
     own = 0.7 * (torch.eye(4) - frame * (1 - ratios) @ frame.T)

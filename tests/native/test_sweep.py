@@ -5,8 +5,6 @@ import functools
 import pytest
 import torch
 from torch import distributions as D
-from torchmanifold_bayes.models.eigenbasis import Eigenbasis
-from torchmanifold_bayes.models.ppca_sweep import RotationSweep
 
 import torchmanifold_bayes as tmb
 from tests.support import (
@@ -23,6 +21,8 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.sweeps.eigenbasis import Eigenbasis
+from torchmanifold_bayes.models.sweeps.plane_rotations import RotationSweep
 from torchmanifold_bayes.native.rotations import sweep_frames
 
 pytestmark = pytest.mark.usefixtures("compiled")

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 from torch.optim import LBFGS, Optimizer
-from tqdm.auto import tqdm
 
 from .._checks import InferenceWarning, require_count
 from .._random import Seed, as_generator
@@ -18,6 +17,7 @@ from ..parameters.hooks import Values
 from ..parameters.local import LocalCoordinates
 from ..parameters.target import LogProb, device_of
 from .objective import Objective, OptimizerFactory, Plateaus
+from .progress import Progress
 from .stepping import chart_priors, step_with
 
 _ROUND = 60
@@ -75,7 +75,7 @@ def fit_map(
     except RuntimeError:
         # The density may use float32 tensors that are not the module's parameters or buffers.
         objective = Objective(module, data, log_prob, generator, initialize, batch_size, for_mode=True)
-    with tqdm(total=limit, disable=not progress, leave=False, desc="fit_map") as bar, torch.enable_grad():
+    with Progress(progress, "fit_map", limit) as bar, torch.enable_grad():
         if optimizer is None:
             mode = (_stochastic if objective.batches else _quasi_newton)(objective, generator, limit, bar)
         else:
@@ -101,7 +101,7 @@ def _store(objective: Objective, values: Values, generator: Generator) -> None:
     objective.target.assign({name: value[0] for name, value in objective.decode(values, generator).items()})
 
 
-def _quasi_newton(objective: Objective, generator: Generator, limit: int, bar: tqdm) -> Mode:
+def _quasi_newton(objective: Objective, generator: Generator, limit: int, bar: Progress) -> Mode:
     local = objective.coordinates()
 
     def density(point: Tensor) -> Tensor:
@@ -152,7 +152,7 @@ def climb(
     return Mode(best, taken, converged)
 
 
-def _stochastic(objective: Objective, generator: Generator, limit: int, bar: tqdm) -> Mode:
+def _stochastic(objective: Objective, generator: Generator, limit: int, bar: Progress) -> Mode:
     local = objective.coordinates()
 
     def density(point: Tensor, batch: tuple[Any, ...]) -> Tensor:

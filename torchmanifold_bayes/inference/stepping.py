@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.optim import Optimizer
-from tqdm.auto import tqdm
 
 from ..parameters.bounds import Bounded
 from ..parameters.constrain import locate, register_chart, stored_tensor
@@ -18,6 +17,7 @@ from ..parameters.hooks import Values
 from ..parameters.optim import keep_on_manifold
 from ..parameters.target import Target
 from .objective import Objective, Plateaus, set_gradients
+from .progress import Progress
 
 _RATE = 0.03
 """For an optimiser that is given as a class; torch's defaults suit networks, and would need many more steps."""
@@ -84,7 +84,7 @@ def needs_closure(optimizer: Optimizer) -> bool:
 
 
 def step_with(
-    objective: Objective, caller: nn.Module, given: Any, limit: int, bar: tqdm
+    objective: Objective, caller: nn.Module, given: Any, limit: int, bar: Progress
 ) -> tuple[float, int, bool]:
     """Move the target's start. Returns the objective that was reached, the steps, and whether they had settled."""
     target, custom = objective.target, objective.custom

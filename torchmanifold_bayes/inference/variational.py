@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from .._checks import InferenceWarning, require_choice, require_count
 from .._random import Seed, as_generator
@@ -16,6 +15,7 @@ from ..posterior.diagnostics import array_stats
 from .guide import FAMILIES, Guide
 from .map import climb
 from .objective import Objective, OptimizerFactory, Plateaus, set_gradients
+from .progress import Progress
 from .stepping import built, needs_closure
 
 _LARGEST_FULL_RANK = 10_000
@@ -57,7 +57,7 @@ def fit_vi(
     local = objective.coordinates()
     if guide == "full_rank" and len(local.unit) > _LARGEST_FULL_RANK:
         raise ValueError(f"guide='full_rank' would need a {len(local.unit)}² matrix; use 'low_rank'.")
-    with tqdm(total=limit, disable=not progress, leave=False, desc="fit_vi") as bar, torch.enable_grad():
+    with Progress(progress, "fit_vi", limit) as bar, torch.enable_grad():
         first = objective.next_batch()
 
         def density(point: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ def fit_vi(
     return fitted
 
 
-def _train(guide: Guide, factory: Any, limit: int, particles: int, bar: tqdm) -> None:
+def _train(guide: Guide, factory: Any, limit: int, particles: int, bar: Progress) -> None:
     factory = factory or (lambda parameters: torch.optim.Adam(parameters, lr=0.1, betas=(0.9, 0.99)))
     if not callable(factory):
         raise TypeError(

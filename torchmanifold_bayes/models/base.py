@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution, constraints
 
+from .. import _torch_private as private
 from .._checks import has_values, require_choice, require_count, warn
 from ..parameters.bounds import Bounds
 from ..parameters.charts import decreasing_positive
@@ -24,10 +25,9 @@ from ..tables import (
     read_table,
     warn_of_slips,
 )
-from . import priors as prior
 from .densities.plain import ModelDensity
 from .intake.moments import column_moments
-from .priors import Priors, placed_like
+from .priors import Priors, half_normal, normal, placed_like
 from .priors.support import Restricted, checked_bounds
 from .released import keep_old_names, with_variants
 
@@ -35,7 +35,7 @@ STATE_VERSION = 1
 V = TypeVar("V")
 
 
-class Model(nn.Module):
+class Model(private.ResizingModule):
     """The base of the built-in models, and of your own model of a table; docs/own-model.md has a whole example.
 
     A subclass registers its parameters with `add_parameter`, and writes `default_priors` and `row_log_likelihood`.
@@ -76,6 +76,11 @@ class Model(nn.Module):
         self._restricted: dict[str, tuple[Distribution | None, Bounds]] = {}
         self.register_buffer("center", torch.zeros(n_features))
         self.register_buffer("spread", torch.ones(n_features))
+
+    @property
+    def knows_labels(self) -> bool:
+        """Whether a fit has left column names or classes, which later data must match."""
+        return self.columns is not None or self.classes is not None
 
     def add_parameter(
         self, name: str, start: Tensor, constraint: Any = None, *, axes: Sequence[str] = ()
@@ -222,7 +227,7 @@ class Model(nn.Module):
         # The built-in defaults are made in place and without checks.
         return {
             name: placed_like(prior, like)
-            if name in self.priors or getattr(prior, "_validate_args", False) or name in self._restricted
+            if name in self.priors or private.validates(prior) or name in self._restricted
             else prior
             for name, prior in priors.items()
         }
@@ -285,13 +290,13 @@ class Model(nn.Module):
     def _ppca_priors(self) -> Priors:
         total = self.spread.norm()
         return {
-            "scales": prior.half_normal(2 * total),
-            "noise": prior.half_normal(total),
+            "scales": half_normal(2 * total),
+            "noise": half_normal(total),
             "mean": self._mean_prior(),
         }
 
     def _mean_prior(self) -> Distribution:
-        return prior.normal(self.center, 10 * self.spread.max())
+        return normal(self.center, 10 * self.spread.max())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state if "_axes" in state else with_variants(state))

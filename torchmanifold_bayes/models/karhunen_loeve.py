@@ -165,10 +165,8 @@ class KarhunenLoeve(Model):
             ).sqrt()
         )
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        state, prefix = args[:2]
+    def resize_for(self, state: dict[str, Tensor], prefix: str) -> None:
         self.realisations = self.center.new_zeros(state.get(prefix + "realisations", self.realisations).shape)
-        super()._load_from_state_dict(*args, **kwargs)
 
     def conditionals(self, X: Tensor) -> dict[str, Any]:
         """Hook: exact draws of plane rotations (in torch, of whole modes), and a gamma draw of the noise precision."""

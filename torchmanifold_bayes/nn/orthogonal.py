@@ -6,6 +6,7 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrize
 
+from .. import _torch_private as private
 from .._checks import require_choice
 from ..geometry import polar
 from ..parameters.constrain import find_parameter, register_chart
@@ -73,7 +74,7 @@ def _frozen(module: Any, done: dict[nn.Module, nn.Module]) -> nn.Module:
         _make_plain(module, name)
     if hasattr(module, "as_linear"):
         return done.setdefault(module, module.as_linear().train(module.training))
-    for name, child in list(module._modules.items()):
+    for name, child in list(private.own_children(module).items()):
         setattr(module, name, child if child is None else _frozen(child, done))
     return module
 

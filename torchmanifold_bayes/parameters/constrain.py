@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.distributions.constraints import Constraint
 from torch.nn.utils import parametrize
 
+from .. import _torch_private as private
 from .._checks import require_real
 from .charts import Chart, chart_for
 from .copies import own_class
@@ -52,20 +53,22 @@ def _blank(base: type[nn.Module], names: list[str]) -> nn.Module:
     module = base.__new__(base)
     nn.Module.__init__(module)
     # Stand-ins that make torch build the parametrised class; the saved state then replaces them.
-    module.__dict__["_flat_weights_names"] = []
+    module.__dict__[private.RECURRENT_NAMES] = []
     for name in names:
         module.register_buffer(name, torch.zeros(()))
         parametrize.register_parametrization(module, name, nn.Identity())
-    del module.__dict__["_flat_weights_names"]
+    del module.__dict__[private.RECURRENT_NAMES]
     return _make_copyable(module)
 
 
 def _reduce(module: Any, protocol: int) -> tuple[Any, ...]:
     base: Any = parametrize.type_before_parametrizations(module)
     state = dict(base.__getstate__(module))
-    if "_flat_weights" in state:
+    if private.RECURRENT_WEIGHTS in state:
         # Recurrent layers cache their computed weights, graph and all.
-        state["_flat_weights"] = [w if w is None or w.is_leaf else w.detach() for w in state["_flat_weights"]]
+        state[private.RECURRENT_WEIGHTS] = [
+            w if w is None or w.is_leaf else w.detach() for w in state[private.RECURRENT_WEIGHTS]
+        ]
     return _blank, (base, list(module.parametrizations)), state
 
 

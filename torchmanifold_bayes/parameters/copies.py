@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .. import _torch_private as private
+
 M = TypeVar("M", bound=nn.Module)
 
 
@@ -40,5 +42,5 @@ def with_precision(module: M, dtype: torch.dtype) -> M:
         return tensor.to(dtype) if tensor.is_floating_point() else tensor
 
     if any(tensor.is_complex() for tensor in (*module.parameters(), *module.buffers())):
-        return module._apply(cast)
+        return private.convert_tensors(module, cast)
     return module.to(dtype)

@@ -4,10 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrizations, parametrize
+from torch.nn.utils import parametrize
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
+from .. import _torch_private as private
 from .._random import as_generator, borrowed_global_state
 from .charts import Chart
 
@@ -16,7 +17,7 @@ _SEARCH_STEPS, _SEARCH_ERROR = 500, 1e-3
 
 def is_torch_orthogonal(owner: Any, leaf: str) -> bool:
     maps: Any = owner.parametrizations[leaf] if parametrize.is_parametrized(owner, leaf) else ()
-    return len(maps) == 1 and isinstance(maps[0], parametrizations._Orthogonal)
+    return len(maps) == 1 and isinstance(maps[0], private.Orthogonal)
 
 
 def assign_orthogonal(owner: Any, leaf: str, frame: Tensor) -> None:
@@ -58,7 +59,7 @@ def unknown_parametrizations(module: nn.Module) -> list[str]:
                 found.append(
                     f"{prefix}{leaf} ({', '.join(type(part).__name__.lstrip('_') for part in maps)})"
                 )
-        for hook in owner._forward_pre_hooks.values():
+        for hook in private.forward_pre_hooks(owner):
             if isinstance(hook, WeightNorm | SpectralNorm) and any(
                 p.requires_grad and name.startswith(hook.name)
                 for name, p in owner.named_parameters(recurse=False)

@@ -10,9 +10,8 @@ from typing import Any
 
 from torch import nn
 
+from .. import _torch_private as private
 from .manifolds import Grassmann, geoopt
-
-_REPLACING_METHODS = ("_apply", "_load_from_state_dict")
 
 
 def _is_frame(parameter: Any) -> bool:
@@ -33,12 +32,12 @@ class _KeepingFrames:
             raise RuntimeError(
                 "This module is a shallow copy of one that no longer exists; use copy.deepcopy."
             )
-        manifolds = {name: p.manifold for name, p in module._parameters.items() if _is_frame(p)}
+        manifolds = {name: p.manifold for name, p in private.own_parameters(module).items() if _is_frame(p)}
         try:
             return getattr(type(module), self.method)(module, *args, **options)
         finally:
             for name, manifold in manifolds.items():
-                parameter = module._parameters[name]
+                parameter = private.own_parameters(module)[name]
                 if type(parameter) is nn.Parameter:
                     # In place, since after a swap optimisers still hold this very object.
                     parameter.__class__ = geoopt.ManifoldParameter
@@ -47,8 +46,8 @@ class _KeepingFrames:
 
 def keep_frames(module: nn.Module, *registered: Any) -> None:
     """Also torch's hook for `(module, name, parameter)` as a parameter is registered."""
-    if any(map(_is_frame, registered[1:] or module._parameters.values())):
-        vars(module).update({method: _KeepingFrames(module, method) for method in _REPLACING_METHODS})
+    if any(map(_is_frame, registered[1:] or private.own_parameters(module).values())):
+        vars(module).update({method: _KeepingFrames(module, method) for method in private.REPLACING_METHODS})
 
 
 nn.modules.module.register_module_parameter_registration_hook(keep_frames)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from .. import _torch_private as private
 from .. import geometry
 from .._checks import has_values, require_frame_shape, require_real
 from ..geometry.frames import orthonormality_error
@@ -154,7 +155,7 @@ def watch_manifold(parameter: Tensor, name: str) -> None:
     """`require_on_manifold` for forward passes: once per update, and sparingly where it would synchronise."""
     if torch.compiler.is_compiling() or not isinstance(parameter, geoopt.ManifoldParameter):
         return
-    version, checked = parameter._version, parameter.__dict__.get("_checked_version")
+    version, checked = private.version(parameter), parameter.__dict__.get("_checked_version")
     sparing = parameter.device.type != "cpu" and version > 10
     if checked is None or not 0 <= version - checked < (_ACCELERATOR_CHECK_PERIOD if sparing else 1):
         require_on_manifold(parameter, name)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch.optim import Optimizer
 
+from .. import _torch_private as private
 from ..geometry import polar
 from .manifolds import geoopt, manifold_kind
 
@@ -76,7 +77,7 @@ def keep_on_manifold(optimizer: Opt) -> Opt:
     """
     if not isinstance(optimizer, Optimizer):
         raise TypeError(f"optimizer must be a torch.optim.Optimizer instance, but got {optimizer!r}.")
-    hooked = _after_step in optimizer._optimizer_step_post_hooks.values()
+    hooked = _after_step in private.step_post_hooks(optimizer)
     if not hooked and not isinstance(optimizer, geoopt.optim.mixin.OptimMixin):
         optimizer.register_step_pre_hook(_before_step)
         optimizer.register_step_post_hook(_after_step)

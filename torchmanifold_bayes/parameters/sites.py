@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from .. import _torch_private as private
 from .bounds import Bounds, narrowed
 from .charts import Chart
 from .constrain import chart_of, locate, stored_tensor
@@ -92,7 +93,7 @@ class Shadow:
         names |= {id(buffer): name for name, buffer in self.module.named_buffers()}
         self._slots: dict[str, list[tuple[dict[str, Any], str]]] = {name: [] for name in names.values()}
         for owner in list(self.module.modules()):
-            for store in (owner._parameters, owner._buffers):
+            for store in (private.own_parameters(owner), private.own_buffers(owner)):
                 for leaf, tensor in store.items():
                     if tensor is not None:
                         self._slots[names[id(tensor)]].append((store, leaf))
@@ -105,7 +106,7 @@ class Shadow:
             if chart_of(owner, leaf) is not None or (
                 is_torch_orthogonal(owner, leaf) and ".original" not in names[id(stored_tensor(owner, leaf))]
             ):
-                self._slots[names[id(stored_tensor(owner, leaf))]] = [(owner._parameters, leaf)]
+                self._slots[names[id(stored_tensor(owner, leaf))]] = [(private.own_parameters(owner), leaf)]
                 parametrize.remove_parametrizations(owner, leaf, leave_parametrized=False)
 
     def __contains__(self, name: str) -> bool:
@@ -137,6 +138,4 @@ class Shadow:
     def looped(self, function: Callable[[Any], Any], values: Values) -> Any:
         rows = zip(*(value.unbind(0) for value in values.values()), strict=True)
         results = [self.call(function, dict(zip(values, row, strict=True))) for row in rows]
-        return torch.utils._pytree.tree_map(
-            lambda *parts: torch.stack([torch.as_tensor(p) for p in parts]), *results
-        )
+        return private.tree_map(lambda *parts: torch.stack([torch.as_tensor(p) for p in parts]), *results)

@@ -20,7 +20,7 @@ from .hooks import Values, density_hook
 from .invariance import Probe
 from .manifolds import Stiefel, manifold_kind, require_on_manifold
 from .row_checks import require_row_likelihood
-from .sites import Shadow, find_sites
+from .sites import Shadow, Site, find_sites
 from .start_checks import check_density
 
 LogProb = Callable[..., Tensor] | tuple[Callable[..., Tensor], Callable[..., Tensor]] | None
@@ -37,6 +37,10 @@ def device_of(module: nn.Module) -> torch.device:
 def _require_valid_start(module: nn.Module) -> None:
     for name, parameter in module.named_parameters():
         name = name.replace("parametrizations.", "").removesuffix(".original")
+        if parameter.is_meta:
+            raise ValueError(
+                f"{name} is on the meta device, and has no value. Load the module's state first."
+            )
         if parameter.requires_grad:
             require_real(name, parameter.dtype)
         if not parameter.isfinite().all():
@@ -103,7 +107,8 @@ class Target:
         self.for_mode, self.as_written, self._rows_checked = for_mode, as_written, False
         _require_valid_start(module)
         self.module: Any = copy_module(module)
-        data = self._tensors(data, fitting=initialize)
+        # A warm start keeps the names and classes that it has, but a module that has none learns them.
+        data = self._tensors(data, fitting=initialize or not getattr(self.module, "knows_labels", True))
         self.dtype = torch.float32
         for item in (*module.parameters(), *data):
             if isinstance(item, Tensor) and item.is_floating_point():
@@ -160,7 +165,9 @@ class Target:
                 )
             if site.trainable:
                 assign(self.module, name, value)
-        self.unknowns = [site for site in self.sites.values() if site.trainable and site.start.numel()]
+        self.unknowns: list[Site] = [
+            site for site in self.sites.values() if site.trainable and site.start.numel()
+        ]
         if not self.unknowns:
             raise ValueError("Every parameter has requires_grad=False, so there is nothing to infer.")
         self.shadow = Shadow(self.module, raw)

@@ -31,7 +31,7 @@ def scree(posterior: Posterior, name: str = "scales", *, level: float = 0.9, ax:
     """
     ax = axes_for(ax)
     lower, middle, upper = _spread(posterior[name], level)
-    places = np.arange(1, len(middle) + 1)
+    places = np.arange(len(middle))
     ax.errorbar(
         places, middle, [middle - lower, upper - middle], fmt="o-", capsize=3, label=f"{level:.0%} interval"
     )
@@ -75,7 +75,7 @@ def loadings(
     for place, j in enumerate(chosen):
         shift = 0.6 * (place - (len(chosen) - 1) / 2) / len(chosen)
         errors = [middle[:, j] - lower[:, j], upper[:, j] - middle[:, j]]
-        label = f"component {j + 1}" + " (in a subspace)" * (j in turned)
+        label = f"component {j}" + " (in a subspace)" * (j in turned)
         ax.errorbar(middle[:, j], rows + shift, xerr=errors, fmt="o", markersize=3, label=label)
     ax.axvline(0, color="0.6", linewidth=0.8)
     if len(rows) <= 50:
@@ -135,7 +135,7 @@ def biplot(
         ax.plot([0, x], [0, y], color="0.25", linewidth=0.8)
         _ellipse(ax, tips[:, feature], level, color="0.25", fill=False, linewidth=0.5, alpha=0.6)
         ax.text(x, y, names[feature], fontsize="small", ha="center", va="bottom" if y > 0 else "top")
-    ax.set(xlabel=f"component {pair[0] + 1}", ylabel=f"component {pair[1] + 1}")
+    ax.set(xlabel=f"component {pair[0]}", ylabel=f"component {pair[1]}")
     ax.margins(0.1)
     if labels is not None:
         ax.legend(frameon=False, fontsize="small")

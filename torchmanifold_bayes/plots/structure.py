@@ -35,9 +35,7 @@ def kle_bands(
         (lower, upper), mean = array(central_interval(draws.flatten(0, 1), level)), array(draws.mean((0, 1)))
         for j in range(mean.shape[1]):
             ax.fill_between(grid, lower[:, j], upper[:, j], alpha=0.25, color=f"C{j}", linewidth=0)
-            ax.plot(
-                grid, mean[:, j], color=f"C{j}", label=f"mode {j + 1}" + " (in a subspace)" * (j in turned)
-            )
+            ax.plot(grid, mean[:, j], color=f"C{j}", label=f"mode {j}" + " (in a subspace)" * (j in turned))
     else:
         paths = KarhunenLoeve.paths(posterior, seed=seed)
         ax.fill_between(
@@ -59,7 +57,7 @@ def dimension_probabilities(posterior: Posterior, *, ax: Axes | None = None) -> 
     """
     ax, chances = axes_for(ax), array(SubspaceMixture.dimension_probabilities(posterior))
     names = posterior.info.get("coordinates", {}).get("group") or [
-        f"component {k + 1}" for k in range(len(chances))
+        f"component {k}" for k in range(len(chances))
     ]
     places, width = np.arange(chances.shape[1]), 0.8 / len(chances)
     for k, (row, name) in enumerate(zip(chances, plain(names), strict=True)):
@@ -76,7 +74,7 @@ def state_timeline(probabilities: Tensor, *, times: Any = None, ax: Axes | None 
     """
     ax, chances = axes_for(ax), array(probabilities)
     times = np.arange(len(chances)) if times is None else np.asarray(times)
-    ax.stackplot(times, chances.T, step="mid", labels=[f"state {k + 1}" for k in range(chances.shape[1])])
+    ax.stackplot(times, chances.T, step="mid", labels=[f"state {k}" for k in range(chances.shape[1])])
     ax.set(xlabel="time", ylabel="probability", ylim=(0, 1), xlim=(times[0], times[-1]))
     ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
@@ -116,7 +114,7 @@ def topic_words(
         xlabel="share",
         ylabel="topic",
         yticks=range(len(order)),
-        yticklabels=order + 1,
+        yticklabels=order,
         ylim=(len(order) - 0.5, -0.5),
     )
     return ax

@@ -48,7 +48,7 @@ def sphere(draws: Tensor, *, count: int = 2000, ax: Axes | None = None) -> Axes:
     grid = (np.cos(longitude) * np.sin(latitude), np.sin(longitude) * np.sin(latitude), np.cos(latitude))
     space.plot_wireframe(*grid, color="0.8", linewidth=0.4)
     for j, column in enumerate(points[:: -(-len(points) // count)].T):
-        space.scatter(*column, s=3, alpha=0.4, label=f"column {j + 1}")
+        space.scatter(*column, s=3, alpha=0.4, label=f"column {j}")
     space.set(xticks=[-1, 0, 1], yticks=[-1, 0, 1], zticks=[-1, 0, 1], box_aspect=(1, 1, 1))
     space.legend(frameon=False, markerscale=3, fontsize="small")
     return space

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map
 
 from .._checks import require_count, require_fraction
 from .._random import Seed, as_generator, borrowed_global_state
+from .._torch_private import tree_leaves, tree_map
 from ..parameters.copies import copy_module, with_precision
 from ..parameters.data import as_tensors, move
 from ..parameters.hooks import Values
@@ -21,7 +21,7 @@ from .diagnostics import Diagnosis, diagnose
 from .mixing import mixing_notes
 from .storage import read_tree, write_tree
 from .subspace import SubspaceSummary, summarize_subspace
-from .summary import Summary, central_interval, summarize
+from .summary import Summary, central_interval, printable, summarize
 
 _CHUNK_NUMBERS = 2**19
 _MOST_NOTES = 4
@@ -70,7 +70,7 @@ class Posterior(Mapping[str, Tensor]):
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name}{tuple(value.shape[2:])}" for name, value in self.items())
-        return f"Posterior({self.chains} chains × {self.draws} draws: {shapes})"
+        return printable(f"Posterior({self.chains} chains × {self.draws} draws: {shapes})")
 
     def mean(self, name: str) -> Tensor:
         """The posterior mean of a parameter."""
@@ -104,7 +104,7 @@ class Posterior(Mapping[str, Tensor]):
         ]
         if "pareto_k" in self.info:
             notes = [
-                f"Independent draws from a variational approximation, with Pareto k̂ = {self.info['pareto_k']:.2f}."
+                f"Independent draws from a variational approximation, with Pareto k = {self.info['pareto_k']:.2f}."
             ]
         if restarts := self.info.get("restarts"):
             notes.append(

@@ -2,6 +2,7 @@
 
 import html
 import itertools
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,12 @@ def quantiles(draws: Tensor, levels: Sequence[float]) -> Tensor:
     return torch.stack(
         [torch.lerp(ordered[int(p)], ordered[min(int(p) + 1, len(draws) - 1)], p - int(p)) for p in places]
     )
+
+
+def printable(text: str) -> str:
+    """What the console cannot encode, such as a Greek column name under cp1252, is escaped."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def central_interval(draws: Tensor, level: float) -> Tensor:
@@ -45,10 +52,10 @@ class Summary:
         return [["", *self.columns], *map(list, zip(self.labels, *body, strict=True))]
 
     def __repr__(self) -> str:
-        cells = self._cells()
+        cells = [[printable(cell) for cell in row] for row in self._cells()]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
-        return "\n".join(lines + self.notes)
+        return printable("\n".join(lines + self.notes))
 
     def _repr_html_(self) -> str:
         rows = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._cells())

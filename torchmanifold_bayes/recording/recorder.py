@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from .. import _torch_private as private
 
 aten = torch.ops.aten
 
@@ -75,7 +76,7 @@ def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
 
 def storage_of(tensor: Tensor) -> int:
     """A key for the tensor's memory; zero if it has none of the usual kind."""
-    plain = tensor.layout == torch.strided and not tensor._is_zerotensor()
+    plain = tensor.layout == torch.strided and not private.is_zero_without_memory(tensor)
     return tensor.untyped_storage().data_ptr() if plain else 0
 
 
@@ -104,7 +105,7 @@ class Recording:
     @property
     def is_stale(self) -> bool:
         """Whether a tensor that was taken for a constant has since been changed in place."""
-        return any(tensor._version != version for tensor, version in self.constants)
+        return any(private.version(tensor) != version for tensor, version in self.constants)
 
     @property
     def resolution(self) -> float:
@@ -114,15 +115,17 @@ class Recording:
 
 
 def _written_by(op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
-    if not op._schema.is_mutable:
+    if not private.schema(op).is_mutable:
         return []
-    given = dict(zip((argument.name for argument in op._schema.arguments), args, strict=False)) | kwargs
+    given = (
+        dict(zip((argument.name for argument in private.schema(op).arguments), args, strict=False)) | kwargs
+    )
     return tensors_in(
-        [given.get(a.name) for a in op._schema.arguments if a.alias_info and a.alias_info.is_write]
+        [given.get(a.name) for a in private.schema(op).arguments if a.alias_info and a.alias_info.is_write]
     )
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder(private.DispatchMode):
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self.live = {storage_of(tensor) for tensor in inputs} - {0}
@@ -134,11 +137,6 @@ class _Recorder(TorchDispatchMode):
         self.steps: list[Step] = []
         self.bytes = 0
         self.refusal: str | None = None
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        # Shielding this mode from torch.compile would import it, which takes seconds.
-        return False
 
     def refuse(self, reason: str) -> None:
         """The function runs on to its end, since an exception could be caught by its own code."""
@@ -180,7 +178,7 @@ class _Recorder(TorchDispatchMode):
             if not (
                 storage_of(tensor) in self.fresh or storage_of(tensor) in self.live or tensor.is_inference()
             ):
-                self.constants.setdefault(id(tensor), (tensor, tensor._version))
+                self.constants.setdefault(id(tensor), (tensor, private.version(tensor)))
         reshapes = torch.Tag.inplace_view in op.tags
         written = [] if reshapes else [t for t in _written_by(op, args, kwargs) if t.numel()]
         changed = {storage_of(tensor) for tensor in written}
@@ -236,7 +234,7 @@ def is_recorded(tensor: Tensor) -> bool:
     recorder = _active.get()
     if recorder is None:
         return False
-    return torch._C._functorch.is_functorch_wrapped_tensor(tensor) or storage_of(tensor) in recorder.live
+    return private.is_wrapped(tensor) or storage_of(tensor) in recorder.live
 
 
 def record(

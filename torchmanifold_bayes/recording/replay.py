@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _torch_private as private
 from .recorder import Recording, Step, Unrecordable, is_recording, record, tensors_in
 
-_DIRECT_BINDINGS = (torch._C._VariableFunctions, torch._C._nn, torch._C._linalg, torch._C._special)  # type: ignore[attr-defined]
-"""Calls through these cost a third of those through `torch.ops`."""
 _ROUNDINGS, _LEAST_TOLERANCE = 1e4, 1e-9
 """Sums in another order differ by some roundings; a wrong replay differs by far more."""
 _CHECKED_CALLS = 2
@@ -44,7 +43,7 @@ def _direct_calls(step: Step) -> Iterator[Callable[[], Any]]:
     elif step.made and not step.written:
         out = step.made[0] if len(step.made) == 1 else tuple(step.made)
         for function in (
-            getattr(space, step.name) for space in _DIRECT_BINDINGS if hasattr(space, step.name)
+            getattr(space, step.name) for space in private.DIRECT_BINDINGS if hasattr(space, step.name)
         ):
             yield functools.partial(function, *step.args, **step.kwargs, out=out)
 

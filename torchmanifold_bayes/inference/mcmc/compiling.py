@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ... import _torch_private as private
 from ..._checks import InferenceWarning
 from .integrator import Hamiltonian
 
@@ -23,7 +24,7 @@ def compiled_or_eager(function: Callable[..., Any]) -> Callable[..., Any]:
         nonlocal current
         try:
             return current(*args)
-        except torch._dynamo.exc.TorchDynamoException as error:
+        except private.compilation_error() as error:
             warn_uncompiled(f"torch.compile failed ({str(error).strip().splitlines()[0][:120]})")
             current = function
             return function(*args)

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
+from ..._torch_private import tree_flatten, tree_leaves, tree_map, tree_unflatten
 from ...native import opcodes
 from ...native.assembler import Assembler, Routine, Value
 from ...native.lowering import lower

@@ -12,11 +12,11 @@ from ... import native
 from ..._checks import InferenceWarning
 from ...parameters.hooks import Values
 from ...posterior.symmetries import Symmetry
+from ..progress import Progress
 from ..results import needed_for
 from .base import Context, Sampler, Stateful, Stats, restore, snapshot
 from .checkpoint import Checkpoint
 from .draws import DrawStore, bytes_per_draw, select
-from .progress import Progress
 
 STAT = "stat:"
 _EARLY_AUDIT = 3

@@ -16,6 +16,7 @@ from ...parameters.target import LogProb, Target, device_of
 from ...posterior import Posterior
 from ..batches import split_loader
 from ..distributed import Pool, RankPool
+from ..progress import Progress
 from ..results import make_posterior
 from ..symmetry_checks import checked_symmetries
 from .base import Context, Kernel
@@ -23,7 +24,6 @@ from .checkpoint import Checkpoint, fingerprint, remembered_settings
 from .compiling import warn_uncompiled
 from .defaults import choose_kernel, make_density
 from .draws import select
-from .progress import Progress
 from .run import Run
 from .sghmc import SGHMC
 from .stopping import Plan

@@ -12,6 +12,9 @@ from ...parameters.bounds import Bounds, own_range
 from ...parameters.constrain import chart_of, stored_tensor
 from ...parameters.frame_charts import FrameChart
 
+_SIMPLEX = type(constraints.simplex)
+"""A copy of a module has its own instance of the constraint."""
+
 
 def _support(prior: D.Distribution) -> Any:
     try:
@@ -75,7 +78,7 @@ def require_shape(name: str, prior: D.Distribution, shape: torch.Size) -> None:
 
 
 def _require_support(name: str, prior: D.Distribution, is_simplex: bool, is_frame: bool) -> None:
-    is_at_home = (is_simplex and _support(prior) is constraints.simplex) or (
+    is_at_home = (is_simplex and isinstance(_support(prior), _SIMPLEX)) or (
         is_frame and isinstance(prior, ManifoldDistribution) and len(prior.event_shape) == 2
     )
     if not is_at_home and interval_of(prior) is None:
@@ -105,6 +108,6 @@ def checked_bounds(module: nn.Module, name: str, prior: D.Distribution) -> Bound
     if stored.numel():
         require_shape(name, prior, getattr(module, name).shape)
     is_frame = isinstance(chart, FrameChart) or hasattr(stored, "manifold")
-    _require_support(name, prior, getattr(chart, "constraint", None) is constraints.simplex, is_frame)
+    _require_support(name, prior, isinstance(getattr(chart, "constraint", None), _SIMPLEX), is_frame)
     ends, own = interval_of(prior), (-1.0, 1.0) if is_frame else own_range(chart) or (0.0, 1.0)
     return ends if ends and bool((ends[0] > own[0]).any() or (ends[1] < own[1]).any()) else None

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
+from ... import _torch_private as private
 from ...parameters.hooks import per_chain_sum
 
 
@@ -18,9 +19,8 @@ def placed_like(item: Any, like: Tensor) -> Any:
         return [placed_like(part, like) for part in item]
     if isinstance(item, D.Distribution | D.Transform):
         item = copy.copy(item)
-        vars(item).update(
-            {key: placed_like(value, like) for key, value in vars(item).items()}, _validate_args=False
-        )
+        vars(item).update({key: placed_like(value, like) for key, value in vars(item).items()})
+        private.stop_validating(item)
     return item
 
 

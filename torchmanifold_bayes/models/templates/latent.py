@@ -132,11 +132,9 @@ class LatentModel(Model):
             log_weights.softmax(0).unsqueeze(-1) * self.layout.each("mean", linear.eta(scores, cells))
         ).sum(0)
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        state, prefix = args[:2]
+    def resize_for(self, state: dict[str, Tensor], prefix: str) -> None:
         if prefix + "scores" in state:
             self.scores.data = self.scores.new_zeros(len(state[prefix + "scores"]), self.rank)
-        super()._load_from_state_dict(*args, **kwargs)
 
     def _simulate(self, rows: int, offset: Any, generator: Generator | None) -> Tensor:
         linear = self._single()

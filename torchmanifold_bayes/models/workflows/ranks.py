@@ -57,7 +57,7 @@ def choose_rank(
     chosen = min(rank for rank in ranks if elpd[rank] >= elpd[best] - error[rank])
     if tails[chosen] > 0.7:
         message = (
-            f"Some rows sway leave-one-out too much (Pareto k̂ {tails[chosen]:.2f}); check on held-out rows."
+            f"Some rows sway leave-one-out too much (Pareto k {tails[chosen]:.2f}); check on held-out rows."
         )
         warnings.warn(message, InferenceWarning, stacklevel=2)
     return RankChoice(chosen, elpd, error, tails, posteriors[chosen])

@@ -1,0 +1,127 @@
+"""One line for each model, sweep, kernel and distribution.
+
+A likelihood tempered by 10% shows as 0.08 √(replicates × well-determined parameters) standard errors, so that product
+is about 10,000. The Conway walk and ordered modes beyond the first are missing because they follow no posterior.
+"""
+
+import os
+from unittest import mock
+
+import torch
+from torch import distributions as D
+
+from tests.calibration.harness import one_by_one, together
+from tests.calibration.small_models import Directions, Planes, conjugate, minibatched
+from tests.support import with_holes
+from torchmanifold_bayes import distributions as T
+from torchmanifold_bayes import models as M
+from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Metropolis
+from torchmanifold_bayes.models import factor
+from torchmanifold_bayes.models.sweeps import topic_masses
+
+NORMAL, NOISE, SCALES = D.Normal(0.0, 1.0), D.LogNormal(0.0, 0.3), D.LogNormal(1.0, 0.3)
+TAME = {"mean": NORMAL, "noise": NOISE, "scales": SCALES}
+VIEWS = {"mean": NORMAL, "noise": NOISE, "scales_0": SCALES, "scales_1": SCALES}
+LATENT = {"mean": NORMAL, "scales": D.LogNormal(1.3, 0.2)}
+EDGES = {"intercept": D.Normal(0.0, 0.3), "eigenvalues": D.Normal(0.0, 4.0)}
+STRONG = {"scales": D.LogNormal(2.3, 0.3)}
+SWEPT = {"scales": D.HalfNormal(8.0), "noise": D.HalfNormal(1.0)}
+SHORT = {"kernel": GeodesicHMC(max_steps=8), "warmup": 30}
+
+
+def ppca(columns, rank, rows, replicates, priors=SWEPT, **options):
+    """A flat prior on the mean is calibrated for any true mean; only the mean's own size is not."""
+    model, source = (M.PPCA(columns, rank, priors=priors | {"mean": mean}) for mean in (None, NORMAL))
+    return one_by_one(model, rows, replicates=replicates, source=source, skipped=["mean"], **options)
+
+
+def wide(model, *size, **options):
+    """A whole run of HMC for each replicate is costly, so they are few, and have many parameters."""
+    return one_by_one(model, *size, replicates=65, **SHORT, **options)
+
+
+def one_eigenvalue(mean, sd):
+    return EDGES | {"eigenvalues": D.Normal(mean, sd)}
+
+
+def field(rank, replicates, **options):
+    """The model has no law for the coefficients. Beside a noise of 0.03, standard normal ones are as good as flat."""
+    model = M.KarhunenLoeve(40, rank, noise_prior=(20.0, 0.02), **options)
+    return one_by_one(
+        model, 12, replicates=replicates, simulation={"residual": True}, initialize=False, warmup=3
+    )
+
+
+def subspaces():
+    model = M.SubspaceMixture(24, 2, max_dimension=2, priors={"mean": NORMAL, "noise": D.Gamma(3.0, 2.0)})
+    return one_by_one(model, 40, replicates=130, skipped=["scales", "loadings"], initialize=False, warmup=8)
+
+
+def topics():
+    priors = {"concentration": D.LogNormal(5.0, 0.3), "alpha": D.Gamma(4.0, 4.0)}
+    model = M.SphericalTopicModel(50, 3, weighting="none", priors=priors)
+    return one_by_one(model, 20, replicates=80, initialize=False, warmup=60)
+
+
+def under(patch, entry):
+    with patch:
+        return entry()
+
+
+def uneven(entry):
+    return under(mock.patch.object(factor, "_UNEVEN_UNITS", 1.0), entry)
+
+
+def in_torch(entry):
+    return under(mock.patch.dict(os.environ, TMB_NATIVE="0"), entry)
+
+
+# fmt: off
+QUICK = {
+    "von Mises-Fisher": lambda: conjugate(lambda _, __, f: T.VonMisesFisher(f[..., 0], f[..., 0].norm(dim=-1)), 1, 4.0),
+    "Bingham": lambda: conjugate(lambda s, w, _: T.Bingham(s * w), 1, spikes=[4.0]),
+    "Bingham chain": lambda: conjugate(lambda s, w, _: T.Bingham(s * w), 1, spikes=[4.0], chained=True),
+    "matrix Langevin": lambda: conjugate(lambda _, __, f: T.MatrixLangevin(f), 2, 4.0),
+    "matrix Langevin chain": lambda: conjugate(lambda _, __, f: T.MatrixLangevin(f), 2, 4.0, chained=True),
+    "matrix Bingham": lambda: conjugate(lambda s, w, _: T.MatrixBingham(s, w), 2, spikes=[6.0, 2.0], chained=True),
+    "Bingham-von Mises-Fisher": lambda: conjugate(T.MatrixBinghamVonMisesFisher, 2, 3.0, [6.0, 2.0], chained=True),
+    "PPCA": lambda: together(M.PPCA(5, 2, priors=TAME), 12),
+    "PPCA sweep": lambda: ppca(30, 4, 60, 80),
+}
+LONG = {
+    "von Mises-Fisher density": lambda: together(Directions(), 10, replicates=1500),
+    "angular Gaussian density": lambda: together(Planes(), 12, replicates=2000),
+    "NUTS": lambda: together(M.PPCA(5, 2, priors=TAME), 12, kernel=NUTS(max_depth=3)),
+    "exact flow": lambda: together(M.PPCA(5, 2, priors=TAME), 12, kernel=GeodesicHMC("exact", max_steps=8)),
+    "embedded flow": lambda: together(M.PPCA(5, 2, priors=TAME), 12, kernel=GeodesicHMC("embedded", max_steps=10)),
+    "Metropolis": lambda: together(M.PPCA(5, 2, priors=TAME), 12, kernel=Metropolis(), draws=300),
+    "SGHMC": minibatched,
+    "bounded priors": lambda: together(M.PPCA(5, 2, priors=TAME | {"scales": D.Uniform(2.0, 5.0)}), 12),
+    "factor analysis": lambda: together(M.FactorAnalysis(5, 1, priors=TAME), 15),
+    "Grassmann factor analysis": lambda: together(M.GrassmannFactorAnalysis(5, 2, priors={"mean": NORMAL}), 15),
+    "horseshoe": lambda: together(M.SparsePCA(6, 1, priors=TAME | {"global_scale": D.LogNormal(-2.0, 0.3)}), 15),
+    "MACG hierarchy": lambda: together(M.HierarchicalPPCA(4, 1, 2, priors=TAME), 8),
+    "angle hierarchy": lambda: together(M.HierarchicalPPCA(4, 1, 2, prior="angles", angles=[(0, 1)], priors=TAME), 8),
+    "CCA": lambda: together(M.CCA([3, 3], 1, [1, 0], priors=VIEWS | {"private_scales_0": SCALES}), 15),
+    "grouped CCA": lambda: together(M.CCA([3, 2], 1, n_groups=2, priors=VIEWS), 8, replicates=700),
+    "logit network": lambda: together(M.NetworkEigenmodel(14, 1, "logit", priors=one_eigenvalue(20.0, 2.0))),
+    "Poisson network": lambda: together(M.NetworkEigenmodel(10, 2, "poisson", priors=EDGES)),
+    "hidden Markov": lambda: together(M.SubspaceHMM(4, 1, 2, priors=TAME), 16),
+    "network hidden Markov": lambda: together(M.SubspaceHMM(6, 1, 2, "network", priors=EDGES), 8),
+    "mixture": lambda: together(M.MixturePPCA(4, 1, 2, priors=TAME), 16),
+    "wide PPCA sweep": lambda: ppca(60, 2, 12, 90),
+    "PPCA closed form": lambda: ppca(40, 3, 60, 70, SWEPT | {"noise": NOISE}, **SHORT),
+    "wide PPCA closed form": lambda: ppca(70, 2, 12, 70, SWEPT | {"noise": NOISE}, **SHORT),
+    "rows with gaps": lambda: wide(M.PPCA(70, 2, priors=TAME | STRONG), 30, edit=with_holes),
+    "standardised factors": lambda: uneven(lambda: wide(M.FactorAnalysis(70, 1, priors=TAME | STRONG), 40)),
+    "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),
+    "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
+    "supervised counts": lambda: wide(M.SupervisedPCA(100, 1, "poisson", priors=LATENT | {"intercept": NORMAL}), 40),
+    "Karhunen-Loeve sweep": lambda: field(3, 100),
+    "Karhunen-Loeve in torch": lambda: in_torch(lambda: field(3, 100)),
+    "known modes": lambda: field(4, 100, known=torch.ones(40, 1)),
+    "first ordered mode": lambda: field(1, 260, ordered=True),
+    "birth and death": subspaces,
+    "topics": lambda: under(mock.patch.object(topic_masses, "_IDLE_ALPHA", 1.0), topics),
+}
+# fmt: on

@@ -1,0 +1,102 @@
+"""Every use of torch's private interface, so that a new release of torch needs one file checked."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.nn.utils import parametrizations
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
+
+__all__ = ["tree_flatten", "tree_leaves", "tree_map", "tree_unflatten"]
+
+DIRECT_BINDINGS = (torch._C._VariableFunctions, torch._C._nn, torch._C._linalg, torch._C._special)  # type: ignore[attr-defined]
+"""Calls through these cost a third of those through `torch.ops`."""
+Orthogonal = parametrizations._Orthogonal
+REPLACING_METHODS = ("_apply", "_load_from_state_dict")
+"""The methods of a module that may replace its parameters."""
+RECURRENT_WEIGHTS, RECURRENT_NAMES = "_flat_weights", "_flat_weights_names"
+"""Where a recurrent layer caches its computed weights."""
+
+
+class DispatchMode(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # Shielding a mode from torch.compile would import it, which takes seconds.
+        return False
+
+
+class ResizingModule(nn.Module):
+    """A module with tensors whose shapes follow its data."""
+
+    def resize_for(self, state: dict[str, Tensor], prefix: str) -> None:
+        """Called before a `state_dict` is loaded."""
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self.resize_for(*args[:2])
+        super()._load_from_state_dict(*args, **kwargs)
+
+
+def is_wrapped(tensor: Tensor) -> bool:
+    """By vmap, or another of torch.func's transforms."""
+    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def is_fake(tensor: Tensor) -> bool:
+    return isinstance(tensor, torch._subclasses.FakeTensor)
+
+
+def is_zero_without_memory(tensor: Tensor) -> bool:
+    return tensor._is_zerotensor()
+
+
+def version(tensor: Tensor) -> int:
+    """How often the tensor has been changed in place."""
+    return tensor._version
+
+
+def schema(op: Any) -> Any:
+    return op._schema
+
+
+def standard_gamma(shape: Tensor, generator: Generator | None) -> Tensor:
+    return torch._standard_gamma(shape, generator=generator)
+
+
+def compilation_error() -> type[Exception]:
+    return torch._dynamo.exc.TorchDynamoException
+
+
+def own_parameters(module: nn.Module) -> dict[str, Any]:
+    """The module's own store, in which any tensor may be put."""
+    return module._parameters
+
+
+def own_buffers(module: nn.Module) -> dict[str, Any]:
+    return module._buffers
+
+
+def own_children(module: nn.Module) -> dict[str, Any]:
+    """Unlike `named_children`, with a child that is used twice listed twice."""
+    return module._modules
+
+
+def forward_pre_hooks(module: nn.Module) -> list[Any]:
+    return list(module._forward_pre_hooks.values())
+
+
+def step_post_hooks(optimizer: torch.optim.Optimizer) -> list[Any]:
+    return list(optimizer._optimizer_step_post_hooks.values())
+
+
+def convert_tensors(module: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    return module._apply(convert)
+
+
+def validates(distribution: Any) -> bool:
+    return getattr(distribution, "_validate_args", False)
+
+
+def stop_validating(distribution: Any) -> None:
+    distribution._validate_args = False
