@@ -1,6 +1,7 @@
 """Targets with independent answers, and comparisons in Monte Carlo standard errors."""
 
 import functools
+import inspect
 
 import torch
 
@@ -12,6 +13,8 @@ DOUBLE = {"dtype": torch.float64}
 QUIET = {"seed": 0, "progress": False}
 BRIEF = {"chains": 2, "warmup": 10, "draws": 10, **QUIET}
 LIMIT = 4.5
+VALIDATES_UNSEEN = "_is_all_true" in inspect.getsource(torch.distributions.Distribution)
+"""Older torch checks a distribution's arguments by a branch in Python, which no recording can follow."""
 
 
 def generator(seed=0):

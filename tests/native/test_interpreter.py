@@ -8,7 +8,7 @@ from torch.nn import functional as F
 import tests.inference.test_integrator as suite
 import torchmanifold_bayes as tmb
 from tests.models.zoo import example
-from tests.support import DOUBLE, generator
+from tests.support import DOUBLE, VALIDATES_UNSEEN, generator
 from tests.test_devices import BY_HMC, started
 from torchmanifold_bayes.inference.mcmc.compiled import CompiledHamiltonian, fastest
 from torchmanifold_bayes.inference.mcmc.integrator import Hamiltonian
@@ -83,7 +83,8 @@ FUNCTIONS = {
     "cholesky": lambda x: torch.cholesky_solve(x.T, torch.linalg.cholesky(spd(x))),
     "triangular": lambda x: torch.linalg.solve_triangular(spd(x), x, upper=True, left=False),
     "normal": lambda x: (
-        D.Normal(x[0], x[1].exp()).log_prob(DATA[:, :3]) + D.HalfCauchy(x[3].exp()).log_prob(x[2].abs())
+        D.Normal(x[0], x[1].exp(), VALIDATES_UNSEEN).log_prob(DATA[:, :3])
+        + D.HalfCauchy(x[3].exp(), VALIDATES_UNSEEN).log_prob(x[2].abs())
     ),
     "float32": lambda x: (x.float() * 2).double() + (x > 0).double(),
 }
@@ -134,7 +135,7 @@ def test_nan_and_infinity_behave_as_in_torch():
 @pytest.mark.parametrize(
     "check",
     [
-        lambda x: D.Normal(0.0, x).scale,
+        *[lambda x: D.Normal(0.0, x).scale] * VALIDATES_UNSEEN,
         lambda x: x + 0 * torch.linalg.cholesky_ex(x[None], check_errors=True)[0][0],
     ],
 )

@@ -45,6 +45,8 @@ def _plan_blocks(factors: Tensor) -> list[Tensor]:
 
 def scan(plan: list[Tensor], inputs: Tensor, reverse: bool = False) -> Tensor:
     """The carry that enters each row of `inputs` `(..., length, columns)`, starting from zero."""
+    if not inputs.numel():
+        return inputs  # Older torch cannot pad an empty tensor.
     if len(plan) == 2 and plan[0].shape[-1] == 1:
         products, reciprocals = plan
         if reverse:

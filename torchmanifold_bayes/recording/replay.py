@@ -135,6 +135,11 @@ class Replayed:
         except Unrecordable as reason:
             self.refuse(str(reason))
             return self.function(*inputs)
+        except RuntimeError as error:
+            # If the function runs by itself, the fault was the recording's.
+            results = self.function(*inputs)
+            self.refuse(str(error))
+            return results
         self.recordings[key], self.checks_left = recording, max(self.checks_left, 1)
         return [output.clone() for output in recording.outputs]
 
