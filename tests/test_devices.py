@@ -74,6 +74,8 @@ def test_the_watch_sees_a_sync(monkeypatch):
 @pytest.mark.parametrize("name", ZOO)
 def test_no_tensor_is_made_on_the_default_device(name, dtype, monkeypatch):
     """With meta as the default device, a tensor made without the data's device poisons or breaks the run."""
+    if name in ("probit", "poisson network") and torch.__version__ < "2.5":
+        pytest.skip("this torch's own Adam, which finds the start, counts its steps on the default device")
     monkeypatch.setenv("TMB_NATIVE", "0" if dtype == torch.float32 else "1")
     module, data = example(name)
     data = tree_map(lambda t: t.to(dtype) if t.is_floating_point() else t, data)

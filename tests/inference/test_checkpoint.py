@@ -141,14 +141,19 @@ def test_version_1_files_still_open(tmp_path):
     )
 
 
+def released_table(rows):
+    """A checkpoint knows its data to the last bit, which another build of torch would round differently."""
+    return torch.load(Path(__file__).parents[1] / "data" / "tables-v1.pt", weights_only=True)[rows]
+
+
 RELEASED = {
-    "default": lambda: ((tmb.models.PPCA(3, 1), spiked(20, 3, (4.0,))), {}),
-    "wide": lambda: ((tmb.models.PPCA(16, 2), spiked(6, 16)), {"chains": 4}),
+    "default": lambda: ((tmb.models.PPCA(3, 1), released_table(20)), {}),
+    "wide": lambda: ((tmb.models.PPCA(16, 2), released_table(6)), {"chains": 4}),
     "blocks-in-warm-up": lambda: (
         (Direction(), Direction.data()),
         {"kernel": tmb.kernels.Gibbs({"shift": tmb.kernels.Metropolis()}), "warmup": 60},
     ),
-    "kle": lambda: ((tmb.models.KarhunenLoeve(16, 2), spiked(6, 16)), {}),
+    "kle": lambda: ((tmb.models.KarhunenLoeve(16, 2), released_table(6)), {}),
 }
 """The calls that wrote tests/data/interrupted-v1, each stopped after three draws or in mid warm-up."""
 
@@ -175,7 +180,7 @@ def test_version_1_files_keep_the_coordinates_that_they_were_made_in(tmp_path):
     shutil.copytree(folder / "bounded-prior-v1", tmp_path / "run")
     earlier = read_tree(tmp_path / "run" / "draws-000000.npz", "draws")["noise"]
     model = tmb.models.PPCA(6, 2, priors={"noise": torch.distributions.Uniform(0.5, 2.0)})
-    resumed = tmb.sample(model, spiked(30), checkpoint=tmp_path / "run", **options)["noise"]
+    resumed = tmb.sample(model, released_table(30), checkpoint=tmp_path / "run", **options)["noise"]
     assert torch.equal(resumed[:, :10], earlier) and 0.5 < resumed.min() < resumed.max() < 2
     layer = torch.nn.utils.parametrizations.orthogonal(torch.nn.Linear(3, 2, False), orthogonal_map="cayley")
     saved = tmb.Posterior.load(folder / "orthogonal-posterior-v1.npz", layer)

@@ -1,5 +1,6 @@
 """Two gloo processes on loopback. This file is also the program that they run."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -41,6 +42,8 @@ def work(folder):
     train(mode, lambda m: m(rows), 200, 0.01)
     train(guide, lambda g: -g(rows, rows=200), 200, 0.02)
     results |= {"mode": mode.frame.data, "guide": guide.sample(2000, seed=0)["shift"]}
+    if torch.__version__ < "2.5":
+        importlib.import_module("torch._dynamo").config.optimize_ddp = False
     for via in ("qr", "geoopt", "givens", "polar"):
         for compiled in (False, True):
             layer, x = tmb.nn.OrthogonalLinear(6, 3, via=via), torch.randn(8, 6)

@@ -39,6 +39,16 @@ def test_a_users_model_gets_intake_priors_and_saving(tmp_path):
     assert M.sample_prior(Shift(2), X, seed=0)["mean"].min() > 0
 
 
+def test_a_likelihood_of_the_wrong_shape_is_named():
+    class Averaged(Shift):
+        def row_log_likelihood(self, values, X):
+            return super().row_log_likelihood(values, X).mean(1)
+
+    for route in (tmb.sample, tmb.fit_map, tmb.fit_vi):
+        with pytest.raises(ValueError, match=r"must return \(chain, rows\)"):
+            route(Averaged(6), spiked(), **QUIET)
+
+
 def test_a_subclass_with_the_first_releases_names():
     from torchmanifold_bayes.models.gaussian import GaussianModel
 

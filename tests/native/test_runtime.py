@@ -75,6 +75,9 @@ def test_an_interrupt_reaches_a_long_task():
             time.sleep(0.01)
 
     told = []
+    signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # A shell starts background jobs with it ignored.
     with pytest.raises(KeyboardInterrupt):
         native.in_threads(task, 5, 1e12)
     assert told == [0]

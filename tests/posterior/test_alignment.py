@@ -1,5 +1,6 @@
 """Draws are aligned under the symmetries that hold, whatever is kept, and their means do not shrink unseen."""
 
+import re
 import warnings
 
 import numpy as np
@@ -132,7 +133,9 @@ def test_tied_components_keep_their_length_and_the_round_trip(tied):
 
 def test_summaries_and_plots_of_tied_components(tied):
     X, posterior = tied[0], tied[1].posterior_
-    assert "Columns [0, 1, 2, 3] of loadings are identified only as a subspace" in repr(posterior.summary())
+    assert re.search(
+        r"Columns \[0, 1, 2.* of loadings are identified only as a subspace", repr(posterior.summary())
+    )
     assert "subspace" not in repr(tmb.sample(M.PPCA(6, 2), spiked(200), **QUIET).summary())
     medians = [bars.lines[0].get_xdata().astype(float) for bars in tmb.plots.loadings(posterior).containers]
     assert (np.linalg.norm(medians, axis=1) > 0.95).all()

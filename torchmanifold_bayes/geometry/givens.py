@@ -65,7 +65,8 @@ class _Rotations(torch.autograd.Function):
         table, frame = ctx.saved_tensors
         both = torch.stack([frame, grad], -1).flatten(-2)
         # Multiplying by this turns each pair (value, cotangent) into (cotangent, −value).
-        swap = torch.kron(identity(frame.shape[-1], frame), frame.new_tensor([[0.0, -1.0], [1.0, 0.0]]))
+        pair = identity(2, frame)
+        swap = torch.kron(identity(frame.shape[-1], frame), torch.stack([-pair[1], pair[0]]))
         slopes = []
         for c, s, plan in zip(*_sweeps(table), strict=True):
             carry = scan(list(plan), s * both)

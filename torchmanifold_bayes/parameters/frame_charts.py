@@ -41,7 +41,7 @@ class FrameChart(Chart):
         return chart.to(value.device, value.dtype)
 
     def arrange(self, frame: Tensor) -> Tensor:
-        return (frame.mT if self.wide else frame).reshape(*frame.shape[:-2], *self.shape).contiguous()
+        return (frame.mT if self.wide else frame).reshape(frame.shape[:-2] + self.shape).contiguous()
 
     def tall(self, value: Tensor) -> Tensor:
         matrix = value.reshape(*value.shape[: -len(self.shape)], self.shape[0], -1)

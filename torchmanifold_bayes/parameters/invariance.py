@@ -21,8 +21,6 @@ _REACHES = (0.3, 0.01, 0.0)
 _ROUNDINGS, _JITTERS = 32, 16
 """A change is rounding if it is within this many roundings of the value, or this many times the effect of one."""
 _NEGLIGIBLE = 1e-7
-_LARGEST_TABLE = 2**20
-"""Modules with their own `batched_density` have a costly plain one, which is tested on this many cells."""
 
 
 def _spread(site: Site) -> Tensor | float:
@@ -55,15 +53,7 @@ class Probe:
     """The density's terms at one generic point. They are kept apart, since a large one would hide a small one."""
 
     def __init__(self, target: "Target") -> None:
-        self.target, self.generator, self.data = target, as_generator(0, target.device), target.data
-        first = self.data[0] if self.data else None
-        is_costly = target.hook("batched_density") or target.hook("conditionals")
-        if is_costly and target.has_free_rows and isinstance(first, Tensor) and first.layout == torch.strided:
-            step = max(1, min(first.numel() // _LARGEST_TABLE, len(first) // 2))
-            self.data = tuple(
-                item[::step] if isinstance(item, Tensor) and item.shape[:1] == first.shape[:1] else item
-                for item in self.data
-            )
+        self.target, self.generator, self.data = target, as_generator(0, target.device), target.trial_data
         self.eps = torch.finfo(target.dtype).eps
         for reach in _REACHES:
             self.point = {site.name: self._near(site, reach) for site in target.unknowns}

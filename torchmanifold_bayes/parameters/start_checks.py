@@ -37,8 +37,8 @@ def _check_likelihood(target: "Target", value: Tensor) -> None:
 
 def check_density(target: "Target") -> bool:
     """Refuse a density that is random, not a scalar or not finite; return whether vmap can batch it."""
-    if target.hook("batched_density") or target.hook("conditionals"):
-        # These hooks exist because the plain density is costly; the kernel checks the start through them.
+    if target.has_costly_density:
+        # The kernel checks the start through the hooks.
         return True
     restless = [
         name

@@ -24,6 +24,7 @@ from .sites import Shadow, Site, find_sites
 from .start_checks import check_density
 
 LogProb = Callable[..., Tensor] | tuple[Callable[..., Tensor], Callable[..., Tensor]] | None
+_TRIAL_CELLS = 2**20
 
 
 def device_of(module: nn.Module) -> torch.device:
@@ -241,10 +242,29 @@ class Target:
     def is_sum_of_pair(self) -> bool:
         return self._whole is None
 
+    @property
+    def has_costly_density(self) -> bool:
+        """The hooks that restate a density exist because the plain one is slow."""
+        return bool(self.hook("batched_density") or self.hook("conditionals"))
+
+    @property
+    def trial_data(self) -> tuple[Any, ...]:
+        """What checks run on: of a large table and a costly density, evenly spaced rows."""
+        first = self.data[0] if self.data else None
+        is_table = (
+            isinstance(first, Tensor) and first.layout == torch.strided and first.numel() > _TRIAL_CELLS
+        )
+        if first is None or not (is_table and self.has_costly_density and self.has_free_rows):
+            return self.data
+        step = max(1, min(first.numel() // _TRIAL_CELLS, len(first) // 2))
+        return tuple(
+            x[::step] if isinstance(x, Tensor) and x.shape[:1] == first.shape[:1] else x for x in self.data
+        )
+
     @torch.no_grad()
     def check_rows(self) -> None:
         if not self._rows_checked:
-            require_row_likelihood(functools.partial(self.pair[1], self.shadow.module), self.data)
+            require_row_likelihood(functools.partial(self.pair[1], self.shadow.module), self.trial_data)
             self._rows_checked = True
 
     def require_pair(self, purpose: str) -> None:
@@ -253,8 +273,7 @@ class Target:
                 f"{purpose} needs log_prior() and a per-row log_likelihood(*data), and no parameter per row. "
                 "Give the module both, or pass log_prob=(prior_fn, likelihood_fn)."
             )
-        if not (self.hook("batched_density") or self.hook("conditionals")):
-            self.check_rows()
+        self.check_rows()
 
     def evaluate(self, module: nn.Module, data: tuple[Any, ...], rows: int | None = None) -> Tensor:
         """The log density of one module. With `rows`, the data are a minibatch of a table of that many."""

@@ -14,5 +14,9 @@ class ModelDensity(BatchedDensity):
         self.priors = model._priors(model.center)
 
     def log_prob(self, values: Values) -> Tensor:
-        likelihood = self.model.row_log_likelihood(values, *self.summary).sum(1, dtype=torch.float64)
-        return self.model._log_prior(values, self.priors) + likelihood
+        rows = self.model.row_log_likelihood(values, *self.summary)
+        if rows.ndim != 2 or len(rows) != len(values[self.model._names[0]]):
+            raise ValueError(
+                f"row_log_likelihood must return (chain, rows), but returned shape {tuple(rows.shape)}."
+            )
+        return self.model._log_prior(values, self.priors) + rows.sum(1, dtype=torch.float64)
