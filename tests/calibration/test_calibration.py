@@ -24,6 +24,7 @@ def fails(trial):
     return trial.error() > LIMIT
 
 
+@pytest.mark.slow
 def test_a_tempered_density_fails():
     assert fails(together(M.PPCA(5, 2, priors=TAME), 12, power=TEMPERED))
 

@@ -45,7 +45,11 @@ def error_of(route, n, k):
     return worst_z(moments(posterior["frame"]), *tilt_moments(n, k))
 
 
-@pytest.mark.parametrize("shape", [(4, 1), (4, 2), (3, 3)], ids=str)
+@pytest.mark.parametrize(
+    "shape",
+    [pytest.param((4, 1), marks=pytest.mark.slow), (4, 2), pytest.param((3, 3), marks=pytest.mark.slow)],
+    ids=str,
+)
 @pytest.mark.parametrize("route", ROUTES)
 def test_moments_match_importance_sampling(route, shape):
     assert error_of(route, *shape) < LIMIT
@@ -118,6 +122,7 @@ def test_gibbs_blocks_pass_geweke_and_fail_it_without_the_field():
     assert geweke_error() < LIMIT < geweke_error(weight=0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loader", [False, True])
 def test_sghmc_matches_exact_hmc_within_its_stated_bias(loader):
     X = Direction.data()
