@@ -16,8 +16,6 @@ numpyro.enable_x64()
 
 # The best of diagonal or dense mass, and of 300 or 1,000 warm-up iterations, in trial runs.
 SETTINGS = {"small": (True, 1000), "mid": (True, 1000), "surplus": (False, 300)}
-ENOUGH_SECONDS = 60
-"""Of sampling, after which its rate is known to a few per cent."""
 
 
 def constrained(free):
@@ -81,7 +79,7 @@ def free_start(case):
 
 
 def run(case, seed, least_draws=0, limit=600.0, settings=None):
-    """Samples until it has converged and has `least_draws` in all or a minute of them, or to `limit` seconds.
+    """Samples until it has converged and has `least_draws` in all, or to `limit` seconds.
 
     The whole run is one compiled loop, and checking convergence is not charged to it.
     """
@@ -116,6 +114,6 @@ def run(case, seed, least_draws=0, limit=600.0, settings=None):
             result, check_at = score(np.concatenate(kept, 1)), 1.1 * len(kept)
             if (converged := result["rhat"] <= 1.01 and result["ess"] >= 400) or late:
                 answer = {"seconds": setup + sampling, "converged": converged, "peak_mb": peak_mb()}
-        if answer and (2 * chunk * len(kept) >= least_draws or sampling > ENOUGH_SECONDS or late):
+        if answer and (2 * chunk * len(kept) >= least_draws or late):
             counts = {"sampling_seconds": sampling, "gradients": gradients, "draws": 2 * chunk * len(kept)}
             return score(np.concatenate(kept, 1)) | answer | counts

@@ -13,7 +13,8 @@ from tests.support import (
     tilt_moments,
 )
 from torchmanifold_bayes import distributions as T
-from torchmanifold_bayes.distributions.bingham import draw_low_rank_column
+from torchmanifold_bayes.distributions.bingham import draw_low_rank_column, draw_squares
+from torchmanifold_bayes.geometry.frames import orthonormality_error
 
 PAPER_MATRIX = torch.diag(torch.tensor([6.0, 3.0, 1.0, 0.0], **DOUBLE))
 
@@ -47,10 +48,39 @@ def test_extreme_concentrations_in_float32(n):
     assert independent_z((gaps / slope).mean(1), 1.0) < LIMIT
 
 
-@pytest.mark.parametrize(("n", "strength"), [(2, 1e-6), (2, 1e8), (300, 1e8)])
-def test_bingham_ends_at_extremes(n, strength):
-    draws = T.Bingham(torch.diag(torch.eye(n)[0] * strength)).sample((200,), generator()).double()
-    assert independent_z(draws[:, 1:].square().sum(1), min(0.5, (n - 1) / (2 * strength))) < LIMIT
+STRENGTHS = [1e-6, 1e-2, 1.0, 1e2, 1e4, 1e6, 1e8]
+
+
+@pytest.mark.parametrize("n", [2, 3, 300, 5000])
+def test_bingham_draws_follow_their_law_at_any_concentration(n):
+    # The share u of the square outside the first axis has density u^((n − 3)/2) (1 − u)^(−1/2) e^(−strength u).
+    logits = torch.linspace(-70, 50, 200_001, **DOUBLE)
+    shares, values = logits.sigmoid(), torch.eye(1, n)
+    log_beta = (n - 1) / 2 * shares.log() + (-logits).sigmoid().log() / 2
+    for strength in STRENGTHS:
+        if n <= 300:
+            squares = (
+                T.Bingham(torch.diag(values[0] * strength)).sample((200,), generator()).double().square()
+            )
+        else:
+            # The class would add only an eigendecomposition, which at this size takes many seconds.
+            squares = draw_squares((values * strength).expand(40, n), torch.ones(()), generator())
+        assert (
+            independent_z(squares[:, 1:].sum(1), (log_beta - strength * shares).softmax(0) @ shares) < LIMIT
+        )
+
+
+@pytest.mark.parametrize("n", [2, 3, 50, 5000])
+def test_langevin_frames_at_any_concentration(n):
+    for strength in STRENGTHS:
+        law = T.MatrixLangevin(strength * torch.eye(n, 2))
+        draws = law.sample((50,), generator())
+        for each in (draws, law.gibbs_step(draws, generator(1))):
+            assert orthonormality_error(each).max() < (n + 10) * torch.finfo().eps
+            gaps = (each.double() - torch.eye(n, 2)).square().sum((1, 2)) / 2
+            if not 1e-2 < strength < 1e3 * n:
+                # Nearly uniform, or nearly Gaussian in each of the 2n − 3 directions.
+                assert independent_z(gaps, min(2, (2 * n - 3) / (2 * strength))) < LIMIT
 
 
 def test_bingham_samplers_match_importance_sampling():

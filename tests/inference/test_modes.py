@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchmanifold_bayes as tmb
-from tests.support import DOUBLE, QUIET, Density, frames, generator
+from tests.support import DOUBLE, LIMIT, QUIET, Density, frames, generator, independent_z
 from torchmanifold_bayes.inference.distributed import Pool
 from torchmanifold_bayes.inference.mcmc.base import Context
 from torchmanifold_bayes.inference.mcmc.masses import log_masses
@@ -48,11 +48,55 @@ def test_a_mode_without_mass_is_left_and_the_restarts_are_recorded(tmp_path):
     assert tmb.sample(module, **options).info["restarts"] == restarts
 
 
-def masses(module, position):
+def placed(module, position):
     density = Laid(Target(module, (), None, generator()), len(position[0]))
     sampler = tmb.kernels.GeodesicHMC().start(Context(density, generator(), Pool()))
-    with torch.no_grad():
-        return log_masses(sampler.system, sampler.system.at(position), generator())
+    sampler.state = sampler.system.at(position)
+    return sampler
+
+
+@torch.no_grad()
+def masses(module, position):
+    sampler = placed(module, position)
+    return log_masses(sampler.system, sampler.state, generator())
+
+
+@torch.no_grad()
+def test_a_chain_that_cannot_move_is_restarted_and_one_that_can_is_left():
+    def log_prob(m):
+        # No finite density lies around x = 40. The mode at −1000 is as low, but holds as much as the one at 0.
+        modes = torch.logaddexp(
+            -m.x.square().sum() / 2, -((m.x + 1000) / 50).square().sum() / 2 - 20 * math.log(50)
+        )
+        gap = (m.x - 40).square().sum()
+        return modes + 0 * (gap * (gap - 400) + 1e-300).sqrt()
+
+    position = torch.randn(8, 20, generator=generator(), **DOUBLE)
+    position[2], position[5] = 40.0, position[5] * 50 - 1000
+    sampler = placed(Density(log_prob, x=position[0]), [position])
+    sampler.warmup._restart_stragglers(7)
+    [restart] = sampler.restarts
+    assert (restart["chain"], restart["reason"], restart["iteration"]) == (2, "stuck", 7)
+    position[2] = position[restart["donor"]]
+    assert torch.equal(sampler.state.position[0], position) and restart["donor"] != 5
+
+
+def test_the_estimates_are_unbiased_for_gaussian_modes():
+    sds, centers = (
+        torch.tensor([[0.01, 0.1, 1.0], [3.0, 0.5, 2.0]], **DOUBLE),
+        torch.tensor([[-50.0], [50.0]]),
+    )
+
+    def log_prob(m):
+        modes = (-((m.x - centers) / sds).square() / 2 - sds.log()).sum(1)
+        return (modes + modes.new_tensor([0.0, -4.0])).logsumexp(0)
+
+    draws = (centers + sds * torch.tensor([[0.2], [0.9]])).repeat(500, 1)
+    least, most = masses(Density(log_prob, x=draws[0]), [draws])
+    # The low estimate climbs to the peak. The high one climbs at least as far as a typical draw would.
+    for estimate, expected in ((least, -4.0), (most, -4.0 - 1.5 * (0.9**2 - 0.2**2))):
+        gaps = estimate.reshape(-1, 2).diff()
+        assert independent_z(gaps, expected) < LIMIT < independent_z(gaps, expected + 0.3)
 
 
 def test_the_estimates_bracket_the_mass_of_a_mode_that_is_broad_across_the_axes():

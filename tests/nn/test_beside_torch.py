@@ -124,6 +124,21 @@ def test_frames_stay_frames(convert):
     assert tmb.geometry.frames.orthonormality_error(model.loadings) < 1e-5
 
 
+@pytest.mark.parametrize("via", ["qr", "geoopt", "givens", "polar"])
+def test_helpers_work_on_the_meta_device(via):
+    def make():
+        layers = tmb.nn.OrthogonalLinear(4, 4, via=via), nn.Linear(4, 3), nn.Linear(3, 2)
+        net = nn.Sequential(layers[0], tmb.nn.orthogonalize(layers[1], via=via), layers[2])
+        return tmb.nn.make_variational(net, ["2"], via=via)
+
+    real, x = make(), torch.randn(5, 4)
+    with torch.device("meta"):
+        net = make()
+    assert tmb.nn.freeze(net)(x.to("meta")).shape == net(x.to("meta")).shape == (5, 2)
+    net.load_state_dict(real.state_dict(), assign=True)
+    torch.testing.assert_close(tmb.nn.freeze(net)(x), tmb.nn.freeze(real)(x))
+
+
 def test_a_module_with_a_frame_is_freed_at_once_and_may_drop_it():
     module = users_module()
     module.frame = nn.Parameter(torch.ones(5, 2))

@@ -1,6 +1,5 @@
 """Draws are aligned under the symmetries that hold, whatever is kept, and their means do not shrink unseen."""
 
-import re
 import warnings
 
 import numpy as np
@@ -10,7 +9,7 @@ from sklearn.decomposition import PCA
 from torch import distributions as D
 
 import torchmanifold_bayes as tmb
-from tests.models.zoo import example
+from tests.models.zoo import ZOO, example
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, Density, frames, set_values, spiked, worst_z
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.inference.mcmc import stopping
@@ -117,9 +116,27 @@ def test_keep_does_not_shorten_a_default_run_but_still_saves_memory(monkeypatch,
         assert tmb.sample(M.PPCA(12, 6), X, keep=["noise"], checkpoint=tmp_path, **QUIET).diagnose().converged
 
 
+def test_keep_leaves_a_default_run_of_very_many_entries_alone():
+    X = spiked(20, 3000, (60.0, 40.0, 39.0, 3.0))
+    whole, kept = (tmb.sample(M.PPCA(3000, 4), X, keep=names, **QUIET) for names in (None, ["noise"]))
+    assert torch.equal(kept["noise"], whole["noise"])
+
+
+@pytest.mark.parametrize("name", [name for name, make in ZOO.items() if hasattr(make(), "score_weights")])
+def test_mean_scores_take_the_data_that_sample_took(name):
+    model, data = example(name, rows=12)
+    posterior = tmb.sample(model, *data, **BRIEF | {"warmup": 2, "draws": 2})
+    scores = M.mean_scores(posterior, *data)
+    assert scores.shape == (len(data[0]), M.mean_components(posterior).shape[-1]) and scores.isfinite().all()
+
+
 @pytest.fixture(scope="module")
 def tied():
-    X = spiked(200, 20, (5.0,) * 4)
+    left, values, right = torch.linalg.svd(
+        (X := spiked(200, 20, (5.0,) * 4)) - X.mean(0), full_matrices=False
+    )
+    values[:4] = values[:4].mean()
+    X = left * values @ right
     return X, tmb.estimators.BayesianPCA(4, random_state=0).fit(X.numpy())
 
 
@@ -133,9 +150,7 @@ def test_tied_components_keep_their_length_and_the_round_trip(tied):
 
 def test_summaries_and_plots_of_tied_components(tied):
     X, posterior = tied[0], tied[1].posterior_
-    assert re.search(
-        r"Columns \[0, 1, 2.* of loadings are identified only as a subspace", repr(posterior.summary())
-    )
+    assert "Columns [0, 1, 2, 3] of loadings are identified only as a subspace" in repr(posterior.summary())
     assert "subspace" not in repr(tmb.sample(M.PPCA(6, 2), spiked(200), **QUIET).summary())
     medians = [bars.lines[0].get_xdata().astype(float) for bars in tmb.plots.loadings(posterior).containers]
     assert (np.linalg.norm(medians, axis=1) > 0.95).all()

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from ..inference.mcmc.sample import sample
-from ..tables import Table, array_to_tensor, as_table, is_frame, listed, own_names
+from ..tables import Table, array_to_tensor, as_table, is_frame, listed, names_disagree
 
 _PREDICTIVE_DRAWS = 200
 
@@ -31,14 +31,10 @@ class SampledEstimator(BaseEstimator):
             return Table(array_to_tensor(validate_data(self, X, reset=fitting, **options)), None)
         values, names = as_table(X)
         fitted = None if fitting else self.posterior_.module.columns
-        if (
-            fitted
-            and names != fitted
-            and (sorted(names or ()) == sorted(fitted) or (own_names(names) and own_names(fitted)))
-        ):
+        if names_disagree(names, fitted):
             raise ValueError(
                 "The feature names should match those that were passed during fit, in the same order. X has the "
-                f"columns {listed(names or ())}, and was fitted on {listed(fitted)}."
+                f"columns {listed(names or ())}, and was fitted on {listed(fitted or ())}."
             )
         validate_data(self, X, reset=fitting, skip_check_array=True)
         return Table(

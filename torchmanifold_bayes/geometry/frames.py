@@ -1,5 +1,6 @@
 """Making frames: orthonormalisation, uniform draws, and the completion of a frame to a rotation."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -11,6 +12,13 @@ from torch import Generator, Tensor
 from .._checks import require_frame_shape, require_real
 
 
+def without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Switch autocast off on the tensor's device. The meta device has none to ask about."""
+    if like.is_meta or not torch.is_autocast_enabled(like.device.type):
+        return contextlib.nullcontext()
+    return torch.autocast(like.device.type, enabled=False)
+
+
 def in_full_precision(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     """Run a factorisation in at least float32, whatever the input's type and autocast say."""
 
@@ -18,9 +26,7 @@ def in_full_precision(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor]
     def wrapped(matrix: Tensor) -> Tensor:
         require_real("The matrix", matrix.dtype)
         wide = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
-        if matrix.is_meta or not torch.is_autocast_enabled(matrix.device.type):
-            return function(wide).to(matrix.dtype)
-        with torch.autocast(matrix.device.type, enabled=False):
+        with without_autocast(matrix):
             return function(wide).to(matrix.dtype)
 
     return wrapped

@@ -10,7 +10,7 @@ from torch import Generator, Tensor, nn
 from torch.optim import Optimizer
 
 from ..parameters.density import Density
-from ..parameters.hooks import BatchedDensity, Spliced, Values, value_and_slopes
+from ..parameters.hooks import Spliced, Values, value_and_slopes
 from ..parameters.local import LocalCoordinates
 from ..parameters.target import LogProb, Target
 from ..posterior.symmetries import Symmetry
@@ -55,8 +55,7 @@ class Objective:
 
     @property
     def restates(self) -> bool:
-        """Whether the objective is written in other values than the model's own."""
-        return self.custom is not None and type(self.custom).encode is not BatchedDensity.encode
+        return self.custom is not None and self.custom.restates
 
     def next_batch(self) -> tuple[Any, ...]:
         return self.target.data if self.batches is None else self.batches.draw()

@@ -6,6 +6,7 @@ from typing import Any
 from .. import native
 from ..parameters.frame_charts import FrameChart
 from ..parameters.hooks import Values
+from ..parameters.sites import fixed_values
 from ..parameters.target import Target
 from ..posterior import Posterior
 from ..posterior.symmetries import Symmetry
@@ -13,9 +14,8 @@ from ..posterior.symmetries import Symmetry
 
 def _fixed(target: Target, like: Values) -> Values:
     lead = next(iter(like.values())).shape[:2]
-    sites = [site for site in target.sites.values() if not site.trainable]
-    values = {site.name: site.value(site.start).cpu() for site in sites}
-    return {name: value.expand(*lead, *value.shape) for name, value in values.items()}
+    values = fixed_values(target.sites.values())
+    return {name: value.cpu().expand(*lead, *value.shape) for name, value in values.items()}
 
 
 def needed_for(

@@ -8,9 +8,8 @@ from torch import Generator, Tensor
 from torch.distributions import constraints
 
 from .. import geometry, native
-from .._checks import require_count, require_fraction, require_positive
-from .._random import Seed, categorical, normal
-from ..geometry.frames import completion, from_basis, identity, to_basis
+from .._checks import require_choice, require_count, require_fraction, require_positive
+from .._random import Seed, normal
 from ..parameters.constrain import stored_tensor
 from ..parameters.hooks import Values
 from ..parameters.manifolds import axes_parameter
@@ -19,10 +18,12 @@ from ..posterior.summary import central_interval
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from ..tables import as_table, refuse_cells
 from .base import Model, generator_for
+from .likelihoods.fields import all_modes, draw_coefficients
 from .priors import Priors
 from .priors.precision import PrecisionGamma
+from .starts.fields import start_field
 from .starts.spectrum import spectrum
-from .sweeps.field_modes import bingham_root, mode_conditionals, with_more_modes
+from .sweeps.field_modes import mode_conditionals, with_more_modes
 
 
 class KarhunenLoeve(Model):
@@ -104,24 +105,8 @@ class KarhunenLoeve(Model):
         drawn = self._noise_prior().draw(values["noise"], None).rsqrt()
         return values | ({"noise": drawn} if stored_tensor(self, "noise").requires_grad else {})
 
-    def _basis(self, like: Tensor) -> tuple[Tensor, ...]:
-        return completion(geometry.polar(self.known.to(like.dtype)))
-
-    def _modes(self, loadings: Tensor) -> Tensor:
-        if not self.n_known:
-            return loadings
-        padded = torch.nn.functional.pad(loadings, (self.n_known, 0, self.n_known, 0))
-        corner = torch.nn.functional.pad(
-            identity(self.n_features, padded, self.n_known), (0, loadings.shape[-1])
-        )
-        return from_basis(self._basis(loadings), padded + corner)
-
     def score_weights(self, values: Values) -> Tensor:
-        return self._modes(values["loadings"])
-
-    def _free_part(self, matrix: Tensor) -> Tensor:
-        """Columns `(n_features, ·)` in the coordinates of `loadings`."""
-        return to_basis(self._basis(matrix), matrix)[self.n_known :] if self.n_known else matrix
+        return all_modes(self.known, values["loadings"])
 
     def read_table(self, table: Any, fitting: bool = False) -> Tensor:
         values = super().read_table(table, fitting)
@@ -135,11 +120,8 @@ class KarhunenLoeve(Model):
         return values
 
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
-        modes, centred, noise = (
-            self._modes(values["loadings"]),
-            summary[0] - self.center,
-            values["noise"].unsqueeze(1),
-        )
+        modes, centred = self.score_weights(values), summary[0] - self.center
+        noise = values["noise"].unsqueeze(1)
         outside = centred.square().sum(-1) - (modes.mT @ centred.mT).square().sum(-2)
         outside = outside + self.smoothness * modes.diff(dim=-2).square().sum((-2, -1)).unsqueeze(1)
         return -0.5 * (
@@ -152,18 +134,7 @@ class KarhunenLoeve(Model):
         self.require_rank(self.rank, len(X))
         self.learn_units(X)
         self.realisations = X.detach().clone()
-        self.set_start(
-            loadings=torch.linalg.svd(bingham_root(self, X), full_matrices=False)[0][
-                :, : self.rank - self.n_known
-            ]
-        )
-        outside = (X - self.center).square().sum() - self(X).square().sum()
-        self.set_start(
-            noise=(
-                outside.clamp_min(0) / (len(X) * (self.n_features - self.rank))
-                + self._noise_prior().rate / len(X)
-            ).sqrt()
-        )
+        start_field(self, X)
 
     def resize_for(self, state: dict[str, Tensor], prefix: str) -> None:
         self.realisations = self.center.new_zeros(state.get(prefix + "realisations", self.realisations).shape)
@@ -178,7 +149,7 @@ class KarhunenLoeve(Model):
 
     def modes(self) -> Tensor:
         """All modes `(n_features, rank)`, the known ones first."""
-        return self._modes(self.batched_values()["loadings"])[0]
+        return self.score_weights(self.batched_values())[0]
 
     def forward(self, X: Any) -> Tensor:
         """The coefficients `(rows, rank)` of each realisation."""
@@ -199,25 +170,14 @@ class KarhunenLoeve(Model):
         kernel density estimate with Scott's bandwidth, shrunk to keep that covariance. Before a fit they are
         standard normal. `residual` adds the noise outside the modes.
         """
-        if coefficients not in ("gaussian", "kde"):
-            raise ValueError(f"coefficients must be 'gaussian' or 'kde', but got {coefficients!r}.")
-        generator, modes, count = generator_for(seed, self.center), self.modes(), len(self.realisations)
-        drawn = normal(modes, generator, (require_count("rows", rows), self.rank))
-        if count:
-            seen = self(self.realisations)
-            drawn = drawn @ torch.linalg.qr(seen)[1] / math.sqrt(count - 1)
-            if coefficients == "kde":
-                width = count ** (-1 / (self.rank + 4))
-                drawn = (
-                    seen[categorical(seen.new_zeros(rows, count), generator)] + width * drawn
-                ) / math.sqrt(1 + width**2)
+        require_choice("coefficients", coefficients, ("gaussian", "kde"))
+        generator, modes = generator_for(seed, self.center), self.modes()
+        seen = (self.realisations - self.center) @ modes
+        drawn = draw_coefficients(seen, require_count("rows", rows), coefficients, generator)
         paths = self.center + drawn @ modes.mT
         if residual:
-            paths = (
-                paths
-                + geometry.grassmann_tangent(modes, normal(paths, generator).mT).mT
-                * self.batched_values()["noise"]
-            )
+            outside = geometry.grassmann_tangent(modes, normal(paths, generator).mT).mT
+            paths = paths + outside * self.batched_values()["noise"]
         return paths.detach()
 
     @staticmethod
@@ -246,7 +206,7 @@ class KarhunenLoeve(Model):
 
     def derived(self, values: Values) -> Values:
         """Hook: "modes"."""
-        return {"modes": self._modes(values["loadings"])}
+        return {"modes": self.score_weights(values)}
 
     def symmetries(self) -> list[Symmetry]:
         """Hook: ordered modes have arbitrary signs; joint ones are a subspace, which declares its own symmetry."""

@@ -116,9 +116,9 @@ class SupervisedPCA(LatentModel):
         """Hook: make one row of `scores` for each row of X, and start from a variational fit."""
         start_latent(self, self._joined(X, y))
 
-    def forward(self, X: Any) -> Tensor:
-        """The most probable scores `(rows, rank)`, given X alone."""
-        cells = self._unlabelled(X)
+    def forward(self, X: Any, y: Any = None) -> Tensor:
+        """The most probable scores `(rows, rank)`, given X and any responses that are passed."""
+        cells = self.summarize_data(*self.prepare(X, y))[0]
         return laplace(self.layout, self._single(cells.values), cells)[0]
 
     def predict_proba(self, X: Any) -> Tensor:

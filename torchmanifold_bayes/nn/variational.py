@@ -11,7 +11,7 @@ from torch.nn.utils import parametrize
 
 from .._checks import require_positive
 from .._random import normal
-from ..geometry.frames import identity
+from ..geometry.frames import identity, without_autocast
 from ..geometry.grassmann import graph_chart
 from ..geometry.stiefel import cayley_chart
 from ..parameters.constrain import chart_of, locate
@@ -43,7 +43,7 @@ class FrameNoise(nn.Module):
         if not self.stochastic:
             return weight
         scale, pair_scale = self._scales()
-        with torch.autocast(weight.device.type, enabled=False):
+        with without_autocast(weight):
             matrix = weight.flatten(1).to(scale.dtype)
             frame = matrix.mT if self.wide else matrix
             noise = normal(frame, self.generator)
@@ -63,7 +63,7 @@ class FrameNoise(nn.Module):
         if not self.subspace:
             rows, columns = torch.triu_indices(self.k, self.k, 1, device=scale.device)
             scales, chart = torch.cat([pair_scale[rows, columns], scales]), cayley_chart
-        with torch.autocast(scale.device.type, enabled=False):
+        with without_autocast(scale):
             log_prior = chart(scales * normal(scales, self.generator), self.n, self.k)[1]
         return -scales.log().sum() - len(scales) * math.log(2 * math.pi * math.e) / 2 - log_prior
 

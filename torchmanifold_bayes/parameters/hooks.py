@@ -104,7 +104,7 @@ class BatchedDensity:
 
     def for_optimizers(self) -> "BatchedDensity | None":
         """The density for `fit_map` and `fit_vi`: by default this one, if it is in the model's own values."""
-        return None if self.collapsed or type(self).encode is not BatchedDensity.encode else self
+        return None if self.collapsed or self.restates else self
 
     def differentiable(self, values: Values) -> Tensor:
         """The log density `(chain,)` for autograd, whichever method is overridden."""
@@ -114,6 +114,11 @@ class BatchedDensity:
             value, gradients = self.value_and_grad({name: v.detach() for name, v in values.items()}, True)
         assert value is not None
         return value + with_gradients([values[name] for name in gradients], list(gradients.values()))
+
+    @property
+    def restates(self) -> bool:
+        """Whether it is written in other values than the model's own."""
+        return type(self).encode is not BatchedDensity.encode
 
     @property
     def closed_form(self) -> bool:

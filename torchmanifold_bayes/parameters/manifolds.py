@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from .. import _torch_private as private
 from .. import geometry
 from .._checks import has_values, require_frame_shape, require_real
-from ..geometry.frames import orthonormality_error
+from ..geometry.frames import orthonormality_error, without_autocast
 
 with warnings.catch_warnings():
     # geoopt scripts its helpers with the deprecated torch.jit when it is imported.
@@ -140,7 +140,7 @@ def require_on_manifold(parameter: Tensor, name: str) -> None:
     kind = manifold_kind(parameter, name)
     if kind == "free" or not has_values(parameter):
         return
-    with torch.autocast(parameter.device.type, enabled=False):
+    with without_autocast(parameter):
         frame = parameter.detach()
         error = float(orthonormality_error(frame.unsqueeze(-1) if kind == "sphere" else frame).max())
     if not error <= _tolerance(parameter.dtype):

@@ -1,6 +1,6 @@
 """Finding a module's unknowns, and a private copy of the module in which they can be swapped cheaply."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,6 +50,12 @@ class Site:
         embedded = Embedded().bound_to(self.value(self.start), chart.layout)
         kind = "grassmann" if chart.subspace else "stiefel"
         return replace(self, kind=kind, chart=embedded, start=chart.frame(self.start))
+
+
+def fixed_values(sites: Iterable[Site], *lead: int) -> Values:
+    """The values of those that are not trainable, repeated along leading dimensions."""
+    values = {site.name: site.value(site.start) for site in sites if not site.trainable}
+    return {name: value.expand((*lead, *value.shape)) for name, value in values.items()}
 
 
 def find_sites(module: nn.Module, raw: Collection[str] = ()) -> dict[str, Site]:

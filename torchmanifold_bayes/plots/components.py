@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
 from ..posterior import Posterior, varimax
-from ..posterior.mixing import is_frame, reference, turn_towards, unmixed
+from ..posterior.mixing import has_orthonormal_columns, reference, turn_towards, unmixed
 from ..posterior.summary import axis_labels, quantiles
 from ..tables import paired, read_labels
 from .style import array, axes_for, plain
@@ -68,7 +68,7 @@ def loadings(
     scales, turned = _scales(posterior, name), list[int]()
     if rotate:
         draws = varimax(draws if scales is None else draws * scales.unsqueeze(-2))
-    elif is_frame(draws):
+    elif has_orthonormal_columns(draws):
         draws, turned = unmixed(draws, scales)
     lower, middle, upper = _spread(draws, level)
     chosen, rows = list(range(draws.shape[3]) if components is None else components), np.arange(len(middle))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..geometry import polar
 from ..geometry.frames import identity, orthonormality_error
+from .symmetries import ColumnSigns, Rotation
 
 _DRAWS, _NUMBERS, _FEWEST_DRAWS = 400, 2**22, 16
 """Enough draws to tell a share of 0.1 from none, unless they are large."""
@@ -27,23 +28,14 @@ def _few(draws: Tensor) -> Tensor:
     return draws[:, :: max(1, draws.shape[0] * draws.shape[1] // count)].flatten(0, 1).double()
 
 
-def is_frame(draws: Tensor) -> bool:
+def has_orthonormal_columns(draws: Tensor) -> bool:
     """Whether `(chain, draw, ..., n, k)` has several columns, and orthonormal ones."""
     is_tall = draws.ndim >= 4 and draws.is_floating_point() and draws.shape[-2] >= draws.shape[-1] > 1
     return is_tall and bool(draws.numel()) and bool(orthonormality_error(draws[0, 0]).max() < 1e-3)
 
 
 def _signed_mean(sample: Tensor) -> Tensor:
-    mean = sample[-1]
-    for _ in range(_ROUNDS):
-        mean = (sample * (1 - 2 * ((sample * mean).sum(-2, keepdim=True) < 0))).mean(0)
-    return mean
-
-
-def _turned_mean(sample: Tensor, mean: Tensor) -> Tensor:
-    for _ in range(_ROUNDS):
-        mean = (sample @ polar(sample.mT @ mean)).mean(0)
-    return mean
+    return ColumnSigns().aligned_mean(sample, sample[-1], _ROUNDS)
 
 
 def _mixing(sample: Tensor) -> list[Mixing]:
@@ -79,7 +71,7 @@ def reference(draws: Tensor) -> Tensor:
     """
     sample = _few(draws)
     plain = sample.mean(0)
-    mean = _turned_mean(sample, _signed_mean(sample))
+    mean = Rotation().aligned_mean(sample, _signed_mean(sample), _ROUNDS)
     for own, matrices in zip(
         mean.view(-1, *mean.shape[-2:]),
         sample.reshape(len(sample), -1, *mean.shape[-2:]).unbind(1),
@@ -109,7 +101,7 @@ def unmixed(frames: Tensor, scales: Tensor | None = None) -> tuple[Tensor, list[
 
 def mixing_notes(name: str, draws: Tensor) -> list[str]:
     """What a summary says of a frame whose columns' means have shrunk."""
-    if not is_frame(draws) or draws.shape[0] * draws.shape[1] < _FEWEST_DRAWS:
+    if not has_orthonormal_columns(draws) or draws.shape[0] * draws.shape[1] < _FEWEST_DRAWS:
         return []
     sample, notes = _few(draws), []
     for place, matrices in enumerate(sample.reshape(len(sample), -1, *sample.shape[-2:]).unbind(1)):

@@ -14,7 +14,7 @@ from .._torch_private import tree_leaves, tree_map
 from ..parameters.copies import copy_module, with_precision
 from ..parameters.data import as_tensors, move
 from ..parameters.hooks import Values
-from ..parameters.sites import Shadow, find_sites
+from ..parameters.sites import Shadow, find_sites, fixed_values
 from ..parameters.target import device_of
 from . import export
 from .diagnostics import Diagnosis, diagnose
@@ -133,10 +133,7 @@ class Posterior(Mapping[str, Tensor]):
         """Add the quantities that the module's `derived(values)` hook computes from the parameters."""
         if set(self.info["parameters"]) <= set(self):
             device = device_of(self.module)
-            sites = [site for site in find_sites(self.module).values() if not site.trainable]
-            fixed = {
-                site.name: site.value(site.start.expand(self.draws, *site.start.shape)) for site in sites
-            }
+            fixed = fixed_values(find_sites(self.module).values(), self.draws)
             chains = [
                 self.module.derived(fixed | {n: v[chain].to(device) for n, v in self.items()})
                 for chain in range(self.chains)

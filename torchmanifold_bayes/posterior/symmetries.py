@@ -128,17 +128,22 @@ class _ColumnSymmetry(Symmetry):
     def _apply(self, draws: Tensor, move: Tensor) -> None:
         raise NotImplementedError
 
+    def aligned_mean(self, sample: Tensor, start: Tensor, rounds: int = _REFERENCE_ROUNDS) -> Tensor:
+        """The mean of `(draws, ..., n, k)` once each draw is moved to lie nearest to it, searched from `start`."""
+        sample, mean = sample.clone(), start
+        for _ in range(rounds):
+            self._apply(sample, self._move(sample, mean))
+            mean = sample.mean(0)
+        return mean
+
     def align(self, values: Values, fixed: Values | None = None) -> None:
         members = [self._columns(values[name]) for name in self._members(values)]
         if not members or (self.moved and self.moved[0] not in values):
             return
         numbers = max(members[0][0, 0].numel(), 1)
         count = min(max(_REFERENCE_NUMBERS // numbers, _FEWEST_REFERENCE_DRAWS), _REFERENCE_DRAWS)
-        sample = _spread(members[0], count).clone()
-        reference = sample[-1].clone()
-        for _ in range(_REFERENCE_ROUNDS):
-            self._apply(sample, self._move(sample, reference))
-            reference = sample.mean(0)
+        sample = _spread(members[0], count)
+        reference = self.aligned_mean(sample, sample[-1])
         size = max(1, _PIECE_NUMBERS // numbers)
 
         def align_chain(chain: int, stop: object) -> None:

@@ -2,7 +2,7 @@
 
 from .dependence import dependencies
 from .labels import as_column, read_labels
-from .matching import in_order, own_names, paired, read_table, row_labels
+from .matching import in_order, names_disagree, own_names, paired, read_table, row_labels
 from .networks import as_networks
 from .reading import (
     Table,
@@ -29,6 +29,7 @@ __all__ = [
     "in_order",
     "is_frame",
     "listed",
+    "names_disagree",
     "own_names",
     "paired",
     "read_labels",

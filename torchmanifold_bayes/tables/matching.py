@@ -30,19 +30,29 @@ def strangers(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
     return sorted(set(first) ^ set(second), key=str)[:_SHOWN]
 
 
+def names_disagree(names: Sequence[str] | None, expected: Sequence[str] | None) -> bool:
+    """Whether they are in another order, or are other names. A default numbering pairs by position with any."""
+    if not names or not expected or list(names) == list(expected):
+        return False
+    return order_of(names, expected) is not None or bool(own_names(names) and own_names(expected))
+
+
+def required_order(
+    names: Sequence[str] | None, expected: Sequence[str] | None, complaint: str
+) -> list[int] | None:
+    """Where each expected name stands, or None if nothing need move. Other names are refused."""
+    if not (names and expected and names_disagree(names, expected)):
+        return None
+    if (order := order_of(names, expected)) is None:
+        raise ValueError(f"{complaint}; they differ in {strangers(names, expected)}.")
+    return order
+
+
 def in_order(table: Table, expected: Sequence[str] | None, name: str = "X") -> Table:
-    """The table with its columns in the expected order. A default numbering pairs by position with other names."""
-    values, names = table
-    if not names or not expected or names == list(expected):
-        return table
-    if (order := order_of(names, expected)) is not None:
-        return Table(values[:, order], list(expected))
-    if own_names(names) and own_names(expected):
-        raise ValueError(
-            f"The columns of {name} are not those that the model was fitted on; they differ in "
-            f"{strangers(names, expected)}."
-        )
-    return table
+    """The table with its columns in the expected order."""
+    complaint = f"The columns of {name} are not those that the model was fitted on"
+    order = required_order(table.columns, expected, complaint)
+    return table if order is None else Table(table.values[:, order], list(expected or ()))
 
 
 def read_table(item: Any, n_features: int, expected: Sequence[str] | None = None, name: str = "X") -> Table:

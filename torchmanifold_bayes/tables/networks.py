@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import torch
 
-from .matching import order_of, own_names, row_labels, strangers
+from .matching import order_of, own_names, required_order, row_labels, strangers
 from .reading import Table, array_to_tensor, as_table, cells_of, opened
 
 
@@ -61,16 +61,10 @@ def _from_frame(item: Any, frame: Any) -> Table:
 
 
 def _in_order(network: Table, expected: Sequence[str] | None, whose: str) -> Table:
-    values, names = network
-    if not names or not expected or names == list(expected):
-        return network
-    if (order := order_of(names, expected)) is not None:
-        return Table(values[..., order, :][..., order], list(expected))
-    if own_names(names) and own_names(expected):
-        raise ValueError(
-            f"The nodes of X are not those {whose}; they differ in {strangers(names, expected)}."
-        )
-    return network
+    order = required_order(network.columns, expected, f"The nodes of X are not those {whose}")
+    return (
+        network if order is None else Table(network.values[..., order, :][..., order], list(expected or ()))
+    )
 
 
 def as_networks(item: Any, counts: bool, expected: Sequence[str] | None = None) -> Table:

@@ -60,7 +60,7 @@ class Run(Stateful):
             else list(everything)
         )
         self.stored = self.needed
-        """What is kept, with what its alignment needs. A small default run stores more, and may later cut back."""
+        """What is kept, with what its alignment needs. A default run stores more, and may later cut back."""
         self.largest_block = max(1, _BLOCK_BYTES // bytes_per_draw(everything))
 
     def _decoded(self, values: Values) -> Values:

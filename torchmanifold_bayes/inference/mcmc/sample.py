@@ -61,7 +61,8 @@ def sample(
         warmup, chains: chosen from the problem's size by default.
         kernel: from `tmb.kernels`. The default is the module's own sweep if it has one, else `GeodesicHMC`.
         seed: an integer or a `torch.Generator`.
-        keep: the names to return; all by default. Their draws are those of a run that keeps everything.
+        keep: the names to return; all by default. Their draws are those of a run that keeps everything,
+            unless those would not fit a default run's memory. With `draws` given, the rest is not stored.
         thin: transitions per stored draw. The default is 1, or what keeps a default run within its memory.
         checkpoint: a folder. The same call resumes from it, and a larger `draws` extends a finished run.
         log_prob: `fn(module, *data)`, or the pair `(prior_fn(module), per_row_likelihood_fn(module, *data))`.

@@ -39,11 +39,13 @@ class Plan:
         self.limit = _MOST_COMPILED_DRAWS if run.sampler.is_compiled else _MOST_DRAWS
         if self.grows:
             is_large = sum(value[0].numel() for value in run.everything.values()) > VERY_MANY
-            # While memory allows, `keep` changes neither what is judged nor how long the run is.
-            run.stored = run.needed if is_large else list(run.everything)
             wanted = max(
                 _FIRST_DRAWS, (_FIRST_VERDICT_DRAWS if is_large else _FIRST_DRAWS_IN_ALL) // self.chains
             )
+            # While memory allows, `keep` changes neither what is judged nor how long the run is.
+            run.stored = list(run.everything)
+            if is_large and wanted > self.room:
+                run.stored = run.needed
             spacing = (
                 1 if run.sampler.spaces_draws else min(_MOST_THINNING, math.ceil(2 * wanted / self.room))
             )

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from ..._checks import has_values
 from ..._random import normal
-from ...geometry.frames import identity
+from ...geometry.frames import identity, without_autocast
 from ...parameters.hooks import Values
 
 
@@ -50,7 +50,7 @@ class LowRankGaussian(NamedTuple):
         k = self.weights.shape[-1]
         sd = self.variance.sqrt().unsqueeze(-1)
         whitened, centred = self.weights / sd, data.values - self.mean.unsqueeze(-2)
-        with torch.autocast(sd.device.type if not sd.is_meta else "cpu", enabled=False):
+        with without_autocast(sd):
             if data.mask is None:
                 root = torch.linalg.cholesky_ex(identity(k, sd) + whitened.mT @ whitened).L
                 return centred @ torch.cholesky_solve((whitened / sd).mT, root).mT, root.unsqueeze(-3)

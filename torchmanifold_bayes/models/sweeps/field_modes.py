@@ -9,13 +9,14 @@ from torch import Generator, Tensor
 from ... import geometry, native
 from ..._checks import require_count
 from ..._random import Seed, as_generator
-from ...distributions.bingham import draw_low_rank_column, extend_ordered, positive_root
+from ...distributions.bingham import draw_low_rank_column, extend_ordered
 from ...parameters.constrain import assign, stored_tensor
 from ...parameters.copies import copy_module
 from ...parameters.hooks import Values
 from ...parameters.manifolds import axes_parameter
 from ...posterior import Posterior
 from ...posterior.symmetries import ColumnSigns
+from ..likelihoods.fields import all_modes, bingham_root
 from .eigenbasis import Eigenbasis
 
 _SWEEPS = 3
@@ -40,15 +41,6 @@ def _by_rotations(root: Tensor, rank: int) -> Callable[[Values, Generator], Tens
     return draw
 
 
-def bingham_root(model: Any, table: Tensor) -> Tensor:
-    """F such that the free modes have density exp(‖FᵀΦ‖² / 2 noise²). Without smoothing it has ≤ rows columns."""
-    root = model._free_part((table - model.center).double().mT)
-    if not model.smoothness:
-        return root if root.shape[1] < len(root) else positive_root(root @ root.mT)
-    steps = model._free_part(torch.eye(model.n_features, dtype=root.dtype, device=root.device).diff(dim=1))
-    return positive_root(root @ root.mT - model.smoothness * len(table) * steps @ steps.mT)
-
-
 @native.single_threaded_torch()
 def mode_conditionals(model: Any, X: Tensor) -> dict[str, Any]:
     root, centred = bingham_root(model, X), (X - model.center).double()
@@ -68,7 +60,7 @@ def mode_conditionals(model: Any, X: Tensor) -> dict[str, Any]:
 
     @native.single_threaded_torch()
     def draw_noise(values: Values, generator: Generator) -> Tensor:
-        modes = model._modes(values["loadings"].double())
+        modes = all_modes(model.known, values["loadings"].double())
         roughness = model.smoothness * len(X) * modes.diff(dim=-2).square().sum((1, 2))
         outside = (total - (modes.mT @ centred.mT).square().sum((1, 2))).clamp_min(0) + roughness
         return (

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ...parameters.target import device_of
 from ...posterior import Posterior
 from ...posterior.mixing import reference, turn_towards
 
@@ -15,13 +16,13 @@ def _weights(model: Any) -> Tensor:
     return model.score_weights(model.batched_values())[0]
 
 
-def _reference(posterior: Posterior) -> Tensor:
+def _drawn_weights(posterior: Posterior) -> Tensor:
     if not hasattr(posterior.module, "score_weights"):
         raise ValueError(
             "posterior must hold a built-in model whose forward gives scores, such as PPCA; after Posterior.load, pass "
             "it as module."
         )
-    return reference(posterior.thinned(_MEAN_DRAWS).apply(_weights))
+    return posterior.thinned(_MEAN_DRAWS).apply(_weights)
 
 
 def mean_components(posterior: Posterior) -> Tensor:
@@ -31,10 +32,8 @@ def mean_components(posterior: Posterior) -> Tensor:
 
     >>> weights = mean_components(tmb.models.sample_prior(tmb.models.PPCA(5, 2), draws=20, seed=0))
     """
-    mean = _reference(posterior)
-    return posterior.thinned(_MEAN_DRAWS).expect(
-        lambda model: _weights(model) @ turn_towards(mean, _weights(model))
-    )
+    weights = _drawn_weights(posterior)
+    return (weights @ turn_towards(reference(weights), weights)).mean((0, 1)).to(device_of(posterior.module))
 
 
 def mean_scores(posterior: Posterior, *data: Any) -> Tensor:
@@ -45,7 +44,7 @@ def mean_scores(posterior: Posterior, *data: Any) -> Tensor:
     >>> prior = tmb.models.sample_prior(tmb.models.PPCA(5, 2), draws=20, seed=0)
     >>> scores = mean_scores(prior, torch.randn(10, 5))
     """
-    mean = _reference(posterior)
+    mean = reference(_drawn_weights(posterior))
     groups = posterior.module.prepare(*data)[-1] if mean.ndim > 2 else None
 
     def scores(model: Any) -> Tensor:

@@ -88,23 +88,16 @@ def sample_prior(model: Model, *data: Any, draws: int = 1000, seed: Seed = None)
         )
         for name, site in sites.items():
             like, prior = values[name], priors.get(name)
-            is_frame = site.as_frame().kind != "free"
-            if name in priors and prior is None and not is_frame:
-                raise ValueError(f"The prior of {name} is flat, so it has no draws; give it a proper one.")
             if prior is not None and like.numel():
                 values[name] = _truncated(
                     name, prior.prior if isinstance(prior, Restricted) else prior, site, like
                 )
-            elif is_frame:
+            elif site.as_frame().kind != "free":
                 values[name] = geometry.uniform_frames(*like.shape, dtype=like.dtype, device=like.device)
         tied = model.draw_joint_prior(values)
     for name in model._names:
-        if (
-            name in sites
-            and name not in priors
-            and sites[name].as_frame().kind == "free"
-            and tied[name] is values[name]
-        ):
+        is_flat = priors[name] is None if name in priors else tied[name] is values[name]
+        if is_flat and name in sites and sites[name].as_frame().kind == "free":
             raise ValueError(f"The prior of {name} is flat, so it has no draws; give it a proper one.")
         is_fixed = name not in sites and name not in dict(model.named_buffers())
         if tied[name] is not values[name] and (is_fixed or model.priors.get(name) is not None):
