@@ -12,11 +12,12 @@ from torch import distributions as D
 
 from tests.calibration.harness import one_by_one, together
 from tests.calibration.small_models import Directions, Planes, conjugate, minibatched
-from tests.support import with_holes
+from tests.support import frames, generator, with_holes
 from torchmanifold_bayes import distributions as T
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Metropolis
 from torchmanifold_bayes.models import factor
+from torchmanifold_bayes.models.starts import latent
 from torchmanifold_bayes.models.sweeps import topic_masses
 
 NORMAL, NOISE, SCALES = D.Normal(0.0, 1.0), D.LogNormal(0.0, 0.3), D.LogNormal(1.0, 0.3)
@@ -63,6 +64,26 @@ def topics():
     return one_by_one(model, 20, replicates=80, initialize=False, warmup=60)
 
 
+def sparse(kind, log_density):
+    """The prior's frames come by rejection from uniform ones. It is highest on the axes."""
+    prior, uniform = (
+        M.sample_prior(M.PPCA(5, 1, priors=TAME).double(), draws=1500, seed=1),
+        frames(50_000, 5, 1),
+    )
+    chances = (log_density(uniform).sum((1, 2)) - log_density(torch.eye(5, 1)).sum()).exp()
+    prior["loadings"][0] = uniform[torch.rand(len(uniform), generator=generator(4)) < chances][:1500]
+    return together(M.SparsePCA(5, 1, kind, scale=0.3, priors=TAME), 15, replicates=1500, prior=prior)
+
+
+def mixed_scores():
+    """Gaussian columns are left in their own units, since the priors would follow the data's."""
+    families = ["gaussian"] * 40 + ["binomial"] * 20 + ["categorical"] * 10
+    priors = LATENT | STRONG | {"noise": NOISE}
+    model = M.ExponentialFamilyPCA(70, 1, families, trials=4, n_categories=3, priors=priors)
+    units = mock.patch.object(latent, "column_moments", lambda *_: (None, torch.zeros(70), torch.ones(70)))
+    return under(units, lambda: wide(model, 40))
+
+
 def under(patch, entry):
     with patch:
         return entry()
@@ -100,6 +121,8 @@ LONG = {
     "factor analysis": lambda: together(M.FactorAnalysis(5, 1, priors=TAME), 15),
     "Grassmann factor analysis": lambda: together(M.GrassmannFactorAnalysis(5, 2, priors={"mean": NORMAL}), 15),
     "horseshoe": lambda: together(M.SparsePCA(6, 1, priors=TAME | {"global_scale": D.LogNormal(-2.0, 0.3)}), 15),
+    "Laplace entries": lambda: sparse("laplace", lambda frame: -frame.abs() / 0.3),
+    "Cauchy entries": lambda: sparse("cauchy", lambda frame: -(frame / 0.3).square().log1p()),
     "MACG hierarchy": lambda: together(M.HierarchicalPPCA(4, 1, 2, priors=TAME), 8),
     "angle hierarchy": lambda: together(M.HierarchicalPPCA(4, 1, 2, prior="angles", angles=[(0, 1)], priors=TAME), 8),
     "CCA": lambda: together(M.CCA([3, 3], 1, [1, 0], priors=VIEWS | {"private_scales_0": SCALES}), 15),
@@ -116,6 +139,7 @@ LONG = {
     "standardised factors": lambda: uneven(lambda: wide(M.FactorAnalysis(70, 1, priors=TAME | STRONG), 40)),
     "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),
     "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
+    "mixed scores": mixed_scores,
     "supervised counts": lambda: wide(M.SupervisedPCA(100, 1, "poisson", priors=LATENT | {"intercept": NORMAL}), 40),
     "Karhunen-Loeve sweep": lambda: field(3, 100),
     "Karhunen-Loeve in torch": lambda: in_torch(lambda: field(3, 100)),

@@ -72,9 +72,13 @@ class Stacked(tmb.BatchedDensity):
         return torch.vmap(one)(values, *self.data)
 
 
-def together(model, *size, replicates=1000, kernel=None, power=1.0, draws=25, **simulation):
-    """All replicates as the chains of one run, on the model's plain density. It is cheap, so they can be many."""
-    prior = M.sample_prior(model.double(), draws=replicates, seed=1)
+def together(model, *size, replicates=1000, kernel=None, power=1.0, draws=25, prior=None, **simulation):
+    """All replicates as the chains of one run, on the model's plain density. It is cheap, so they can be many.
+
+    `prior` holds the truths, if `sample_prior` cannot draw them.
+    """
+    model = model.double()
+    prior = prior or M.sample_prior(model, draws=replicates, seed=1)
     data = tuple(part[0] for part in _as_tuple(prior.predictive(*size, seed=2, **simulation)))
     truths = {name: prior[name][0] for name, site in find_sites(model).items() if site.trainable}
     stacked, module = Stacked(model, truths, data, power), copy.deepcopy(model)
