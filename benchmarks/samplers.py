@@ -43,6 +43,15 @@ def measure(name, side, seed, folder, device):
     )
 
 
+def is_run(name, side, seed):
+    """A rival that finds no answer in its time gets one run, and the slowest get only the two smallest cases."""
+    if side in RIVALS[1:]:
+        return not seed and name in NAMES[:2]
+    if (name, side) == ("big", "NumPyro"):
+        return not seed
+    return (name, side) != ("bits", "user-written")
+
+
 def rate(run):
     return run["ess"] / run["sampling_seconds"]
 
@@ -124,11 +133,7 @@ def main():
         for seed in range(options.repeats):
             # The sides alternate, so that a slow spell of the machine falls on all of them.
             for side in options.sides:
-                absent = (side in RIVALS[1:] and (seed or name not in NAMES[:2])) or (name, side) == (
-                    "bits",
-                    OURS[1],
-                )
-                if not absent and (
+                if is_run(name, side, seed) and (
                     run := in_fresh_process(__spec__.name, name, side, seed, options.data, options.device)
                 ):
                     print(name, side, run, flush=True)

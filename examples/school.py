@@ -24,7 +24,7 @@ posterior = tmb.sample(model, counts, steps["day"], **example.sampling(chains=8,
 chances = posterior.thinned(200).expect(lambda m: m.state_probabilities(counts, steps["day"]))
 hours = steps["start_minute"].to_numpy() / 60
 period = np.select([(hours >= 12) & (hours < 14), hours < 12], ["12:00-14:00", "morning"], "afternoon")
-print(pd.crosstab(period, chances.argmax(1).numpy() + 1, rownames=["period"], colnames=["state"]))
+print(pd.crosstab(period, chances.argmax(1).numpy(), rownames=["period"], colnames=["state"]))
 show([health(posterior)])
 
 for day, ax in zip((1, 2), example.panels(1, rows=2, height=1.9, width=8), strict=True):
