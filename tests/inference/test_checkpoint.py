@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchmanifold_bayes as tmb
-from tests.support import LIMIT, QUIET, Density, Direction, spiked, worst_z
+from tests.support import LIMIT, QUIET, Density, Direction, spiked, with_holes, worst_z
 from torchmanifold_bayes import native
 from torchmanifold_bayes.inference.mcmc import base, checkpoint
 from torchmanifold_bayes.inference.mcmc.draws import DrawStore
@@ -21,7 +21,9 @@ OPTIONS = {"chains": 2, "warmup": 20, "draws": 12, **QUIET}
 RUNS = {
     "sweep": lambda: ((tmb.models.PPCA(6, 2), spiked()), {}),
     "wide": lambda: ((tmb.models.PPCA(30, 2), spiked(8, 30)), {}),
+    "gaps": lambda: ((tmb.models.PPCA(40, 3), with_holes(spiked(1500, 40))), {}),
     "hmc": lambda: ((tmb.models.PPCA(6, 2), spiked()), {"kernel": tmb.kernels.GeodesicHMC()}),
+    "horseshoe with gaps": lambda: ((tmb.models.SparsePCA(6, 2), with_holes(spiked())), {}),
     "kle": lambda: ((tmb.models.KarhunenLoeve(30, 2), spiked(8, 30)), {}),
     "nuts": lambda: ((Direction(), Direction.data()), {"kernel": tmb.kernels.NUTS()}),
     "sghmc": lambda: ((Direction(), Direction.data()), {"kernel": tmb.kernels.SGHMC(steps=2)}),
@@ -185,6 +187,18 @@ def test_version_1_files_keep_the_coordinates_that_they_were_made_in(tmp_path):
     layer = torch.nn.utils.parametrizations.orthogonal(torch.nn.Linear(3, 2, False), orthogonal_map="cayley")
     saved = tmb.Posterior.load(folder / "orthogonal-posterior-v1.npz", layer)
     assert saved.apply(lambda module: module.weight).std((0, 1)).min() > 0.1
+
+
+def test_a_version_1_position_in_other_coordinates_is_warmed_up_again(tmp_path):
+    """Uneven factor analysis was standardised by other units, and its mean was not whitened."""
+    shutil.copytree(Path(__file__).parents[1] / "data" / "uneven-factors-v1", tmp_path / "run")
+    earlier = read_tree(tmp_path / "run" / "draws-000000.npz", "draws")["mean"]
+    model, X = tmb.models.FactorAnalysis(6, 1), released_table(30) * torch.tensor([1, 1, 1, 1, 1, 64])
+    options = {"checkpoint": tmp_path / "run", "chains": 2, "warmup": 60, "draws": 300, **QUIET}
+    resumed = tmb.sample(model, X, **options)
+    assert torch.equal(resumed["mean"][:, :5], earlier) and resumed.stats["acceptance"][:, 5:].mean() > 0.6
+    assert worst_z(resumed["mean"], X.mean(0)) < LIMIT
+    same(tmb.sample(model, X, **options), resumed)
 
 
 def test_a_default_run_resumes_between_its_extensions(tmp_path, monkeypatch):

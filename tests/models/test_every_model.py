@@ -1,5 +1,6 @@
 """What holds for all models."""
 
+import math
 import pickle
 
 import pytest
@@ -51,7 +52,8 @@ def test_the_batched_density_is_the_modules_own(name):
     if name in ("ppca with holes", "grassmann factor", "macg", "hmm"):
         data = (with_holes(data[0]), *data[1:])
     target = Target(model, data, None, generator())
-    fast, plain = Density(target, 2, target.module.batched_density(*target.data)), Density(target, 2)
+    fast = Density(target, 2, target.module.batched_density(*target.data).for_optimizers())
+    plain = Density(target, 2)
     position = [x + 0.1 * torch.randn_like(x) for x in plain.start()]
     position = [
         tmb.geometry.polar(x) if block.is_frame else x
@@ -59,3 +61,21 @@ def test_the_batched_density_is_the_modules_own(name):
     ]
     (value, gradient), (expected, slope) = fast(position), plain(position)
     torch.testing.assert_close((value.diff(), gradient), (expected.diff(), slope))
+
+
+@pytest.mark.parametrize("name", ["factor", "grassmann factor", "horseshoe", "macg", "grouped cca"])
+def test_a_samplers_coordinates_have_the_jacobian_that_they_claim(name):
+    model, data = example(name)
+    target = Target(model, (with_holes(data[0]), *data[1:]), None, generator())
+    density, own = target.module.batched_density(*target.data), target.start_values(1)
+    own = own | {"mean": own["mean"] + 1}
+    values = density.encode(own)
+    torch.testing.assert_close(density.decode(values, None), own)
+    jacobians = (
+        torch.autograd.functional.jacobian(
+            lambda x, key=key: density.decode(values | {key: x}, None)[key], value
+        )
+        for key, value in values.items()
+    )
+    change = sum(j.reshape(math.isqrt(j.numel()), -1).slogdet()[1] for j in jacobians)
+    torch.testing.assert_close(density.log_prob(values), density.for_optimizers().log_prob(own) + change)

@@ -9,6 +9,7 @@ from tests.support import (
     LIMIT,
     QUIET,
     frames,
+    generator,
     independent_z,
     set_values,
     spiked,
@@ -16,7 +17,6 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.densities.standardized import StandardizedDensity
 from torchmanifold_bayes.models.templates.gaussian import GaussianModel
 
 NAMES = ("loadings", "scales", "noise")
@@ -106,15 +106,30 @@ def test_ppcas_closed_form_gradient(shape):
 
 
 def test_standardised_coordinates_leave_the_factor_posterior_alone(monkeypatch):
-    X, options = spiked(40, 4, (4.0,)) * torch.tensor([1, 1, 2, 3]), {"chains": 32, "draws": 200, **QUIET}
-    monkeypatch.setattr("torchmanifold_bayes.models.factor._UNEVEN_UNITS", 1e9)
-    plain = tmb.sample(M.FactorAnalysis(4, 1), X, **options)
-    monkeypatch.setattr(M.FactorAnalysis, "batched_density", lambda self, X: StandardizedDensity(self, X))
-    assert agree(
-        tmb.sample(M.FactorAnalysis(4, 1), X, **options),
-        plain,
-        lambda p: torch.cat([p["scales"], p["loadings"][..., 0] ** 2], -1),
+    """The two scales are nearly tied, where the change of variables does most."""
+    X, options = (
+        spiked(30, 6, (3.0, 3.0)) * torch.tensor([1, 1, 1, 1, 1.5, 2]),
+        {"chains": 16, "draws": 300, **QUIET},
     )
+    runs = []
+    for ratio in (1e9, 1.0):
+        monkeypatch.setattr("torchmanifold_bayes.models.factor._UNEVEN_UNITS", ratio)
+        runs.append(tmb.sample(M.FactorAnalysis(6, 2), X, **options))
+    assert agree(
+        *runs, lambda p: torch.cat([p["scales"], p["scales"].log().diff(), p["loadings"][..., 0] ** 2], -1)
+    )
+
+
+def test_a_factor_start_finds_a_tiny_noise_and_a_row_that_the_prior_holds():
+    source = generator()
+    sd = torch.tensor([0.002, 0.002, 0.002] + [0.5] * 27, **DOUBLE)
+    weights, scores = (torch.randn(size, 2, generator=source, **DOUBLE) for size in (30, 200))
+    weights[-1] *= 0.05
+    X = scores @ weights.T + sd * torch.randn(200, 30, generator=source, **DOUBLE)
+    X[:, -1] *= 1e4
+    model = M.FactorAnalysis(30, 2).double()
+    model.initialize(X)
+    assert model.noise[:3].max() < 0.01 and model.scales[0] < 10
 
 
 @pytest.mark.parametrize("chart", [tmb.Givens(), tmb.Givens(half_range=True), tmb.Polar()], ids=repr)

@@ -8,7 +8,7 @@ from torch.nn import functional as F
 import tests.inference.test_integrator as suite
 import torchmanifold_bayes as tmb
 from tests.models.zoo import example
-from tests.support import DOUBLE, VALIDATES_UNSEEN, generator
+from tests.support import DOUBLE, VALIDATES_UNSEEN, frames, generator
 from tests.test_devices import BY_HMC, started
 from torchmanifold_bayes.inference.mcmc.compiled import CompiledHamiltonian, fastest
 from torchmanifold_bayes.inference.mcmc.integrator import Hamiltonian
@@ -49,7 +49,7 @@ FUNCTIONS = {
         x.exp() + x.abs().log() + x.abs().log1p() + x.expm1() + torch.xlogy(DATA[:5, :3], x.abs())
     ),
     "angles": lambda x: x.sin() * x.cos() + x.atan() + torch.atan2(x, x[0]) + torch.hypot(x, x[1]),
-    "hyperbolic": lambda x: x.tanh() + x.sinh() + x.cosh() + x.erf() + x.erfc(),
+    "hyperbolic": lambda x: x.tanh() + x.sinh() + x.asinh() + x.cosh() + x.erf() + x.erfc(),
     "links": lambda x: x.sigmoid() + F.softplus(9 * x) + F.softplus(x, 2.0) + F.logsigmoid(x) + x.relu(),
     "choices": lambda x: (
         torch.where((x > 0) & ~(x >= 1) | (x < -1), x, 2 * x).masked_fill(x <= -2, 3.0) * x.sign()
@@ -82,6 +82,9 @@ FUNCTIONS = {
     "inverse": lambda x: torch.linalg.inv(x[:3]),
     "cholesky": lambda x: torch.cholesky_solve(x.T, torch.linalg.cholesky(spd(x))),
     "triangular": lambda x: torch.linalg.solve_triangular(spd(x), x, upper=True, left=False),
+    "singular values": lambda x: torch.linalg.svdvals(x) + torch.linalg.svdvals(x[1:].T.expand(2, 3, 4)),
+    "singular vectors": lambda x: torch.matmul(*torch.linalg.svd(x, full_matrices=False)[::2]),
+    "givens": lambda x: tmb.geometry.givens_to_frame(x.flatten()[:9], 5, 3),
     "normal": lambda x: (
         D.Normal(x[0], x[1].exp(), VALIDATES_UNSEEN).log_prob(DATA[:, :3])
         + D.HalfCauchy(x[3].exp(), VALIDATES_UNSEEN).log_prob(x[2].abs())
@@ -93,7 +96,7 @@ FUNCTIONS = {
 def interpreted(function, inputs):
     assembler = Assembler()
     variable = assembler.variable(1, *inputs.shape[1:])
-    results = lower(assembler, record(function, [inputs[0]]), [variable])
+    results = lower(assembler, record(function, [inputs[0]], joins=True), [variable])
     outputs = [assembler.variable(1, *result.shape) for result in results]
     assembler.assign(outputs, results)
     routine, machine = assembler.end_routine(), Machine(assembler, len(inputs))
@@ -113,6 +116,20 @@ def test_values_and_gradients_match_torch(name):
     torch.testing.assert_close(interpreted(function, inputs), expected, atol=tolerance, rtol=tolerance)
 
 
+def test_the_exponential_is_right_to_its_last_digits_over_its_whole_range():
+    inputs = torch.cat(
+        [torch.linspace(-706, 709.7, 3996, **DOUBLE), torch.tensor([-1e300, 710, 1e300, 0], **DOUBLE)]
+    )
+    (found,) = interpreted(lambda x: [x.exp()], inputs.view(8, -1))
+    torch.testing.assert_close(found.flatten(), inputs.exp(), atol=0, rtol=1e-15)
+
+
+def test_small_singular_values_keep_their_digits():
+    scales = torch.tensor([1e-9, 1e6, 1.0], **DOUBLE)
+    (found,) = interpreted(lambda x: [torch.linalg.svdvals(x)], frames(4, 7, 3) * scales)
+    torch.testing.assert_close(found, scales[[1, 2, 0]].expand(4, 3), atol=0, rtol=1e-12)
+
+
 def test_nan_and_infinity_behave_as_in_torch():
     def function(x):
         return [
@@ -122,6 +139,7 @@ def test_nan_and_infinity_behave_as_in_torch():
             x.logsumexp(0),
             x.amax(0),
             x.log(),
+            x.exp(),
             0 * x,
         ]
 

@@ -9,14 +9,16 @@ from ..parameters.constrain import chart_of, stored_tensor
 from ..parameters.hooks import BatchedDensity, Values
 from ..parameters.manifolds import axes_parameter, watch_manifold
 from . import priors as prior
-from .densities.standardized import StandardizedDensity
+from .densities.standardized import StandardizedDensity, row_units
 from .likelihoods.low_rank import LowRankGaussian
 from .priors import Priors
+from .starts.factors import NOISE_SHARE, NOISE_SPREAD, with_priors
 from .starts.gaussian import fit_standardized
 from .templates.gaussian import GaussianModel
 from .templates.scaled_frame import ScaledFrameModel
 
-_UNEVEN_UNITS = 25.0
+_UNEVEN_UNITS = 10.0
+"""Up to this ratio of the rows' units, the longer trajectories cost less than an SVD in every step."""
 
 
 class FactorAnalysis(ScaledFrameModel):
@@ -40,22 +42,23 @@ class FactorAnalysis(ScaledFrameModel):
         return self.rank
 
     def default_priors(self) -> Priors:
-        return super().default_priors() | {"noise": prior.log_normal(self.spread / 2, 0.75)}
+        return super().default_priors() | {"noise": prior.log_normal(NOISE_SHARE * self.spread, NOISE_SPREAD)}
 
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: take the priors' units and the start from the data."""
         fit, unit = fit_standardized(self, X, self.rank), self.spread.double()
-        fit = LowRankGaussian(
-            fit.weights * unit[:, None], fit.variance * unit.square(), self.center + fit.mean * unit
-        )
-        self._start_from(fit, fit.variance.sqrt(), len(X))
+        start = with_priors(fit, X, self.center.double(), unit)
+        self._start_from(start, start.variance.sqrt(), len(X))
+        self.noise_unit.copy_((fit.variance.sqrt() * unit).median())
 
     def batched_density(self, *data: Any) -> BatchedDensity:
         """Hook: the density for all chains at once, in standardised coordinates if the columns' units differ much."""
         free = all(stored_tensor(self, name).requires_grad for name in ("loadings", "scales"))
         plain = free and chart_of(self, "loadings") is None and self.priors.get("loadings") is None
-        if plain and "scales" not in self._restricted and self.noise.max() > _UNEVEN_UNITS * self.noise.min():
-            return StandardizedDensity(self, data[0])
+        if plain and "scales" not in self._restricted:
+            units = row_units(self, len(data[0]))
+            if units.max() > _UNEVEN_UNITS * units.min():
+                return StandardizedDensity(self, data[0])
         return super().batched_density(*data)
 
 

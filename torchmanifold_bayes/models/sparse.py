@@ -1,15 +1,18 @@
 """PPCA with sparse loadings."""
 
 import dataclasses
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from ..parameters.hooks import Values
+from ..parameters.hooks import BatchedDensity, Values
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from .base import variant
+from .densities.horseshoe import HorseshoeDensity
 from .likelihoods.low_rank import LowRankGaussian
 from .priors import Priors
+from .priors.angle_labels import ColumnLabels
 from .starts.gaussian import start_sparse
 from .templates.gaussian import GaussianModel
 from .variants.sparse_priors import CauchyEntries, Horseshoe, LaplaceEntries, SparsePrior
@@ -74,13 +77,23 @@ class SparsePCA(GaussianModel):
         """Hook: take the priors' units from the data, and start from the varimax rotation of the spectrum."""
         start_sparse(self, X)
 
+    def batched_density(self, *data: Any) -> BatchedDensity:
+        """Hook: the density for all chains at once. The horseshoe's has a sweep."""
+        own = type(self.frame_prior) is Horseshoe and type(self).joint_log_prior is SparsePCA.joint_log_prior
+        return HorseshoeDensity(self, data[0]) if own else super().batched_density(*data)
+
     def derived(self, values: Values) -> Values:
         """Hook: the frame, if the parameters are angles."""
         return {} if "loadings" in self._names else {"loadings": self.frame_prior.frames(self, values)}
 
     def symmetries(self) -> list[Symmetry]:
-        """Hook: under a prior on the entries, each column's sign is arbitrary."""
-        return [ColumnSigns("loadings")] if "loadings" in self._names else []
+        """Hook: under a prior on the entries, each column's sign is arbitrary; under the horseshoe, their order."""
+        if "loadings" in self._names:
+            return [ColumnSigns("loadings")]
+        scales = self.priors.get("scales")
+        alike = scales is None or (scales.batch_shape + scales.event_shape).numel() == 1
+        is_own = isinstance(self.frame_prior, Horseshoe) and self.priors.get("stretched") is None
+        return [ColumnLabels(self)] if is_own and alike and self.rank > 1 else []
 
     def axes(self) -> dict[str, tuple[str, ...]]:
         """Hook: names for each parameter's dimensions."""

@@ -5,6 +5,7 @@ holds one number for each chain. A negative one is a number that all chains shar
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ Routine = tuple[int, int]
 
 # Cycles, measured on a Skylake Xeon. They choose between this code and torch's, so only their ratios matter.
 _PER_INSTRUCTION, _PER_VECTOR, _PER_FUNCTION, _PER_PRODUCT_TERM = 25, 4, 40 * WIDTH, 1.0
+_PER_EXPONENTIAL, _PER_JACOBI_TERM = 20, 25
 _TORCH_PER_NUMBER, _TORCH_PER_FUNCTION, _TORCH_PER_SHARED_TERM, _TORCH_PER_OWN_TERM = 1.5, 6, 0.15, 0.2
 _TORCH_PER_SMALL_TERM, _SMALL_MATRIX = 1.5, 24
 """Torch's batched product is far from its peak when a side is shorter than this."""
@@ -108,6 +110,7 @@ class Assembler:
         self._numbers: dict[bytes, int] = {}
         self._slot_of_shared = np.zeros(0, np.int64)
         self._known: dict[tuple[int, bytes], int] = {}
+        self._blocks: dict[int, int] = {}
         self._start = 0
 
     def variable(self, *shape: int) -> Value:
@@ -119,6 +122,13 @@ class Assembler:
         self.shared.append(numbers.astype(float).ravel())
         self._slot_of_shared = np.concatenate([self._slot_of_shared, np.full(numbers.size, -1)])
         return Value(self, ~np.arange(first, self.shared_size).reshape(numbers.shape))
+
+    def shared_block(self, key: int, make: Callable[[], np.ndarray]) -> int:
+        """Where numbers begin that one instruction reads by itself. They are stored once for each key."""
+        if key not in self._blocks:
+            self._blocks[key] = self.shared_size
+            self.shared_variable(make())
+        return self._blocks[key]
 
     def constant(self, numbers: Any) -> Value:
         if isinstance(numbers, Value):
@@ -174,7 +184,7 @@ class Assembler:
         if key not in self._known:
             self._known[key] = self.slots
             costs = (
-                (_PER_FUNCTION, _TORCH_PER_FUNCTION)
+                (_PER_EXPONENTIAL if operation == op.EXP else _PER_FUNCTION, _TORCH_PER_FUNCTION)
                 if operation >= op.EXP
                 else (_PER_VECTOR, _TORCH_PER_NUMBER)
             )
@@ -225,6 +235,25 @@ class Assembler:
         costs = terms * _PER_VECTOR / 2, terms * _TORCH_PER_SMALL_TERM
         self._emit(op.ELIMINATE, out, math.prod(lead), both.shape[-2:], *costs)
         return out[..., k:], out.like(out.addresses.diagonal(0, -2, -1))
+
+    def singular_pairs(self, matrices: Value) -> tuple[Value, Value]:
+        """SUᵀ and Vᵀ, for USVᵀ `(..., n, k)` with n ≥ k."""
+        *lead, n, k = matrices.shape
+        eye = np.broadcast_to(self.constant(np.eye(k)).addresses, (*lead, k, k))
+        out = self.variable(*lead, k, n + k)
+        self._copy(out, np.concatenate([matrices.addresses.swapaxes(-1, -2), eye], -1))
+        cycles = out.addresses.size * k * _PER_JACOBI_TERM
+        self._emit(op.ORTHOGONALIZE, out, math.prod(lead), out.shape[-2:], cycles, cycles / WIDTH)
+        return out[..., :n], out[..., n:]
+
+    def contiguous(self, value: Value) -> Value:
+        """The same numbers in consecutive slots."""
+        flat = value.addresses.ravel()
+        return value if flat[0] >= 0 and (np.diff(flat) == 1).all() else value.apply(op.COPY)
+
+    def call(self, operation: int, out: Value, plan: np.ndarray, cycles: float, in_torch: float) -> None:
+        """An instruction whose routine finds all that it needs in `plan`."""
+        self._emit(operation, out, 1, plan, cycles, in_torch)
 
     def _copy(self, variable: Value, addresses: np.ndarray) -> None:
         size = addresses.size

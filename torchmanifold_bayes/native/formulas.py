@@ -136,6 +136,9 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "bitwise_and": lambda x, y: x * y,
     "bitwise_or": lambda x, y: x + y,
     "sinh": lambda x: (x.apply(op.EXPM1) - (-x).apply(op.EXPM1)) / 2,
+    "asinh": lambda x: (
+        (x < 0).choose(-1.0, 1.0) * (absolute(x) + x * x / ((x * x + 1).apply(op.SQRT) + 1)).apply(op.LOG1P)
+    ),
     "cosh": lambda x: (x.apply(op.EXP) + (-x).apply(op.EXP)) / 2,
     "atan": lambda x: x.apply(op.ATAN2, 1.0),
     "hypot": lambda x, y: (x * x + y * y).apply(op.SQRT),

@@ -4,14 +4,18 @@ An instruction is (operation, first slot of its result, count, start of its entr
 the address of every operand, so views and broadcasts cost nothing.
 """
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from . import opcodes as op
 from .compiler import entry_point, routine
-from .lanes import WIDTH, choose, item, load, spread, store
-from .matrices import eliminate, multiply_own, multiply_shared
+from .functions import exponential
+from .gaussian_rows import add_up_rows, draw_gaps, draw_scores
+from .lanes import WIDTH, choose, item, load, spread, square_root, store
+from .matrices import eliminate, multiply_own, multiply_shared, orthogonalize
 from .streams import normal, uniform
 
 
@@ -49,12 +53,8 @@ def _arithmetic(memory: np.ndarray, operation: int, out: int, count: int, at: np
 
 @routine
 def _function(operation: int, x: float, y: float) -> float:
-    if operation == op.EXP:
-        return math.exp(x)
     if operation == op.LOG:
         return math.log(x)
-    if operation == op.SQRT:
-        return math.sqrt(x)
     if operation == op.LOG1P:
         return math.log1p(x)
     if operation == op.EXPM1:
@@ -87,51 +87,84 @@ def _sums(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarr
             store(memory, out + i, total)
 
 
-@entry_point("void(f8[::1], f8[::1], i8[:, ::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1])")
-def interpret(
-    memory: np.ndarray,
-    shared: np.ndarray,
-    code: np.ndarray,
-    table: np.ndarray,
-    schedule: np.ndarray,
-    stream: np.ndarray,
-    emitted: np.ndarray,
-    stop: np.ndarray,
+@routine
+def _over_rows(
+    memory: np.ndarray, shared: np.ndarray, operation: int, plan: np.ndarray, stop: np.ndarray
 ) -> None:
-    """Run the ranges of instructions that the rows of `schedule` give."""
-    cursor = 0
-    for entry in range(len(schedule)):
-        if stop[0]:
-            return
-        for line in range(schedule[entry, 0], schedule[entry, 1]):
-            operation, out, count, at = code[line, 0], code[line, 1], code[line, 2], table[code[line, 3] :]
-            if operation <= op.CHOOSE:
-                _arithmetic(memory, operation, out, count, at)
-            elif operation <= op.POWER:
-                for i in range(count):
-                    x, y = WIDTH * item(at, 2 * i), WIDTH * item(at, 2 * i + 1)
-                    for lane in range(WIDTH):
-                        value = _function(operation, item(memory, x + lane), item(memory, y + lane))
-                        memory[WIDTH * (out + i) + lane] = value
-            elif operation <= op.RUNNING_SUM:
-                _sums(memory, operation, out, count, at)
-            elif operation == op.PRODUCT:
-                multiply_own(memory, memory, out, count, at)
-            elif operation == op.SHARED_PRODUCT:
-                multiply_shared(memory, shared, out, count, at)
-            elif operation == op.ELIMINATE:
-                for i in range(count):
-                    eliminate(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
-            elif operation == op.SPREAD:
-                for i in range(count):
-                    store(memory, out + i, spread(item(shared, item(at, i))))
-            elif operation == op.EMIT:
-                for i in range(count):
-                    store(emitted, cursor + i, load(memory, item(at, i)))
-                cursor += count
-            else:
-                for i in range(WIDTH * out, WIDTH * (out + count)):
-                    memory[i] = normal(stream) if operation == op.NORMAL else uniform(stream)
+    if operation == op.ADD_UP_ROWS:
+        add_up_rows(memory, shared, plan, stop)
+    elif operation == op.DRAW_SCORES:
+        draw_scores(memory, shared, plan, stop)
+    else:
+        draw_gaps(memory, shared, plan, stop)
+
+
+@functools.cache
+def interpreter(with_rows: bool) -> Any:
+    """The routines for rows with gaps take as long to compile as all the rest, so only programs that use them wait."""
+
+    @entry_point("void(f8[::1], f8[::1], i8[:, ::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1])")
+    def interpret(
+        memory: np.ndarray,
+        shared: np.ndarray,
+        code: np.ndarray,
+        table: np.ndarray,
+        schedule: np.ndarray,
+        stream: np.ndarray,
+        emitted: np.ndarray,
+        stop: np.ndarray,
+    ) -> None:
+        """Run the ranges of instructions that the rows of `schedule` give."""
+        cursor = 0
+        for entry in range(len(schedule)):
+            if stop[0]:
+                return
+            for line in range(schedule[entry, 0], schedule[entry, 1]):
+                operation, out, count, at = (
+                    code[line, 0],
+                    code[line, 1],
+                    code[line, 2],
+                    table[code[line, 3] :],
+                )
+                if operation <= op.CHOOSE:
+                    _arithmetic(memory, operation, out, count, at)
+                elif operation <= op.EXP:
+                    for i in range(count):
+                        a = load(memory, item(at, 2 * i))
+                        store(memory, out + i, square_root(a) if operation == op.SQRT else exponential(a))
+                elif operation <= op.POWER:
+                    for i in range(count):
+                        x, y = WIDTH * item(at, 2 * i), WIDTH * item(at, 2 * i + 1)
+                        for lane in range(WIDTH):
+                            value = _function(operation, item(memory, x + lane), item(memory, y + lane))
+                            memory[WIDTH * (out + i) + lane] = value
+                elif operation <= op.RUNNING_SUM:
+                    _sums(memory, operation, out, count, at)
+                elif operation == op.PRODUCT:
+                    multiply_own(memory, memory, out, count, at)
+                elif operation == op.SHARED_PRODUCT:
+                    multiply_shared(memory, shared, out, count, at)
+                elif operation == op.ELIMINATE:
+                    for i in range(count):
+                        eliminate(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
+                elif operation == op.ORTHOGONALIZE:
+                    for i in range(count):
+                        orthogonalize(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
+                elif operation >= op.ADD_UP_ROWS:
+                    if with_rows:
+                        _over_rows(memory, shared, operation, at, stop)
+                elif operation == op.SPREAD:
+                    for i in range(count):
+                        store(memory, out + i, spread(item(shared, item(at, i))))
+                elif operation == op.EMIT:
+                    for i in range(count):
+                        store(emitted, cursor + i, load(memory, item(at, i)))
+                    cursor += count
+                else:
+                    for i in range(WIDTH * out, WIDTH * (out + count)):
+                        memory[i] = normal(stream) if operation == op.NORMAL else uniform(stream)
+
+    return interpret()
 
 
 @entry_point("void(f8[:, ::1], i8, f8[:, ::1], b1)")

@@ -3,12 +3,14 @@
 With chains as the vector, every loop runs at full width whatever its strides and however short it is.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 4
@@ -62,6 +64,19 @@ def item(typing: Any, array: Any, index: Any) -> Any:
     return array.dtype(array, index), lambda c, builder, s, args: builder.load(_pointer(c, builder, s, args))
 
 
+@intrinsic(prefer_literal=True)
+def leading_integers(typing: Any, array: Any, count: Any) -> Any:
+    """The first `count` entries as a tuple of int64, so that the routines they reach have one signature."""
+    kind = types.UniTuple(types.int64, count.literal_value)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        entries = (builder.load(builder.gep(data, [_INDEX(i)])) for i in range(len(kind)))
+        return context.make_tuple(builder, kind, [builder.sext(entry, ir.IntType(64)) for entry in entries])
+
+    return kind(array, count), build
+
+
 @intrinsic
 def load(typing: Any, memory: Any, slot: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -95,3 +110,39 @@ def choose(typing: Any, flag: Any, chosen: Any, other: Any) -> Any:
         return builder.select(builder.fcmp_unordered("!=", args[0], _VECTOR(None)), args[1], args[2])
 
     return _lanes(_lanes, _lanes, _lanes), build
+
+
+@intrinsic
+def square_root(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), args
+        )
+
+    return _lanes(_lanes), build
+
+
+@intrinsic
+def shifted_into_exponent(typing: Any, value: Any) -> Any:
+    """The power of two whose exponent field is the last bits of `value`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.VectorType(ir.IntType(64), WIDTH)
+        return builder.bitcast(builder.shl(builder.bitcast(args[0], words), words([52] * WIDTH)), _VECTOR)
+
+    return _lanes(_lanes), build
+
+
+def _across_lanes(operation: str) -> Any:
+    def reduce(typing: Any, value: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            entries = (builder.extract_element(args[0], _INDEX(i)) for i in range(WIDTH))
+            return functools.reduce(getattr(builder, operation), entries)
+
+        return types.float64(_lanes), build
+
+    return intrinsic(reduce)
+
+
+total, product = _across_lanes("fadd"), _across_lanes("fmul")

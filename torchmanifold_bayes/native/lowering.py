@@ -13,6 +13,7 @@ from . import opcodes as op
 from .assembler import Assembler, Value
 from .formulas import FORMULAS, Unsupported
 from .reductions import REDUCTIONS, add_at, every
+from .row_plans import JOINED
 
 _MOST_NUMBERS = 2**19
 """More than this would overflow the processor's cache, where torch's way of working is the better one."""
@@ -115,6 +116,10 @@ class _Lowering:
 
     def _compute(self, step: Step) -> Any:
         name = step.name.removesuffix("_").removeprefix("special_")
+        if name in JOINED:
+            twin, live = JOINED[name]
+            data = (self._index(tensor).numpy() for tensor in step.args[live:])
+            return twin(*map(self.read, step.args[:live]), *data, **step.kwargs)
         if name in ("index_add", "scatter_add") or ("index_put" in name and any(step.args[3:4])):
             return self._accumulate(step, name)
         if name in _MOVES:
@@ -155,7 +160,9 @@ class _Lowering:
 
 def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -> list[Value]:
     """Add the recording's arithmetic, in float64, and return its outputs. A chain that fails a check gets NaN."""
-    involved = {storage_of(t): t for step in recording.steps for t in tensors_in((step.args, step.made))}
+    # A joined step streams through its data.
+    cached = [(step.args, step.made) for step in recording.steps if step.name not in JOINED]
+    involved = {storage_of(tensor): tensor for tensor in tensors_in(cached)}
     if sum(tensor.numel() for tensor in involved.values()) > _MOST_NUMBERS:
         raise Unsupported("tensors this large")
     lowering = _Lowering(assembler)

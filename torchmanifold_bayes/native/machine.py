@@ -8,8 +8,9 @@ import torch
 from torch import Generator, Tensor
 
 from .assembler import Assembler, Routine, Value
-from .interpreter import exchange, interpret
+from .interpreter import exchange, interpreter
 from .lanes import WIDTH
+from .opcodes import ADD_UP_ROWS
 from .streams import new_streams
 from .threads import in_threads
 
@@ -23,8 +24,8 @@ class Machine:
 
     def __init__(self, assembler: Assembler, chains: int) -> None:
         self.chains, self.vectors = chains, vectors_for(chains)
-        self.interpret, self.exchange = interpret(), exchange()
         self.code = np.array(assembler.code + assembler.spreading, np.int64).reshape(-1, 4)
+        self.interpret, self.exchange = interpreter(bool((self.code[:, 0] >= ADD_UP_ROWS).any())), exchange()
         self.spreading = len(assembler.code), len(self.code)
         self.elapsed = np.cumsum([0.0, *assembler.cycles, *[0.0] * len(assembler.spreading)])
         self.table = np.concatenate([np.zeros(0, np.int32), *assembler.tables])

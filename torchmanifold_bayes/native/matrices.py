@@ -1,4 +1,4 @@
-"""Products and inverses of small matrices, for one vector of chains. Addresses count vectors."""
+"""Products, inverses and singular values of small matrices, for one vector of chains. Addresses count vectors."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from .compiler import inlined, routine
-from .lanes import choose, item, load, spread, store
+from .lanes import choose, item, load, spread, square_root, store, total
 
 BLOCK_ROWS, BLOCK_COLUMNS = 4, 2
 """A product is computed in blocks whose eight sums and six factors fit in sixteen registers."""
+LISTED_BLOCK = 8
+"""Sums that stay in registers while a list is read."""
+_ORTHOGONAL, _MOST_SWEEPS = 1e-14, 30
+"""A cosine that rounding could cause. Jacobi's method gets there in under ten sweeps."""
 
 
 @inlined
@@ -62,6 +66,42 @@ multiply_own, multiply_shared = _product(_own), _product(_shared)
 
 
 @routine
+def add_listed(memory: np.ndarray, out: int, rows: int, width: int, lists: np.ndarray) -> None:
+    """Add a sparse matrix times a dense one to `(rows, width)`, as far as whole blocks reach.
+
+    Each row's list is its length, and for each term the slots of a row and of that row's factor.
+    """
+    for block in range(0, width - LISTED_BLOCK + 1, LISTED_BLOCK):
+        cursor = 0
+        for row in range(out + block, out + rows * width, width):
+            first, cursor = cursor + 1, cursor + 1 + 2 * item(lists, cursor)
+            if first == cursor:
+                continue
+            a, b, c, d = (
+                load(memory, row),
+                load(memory, row + 1),
+                load(memory, row + 2),
+                load(memory, row + 3),
+            )
+            e, f = load(memory, row + 4), load(memory, row + 5)
+            g, h = load(memory, row + 6), load(memory, row + 7)
+            for term in range(first, cursor, 2):
+                source, factor = item(lists, term) + block, load(memory, item(lists, term + 1))
+                a, b = a + factor * load(memory, source), b + factor * load(memory, source + 1)
+                c, d = c + factor * load(memory, source + 2), d + factor * load(memory, source + 3)
+                e, f = e + factor * load(memory, source + 4), f + factor * load(memory, source + 5)
+                g, h = g + factor * load(memory, source + 6), h + factor * load(memory, source + 7)
+            store(memory, row, a)
+            store(memory, row + 1, b)
+            store(memory, row + 2, c)
+            store(memory, row + 3, d)
+            store(memory, row + 4, e)
+            store(memory, row + 5, f)
+            store(memory, row + 6, g)
+            store(memory, row + 7, h)
+
+
+@routine
 def eliminate(memory: np.ndarray, out: int, k: int, width: int) -> None:
     """Gauss-Jordan on the rows `(k, width)` of [A B], with each chain's own pivoting.
 
@@ -84,3 +124,37 @@ def eliminate(memory: np.ndarray, out: int, k: int, width: int) -> None:
                 factor = load(memory, row + j)
                 for m in range(j + 1, width):
                     store(memory, row + m, load(memory, row + m) - factor * load(memory, top + m))
+
+
+@routine
+def _turn_apart(memory: np.ndarray, first: int, second: int, n: int, width: int) -> float:
+    """Make two rows orthogonal in their first n entries, with the longer one first. Returns the chains that turned."""
+    xx = yy = xy = spread(0.0)
+    for i in range(n):
+        x, y = load(memory, first + i), load(memory, second + i)
+        xx, yy, xy = xx + x * x, yy + y * y, xy + x * y
+    swaps, gap = xx < yy, (xx - yy) * spread(0.5)
+    turns = swaps + (spread(_ORTHOGONAL**2) * xx * yy < xy * xy)
+    if total(turns) > 0:
+        radius = square_root(gap * gap + xy * xy)
+        large = square_root((radius + choose(swaps, spread(0.0) - gap, gap)) / (radius + radius))
+        small = xy / ((radius + radius) * large)
+        cos = choose(turns, choose(swaps, small, large), spread(1.0))
+        sin = choose(turns, choose(swaps, large, small), spread(0.0))
+        for i in range(width):
+            x, y = load(memory, first + i), load(memory, second + i)
+            store(memory, first + i, cos * x + sin * y)
+            store(memory, second + i, cos * y - sin * x)
+    return total(turns)
+
+
+@routine
+def orthogonalize(memory: np.ndarray, out: int, k: int, width: int) -> None:
+    """One-sided Jacobi on the rows of [Aᵀ I], which become [SUᵀ Vᵀ]. Small singular values keep their digits."""
+    for _ in range(_MOST_SWEEPS):
+        turned = 0.0
+        for p in range(k):
+            for q in range(p + 1, k):
+                turned += _turn_apart(memory, out + p * width, out + q * width, width - k, width)
+        if not turned:
+            return

@@ -1,6 +1,8 @@
 """Torch's reductions, scatters and linear algebra in the interpreter's terms."""
 
+import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +11,9 @@ import numpy as np
 from . import opcodes as op
 from .assembler import Value
 from .formulas import Unsupported, absolute, maximum, minimum, plus_scaled
+
+_SUBSTITUTED_BATCH = 4
+"""From this many triangular systems on, substitution across them is faster than an elimination of each."""
 
 
 def _terms_last(x: Value, dim: Any) -> tuple[Value, tuple[int, ...]]:
@@ -51,6 +56,13 @@ def _running_sum(x: Value, dim: int, dtype: Any = None) -> Value:
         x.like(terms), np.full(math.prod(terms.shape[:-1]), terms.shape[-1]), running=True
     )
     return x.like(np.moveaxis(sums.addresses.reshape(terms.shape), -1, dim))
+
+
+def _running_product(x: Value, dim: int, dtype: Any = None) -> Value:
+    factors = map(x.like, np.moveaxis(np.atleast_1d(x.addresses), dim, 0))
+    return x.like(
+        np.stack([product.addresses for product in itertools.accumulate(factors, operator.mul)], dim)
+    )
 
 
 def _log_sum_exp(x: Value, dim: Any, keepdim: bool = True) -> Value:
@@ -99,11 +111,22 @@ def _log_determinant(x: Value) -> list[Value | None]:
     return [None, total(absolute(x.assembler.solve(x, x[..., :0])[1]).apply(op.LOG), -1), None, None]
 
 
+def _substituted(lower: Value, rest: Value) -> Value:
+    solved = []
+    for j in range(lower.shape[-1]):
+        solved.append(rest[..., :1] / lower[..., j : j + 1, j])
+        rest = lower[..., j + 1 :, j].apply(op.MULTIPLY_ADD, -solved[-1], rest[..., 1:])
+    return rest.like(np.concatenate([part.addresses for part in solved], -1))
+
+
 def _solve_triangular(
     x: Value, y: Value, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Value:
     if not left:
         return _transposed(_solve_triangular(_transposed(x), _transposed(y), not upper, True, unitriangular))
+    if y.shape[-1] == 1 and y.addresses.size >= _SUBSTITUTED_BATCH * x.shape[-1] and not unitriangular:
+        order = slice(None, None, -1 if upper else 1)
+        return _substituted(x[..., order, order], y[..., order, 0])[..., order, None]
     eye, zero, one = np.eye(x.shape[-1], dtype=bool), x.assembler.constant(0.0), x.assembler.constant(1.0)
     inside = np.tri(len(eye), dtype=bool).T if upper else np.tri(len(eye), dtype=bool)
     triangle = np.where(eye & unitriangular, one.addresses, np.where(inside, x.addresses, zero.addresses))
@@ -120,9 +143,25 @@ def _cholesky(x: Value, upper: bool = False, check_errors: bool = False) -> list
     for j in range(x.shape[-1]):
         column = rest[..., :, 0] / rest[..., :1, 0].apply(op.SQRT)
         root[..., j:, j] = column.addresses
-        rest = rest[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
+        below, across = np.tril_indices(column.shape[-1] - 1)
+        lower = column[..., 1 + below].apply(
+            op.MULTIPLY_ADD, (-column)[..., 1 + across], rest[..., 1 + below, 1 + across]
+        )
+        rest = x.like(rest.addresses[..., 1:, 1:].copy())
+        rest.addresses[..., below, across] = lower.addresses
     failed = 1 - every(x.like(root.diagonal(0, -2, -1)) > 0, -1)
     return [_transposed(x.like(root)) if upper else x.like(root), failed]
+
+
+def _svd(x: Value, full_matrices: bool = False, compute_uv: bool = True, driver: Any = None) -> list[Value]:
+    if full_matrices and compute_uv and x.shape[-2] != x.shape[-1]:
+        raise Unsupported("a full SVD")
+    if x.shape[-2] < x.shape[-1]:
+        left, values, right = _svd(_transposed(x))
+        return [_transposed(right), values, _transposed(left)]
+    columns, right = x.assembler.singular_pairs(x)
+    values = _norm(columns, 2, -1)
+    return [_transposed(columns * (1 / values)), values[..., 0], right]
 
 
 REDUCTIONS: dict[str, Callable[..., Any]] = {
@@ -133,6 +172,7 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "amax": _by_halves(maximum),
     "amin": _by_halves(minimum),
     "cumsum": _running_sum,
+    "cumprod": _running_product,
     "trace": lambda x: total(x.like(x.addresses.diagonal())),
     "logsumexp": _log_sum_exp,
     "linalg_vector_norm": _norm,
@@ -142,6 +182,7 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "_log_softmax_backward_data": lambda slope, y, dim, dtype: slope - y.apply(op.EXP) * total(slope, dim),
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), _product),
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), _plus_product),
+    "_linalg_svd": _svd,
     "linalg_inv_ex": _inverse,
     "_linalg_slogdet": _log_determinant,
     "linalg_solve_triangular": _solve_triangular,

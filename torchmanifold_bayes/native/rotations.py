@@ -41,7 +41,7 @@ def _row_moments(frame: np.ndarray, b: np.ndarray, p: int, q: int, gap: float) -
 
 
 @inlined
-def _turn_rows(frame: np.ndarray, p: int, q: int, cosine: float, sine: float) -> None:
+def turn_rows(frame: np.ndarray, p: int, q: int, cosine: float, sine: float) -> None:
     for j in range(frame.shape[1]):
         x, y = frame[p, j], frame[q, j]
         frame[p, j], frame[q, j] = cosine * x + sine * y, cosine * y - sine * x
@@ -53,7 +53,7 @@ def _redraw_rows(
 ) -> float:
     h, r = _row_moments(frame, b, p, q, a[p] - a[q])
     cosine, sine = draw_angle(stream, h, r)
-    _turn_rows(frame, p, q, cosine, sine)
+    turn_rows(frame, p, q, cosine, sine)
     return sine * sine
 
 
@@ -108,7 +108,7 @@ def _exchange_with_block(
                 other += frame[p, j] * scratch[j, k + row]
             h, r = _row_moments(frame, b, p, q, a[p])
             cosine, sine = move_angle(stream, h, r, other / determinant, power)
-            _turn_rows(frame, p, q, cosine, sine)
+            turn_rows(frame, p, q, cosine, sine)
             determinant = cosine * determinant - sine * other
         # Sherman and Morrison's update, for the columns of the inverse that are still needed.
         for later in range(row + 1, k):

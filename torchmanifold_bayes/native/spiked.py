@@ -5,7 +5,7 @@ them unordered, which lets them cross; only its draws are sorted.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,14 +13,15 @@ from torch import Generator, Tensor
 
 from .compiler import entry_point, routine
 from .rotations import reorthonormalize, scratch_for, sweep_cycles, sweep_frame
-from .streams import new_streams, uniform
+from .slices import slicer
+from .streams import new_streams
 from .threads import in_threads
 
 HALF_NORMAL, HALF_CAUCHY, FIXED = 0.0, 1.0, 2.0
 """The kinds of prior that a deviation may have."""
 _LOG_WIDTH = 1.5
 """The slice's bracket on the log scale: about the spread of a scale that the data do not determine."""
-_MOST_WIDENINGS, _MOST_SHRINKS = 16, 200
+_MOST_WIDTHS = 16
 _DEVIATION_CYCLES = 1500
 
 
@@ -41,7 +42,7 @@ _ROWS, _FEATURES, _POWER, _VAGUENESS, _SCALES_PRIOR, _, _NOISE_PRIOR, _ = range(
 
 
 @routine
-def _log_prior(model: np.ndarray, prior: int, deviation: float) -> float:
+def log_prior_of(model: np.ndarray, prior: int, deviation: float) -> float:
     square = (deviation / model[prior + 1]) ** 2
     return -square / 2 if model[prior] == HALF_NORMAL else -math.log1p(square) * (model[prior] == HALF_CAUCHY)
 
@@ -61,37 +62,39 @@ def _terms_in(
     k = len(deviations) - 1
     if index < k:
         total = _eigenspace(model, value**2 + deviations[k] ** 2, scatter[index], 1.0)
-        return total + _log_prior(model, _SCALES_PRIOR, value)
+        return total + log_prior_of(model, _SCALES_PRIOR, value)
     total = _eigenspace(model, value**2, scatter[k], model[_FEATURES] - k)
     for j in range(k):
         total += _eigenspace(model, deviations[j] ** 2 + value**2, scatter[j], 1.0)
-    return total + _log_prior(model, _NOISE_PRIOR, value)
+    return total + log_prior_of(model, _NOISE_PRIOR, value)
 
 
 @routine
-def _slice_deviation(
-    stream: np.ndarray, model: np.ndarray, deviations: np.ndarray, scatter: np.ndarray, index: int
+def _shifted_terms(context: Any, shift: float) -> float:
+    """In the log of a deviation's ratio to its present value."""
+    model, deviations, scatter, index = context
+    return _terms_in(model, deviations, scatter, index, deviations[index] * math.exp(shift)) + shift
+
+
+_draw_shift = slicer(_shifted_terms)
+
+
+@routine
+def draw_deviations(
+    stream: np.ndarray, model: np.ndarray, deviations: np.ndarray, scatter: np.ndarray
 ) -> None:
-    """Neal's stepping out and shrinking, in the log of the deviation's ratio to its present value."""
-    now = deviations[index]
-    level = _terms_in(model, deviations, scatter, index, now) + math.log(uniform(stream))
-    low = -_LOG_WIDTH * uniform(stream)
-    high = low + _LOG_WIDTH
-    left = int(_MOST_WIDENINGS * uniform(stream))
-    for _ in range(left):
-        if not _terms_in(model, deviations, scatter, index, now * math.exp(low)) + low > level:
-            break
-        low -= _LOG_WIDTH
-    for _ in range(_MOST_WIDENINGS - 1 - left):
-        if not _terms_in(model, deviations, scatter, index, now * math.exp(high)) + high > level:
-            break
-        high += _LOG_WIDTH
-    for _ in range(_MOST_SHRINKS):
-        shift = low + (high - low) * uniform(stream)
-        if _terms_in(model, deviations, scatter, index, now * math.exp(shift)) + shift > level:
-            deviations[index] = now * math.exp(shift)
-            return
-        low, high = (shift, high) if shift < 0 else (low, shift)
+    """Each scale and then the noise, given the scatter along each column and, last, outside them all."""
+    for index in range(len(deviations) - (model[_NOISE_PRIOR] == FIXED)):
+        context = model, deviations, scatter, index
+        deviations[index] *= math.exp(_draw_shift(stream, context, _LOG_WIDTH, np.int64(_MOST_WIDTHS)))
+
+
+@routine
+def precision_gaps(deviations: np.ndarray, b: np.ndarray) -> None:
+    """1/σ² − 1/(s² + σ²) for each scale."""
+    noise = deviations[len(deviations) - 1] ** 2
+    for j in range(len(deviations) - 1):
+        b[j] = deviations[j] ** 2 / (deviations[j] ** 2 + noise) / noise
 
 
 @routine
@@ -146,18 +149,15 @@ def _run_chain(
         for _ in range(sweeps):
             if stop[0]:
                 return
-            noise = deviations[k] ** 2
-            for j in range(k):
-                b[j] = deviations[j] ** 2 / (deviations[j] ** 2 + noise) / noise
+            precision_gaps(deviations, b)
             turned = sweep_frame(stream, frame, a, b, model[_POWER], scratch)
             _split_scatter(frame, a, scatter)
-            for index in range(k + (model[_NOISE_PRIOR] != FIXED)):
-                _slice_deviation(stream, model, deviations, scatter, index)
+            draw_deviations(stream, model, deviations, scatter)
         reorthonormalize(frame)
         _write_sorted(frame, deviations, columns[draw], numbers[draw])
         log_prob = _terms_in(model, deviations, scatter, k, deviations[k])
         for j in range(k):
-            log_prob += _log_prior(model, _SCALES_PRIOR, deviations[j])
+            log_prob += log_prior_of(model, _SCALES_PRIOR, deviations[j])
         numbers[draw, k + 1], numbers[draw, k + 2] = log_prob, math.sqrt(turned)
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,13 +51,13 @@ class Block:
         return torch.cat([part if part.ndim == 2 else part.reshape(len(part), -1) for part in parts], 1)
 
 
-def make_blocks(sites: list[Site]) -> list[Block]:
+def make_blocks(sites: list[Site], whitened: Collection[str] = ()) -> list[Block]:
     blocks = [Block(site.kind, (site,)) for site in sites if site.kind != "free"]
     groups: dict[str, list[Site]] = {"dense": [], "diagonal": []}
     size = 0
     for site in sorted((site for site in sites if site.kind == "free"), key=lambda site: site.start.numel()):
-        size += site.start.numel()
-        groups["dense" if size <= _LARGEST_DENSE_BLOCK else "diagonal"].append(site)
+        size += site.start.numel() * (site.name not in whitened)
+        groups["diagonal" if size > _LARGEST_DENSE_BLOCK or site.name in whitened else "dense"].append(site)
     return blocks + [Block(kind, tuple(members)) for kind, members in groups.items() if members]
 
 
@@ -88,7 +88,10 @@ class Density:
         )
 
     def _select(self, sites: list[Site]) -> None:
-        self.blocks = make_blocks(sites)
+        # A checkpoint of version 1 keeps its blocks.
+        self.blocks = make_blocks(
+            sites, self.custom.whitened if self.custom and not self.target.as_written else ()
+        )
         self.sites = [site for block in self.blocks for site in block.sites]
         self.closed_form = bool(self.custom and self.custom.closed_form) and all(
             site.chart is None or isinstance(site.chart, ClosedFormChart) for site in sites
@@ -114,15 +117,19 @@ class Density:
         return {name: value[:1].expand(batch, *value.shape[1:]) for name, value in self.fixed.items()}
 
     def start(self) -> Position:
-        raws = {site.name: site.start.expand(self.chains, *site.start.shape) for site in self.sites}
-        if self.custom is not None:
-            values = self.target.start_values(self.chains)
-            encoded = self.custom.encode(values)
-            for site in self.sites:
-                if encoded[site.name] is not values[site.name]:
-                    value = encoded[site.name]
-                    raws[site.name] = value if site.chart is None else site.chart.right_inverse(value)
-        return [block.join([raws[site.name] for site in block.sites]).contiguous() for block in self.blocks]
+        raws = [site.start.expand(self.chains, *site.start.shape) for site in self.sites]
+        if self.custom is None:
+            return self.moved(raws, {}, {})
+        values = self.target.start_values(self.chains)
+        return self.moved(raws, values, self.custom.encode(values))
+
+    def moved(self, raws: list[Tensor], old: Values, new: Values) -> Position:
+        """The position of the `new` values. One that is still the `old` tensor keeps its coordinates."""
+        raws = list(raws)
+        for index, site in enumerate(self.sites):
+            if site.name in new and (value := new[site.name]) is not old[site.name]:
+                raws[index] = value if site.chart is None else site.chart.right_inverse(value)
+        return [point.contiguous() for point in self._join(raws)]
 
     def split(self, position: Position) -> list[Tensor]:
         return [
@@ -139,7 +146,7 @@ class Density:
     def _values(self, raws: list[Tensor]) -> Values:
         return {site.name: site.value(raw) for site, raw in zip(self.sites, raws, strict=True)}
 
-    def _measure(self, raws: list[Tensor]) -> Tensor | int:
+    def measure(self, raws: list[Tensor]) -> Tensor | int:
         return sum(
             per_chain_sum(site.chart.log_measure(raw))
             for site, raw in zip(self.sites, raws, strict=True)
@@ -150,8 +157,8 @@ class Density:
         raws = self.split(position)
         values = fixed | self._values(raws)
         if self.custom is None:
-            return self.target.log_prob(values, self.data, self.rows) + self._measure(raws)
-        return self.custom.differentiable(values) + self._measure(raws)
+            return self.target.log_prob(values, self.data, self.rows) + self.measure(raws)
+        return self.custom.differentiable(values) + self.measure(raws)
 
     def _by_autograd(self, position: Position, fixed: Values) -> tuple[Tensor, Position]:
         value, *gradient = value_and_slopes(lambda leaves: self._batched_log_prob(leaves, fixed), position)
@@ -167,7 +174,7 @@ class Density:
             else gradients[site.name]
             for site, raw in zip(self.sites, raws, strict=True)
         ]
-        return value + self._measure(raws) if need_value and value is not None else None, self._join(parts)
+        return value + self.measure(raws) if need_value and value is not None else None, self._join(parts)
 
     def _isolating_failures(self, position: Position, fixed: Values) -> tuple[Tensor, Position]:
         """Halve the batch until the chains that raise, as a failed Cholesky does, are alone; they get NaN."""

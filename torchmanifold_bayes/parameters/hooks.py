@@ -52,6 +52,8 @@ class Sweep:
 
     cycles: float
     """Roughly how many processor cycles one sweep of one chain takes."""
+    most_sweeps = 64
+    """Between two draws. The limit bounds the time that a stuck chain can waste."""
 
     def start(self, values: Values) -> list[Tensor]:
         """The chains' state, chains first, from values in the density's coordinates."""
@@ -77,6 +79,8 @@ class BatchedDensity:
 
     collapsed: tuple[str, ...] = ()
     """Parameters that are integrated out; `decode` draws them."""
+    whitened: tuple[str, ...] = ()
+    """Free parameters that `encode` leaves nearly uncorrelated with all else; they get a diagonal metric."""
     cost: int = 0
     """Roughly how many numbers one chain's gradient touches, beside the parameters; sets default chains."""
     spare_rows: Mapping[str, int] = {}
@@ -102,6 +106,10 @@ class BatchedDensity:
         """Exact updates for these parameters, if there are any; they then replace HMC as the default."""
         return None
 
+    def completion(self) -> "Completion | None":
+        """The density given the data's gaps, if drawing those is the faster way to sample; it is then the default."""
+        return None
+
     def for_optimizers(self) -> "BatchedDensity | None":
         """The density for `fit_map` and `fit_vi`: by default this one, if it is in the model's own values."""
         return None if self.collapsed or self.restates else self
@@ -123,6 +131,22 @@ class BatchedDensity:
     @property
     def closed_form(self) -> bool:
         return type(self).value_and_grad is not BatchedDensity.value_and_grad
+
+
+class Completion(BatchedDensity):
+    """The density given a draw of the data's gaps, which its `values` also hold."""
+
+    noise_size: int
+    trajectories = 1
+    """How many are worth taking for each draw."""
+
+    def draw(self, values: Values, noise: Tensor) -> tuple[Values, Values, Tensor]:
+        """A valid update from standard normal `noise` `(chain, noise_size)`, in float64.
+
+        Returns the values, which it may have moved; the gaps given those; and the log density of the old values with
+        the gaps integrated out.
+        """
+        raise NotImplementedError
 
 
 def density_hook(module: nn.Module, name: str) -> Callable[..., Any] | None:

@@ -4,10 +4,11 @@ The unit of bookkeeping is a storage, so views need no record and in-place opera
 storage is live if its contents depend on the inputs. Operations on other storages run now and never again.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 from .. import _torch_private as private
 
 aten = torch.ops.aten
+F = TypeVar("F", bound=Callable[..., Any])
 
 _MOST_BYTES = 2**31
 """A recording keeps every intermediate result. Past this size, plain evaluation is kinder to memory."""
@@ -43,7 +45,7 @@ class Step(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.op.overloadpacket.__name__
+        return getattr(self.op, "overloadpacket", self.op).__name__
 
     @property
     def is_check(self) -> bool:
@@ -126,8 +128,9 @@ def _written_by(op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[
 
 
 class _Recorder(private.DispatchMode):
-    def __init__(self, inputs: Sequence[Tensor]) -> None:
+    def __init__(self, inputs: Sequence[Tensor], joins: bool) -> None:
         super().__init__()
+        self.joins, self.is_paused = joins, False
         self.live = {storage_of(tensor) for tensor in inputs} - {0}
         self.fresh: set[int] = set()
         self.captured: set[int] = set()
@@ -167,7 +170,7 @@ class _Recorder(private.DispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if self.refusal:
+        if self.refusal or self.is_paused:
             return op(*args, **kwargs)
         name, read = op.overloadpacket.__name__, tensors_in((args, kwargs))
         if any(type(t).__torch_dispatch__ is not Tensor.__torch_dispatch__ for t in read):
@@ -197,6 +200,20 @@ class _Recorder(private.DispatchMode):
                 self._append(op, args, kwargs, written, result if made else ())
                 self.captured |= keys
         return result
+
+    def as_one_step(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        keys = {storage_of(tensor) for tensor in tensors_in((args, kwargs))}
+        if self.refusal or not keys & self.live:
+            return function(*args, **kwargs)
+        self.is_paused = True
+        try:
+            results = function(*args, **kwargs)
+            self._append(function, args, kwargs, [], results)
+        finally:
+            self.is_paused = False
+        self.fresh |= {storage_of(tensor) for tensor in results}
+        self.captured |= keys
+        return results
 
     def _append(self, op: Any, args: Any, kwargs: Any, written: list[Tensor], result: Any) -> None:
         # Aliases keep the memory in use, and keep the shapes that the tensors have now.
@@ -237,10 +254,31 @@ def is_recorded(tensor: Tensor) -> bool:
     return private.is_wrapped(tensor) or storage_of(tensor) in recorder.live
 
 
+def joined(function: F) -> F:
+    """Mark a function that has a compiled twin of its own. It must change no argument, and return new tensors."""
+
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        recorder = None if torch.compiler.is_compiling() else _active.get()
+        return (
+            recorder.as_one_step(function, args, kwargs)
+            if recorder and recorder.joins
+            else function(*args, **kwargs)
+        )
+
+    return cast(F, run)
+
+
 def record(
-    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], in_place: bool = False
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    in_place: bool = False,
+    joins: bool = False,
 ) -> Recording:
-    """Run `function` once, on copies of the inputs unless `in_place`. A replay overwrites what it ran on."""
+    """Run `function` once, on copies of the inputs unless `in_place`. A replay overwrites what it ran on.
+
+    With `joins`, each call of a `joined` function is one step.
+    """
     if is_recording() or any(tensor.is_meta for tensor in inputs):
         raise Unrecordable("there are no values of its own to record")
     differentiating = torch.is_grad_enabled()
@@ -248,7 +286,7 @@ def record(
     with torch.inference_mode(False), torch.set_grad_enabled(differentiating):
         if not in_place:
             inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
-        recorder = _Recorder(inputs)
+        recorder = _Recorder(inputs, joins)
         token = _active.set(recorder)
         try:
             with _ExportWatch(recorder), recorder:

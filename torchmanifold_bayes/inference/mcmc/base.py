@@ -73,6 +73,13 @@ def thinned(stats: Stats) -> Stats:
     return {name: value[..., -1] for name, value in stats.items()} | summed
 
 
+def combined(reports: list[Stats]) -> Stats:
+    """Of successive transitions, as if they were one."""
+    if len(reports) == 1:
+        return reports[0]
+    return thinned({name: torch.stack([report[name] for report in reports], -1) for name in reports[0]})
+
+
 class Sampler(Stateful):
     """A kernel at work on all chains."""
 
@@ -98,10 +105,7 @@ class Sampler(Stateful):
 
     def advance(self, thin: int, limit: int) -> tuple[Values, Stats]:
         """Between one and `limit` draws `(chain, draws, ...)`, each `thin` transitions after the last."""
-        reports = [self.step() for _ in range(thin)]
-        stats = reports[0]
-        if thin > 1:
-            stats = thinned({name: torch.stack([report[name] for report in reports], -1) for name in stats})
+        stats = combined([self.step() for _ in range(thin)])
         return {name: v.unsqueeze(1) for name, v in self.values().items()}, {
             n: v.unsqueeze(1) for n, v in stats.items()
         }
@@ -112,8 +116,9 @@ class Sampler(Stateful):
             f"{type(self).__name__} cannot be a block of Gibbs; use GeodesicHMC, NUTS or Metropolis."
         )
 
-    def refresh(self) -> None:
-        """Compute again whatever is remembered of the density at the current values."""
+    def knows_state(self) -> bool:
+        """Whether a state that an earlier release saved is in today's coordinates. If not, warm-up begins anew."""
+        return True
 
     def audit(self) -> bool:
         """Whether a recorded density still matches the module's own. If not, go on with the module's own."""

@@ -179,7 +179,7 @@ def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian |
     except (RuntimeError, ValueError, IndexError):
         return None  # A density of the user's own may insist on the full number of chains.
     program = Program(density, state.position, path, recordings)
-    if not (program.slope and program.pays[program.slope] and program.pays[program.leap]):
+    if not program.slope or program.savings[program.slope] + min(program.savings[program.leap], 0) <= 0:
         return None
     compiled, generator = (
         CompiledHamiltonian(system, program, recordings[0], state),
@@ -203,6 +203,6 @@ def fastest(system: Hamiltonian, state: State, path: str) -> Hamiltonian:
             return whole
     with contextlib.suppress(Unsupported):
         program = Program(density, state.position, path, None)
-        if program.pays[program.leap]:
+        if program.savings[program.leap] > 0:
             return CompiledHamiltonian(system, program, None, state)
     return system

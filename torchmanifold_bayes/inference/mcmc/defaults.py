@@ -13,6 +13,7 @@ from .base import Kernel
 from .draws import default_chains, work_per_chain
 from .gibbs import Gibbs
 from .hmc import GeodesicHMC
+from .imputing import ImputingHMC
 from .sweep import ExactSweep
 
 
@@ -24,11 +25,16 @@ def _restated_density(target: Target, shards: Any) -> BatchedDensity | None:
     )
 
 
+def prefers_gibbs(target: Target) -> bool:
+    asked = target.hook("prefers_gibbs")
+    return target.hook("conditionals") is not None and (asked is None or asked(*target.data))
+
+
 def choose_kernel(
     target: Target, kernel: Kernel | None, shards: Any, remembered: str | None
 ) -> tuple[Kernel, BatchedDensity | None]:
     """The kernel, and the module's own density if it can use one. `remembered` is a checkpoint's kernel."""
-    if target.hook("conditionals") is not None:
+    if prefers_gibbs(target):
         kernel = kernel or Gibbs()
         if getattr(target.module, "requires_gibbs", False) and not kernel.uses_conditionals:
             raise ValueError(
@@ -43,6 +49,8 @@ def choose_kernel(
         moving = [site.name for site in target.unknowns if site.name not in custom.collapsed]
         if custom.sweep(moving) is not None:
             return ExactSweep(), custom
+        if (completion := custom.completion()) is not None:
+            return ImputingHMC(), completion
     return GeodesicHMC(), custom
 
 

@@ -90,6 +90,17 @@ class HamiltonianSampler(Sampler):
     def refresh(self) -> None:
         self.state = self.system.at(self.state.position)
 
+    def knows_state(self) -> bool:
+        saved = self.state.log_prob
+        self.refresh()
+        return self._is_close(saved)
+
+    def _is_close(self, log_prob: Tensor) -> bool:
+        rounding = _AUDIT_ROUNDINGS * torch.finfo(self.state.position[0].dtype).eps
+        return torch.allclose(
+            self.state.log_prob, log_prob.to(self.state.log_prob), rounding, _AUDIT_SLACK, True
+        )
+
     def condition(self, density: Density) -> None:
         self.system, self.is_block = self.system.given(density), True
         self.refresh()
@@ -99,9 +110,7 @@ class HamiltonianSampler(Sampler):
         # Ranks that share the rows must all evaluate, whichever of them replay.
         if self.evaluation == "plain" and density.combine is None:
             return True
-        plain = density.plain(self.state.position)[0]
-        rounding = _AUDIT_ROUNDINGS * torch.finfo(self.state.position[0].dtype).eps
-        if torch.allclose(self.state.log_prob, plain, rounding, _AUDIT_SLACK, equal_nan=True):
+        if self._is_close(density.plain(self.state.position)[0]):
             return True
         density.stop_replaying("it changed after it was recorded")
         self.system = self.system.given(density)

@@ -23,7 +23,7 @@ def _with_own_warmup(sampler: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Warm-up's state was part of the sampler's, and wide PPCA's density had one more term."""
+    """Warm-up's state was part of the sampler's, and some densities had other coordinates."""
     run = state["run"]
     return state | {
         "run": run | {"sampler": _with_own_warmup(run["sampler"]), "shortfall": None, "stale": True}

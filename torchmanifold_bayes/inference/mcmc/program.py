@@ -27,9 +27,9 @@ _CYCLES_PER_TORCH_CALL = 6000
 def record_density(density: Density, position: Position) -> tuple[Recording, Recording]:
     """For the first chain: the value with the gradient, and the gradient alone."""
     inputs = [tensor[:1] for tensor in (*position, *density.held.values())]
-    whole = record(functools.partial(density.of_tensors, True), inputs)
+    whole = record(functools.partial(density.of_tensors, True), inputs, joins=True)
     if density.closed_form:
-        return whole, record(functools.partial(density.of_tensors, False), inputs)
+        return whole, record(functools.partial(density.of_tensors, False), inputs, joins=True)
     return whole, whole.only(whole.outputs[1:])
 
 
@@ -40,8 +40,8 @@ class Program:
         self, density: Density, position: Position, path: str, recordings: tuple[Recording, Recording] | None
     ) -> None:
         self.assembler, self.chains = Assembler(), len(position[0])
-        self.pays: dict[Routine, bool] = {}
-        """Whether a routine should be faster here than in torch."""
+        self.savings: dict[Routine, float] = {}
+        """The cycles by which a routine should be faster here than in torch."""
         points = [point[:1].double() for point in position]
         flows = [make_flow(block, point, path) for block, point in zip(density.blocks, points, strict=True)]
         self.system = system = Hamiltonian(density, flows)
@@ -75,7 +75,7 @@ class Program:
             sum(costs[slice(*routine)]) for costs in (self.assembler.cycles, self.assembler.torch_cycles)
         )
         calls = len(recording.steps) * _CYCLES_PER_TORCH_CALL
-        self.pays[routine] = vectors_for(self.chains) * here < calls + self.chains * there
+        self.savings[routine] = calls + self.chains * there - vectors_for(self.chains) * here
         return routine
 
     def _routine(self, function: Callable[..., Any], arguments: tuple[Any, ...], results: Any) -> Routine:

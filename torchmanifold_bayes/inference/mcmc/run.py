@@ -78,11 +78,12 @@ class Run(Stateful):
         self.checkpoint = checkpoint
         saved = checkpoint.load(self.store, self.density.target.device)
         if saved is not None:
+            fresh = snapshot(self.sampler)
             restore(self, saved)
             if self.store.count:
                 self.stored = [name for name in self.store.tensors if not name.startswith(STAT)]
-            if saved.get("stale"):
-                self.sampler.refresh()
+            if saved.get("stale") and not self.sampler.knows_state():
+                self.sampler, self.iteration = restore(self.sampler, fresh), -1
             self.generator.set_state(saved["generator"].cpu())
             self.density.evaluations[0] = saved["gradients"]
 

@@ -22,7 +22,7 @@ from ..symmetry_checks import checked_symmetries
 from .base import Context, Kernel
 from .checkpoint import Checkpoint, fingerprint, remembered_settings
 from .compiling import warn_uncompiled
-from .defaults import choose_kernel, make_density
+from .defaults import choose_kernel, make_density, prefers_gibbs
 from .draws import select
 from .run import Run
 from .sghmc import SGHMC
@@ -101,9 +101,10 @@ def sample(
         kernel = (kernel or SGHMC()).with_loader(loader)
     as_written = bool(remembered) and "coordinates" not in remembered
     target = Target(module, data, log_prob, generator, initialize, ranks, as_written=as_written)
-    is_gibbs = kernel.uses_conditionals if kernel else target.hook("conditionals") is not None
+    is_gibbs = kernel.uses_conditionals if kernel else prefers_gibbs(target)
     symmetries = checked_symmetries(target, is_gibbs)
-    advised = target.module.run_defaults() if target.hook("run_defaults") else {}
+    heeded = target.hook("run_defaults") and (not target.hook("conditionals") or prefers_gibbs(target))
+    advised = target.module.run_defaults() if heeded else {}
     advised |= {key: remembered[key] for key in ("warmup", "chains") if key in remembered}
     given = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
     draws, warmup, chains, thin = (

@@ -16,8 +16,8 @@ _WARMUP = 90
 _STAGES, _SHORTEST_STAGE = 3, 10
 _WANTED_CORRELATION = 0.45
 """Storing and judging a draw costs more than a sweep, so sweeps are added until draws are this loosely tied."""
-_LARGEST_CORRELATION, _MOST_SWEEPS = 0.9, 64
-"""A stage is too short to measure a higher correlation. The limit bounds the time that a stuck chain can waste."""
+_LARGEST_CORRELATION = 0.9
+"""A stage is too short to measure a higher correlation."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class SweepCount(Stateful):
 
     saved = ("sweeps", "count", "origin", "last", "sums")
 
-    def __init__(self, pool: Pool) -> None:
-        self.pool, self.sweeps, self.count = pool, 1, 0
+    def __init__(self, pool: Pool, most: int) -> None:
+        self.pool, self.most, self.sweeps, self.count = pool, most, 1, 0
         self.origin: Tensor | None = None
         self.last: Tensor | None = None
         self.sums: Tensor | None = None
@@ -75,7 +75,7 @@ class SweepCount(Stateful):
             worst = min(worst - chance * (1 - worst**2), _LARGEST_CORRELATION)
             if worst > _WANTED_CORRELATION:
                 factor = math.log(_WANTED_CORRELATION) / math.log(worst)
-                self.sweeps = min(math.ceil(self.sweeps * factor), _MOST_SWEEPS)
+                self.sweeps = min(math.ceil(self.sweeps * factor), self.most)
         self.count, self.origin, self.sums = 0, None, None
 
 
@@ -90,7 +90,7 @@ class SweepSampler(Sampler):
         self.density.require_finite(position)
         self.current = self.density.values(position)
         self.state = sweep.start(self.density.fixed | self.current)
-        self.warmup = SweepCount(context.pool)
+        self.warmup = SweepCount(context.pool, sweep.most_sweeps)
 
     def _draws(self, count: int, sweeps: int) -> tuple[Values, Stats]:
         drawn, stats = self.sweep.run(self.state, count, sweeps, self.generator)

@@ -7,6 +7,8 @@ from ...geometry.frames import identity
 
 _LARGEST_ELIMINATION = 12
 """Up to this size, elimination across the batch is faster than one LAPACK call for each matrix."""
+_FEW_MATRICES = 64
+"""For no more than these, the many operations of an elimination cost more than the calls."""
 
 
 def inverse_root(matrices: Tensor) -> Tensor:
@@ -24,6 +26,10 @@ def inverse_root(matrices: Tensor) -> Tensor:
 
 
 def inverse_and_logdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    if matrices[0, 0].numel() <= _FEW_MATRICES:
+        factor = torch.linalg.cholesky_ex(matrices.movedim((0, 1), (-2, -1))).L
+        inverse = torch.cholesky_solve(identity(len(matrices), matrices), factor).movedim((-2, -1), (0, 1))
+        return inverse, 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     root = inverse_root(matrices)
     inverse = root[-1].unsqueeze(1) * root[-1]
     for j in range(len(root) - 1):

@@ -1,110 +1,149 @@
 """The summed low-rank Gaussian log likelihood of a fixed table, with its gradient in closed form."""
 
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from ...geometry.frames import identity
-from ...parameters.hooks import Spliced, Values
-from ..likelihoods.low_rank import LowRankGaussian, Observed
-from ..starts.spectrum import spectrum
-from .elimination import inverse_and_logdet
+from ...parameters.constrain import chart_of, stored_tensor
+from ...parameters.hooks import BatchedDensity, Completion, Values
+from ..intake.patterns import by_pattern
+from ..likelihoods.low_rank import LowRankGaussian
+from .completed import CompletedDensity
+from .mean_axes import MeanAxes
 from .plain import ModelDensity
+from .row_sums import Moments, log_likelihood, row_sums, widened
+
+_LARGEST_CANCELLED = 1e10
+"""The largest sum over the cells of signal to noise variance at which a difference of sums keeps enough digits."""
+_TYPICAL_STEPS, _MOST_TRAJECTORIES = 12, 3
+"""Trajectories get about half as long as a draw of the gaps; after a few, the parameters have forgotten their start."""
+# Cycles, measured on a Skylake Xeon. They choose a route, so only their ratios matter.
+_TERM_CYCLES, _CELL_CYCLES, _NORMAL_CYCLES, _STEP_CYCLES, _CALL_CYCLES = 0.8, 4, 60, 5e4, 1.5e6
+_REGRESSED_SHARE = 0.4
+"""If no column lacks more than this share, an update given the scores costs more than it gains."""
 
 
-def _partial_terms(data: Observed, weights: Tensor, scaled: Tensor, mean: Tensor) -> list[Tensor]:
-    values, mask = data
-    assert mask is not None
-    pairs = (weights.unsqueeze(-1) * scaled.unsqueeze(-2)).permute(2, 3, 0, 1).contiguous()
-    covariance, logdet = inverse_and_logdet(
-        (pairs @ mask.mT).add_(identity(len(pairs), mask)[..., None, None])
-    )
-    centred = torch.addcmul(values, mask, mean.unsqueeze(1), value=-1)
-    scores = (covariance * (scaled.mT @ centred.mT).transpose(0, 1)).sum(1).permute(1, 2, 0).contiguous()
-    residual = torch.baddbmm(centred, scores, weights.mT, alpha=-1).mul_(mask)
-    spread = ((covariance @ mask) * weights.permute(2, 0, 1)).sum(1).permute(1, 2, 0)
-    penalty = scores.square().sum((1, 2)) + logdet.sum(1)
-    return [penalty, residual.square().sum(1), residual.mT @ scores, spread, residual.sum(1)]
+class Restated(NamedTuple):
+    """The model's own values, their Gaussian, and the log Jacobian of the change to them."""
 
-
-class Rows:
-    """One table per group, held in float64.
-
-    A table's complete rows are replaced by at most d + 1 pseudo-rows with the same mean and scatter.
-    """
-
-    def __init__(self, tables: list[Tensor]) -> None:
-        self.partial: dict[int, Observed] = {}
-        counts, sizes, pseudo = [], [], []
-        for group, table in enumerate(tables):
-            missing = table.isnan()
-            whole = ~missing.any(1)
-            counts.append(len(table) - missing.sum(0))
-            sizes.append(int(whole.sum()))
-            if sizes[-1] < len(table):
-                self.partial[group], table = Observed.of(table[~whole].double()), table[whole]
-            pseudo.append(table.new_zeros(1, table.shape[1], dtype=torch.float64))
-            if sizes[-1]:
-                mean, values, vectors = spectrum(table)
-                pseudo[-1] = torch.cat([math.sqrt(sizes[-1]) * mean[None], (vectors * values.sqrt()).mT])
-        self.counts, self.has_whole = torch.stack(counts).double(), any(sizes)
-        self.pseudo = torch.nn.utils.rnn.pad_sequence(pseudo, batch_first=True)
-        self.sizes = self.pseudo.new_tensor(sizes)
-        self.carries_mean = torch.zeros_like(self.pseudo[..., :1])
-        self.carries_mean[:, 0, 0] = self.sizes.sqrt()
-        self.cost = self.pseudo.numel() + sum(data.values.numel() for data in self.partial.values()) // 2
-
-    def _whole_terms(self, weights: Tensor, scaled: Tensor, mean: Tensor) -> list[Tensor]:
-        root = torch.linalg.cholesky_ex(identity(weights.shape[-1], weights) + weights.mT @ scaled).L
-        spread = torch.cholesky_solve(weights.mT, root).mT
-        centred = torch.addcmul(self.pseudo, self.carries_mean, mean.unsqueeze(-2), value=-1)
-        scores = centred @ torch.cholesky_solve(scaled.mT, root).mT
-        residual = centred.sub_(scores @ weights.mT)
-        penalty = scores.square().sum((-2, -1)) + 2 * self.sizes * root.diagonal(dim1=-2, dim2=-1).log().sum(
-            -1
-        )
-        shift = residual[..., 0, :] * self.carries_mean[:, 0]
-        return [
-            penalty,
-            residual.square().sum(-2),
-            residual.mT @ scores,
-            self.sizes[:, None, None] * spread,
-            shift,
-        ]
-
-    def log_likelihood(self, gaussian: LowRankGaussian) -> Tensor:
-        """`(chain,)`, for a Gaussian per chain and group. The gradient is the one expected given the scores."""
-        with torch.no_grad():
-            weights, variance, mean = (part.double() for part in gaussian)
-            scaled = weights / variance.unsqueeze(-1)
-            if self.has_whole:
-                terms = self._whole_terms(weights, scaled, mean)
-            else:
-                terms = [torch.zeros_like(like) for like in (mean[..., 0], mean, weights, weights, mean)]
-            for group, data in self.partial.items():
-                extras = _partial_terms(data, weights[:, group], scaled[:, group], mean[:, group])
-                for term, extra in zip(terms, extras, strict=True):
-                    term[:, group] += extra
-            penalty, squares, cross, spread, shift = terms
-            cells = squares / variance + self.counts * (2 * math.pi * variance).log()
-            excess = (squares + (spread * weights).sum(-1)) / variance - self.counts
-            slopes = [(cross - spread) / variance.unsqueeze(-1), excess / (2 * variance), shift / variance]
-            value = -0.5 * (penalty + cells.sum(-1)).sum(-1)
-        return Spliced.apply(value, *slopes, *gaussian)
+    values: Values
+    gaussian: LowRankGaussian
+    change: Tensor | float
 
 
 class RowsDensity(ModelDensity):
+    """For one table per group, with the gaps integrated out. `regresses` says that `GivenScores` would be valid."""
+
     def __init__(
-        self, model: Any, tables: list[Tensor], gaussian: Callable[[Values], LowRankGaussian]
+        self,
+        model: Any,
+        tables: list[Tensor],
+        gaussian: Callable[[Values], LowRankGaussian],
+        regresses: bool = False,
     ) -> None:
-        self.rows, self.gaussian = Rows(tables), gaussian
-        super().__init__(model, (), self.rows.cost)
+        self.tables, self.table, self._gaussian = tables, by_pattern(tables), gaussian
+        self.counts, start = self.table.counts(), widened(self.gaussian(model.batched_values()))
+        self.rank = start.weights.shape[-1]
+        signal = (start.weights.square().sum(-1) / start.variance * self.counts).sum()
+        self.subtracts = bool(signal < _LARGEST_CANCELLED)
+        is_complete = self.table.masks.shape[1] == 1 and bool(self.table.masks.all())
+        self.moments = Moments.of(self.table) if is_complete and self.subtracts else None
+        self.regresses = regresses and bool(self.counts.min() < (1 - _REGRESSED_SHARE) * len(tables[0]))
+        super().__init__(model, (), self.table.values.numel())
+
+    def restated(self, values: Values) -> Restated:
+        return Restated(values, self.gaussian(values), 0.0)
+
+    def gaussian(self, values: Values) -> LowRankGaussian:
+        """With leading dimensions `(chain, group)`."""
+        gaussian = self._gaussian(values)
+        return (
+            gaussian
+            if gaussian.mean.ndim == 3
+            else LowRankGaussian(*(part.unsqueeze(1) for part in gaussian))
+        )
+
+    def log_prior(self, values: Values) -> Tensor:
+        return self.model._log_prior(values, self.priors)
+
+    def log_likelihood(self, gaussian: LowRankGaussian) -> Tensor:
+        if self.moments:
+            sums = self.moments.sums(gaussian)
+        else:
+            weights, variance, mean = widened(gaussian)
+            sums = row_sums(
+                weights, weights / variance.unsqueeze(-1), mean, *self.table, subtracts=self.subtracts
+            )
+        return log_likelihood(gaussian, sums, self.counts)
 
     def log_prob(self, values: Values) -> Tensor:
+        values, gaussian, change = self.restated(values)
+        return self.log_prior(values) + change + self.log_likelihood(gaussian)
+
+    def _cycles(self) -> tuple[float, float, float]:
+        """Of a trajectory with the gaps integrated out, of a draw of the gaps, and of a trajectory given them."""
+        (rows, d), k, table = self.tables[0].shape, self.rank, self.table
+        missing = d - table.masks[0].sum(1)
+        gaps, partial = float(table.sizes[0] @ missing), float(table.sizes[0] @ (missing > 0).double())
+        per_cell = _TERM_CYCLES * 3 * k + _CELL_CYCLES
+        patterns = float(missing.minimum(d - missing).sum() + k * len(missing) / 2) * k * k
+        cells = (rows if self.regresses else partial) * d
+        return (
+            _TYPICAL_STEPS * (table.values.numel() * per_cell + 2 * patterns + _STEP_CYCLES),
+            _CALL_CYCLES
+            + cells * per_cell
+            + patterns
+            + gaps * (2 * _TERM_CYCLES * d + k * k + _NORMAL_CYCLES),
+            _CALL_CYCLES + _TYPICAL_STEPS * (d * d * (k + 2) + _STEP_CYCLES),
+        )
+
+    def _drawing_pays(self) -> bool:
+        """With a share f missing, drawn cells need about (1 + f) / (1 − f) times the transitions.
+
+        That is the emptiest column's share, or with updates given the scores, the whole table's.
+        """
+        integrated, drawing, given = self._cycles()
+        share = 1 - float(self.counts.mean() if self.regresses else self.counts.min()) / len(self.tables[0])
+        return share > 0 and (drawing + given) * (1 + share) < integrated * (1 - share)
+
+    def completion(self) -> Completion | None:
+        if len(self.tables) > 1 or not self.subtracts or not self._drawing_pays():
+            return None
+        completed, (_, drawing, given) = CompletedDensity(self), self._cycles()
+        completed.trajectories = min(max(round(drawing / given / 2), 1), _MOST_TRAJECTORIES)
+        return completed
+
+
+class WhitenedRowsDensity(RowsDensity):
+    """With the mean in `MeanAxes`, if it is free."""
+
+    def __init__(
+        self,
+        model: Any,
+        tables: list[Tensor],
+        gaussian: Callable[[Values], LowRankGaussian],
+        regresses: bool = False,
+    ) -> None:
+        super().__init__(model, tables, gaussian, regresses)
+        self.mean_axes = MeanAxes(self.table, model.center.double())
+        free = stored_tensor(model, "mean").requires_grad and chart_of(model, "mean") is None
+        self.whitened = ("mean",) if free and "mean" not in model._restricted else ()
+
+    def encode(self, values: Values) -> Values:
+        if not self.whitened:
+            return values
+        return values | {"mean": self.mean_axes.encode(self.gaussian(values)).view_as(values["mean"])}
+
+    def restated(self, values: Values) -> Restated:
+        if not self.whitened:
+            return super().restated(values)
         gaussian = self.gaussian(values)
-        if gaussian.mean.ndim == 2:
-            gaussian = LowRankGaussian(*(part.unsqueeze(1) for part in gaussian))
-        return self.model._log_prior(values, self.priors) + self.rows.log_likelihood(gaussian)
+        mean, change = self.mean_axes.decode(gaussian)
+        return Restated(values | {"mean": mean.view_as(values["mean"])}, gaussian._replace(mean=mean), change)
+
+    def decode(self, values: Values, generator: Generator) -> Values:
+        return self.restated(values).values
+
+    def for_optimizers(self) -> BatchedDensity:
+        return RowsDensity(self.model, self.tables, self._gaussian)

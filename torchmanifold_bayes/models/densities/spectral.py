@@ -15,7 +15,8 @@ from ..intake.moments import row_chunks
 from ..priors import Priors, PriorTerm
 from ..starts.ppca import SPECTRA
 from ..starts.spectrum import spectrum
-from ..sweeps.eigenbasis import Eigenbasis, standard_normals
+from ..sweeps.eigenbasis import Eigenbasis
+from ..sweeps.spiked_mean import draw_mean
 
 _LARGEST_SWEPT_RATIO = 2e14
 """Of the leading eigenvalue to the noise's variance. Beyond it, a frame's rounding would show in the sweep's odds."""
@@ -93,8 +94,8 @@ class SpectralDensity(BatchedDensity):
             return None
         return RotationSweep(self.basis, self.rows, self.rank, self.vagueness, (*scales, *noise))
 
-    def for_optimizers(self) -> BatchedDensity:
-        return self.general()
+    def for_optimizers(self) -> BatchedDensity | None:
+        return self.general().for_optimizers()
 
     def encode(self, values: Values) -> Values:
         frame = values["loadings"]
@@ -102,14 +103,9 @@ class SpectralDensity(BatchedDensity):
 
     def decode(self, values: Values, generator: Generator) -> Values:
         frame = self.basis.decode(values["loadings"], generator)
-        noise = values["noise"].double().square().unsqueeze(1)
-        variance = torch.cat([values["scales"].double().square() + noise, noise], 1)
-        if self.vagueness is not None:
-            variance = variance / (1 + variance / self.vagueness)
-        sd = (variance / self.rows).sqrt()
-        white = standard_normals(frame, generator, (len(frame), 1, len(self.mean)))
-        inside = (white @ frame) * (sd[:, :-1] - sd[:, -1:]).unsqueeze(1)
-        mean = torch.addcmul(self.mean, sd[:, -1:], white[:, 0]) + (inside @ frame.mT)[:, 0]
+        mean = self.mean + draw_mean(
+            frame, values["scales"], values["noise"], self.rows, self.vagueness, generator
+        )
         return values | {"loadings": frame.to(self.gaps.dtype), "mean": mean.to(self.gaps.dtype)}
 
 

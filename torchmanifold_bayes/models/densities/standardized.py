@@ -1,55 +1,82 @@
 """Factor analysis in coordinates that even out its columns."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
+from ...geometry.frames import newton_schulz
 from ...parameters.hooks import Values
-from ..likelihoods.low_rank import LowRankGaussian
-from .gaussian_rows import RowsDensity
+from ..priors.frames import log_svd_jacobian
+from .gaussian_rows import Restated, WhitenedRowsDensity
+
+_TIE_WIDTH = 1.5
+"""Scales count as nearly tied within this many 1/√rows, which is about the posterior sd of their log ratio."""
 
 
-def _log_svd_jacobian(scales: Tensor, d: int) -> Tensor:
-    """Of the map from (U, Λ, V) to the d × k matrix UΛVᵀ."""
-    k = scales.shape[-1]
-    rows, columns = torch.triu_indices(k, k, 1, device=scales.device)
-    return (d - k) * scales.log().sum(-1) + (
-        scales[:, rows].square() - scales[:, columns].square()
-    ).log().sum(-1)
+def _log_gaps(scales: Tensor) -> Tensor:
+    return (scales[:, :-1] / scales[:, 1:]).log()
 
 
-class StandardizedDensity(RowsDensity):
-    """The same posterior, with `loadings` and `scales` standing for the SVD of the weights over the starting noise.
+def _with_gaps(scales: Tensor, gaps: Tensor) -> Tensor:
+    """Scales with the same product, and these log ratios of neighbours."""
+    logs = pad((_log_gaps(scales) - gaps).cumsum(1), (1, 0))
+    return scales * (logs - logs.mean(1, keepdim=True)).exp()
 
-    A frame flow has no scale per row, so it would crawl on a frame whose rows differ by orders of magnitude.
-    The change of variables is singular at tied scales, which is why even tables do without it.
+
+def _axes(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The SVD, with signs that do not depend on who computes it."""
+    frame, scales, turn = torch.linalg.svd(weights.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
+    signs = 1 - 2 * (turn.sum(2, keepdim=True) < 0).to(turn.dtype)
+    return frame * signs.mT, scales, turn * signs
+
+
+@torch.no_grad()
+def row_units(model: Any, rows: int) -> Tensor:
+    """`(d, 1)`: √rows times the posterior sd of each row of the weights, judged at the start.
+
+    That is the column's noise, unless the frame's prior holds the row more tightly than the data do.
+    """
+    frame, (d, k) = model.loadings, model.loadings.shape
+    held = (d - k) / rows * (1 - frame.square().sum(1, keepdim=True)).relu() / model.scales.square()
+    return (model.noise.unsqueeze(1).pow(-2) + held).log().mean(1, keepdim=True).mul(-0.5).exp()
+
+
+class StandardizedDensity(WhitenedRowsDensity):
+    """The same posterior, with `loadings` and `scales` standing for the SVD of the weights over `row_units`.
+
+    A frame flow has no scale per row, so it would crawl on a frame whose rows differ by orders of magnitude. As a
+    density of the weights, the prior has a pole wherever two scales tie. So near-ties are first pulled apart: a log
+    ratio x here stands for x²/√(x² + c²), whose slope cancels the pole.
     """
 
     def __init__(self, model: Any, table: Tensor) -> None:
-        self.unit = model.noise.detach().unsqueeze(-1)
-        super().__init__(model, [table], model._gaussian)
-
-    def _restated(self, values: Values, factor: Tensor) -> Values:
-        frame, scales, _ = torch.linalg.svd(
-            values["loadings"] * values["scales"].unsqueeze(1) * factor, full_matrices=False
-        )
-        return values | {"loadings": frame, "scales": scales}
+        super().__init__(model, [table], model._gaussian, model._is_regression())
+        self.unit, self.width = row_units(model, len(table)), _TIE_WIDTH / math.sqrt(len(table))
 
     def encode(self, values: Values) -> Values:
-        return self._restated(values, 1 / self.unit)
+        squares = _log_gaps(values["scales"]).square()
+        gaps = (squares / 2 + (squares * (squares / 4 + self.width**2)).sqrt()).sqrt()
+        weights = values["loadings"] * _with_gaps(values["scales"], gaps).unsqueeze(1)
+        frame, scales, _ = _axes(weights / self.unit)
+        return super().encode(values) | {"loadings": frame, "scales": scales}
+
+    def restated(self, values: Values) -> Restated:
+        weights = values["loadings"] * values["scales"].unsqueeze(1) * self.unit
+        _, parted, turn = _axes(weights)
+        gaps, d = _log_gaps(parted), len(self.unit)
+        reach = (gaps.square() + self.width**2).sqrt()
+        scales = _with_gaps(parted, gaps.square() / reach)
+        closing = (gaps * (reach.square() + self.width**2) / reach**3).log().sum(1)
+        change = log_svd_jacobian(values["scales"], d) - log_svd_jacobian(parted, d) + closing
+        # Unlike the SVD's own frame, this one keeps the digits of the rows in small units.
+        own = super().restated(
+            values | {"loadings": weights @ turn.mT / parted.unsqueeze(1), "scales": scales}
+        )
+        return own._replace(change=own.change + change)
 
     def decode(self, values: Values, generator: Generator) -> Values:
-        return self._restated(values, self.unit)
-
-    def log_prob(self, values: Values) -> Tensor:
-        gaussian = self.gaussian(values)
-        weights, d = gaussian.weights * self.unit, len(self.unit)
-        scales = torch.linalg.svdvals(weights.nan_to_num(0.0, 0.0, 0.0))
-        change = _log_svd_jacobian(values["scales"], d) - _log_svd_jacobian(scales, d)
-        gaussian = LowRankGaussian(*(part.unsqueeze(1) for part in gaussian._replace(weights=weights)))
-        return (
-            self.model._log_prior(values | {"scales": scales}, self.priors)
-            + change
-            + self.rows.log_likelihood(gaussian)
-        )
+        own = self.restated(values).values
+        return own | {"loadings": newton_schulz(own["loadings"])}

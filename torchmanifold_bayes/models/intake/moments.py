@@ -31,6 +31,19 @@ def sum_over_chunks(table: Tensor, function: Callable[[Tensor], Tensor]) -> Tens
         return functools.reduce(torch.add, itertools.chain.from_iterable(waves))
 
 
+def mean_and_scatter(table: Tensor, total: Callable[[Tensor], Tensor] | None = None) -> tuple[Tensor, Tensor]:
+    """x̄ and Σ (x − x̄)(x − x̄)ᵀ, in float64. `total` sums over ranks that hold other rows."""
+    add = total or (lambda tensor: tensor)
+    mean = add(sum_over_chunks(table, lambda chunk: chunk.sum(0, dtype=torch.float64)))
+    mean = mean / add(mean.new_tensor(len(table)))
+
+    def scatter(chunk: Tensor) -> Tensor:
+        centred = chunk - mean
+        return centred.mT @ centred
+
+    return mean, add(sum_over_chunks(table, scatter))
+
+
 def column_moments(table: Tensor, names: Sequence[str] | None) -> tuple[Tensor, Tensor, Tensor]:
     """Each column's count of observed cells, mean and standard deviation, in float64."""
     counts = sum_over_chunks(table, lambda chunk: (~chunk.isnan()).sum(0))

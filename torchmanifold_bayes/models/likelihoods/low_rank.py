@@ -60,6 +60,11 @@ class LowRankGaussian(NamedTuple):
             pull = (centred * data.mask) @ (whitened / sd)
             return torch.cholesky_solve(pull.unsqueeze(-1), root).squeeze(-1), root
 
+    def draw_scores(self, data: Observed, generator: Generator | None) -> Tensor:
+        scores, root = self.scores(data)
+        noise = normal(scores, generator).unsqueeze(-1)
+        return scores + torch.linalg.solve_triangular(root.mT, noise, upper=True).squeeze(-1)
+
     def reconstruct(self, scores: Tensor) -> Tensor:
         return self.mean.unsqueeze(-2) + scores @ self.weights.mT
 
@@ -73,10 +78,8 @@ class LowRankGaussian(NamedTuple):
 
     def complete(self, table: Tensor, draw: bool = False, generator: Generator | None = None) -> Tensor:
         """The table with each missing cell replaced by its conditional mean, or by a joint conditional draw."""
-        scores, root = self.scores(Observed.of(table))
-        if draw:
-            noise = normal(scores, generator).unsqueeze(-1)
-            scores = scores + torch.linalg.solve_triangular(root.mT, noise, upper=True).squeeze(-1)
+        data = Observed.of(table)
+        scores = self.draw_scores(data, generator) if draw else self.scores(data)[0]
         return torch.where(
             table.isnan(), self._with_noise(scores, generator) if draw else self.reconstruct(scores), table
         )

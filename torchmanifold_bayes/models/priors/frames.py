@@ -21,6 +21,14 @@ def dispersion_prior(like: Tensor) -> Distribution:
     return log_normal(like.new_full((), TYPICAL_DISPERSION), 0.6)
 
 
+def log_svd_jacobian(scales: Tensor, d: int) -> Tensor:
+    """Of the map from (U, Λ, V) to the d × k matrix UΛVᵀ."""
+    k = scales.shape[-1]
+    rows, columns = torch.triu_indices(k, k, 1, device=scales.device)
+    gaps = scales[:, rows].square() - scales[:, columns].square()
+    return (d - k) * scales.log().sum(-1) + gaps.log().sum(-1)
+
+
 def macg_log_prob(frames: Tensor, shared: Tensor, dispersion: Tensor) -> Tensor:
     """`(chain,)`, for frames `(chain, group, d, k)` under MACG(MMᵀ + τ²(I − MMᵀ)), with M `(chain, d, k)`."""
     groups, d, k = frames.shape[1:]

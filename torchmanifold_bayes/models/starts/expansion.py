@@ -19,12 +19,13 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(
-        cls, scores: Tensor, covariance: Tensor, weight: Tensor, pull: Tensor, ridge: float
+        cls, scores: Tensor, covariance: Tensor, weight: Tensor, pull: Tensor, ridge: float | Tensor
     ) -> "Regression":
         """For each cell's weight and weighted value `(rows, columns)`, and scores with covariances `(·, k, k)`."""
         size, design = scores.shape[-1] + 1, pad(scores, (0, 1), value=1.0)
         moments = outer_rows(design) + pad(covariance, (0, 1, 0, 1)).flatten(-2)
-        gram = (weight.mT @ moments).unflatten(-1, (size, size)) + ridge * identity(size, weight)
+        ridge = ridge if isinstance(ridge, Tensor) else ridge * identity(size, weight)
+        gram = (weight.mT @ moments).unflatten(-1, (size, size)) + ridge
         cross = pull.mT @ design
         return cls(torch.linalg.solve(gram, cross), cross, moments.mean(0).unflatten(-1, (size, size)))
 

@@ -14,6 +14,11 @@ _START_NUMBERS = 2**21
 _EM_STEPS = 40
 
 
+def some_rows(table: Tensor) -> Tensor:
+    """As many as a start needs, in float64."""
+    return table[:: max(1, table.numel() // max(_START_NUMBERS, 1000 * table.shape[1]))].double()
+
+
 def _em_step(gaussian: LowRankGaussian, data: Observed, shared_noise: bool, floor: Tensor) -> LowRankGaussian:
     scores, root = gaussian.scores(data)
     mask = torch.ones_like(data.values) if data.mask is None else data.mask
@@ -33,7 +38,7 @@ def fit_gaussian(
     """
     complete = known is not None or not table.isnan().any()
     if not (complete and shared_noise):
-        table = table[:: max(1, table.numel() // max(_START_NUMBERS, 1000 * table.shape[1]))].double()
+        table = some_rows(table)
     center = table.new_zeros(()) if complete and shared_noise else table.nanmean(0).nan_to_num(0.0)
     mean, values, vectors = known or spectrum(
         table if complete and shared_noise else (table - center).nan_to_num(0.0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import native
-from ..intake.moments import sum_over_chunks
+from ..intake.moments import mean_and_scatter, sum_over_chunks
 
 Spectrum = tuple[Tensor, Tensor, Tensor]
 
@@ -18,18 +18,12 @@ def spectrum(table: Tensor, total: Callable[[Tensor], Tensor] | None = None) -> 
     r is min(rows, d); no d × d matrix is formed if d > rows. `total` sums over ranks that hold other rows.
     The result does not depend on the number of threads, so neither do the draws that follow from it.
     """
-    add = total or (lambda tensor: tensor)
-    mean = add(sum_over_chunks(table, lambda chunk: chunk.sum(0, dtype=torch.float64)))
-    mean = mean / add(mean.new_tensor(len(table)))
     if table.shape[1] > len(table) and total is None:
+        mean = sum_over_chunks(table, lambda chunk: chunk.sum(0, dtype=torch.float64)) / len(table)
         vectors, singular, _ = torch.linalg.svd((table - mean).mT, full_matrices=False)
         return mean, singular.square(), vectors
-
-    def scatter(chunk: Tensor) -> Tensor:
-        centred = chunk - mean
-        return centred.mT @ centred
-
-    values, vectors = torch.linalg.eigh(add(sum_over_chunks(table, scatter)))
+    mean, scatter = mean_and_scatter(table, total)
+    values, vectors = torch.linalg.eigh(scatter)
     return mean, values.flip(0).clamp_min(0), vectors.flip(1)
 
 

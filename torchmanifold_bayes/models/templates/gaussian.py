@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from ..._checks import require_count
 from ...parameters.hooks import BatchedDensity, Values
 from ..base import Model, generator_for
-from ..densities.gaussian_rows import RowsDensity
+from ..densities.gaussian_rows import WhitenedRowsDensity
 from ..likelihoods.low_rank import LowRankGaussian, Observed
 from ..priors import Priors
 
@@ -42,7 +42,7 @@ class GaussianModel(Model):
 
     def batched_density(self, *data: Any) -> BatchedDensity:
         """Hook: the density for all chains at once, on cached statistics."""
-        return RowsDensity(self, [data[0]], self._gaussian)
+        return WhitenedRowsDensity(self, [data[0]], self._gaussian)
 
     def forward(self, X: Any) -> Tensor:
         """The posterior mean `(rows, rank)` of each row's standard normal scores."""

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from ..._checks import has_values, require_count
 from ...parameters.hooks import BatchedDensity, Values
 from ..base import Model, generator_for
-from ..densities.gaussian_rows import RowsDensity
+from ..densities.gaussian_rows import WhitenedRowsDensity
 from ..likelihoods.low_rank import LowRankGaussian, Observed
 
 
@@ -54,7 +54,9 @@ class GroupedModel(Model):
     def batched_density(self, *data: Any) -> BatchedDensity:
         """Hook: the density for all chains at once, on cached statistics."""
         table, groups = self.summarize_data(*data)
-        return RowsDensity(self, [table[groups == group] for group in range(self.n_groups)], self._gaussian)
+        return WhitenedRowsDensity(
+            self, [table[groups == group] for group in range(self.n_groups)], self._gaussian
+        )
 
     def _simulated(self, rows: int, seed: int | Generator | None) -> tuple[Tensor, Tensor]:
         """That many rows of each group, and their group indices."""

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch import distributions as D
+from torch.nn.functional import pad
 
 from ... import geometry
 from ..._checks import require_positive
@@ -95,31 +96,34 @@ class Horseshoe(SparsePrior):
         slab = D.InverseGamma(_SLAB_FREEDOM / 2 * one, _SLAB_FREEDOM / 2 * _SLAB_SCALE**2 * one, False)
         return {"global_scale": prior.half_cauchy(self.scale * one), "slab_variance": slab}
 
-    def _angles(self, values: Values) -> Tensor:
+    def angles(self, values: Values) -> Tensor:
         return HALF_PI * (values["global_scale"].unsqueeze(1) * values["stretched"].sinh() / HALF_PI).tanh()
 
-    def _stretch(self, angles: Tensor, global_scale: Tensor) -> Tensor:
+    def stretched(self, angles: Tensor, global_scale: Tensor) -> Tensor:
         return (HALF_PI * (angles / HALF_PI).atanh() / global_scale).asinh()
+
+    def grid(self, model: Any, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The local scales and their weights."""
+        local = model.local_scales.to(dtype)
+        # Each value takes the half-Cauchy mass nearest to it, so the first also stands for all that is smaller.
+        edges = pad((local[1:] * local[:-1]).sqrt().reciprocal().atan(), (1, 0), value=HALF_PI)
+        return local, -pad(edges, (0, 1)).diff() / HALF_PI
 
     def _mixture(self, model: Any, values: Values) -> tuple[Tensor, Tensor]:
         """The sds `(chain, 1, 12)` that an angle may have, and their log weights."""
-        local = model.local_scales.to(values["global_scale"].dtype)
+        local, weights = self.grid(model, values["global_scale"].dtype)
         sd = (
             (values["global_scale"].unsqueeze(1) * local).pow(-2) + 1 / values["slab_variance"].unsqueeze(1)
         ).rsqrt()
-        # Each value takes the half-Cauchy mass nearest to it, so the first also stands for all that is smaller.
-        edges = torch.nn.functional.pad(
-            (local[1:] * local[:-1]).sqrt().reciprocal().atan(), (1, 0), value=HALF_PI
-        )
-        return sd.unsqueeze(1), (-torch.nn.functional.pad(edges, (0, 1)).diff() / HALF_PI).log()
+        return sd.unsqueeze(1), weights.log()
 
     def frames(self, model: Any, values: Values) -> Tensor:
-        return geometry.givens_to_frame(self._angles(values), model.n_features, model.rank)[
+        return geometry.givens_to_frame(self.angles(values), model.n_features, model.rank)[
             :, model.order.argsort()
         ]
 
     def log_prob(self, model: Any, values: Values) -> Tensor:
-        angles, (sd, log_weights) = self._angles(values), self._mixture(model, values)
+        angles, (sd, log_weights) = self.angles(values), self._mixture(model, values)
         slope = (
             values["global_scale"].unsqueeze(1)
             * values["stretched"].cosh()
@@ -133,7 +137,7 @@ class Horseshoe(SparsePrior):
         sd, log_weights = self._mixture(model, values)
         sd = sd[:, 0].gather(1, D.Categorical(logits=log_weights).sample(values["stretched"].shape))
         return {
-            "stretched": self._stretch(draw_angles(0 * sd, sd, None), values["global_scale"].unsqueeze(1))
+            "stretched": self.stretched(draw_angles(0 * sd, sd, None), values["global_scale"].unsqueeze(1))
         }
 
     def start(self, model: Any, frame: Tensor) -> None:
@@ -144,4 +148,4 @@ class Horseshoe(SparsePrior):
             model.order.new_tensor(pivots + [row for row in range(model.n_features) if row not in pivots])
         )
         angles = geometry.frame_to_givens(frame[model.order], half_range=True).clamp(-1.5, 1.5)
-        model.set_start(stretched=self._stretch(angles, model.batched_values()["global_scale"]))
+        model.set_start(stretched=self.stretched(angles, model.batched_values()["global_scale"]))

@@ -1,0 +1,121 @@
+"""The horseshoe's sweep, against importance sampling from the prior and against HMC in torch."""
+
+import functools
+
+import pytest
+import torch
+from torch import distributions as D
+
+import torchmanifold_bayes as tmb
+from tests.support import BRIEF, LIMIT, QUIET, frames, importance_mean, spiked, with_holes, worst_z
+from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.priors.angle_labels import ColumnLabels
+from torchmanifold_bayes.models.sweeps.sparse_angles import AngleSweep
+from torchmanifold_bayes.parameters.constrain import stored_tensor
+
+pytestmark = pytest.mark.usefixtures("compiled")
+
+
+def model():
+    return M.SparsePCA(4, 2, scale=0.1, priors={"scales": D.HalfNormal(1.5), "noise": D.HalfNormal(1.0)})
+
+
+def table(gaps):
+    """Its spectrum is mild, so that many draws from the prior fit it."""
+    rows = frames(7, 4) - frames(7, 4).mean(0)
+    X = tmb.geometry.polar(rows) * torch.tensor([4.5, 3.0, 2.3, 2.3]) @ frames(4, 4, seed=1)
+    X[[0, 3, 4][: 3 * gaps], [1, 1, 2][: 3 * gaps]] = torch.nan
+    return X
+
+
+def features(values):
+    """Functions that the columns' order leaves alone."""
+    weights = values["loadings"] * values["scales"].unsqueeze(-2)
+    numbers = torch.stack([values[name].log() for name in ("noise", "global_scale", "slab_variance")], -1)
+    spans = values["loadings"].square().sum(-1), values["loadings"].abs().sum(-1)
+    return torch.cat([(weights @ weights.mT).flatten(-2).asinh(), *spans, numbers, values["mean"].cos()], -1)
+
+
+@functools.cache
+def by_importance(gaps):
+    X, prior = table(gaps), M.sample_prior(model(), table(gaps), draws=200_000, seed=1)
+    values = {name: value[0] for name, value in prior.items()}
+    weights = values["loadings"] * values["scales"].unsqueeze(1)
+    covariance = weights @ weights.mT + values["noise"][:, None, None].square() * torch.eye(4)
+    covariance += 1e-9 * torch.eye(4)
+    torch.manual_seed(1)
+    proposal = D.MultivariateNormal(X.nanmean(0), 2 * covariance / len(X), validate_args=False)
+    values["mean"] = mean = proposal.sample()
+    log_weights = prior.module._mean_prior().log_prob(mean).sum(1) - proposal.log_prob(mean)
+    for row, seen in zip(X, ~X.isnan(), strict=True):
+        law = D.MultivariateNormal(mean[:, seen], covariance[:, seen][..., seen], validate_args=False)
+        log_weights += law.log_prob(row[seen])
+    assert 1 / log_weights.softmax(0).square().sum() > 1000
+    return importance_mean(features(values), log_weights)
+
+
+def error_of(gaps):
+    posterior = tmb.sample(model(), table(gaps), draws=400 if gaps else 2500, **QUIET)
+    assert posterior.info["method"] == "ExactSweep()"
+    return worst_z(features(posterior), *by_importance(gaps))
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_sweep_matches_importance_sampling(gaps):
+    assert error_of(gaps) < LIMIT
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda sweep: {"constants": sweep.constants._replace(rows=sweep.rows + 1)},
+        lambda sweep: {
+            "shrinkage": sweep.shrinkage._replace(concentration=sweep.shrinkage.concentration + 1)
+        },
+        lambda sweep: {"grid": sweep.grid * torch.stack([torch.ones(12), sweep.grid[0] ** 0.3])},
+    ],
+)
+def test_a_wrong_term_shows(change, monkeypatch):
+    build = AngleSweep.__init__
+
+    def changed(self, *arguments):
+        build(self, *arguments)
+        vars(self).update(change(self))
+
+    monkeypatch.setattr(AngleSweep, "__init__", changed)
+    assert error_of(False) > LIMIT
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_reported_density_is_the_modules_own(gaps, monkeypatch):
+    monkeypatch.setattr(M.SparsePCA, "symmetries", lambda _: [])
+    X = table(gaps)
+    posterior = tmb.sample(model(), X, **BRIEF)
+    torch.testing.assert_close(posterior.stats["log_prob"], posterior.apply(lambda m: m.log_prob(X)))
+
+
+def test_fixed_parameters_stay_and_other_priors_go_to_hmc():
+    fixed, X = model(), spiked(30, 4)
+    for name in ("noise", "global_scale", "slab_variance"):
+        stored_tensor(fixed, name).requires_grad_(False)
+    swept, moved = (
+        tmb.sample(fixed, X, kernel=kernel, chains=8, draws=500, **QUIET)
+        for kernel in (None, tmb.kernels.GeodesicHMC())
+    )
+    assert swept.info["method"] == "ExactSweep()" and "noise" not in swept
+    totals = [p["scales"].square().sum(-1).log() for p in (swept, moved)]
+    assert worst_z(totals[0] - totals[1], 0.0) < LIMIT
+    other = M.SparsePCA(4, 2, priors={"global_scale": D.LogNormal(-2.0, 0.3)})
+    assert tmb.sample(other, with_holes(X), **BRIEF).info["method"].startswith("GeodesicHMC")
+
+
+def test_relabelling_undoes_a_change_of_places_and_keeps_the_covariance():
+    posterior = tmb.sample(M.SparsePCA(8, 2), spiked(200, 8, (6.0, 3.0)), **BRIEF)
+    module, values = posterior.module, {name: posterior[name].clone() for name in ColumnLabels.names}
+    angles = tmb.geometry.frame_to_givens(
+        posterior["loadings"][1, :4, module.order].flip(-1), half_range=True
+    )
+    values["stretched"][1, :4] = module.frame_prior.stretched(angles, values["global_scale"][1, :4, None])
+    values["scales"][1, :4] = values["scales"][1, :4].flip(-1)
+    ColumnLabels(module).align(values)
+    torch.testing.assert_close(values, {name: posterior[name] for name in values})
