@@ -11,21 +11,19 @@ truth = tmb.geometry.orthonormalize((torch.pi * grid[:, None] * (torch.arange(3)
 paths = torch.randn(250, 100, generator=torch.Generator().manual_seed(0), dtype=torch.float64).cumsum(1) / 10
 rows = []
 for n, (left, right) in zip((25, 250), example.panels(2, rows=2, height=2.8), strict=True):
-    posterior = tmb.sample(KLE(100, 3, ordered=True, noise=0.1), paths[:n], **example.sampling())
-    ball = posterior.subspace("modes")
-    distance, chance = (
-        tmb.geometry.projection_distance(ball.mean, truth),
-        KLE.exceedance(posterior, 1.0, seed=0)[49],
-    )
-    rows.append(
-        {
-            "paths": n,
-            "90% radius": float(ball.radius),
-            "distance to truth": float(distance),
-            "P(W(0.5) > 1)": float(chance),
-            **health(posterior),
-        }
-    )
+    for residuals, options in {"correlated": {"correlated": True}, "independent": {"noise": 0.1}}.items():
+        posterior = tmb.sample(KLE(100, 3, ordered=True, **options), paths[:n], **example.sampling())
+        ball = posterior.subspace("modes")
+        rows.append(
+            {
+                "paths": n,
+                "residuals": residuals,
+                "90% radius": float(ball.radius),
+                "distance to truth": float(tmb.geometry.projection_distance(ball.mean, truth)),
+                "P(W(0.5) > 1)": float(KLE.exceedance(posterior, 1.0, seed=0)[49]),
+                **health(posterior),
+            }
+        )
     tmb.plots.kle_bands(posterior, modes=True, grid=grid, ax=left).set_title(
         f"modes from {n} paths; truth dashed"
     )

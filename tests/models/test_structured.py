@@ -8,14 +8,17 @@ import torch
 import torchmanifold_bayes as tmb
 from benchmarks.cases import Case
 from tests.support import (
+    BRIEF,
     DOUBLE,
     LIMIT,
     QUIET,
     frames,
+    generator,
     importance_mean,
     independent_z,
     set_values,
     spiked,
+    with_holes,
     worst_z,
 )
 from torchmanifold_bayes import models as M
@@ -104,6 +107,77 @@ def test_kle_gibbs_matches_importance_sampling(options):
         )
         < LIMIT
     )
+
+
+@pytest.mark.parametrize("kernel", [None, tmb.kernels.Gibbs()], ids=repr)
+def test_kle_with_gaps_matches_importance_sampling(kernel):
+    X = spiked(6, 4, (2.0,))
+    X[0, 1] = X[1, 1] = X[2, :2] = torch.nan
+    model = M.KarhunenLoeve(4, 2, noise_prior=(4.0, 4.0), smoothness=0.2)
+    posterior = tmb.sample(model, X, kernel=kernel, chains=32, draws=150, **QUIET)
+    assert posterior.info["method"].startswith("Gibbs" if kernel else "GeodesicHMC")
+    torch.manual_seed(0)
+    modes, precision = frames(100_000, 4, 2), torch.distributions.Gamma(4.0, 4.0).sample((100_000,)).double()
+    centred, variance = X - posterior.module.center, posterior.module.spread.square().sum()
+    outside = centred[3:].square().sum() - (centred[3:] @ modes).square().sum((1, 2))
+    log_weights = 3 * precision.log() - precision / 2 * (
+        outside + 1.2 * modes.diff(dim=1).square().sum((1, 2))
+    )
+    covariance = variance * modes @ modes.mT + torch.eye(4) / precision[:, None, None]
+    for row, seen in zip(centred[:3], ~X[:3].isnan(), strict=True):
+        law = torch.distributions.MultivariateNormal(
+            0 * row[seen], covariance[:, seen][..., seen], validate_args=False
+        )
+        log_weights += law.log_prob(row[seen])
+    expected = importance_mean(torch.cat([modes.square().sum(-1), precision[:, None]], 1), log_weights)
+    found = torch.cat([posterior["modes"].square().sum(-1), posterior["noise"][..., None] ** -2], -1)
+    assert worst_z(found, *expected) < LIMIT
+
+
+def brownian(rows, seed):
+    """Paths, and their first three modes."""
+    times = torch.arange(1, 41, dtype=torch.float64)
+    paths = torch.randn(rows, 40, generator=generator(seed), dtype=torch.float64).cumsum(1)
+    return paths, torch.linalg.eigh(times.minimum(times[:, None]))[1][:, -3:].flip(1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"ordered": True}, {"correlated": True}, {"ordered": True, "correlated": True, "smoothness": 0.01}],
+    ids=str,
+)
+def test_every_kle_takes_gaps(options):
+    paths, truth = brownian(150, 0)
+    X = with_holes(paths, 0.3)
+    posterior = tmb.sample(M.KarhunenLoeve(40, 3, **options), X, **BRIEF)
+    assert tmb.geometry.projection_distance(posterior.subspace("modes").mean, truth) < 0.4
+    assert (posterior.expect(lambda m: m.impute(X)) - paths)[X.isnan()].std() < 0.35 * paths.std()
+    assert (
+        posterior.expect(lambda m: m(X)).isfinite().all()
+        and M.KarhunenLoeve.paths(posterior, 20).isfinite().all()
+    )
+    assert M.KarhunenLoeve.rank_for_energy(X, 0.85) == M.KarhunenLoeve.rank_for_energy(paths, 0.85)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rows", "missing"), [(25, 0.0), (250, 0.0), (60, 0.2)])
+def test_with_correlated_residuals_the_balls_cover_brownian_modes(rows, missing):
+    def coverage(sets, **options):
+        hits = 0
+        for seed in range(sets):
+            paths, truth = brownian(rows, seed)
+            model, X = M.KarhunenLoeve(40, 3, **options), with_holes(paths, missing, seed=sets + seed)
+            ball = tmb.sample(
+                model, X, chains=50, warmup=0, draws=4, seed=2 * sets + seed, progress=False
+            ).subspace("modes")
+            hits += bool(tmb.geometry.projection_distance(ball.mean, truth) <= ball.radius)
+        return hits / sets
+
+    found, papers = coverage(400, correlated=True), coverage(20, ordered=True)
+    print(
+        f"\n{rows} paths, {missing:.0%} missing: {found:.3f} covered, and {papers:.2f} by the paper's model"
+    )
+    assert 0.85 <= found <= 0.95 and papers < 0.7
 
 
 def test_added_modes_have_the_law_of_a_longer_ordered_fit():

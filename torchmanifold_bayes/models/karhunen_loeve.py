@@ -11,17 +11,19 @@ from .. import geometry, native
 from .._checks import require_choice, require_count, require_fraction, require_positive
 from .._random import Seed, normal
 from ..parameters.constrain import stored_tensor
-from ..parameters.hooks import Values
+from ..parameters.hooks import BatchedDensity, Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior import Posterior
 from ..posterior.summary import central_interval
 from ..posterior.symmetries import ColumnSigns, Symmetry
-from ..tables import as_table, refuse_cells
+from ..tables import as_table
 from .base import Model, generator_for
-from .likelihoods.fields import all_modes, draw_coefficients
+from .densities.fields import GappyFieldDensity
+from .likelihoods.fields import all_modes, draw_coefficients, law_with_gaps
+from .likelihoods.low_rank import LowRankGaussian, Observed
 from .priors import Priors
 from .priors.precision import PrecisionGamma
-from .starts.fields import start_field
+from .starts.fields import filled, start_field
 from .starts.spectrum import spectrum
 from .sweeps.field_modes import mode_conditionals, with_more_modes
 
@@ -29,13 +31,19 @@ from .sweeps.field_modes import mode_conditionals, with_more_modes
 class KarhunenLoeve(Model):
     """Realisations of a field lie near the span of `rank` modes Φ, with N(0, noise²) residuals outside it.
 
-    Rows are realisations, centred on their sample mean `center`, and must be complete. Φ has the uniform prior,
+    Rows are realisations, centred on their sample mean `center`. Φ has the uniform prior,
     so its posterior is matrix Bingham, exp(Σ‖Φᵀx‖² / 2 noise²), and is sampled by Gibbs. `loadings`
     `(n_features, rank)` holds the modes. The posterior's "modes" are the same, with any known ones in front.
+
+    NaN cells are missing at random. A row that has some is N(center, s²ΦΦᵀ + noise² I), where s² is the sum of the
+    column variances. `center` and the coefficients' law then come from a table that EM has filled.
 
     Args:
         ordered: draw each mode given only those before it (the paper's Algorithm 2). The modes are then ordered
             and more can be added later, but this is a different law from the joint posterior.
+        correlated: assume nothing of the residuals. Each draw is then the classical expansion of the rows under
+            Dirichlet weights (a Bayesian bootstrap). Use it for smooth fields, whose residuals are correlated: the
+            paper's credible sets are too small there. Only `sample` heeds it.
         noise: a fixed standard deviation. By default it is inferred, with 1/noise² ~ Gamma(`noise_prior`).
         noise_prior: (shape, rate); by default (1, 10⁻⁶ × the mean column variance).
         smoothness: δ in the factor exp(−δ‖DΦ‖² / 2 noise²) for each realisation, where D takes differences of
@@ -49,6 +57,7 @@ class KarhunenLoeve(Model):
 
     known: Tensor
     realisations: Tensor
+    correlated = False
 
     def __init__(
         self,
@@ -56,13 +65,15 @@ class KarhunenLoeve(Model):
         rank: int,
         *,
         ordered: bool = False,
+        correlated: bool = False,
         noise: float | None = None,
         noise_prior: tuple[float, float] | None = None,
         smoothness: float = 0.0,
         known: Any = None,
     ) -> None:
         super().__init__(n_features, None)
-        self.rank, self.ordered, self.requires_gibbs = self.require_rank(rank), ordered, ordered
+        self.rank, self.ordered, self.correlated = self.require_rank(rank), ordered, correlated
+        self.requires_gibbs = ordered or correlated
         self.smoothness = smoothness and require_positive("smoothness", smoothness)
         self.noise_prior = noise_prior and tuple(
             require_positive("noise_prior", part) for part in noise_prior
@@ -88,7 +99,7 @@ class KarhunenLoeve(Model):
     @staticmethod
     def rank_for_energy(X: Any, energy: float = 0.9) -> int:
         """The fewest modes whose sample variance is at least the share `energy` of the total."""
-        values = spectrum(as_table(X)[0])[1]
+        values = spectrum(filled(as_table(X)[0], 1))[1]
         return int((values.cumsum(0) < require_fraction("energy", energy) * values.sum()).sum()) + 1
 
     def _noise_prior(self) -> PrecisionGamma:
@@ -108,24 +119,24 @@ class KarhunenLoeve(Model):
     def score_weights(self, values: Values) -> Tensor:
         return all_modes(self.known, values["loadings"])
 
-    def read_table(self, table: Any, fitting: bool = False) -> Tensor:
-        values = super().read_table(table, fitting)
-        if fitting:
-            refuse_cells(
-                values.isnan(),
-                values,
-                self.columns,
-                "KarhunenLoeve needs complete rows; PPCA takes missing ones.",
-            )
-        return values
+    def _law_with_gaps(self, values: Values) -> LowRankGaussian:
+        return law_with_gaps(self, self.score_weights(values), values["noise"])
+
+    def summarize_data(self, *data: Any) -> tuple[Any, ...]:
+        seen = Observed.of(data[0])
+        return data if seen.mask is None else seen
 
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         modes, centred = self.score_weights(values), summary[0] - self.center
-        noise = values["noise"].unsqueeze(1)
+        variance = values["noise"].square().unsqueeze(1)
         outside = centred.square().sum(-1) - (modes.mT @ centred.mT).square().sum(-2)
-        outside = outside + self.smoothness * modes.diff(dim=-2).square().sum((-2, -1)).unsqueeze(1)
-        return -0.5 * (
-            outside / noise.square() + (self.n_features - self.rank) * (2 * math.pi * noise.square()).log()
+        rows = -0.5 * (outside / variance + (self.n_features - self.rank) * (2 * math.pi * variance).log())
+        if len(summary) > 1:
+            rows = torch.where(
+                summary[1].amin(-1) > 0, rows, self._law_with_gaps(values).log_prob(Observed(*summary))
+            )
+        return (
+            rows - 0.5 * self.smoothness * modes.diff(dim=-2).square().sum((-2, -1)).unsqueeze(1) / variance
         )
 
     @native.single_threaded_torch()
@@ -133,15 +144,25 @@ class KarhunenLoeve(Model):
         """Hook: keep the realisations for the coefficients' law, and start from the classical expansion."""
         self.require_rank(self.rank, len(X))
         self.learn_units(X)
-        self.realisations = X.detach().clone()
-        start_field(self, X)
+        self.realisations = filled(X, self.rank).detach().clone()
+        if X.isnan().any():
+            self.center.copy_(self.realisations.mean(0))
+        start_field(self, self.realisations)
 
     def resize_for(self, state: dict[str, Tensor], prefix: str) -> None:
         self.realisations = self.center.new_zeros(state.get(prefix + "realisations", self.realisations).shape)
 
-    def conditionals(self, X: Tensor) -> dict[str, Any]:
+    def conditionals(self, X: Tensor) -> dict[Any, Any]:
         """Hook: exact draws of plane rotations (in torch, of whole modes), and a gamma draw of the noise precision."""
         return mode_conditionals(self, X)
+
+    def batched_density(self, *data: Any) -> BatchedDensity:
+        """Hook: the density for all chains at once."""
+        return GappyFieldDensity(self, data[0]) if data[0].isnan().any() else super().batched_density(*data)
+
+    def prefers_gibbs(self, X: Tensor) -> bool:
+        """Hook: with gaps the sweep must factorise a new table for every draw, so HMC is faster."""
+        return self.requires_gibbs or not X.isnan().any()
 
     def run_defaults(self) -> dict[str, int]:
         """Hook: exact conditionals from the mode need little warm-up, and give nearly independent draws."""
@@ -152,9 +173,18 @@ class KarhunenLoeve(Model):
         return self.score_weights(self.batched_values())[0]
 
     def forward(self, X: Any) -> Tensor:
-        """The coefficients `(rows, rank)` of each realisation."""
-        table = self.read_table(X)
+        """The coefficients `(rows, rank)` of each realisation, with conditional means in its gaps."""
+        table = self.impute(X)
         return (table - self.center) @ self.modes().to(table.dtype)
+
+    def impute(self, X: Any, *, draw: bool = False, seed: int | Generator | None = None) -> Tensor:
+        """`X` with each missing cell replaced by its conditional mean, or with `draw` by a random draw."""
+        table = self.read_table(X)
+        if Observed.of(table).mask is None:
+            return table
+        return self._law_with_gaps(self.batched_values(table)).complete(
+            table, draw, generator_for(seed, table)
+        )[0]
 
     def simulate(
         self,

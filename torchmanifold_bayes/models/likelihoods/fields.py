@@ -11,6 +11,7 @@ from ..._random import categorical, normal
 from ...distributions.bingham import positive_root
 from ...geometry import polar
 from ...geometry.frames import completion, from_basis, identity, to_basis
+from .low_rank import LowRankGaussian
 
 
 def _basis(known: Tensor, like: Tensor) -> tuple[Tensor, ...]:
@@ -28,16 +29,44 @@ def all_modes(known: Tensor, free: Tensor) -> Tensor:
 
 def _free_part(known: Tensor, matrix: Tensor) -> Tensor:
     count = known.shape[1]
-    return to_basis(_basis(known, matrix), matrix)[count:] if count else matrix
+    return to_basis(_basis(known, matrix), matrix)[..., count:, :] if count else matrix
 
 
-def bingham_root(model: Any, table: Tensor) -> Tensor:
-    """F such that the free modes have density exp(‖FᵀΦ‖² / 2 noise²). Without smoothing it has ≤ rows columns."""
-    root = _free_part(model.known, (table - model.center).double().mT)
+def _scatter(model: Any, centred: Tensor) -> Tensor:
+    root = _free_part(model.known, centred.mT)
     if not model.smoothness:
-        return root if root.shape[1] < len(root) else positive_root(root @ root.mT)
+        return root @ root.mT
     steps = _free_part(model.known, identity(model.n_features, root).diff(dim=1))
-    return positive_root(root @ root.mT - model.smoothness * len(table) * steps @ steps.mT)
+    return root @ root.mT - model.smoothness * centred.shape[-2] * steps @ steps.mT
+
+
+def _is_wide(model: Any, centred: Tensor) -> bool:
+    return not model.smoothness and centred.shape[-2] < model.n_features - model.n_known
+
+
+def bingham_root(model: Any, centred: Tensor) -> Tensor:
+    """F such that the free modes have density exp(‖FᵀΦ‖² / 2 noise²). Without smoothing it has ≤ rows columns."""
+    centred = centred.double()
+    return (
+        _free_part(model.known, centred.mT)
+        if _is_wide(model, centred)
+        else positive_root(_scatter(model, centred))
+    )
+
+
+def leading_axes(model: Any, centred: Tensor, count: int) -> Tensor:
+    """The free modes of highest density, from one eigendecomposition on the table's shorter side."""
+    if not _is_wide(model, centred):
+        axes = torch.linalg.eigh(_scatter(model, centred))[1]
+        return axes[..., -count:].flip(-1)
+    root = _free_part(model.known, centred.mT)
+    return torch.linalg.qr(root @ torch.linalg.eigh(root.mT @ root)[1][..., -count:].flip(-1))[0]
+
+
+def law_with_gaps(model: Any, modes: Tensor, noise: Tensor) -> LowRankGaussian:
+    """Of a row with gaps. Its coefficients have the field's whole variance: flat ones would make the posterior improper."""
+    mean = model.center.to(modes.dtype).expand(len(modes), -1)
+    return LowRankGaussian(modes * model.spread.norm(), noise.square().unsqueeze(1).expand_as(mean), mean)
 
 
 def draw_coefficients(seen: Tensor, rows: int, law: str, generator: Generator | None) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from ... import geometry, native
 from ..._checks import require_count
-from ..._random import Seed, as_generator
+from ..._random import Seed, as_generator, gamma
 from ...distributions.bingham import draw_low_rank_column, extend_ordered
 from ...parameters.constrain import assign, stored_tensor
 from ...parameters.copies import copy_module
@@ -16,7 +16,9 @@ from ...parameters.hooks import Values
 from ...parameters.manifolds import axes_parameter
 from ...posterior import Posterior
 from ...posterior.symmetries import ColumnSigns
-from ..likelihoods.fields import all_modes, bingham_root
+from ..likelihoods.fields import all_modes, bingham_root, law_with_gaps, leading_axes
+from ..likelihoods.low_rank import LowRankGaussian, Observed
+from ..starts.fields import filling_law
 from .eigenbasis import Eigenbasis
 
 _SWEEPS = 3
@@ -41,45 +43,112 @@ def _by_rotations(root: Tensor, rank: int) -> Callable[[Values, Generator], Tens
     return draw
 
 
-@native.single_threaded_torch()
-def mode_conditionals(model: Any, X: Tensor) -> dict[str, Any]:
-    root, centred = bingham_root(model, X), (X - model.center).double()
-    gram, total = root.mT @ root, centred.square().sum()
-    prior_of_noise = model._noise_prior()
+def _by_columns(
+    model: Any, root: Tensor, gram: Tensor, frame: Tensor, noise: Tensor, generator: Generator
+) -> Tensor:
+    frame, weight = frame.double(), 0.5 / noise.double().square()
+    if model.ordered:
+        return extend_ordered(root, weight, frame[..., :0], frame.shape[-1], generator, gram)
+    frame = geometry.orthonormalize(frame)
+    for _ in range(frame.shape[-1]):
+        frame = torch.cat(
+            [frame[..., 1:], draw_low_rank_column(root, weight, frame[..., 1:], generator, gram)], -1
+        )
+    return frame
+
+
+def _outside(modes: Tensor, centred: Tensor) -> Tensor:
+    """The sum of squares that the modes leave."""
+    return (centred.square().sum((-2, -1)) - (modes.mT @ centred.mT).square().sum((1, 2))).clamp_min(0)
+
+
+def _draw_noise(
+    model: Any, modes: Tensor, rows: int, cells: int, squares: Tensor, generator: Generator
+) -> Tensor:
+    squares = squares + model.smoothness * rows * modes.diff(dim=-2).square().sum((1, 2))
+    return model._noise_prior().given(cells, squares).draw(squares, generator).rsqrt()
+
+
+def _of_complete_rows(model: Any, X: Tensor) -> dict[str, Any]:
+    centred, cells = (X - model.center).double(), len(X) * (model.n_features - model.rank)
+    root = bingham_root(model, centred)
+    gram = root.mT @ root
 
     def draw_modes(values: Values, generator: Generator) -> Tensor:
-        frame, weight = values["loadings"].double(), 0.5 / values["noise"].double().square()
-        if model.ordered:
-            return extend_ordered(root, weight, frame[..., :0], frame.shape[-1], generator, gram)
-        frame = geometry.orthonormalize(frame)
-        for _ in range(frame.shape[-1]):
-            frame = torch.cat(
-                [frame[..., 1:], draw_low_rank_column(root, weight, frame[..., 1:], generator, gram)], -1
-            )
-        return frame
+        return _by_columns(model, root, gram, values["loadings"], values["noise"], generator)
 
     @native.single_threaded_torch()
     def draw_noise(values: Values, generator: Generator) -> Tensor:
         modes = all_modes(model.known, values["loadings"].double())
-        roughness = model.smoothness * len(X) * modes.diff(dim=-2).square().sum((1, 2))
-        outside = (total - (modes.mT @ centred.mT).square().sum((1, 2))).clamp_min(0) + roughness
-        return (
-            prior_of_noise.given(len(X) * (model.n_features - model.rank), outside)
-            .draw(outside, generator)
-            .rsqrt()
-        )
+        return _draw_noise(model, modes, len(X), cells, _outside(modes, centred), generator)
 
-    blocks: dict[str, Any] = {"loadings": draw_modes, "noise": draw_noise}
-    if native.serves(X) and not model.ordered:
-        blocks["loadings"] = _by_rotations(root, model.rank - model.n_known)
-    return {name: block for name, block in blocks.items() if stored_tensor(model, name).requires_grad}
+    rotates = native.serves(X) and not model.ordered
+    return {
+        "loadings": _by_rotations(root, model.rank - model.n_known) if rotates else draw_modes,
+        "noise": draw_noise,
+    }
+
+
+def _with_gaps(model: Any, X: Tensor) -> dict[str, Any]:
+    """Each block first draws what it needs of the rows with gaps: their coefficients, or the gaps themselves."""
+    is_partial, variance = X.isnan().any(1), model.spread.double().square().sum()
+    partial, whole = X[is_partial].double(), (X[~is_partial] - model.center).double()
+    seen = Observed.of(partial)
+    cells = len(whole) * (model.n_features - model.rank) + int((~partial.isnan()).sum())
+
+    def draw_modes(values: Values, generator: Generator) -> Tensor:
+        noise = values["noise"].double()
+        law = law_with_gaps(model, all_modes(model.known, values["loadings"].double()), noise)
+        completed = law.complete(partial, True, generator) - model.center
+        completed *= (variance / (variance + noise.square())).sqrt()[:, None, None]
+        root = bingham_root(model, torch.cat([completed, whole.expand(len(noise), -1, -1)], 1))
+        return _by_columns(model, root, root.mT @ root, values["loadings"], noise, generator)
+
+    def draw_noise(values: Values, generator: Generator) -> Tensor:
+        modes = all_modes(model.known, values["loadings"].double())
+        law = law_with_gaps(model, modes, values["noise"].double())
+        residuals = (partial - law.reconstruct(law.draw_scores(seen, generator))).nan_to_num(0.0)
+        squares = residuals.square().sum((1, 2)) + _outside(modes, whole)
+        return _draw_noise(model, modes, len(X), cells, squares, generator)
+
+    return {"loadings": draw_modes, "noise": draw_noise}
+
+
+def _by_bootstrap(model: Any, X: Tensor) -> Callable[[Values, Generator], Values]:
+    """The leading axes of the rows under Dirichlet weights, and the residual that they leave."""
+    X, rows, count = X.double(), len(X), model.rank - model.n_known
+    law = filling_law(X, model.rank) if X.isnan().any() else None
+    # The mean and the modes use up rows, as they do in a variance's degrees of freedom.
+    concentration = X.new_tensor(max(rows - model.rank - 1, 1) / rows)
+
+    def draw(values: Values, generator: Generator) -> Values:
+        chains = len(values["noise"])
+        batch = law and LowRankGaussian(*(part.expand(chains, *part.shape) for part in law))
+        table = batch.complete(X, True, generator) if batch else X
+        weights = gamma(concentration.expand(chains, rows, 1), generator)
+        weights = weights / weights.sum(1, keepdim=True)
+        centred = (table - (weights * table).sum(1, keepdim=True)) * (rows * weights).sqrt()
+        frame = leading_axes(model, centred, count)
+        outside = _outside(all_modes(model.known, frame), centred) + 2 * model._noise_prior().rate
+        return {"loadings": frame, "noise": (outside / (rows * (model.n_features - model.rank))).sqrt()}
+
+    return draw
+
+
+@native.single_threaded_torch()
+def mode_conditionals(model: Any, X: Tensor) -> dict[Any, Any]:
+    free = tuple(name for name in ("loadings", "noise") if stored_tensor(model, name).requires_grad)
+    if model.correlated:
+        return {free: _by_bootstrap(model, X)}
+    blocks = (_with_gaps if X.isnan().any() else _of_complete_rows)(model, X)
+    return {name: blocks[name] for name in free}
 
 
 def with_more_modes(posterior: Posterior, count: int, seed: Seed) -> Posterior:
     old = posterior.module
-    if not getattr(old, "ordered", False):
-        raise ValueError("posterior must come from a KarhunenLoeve with ordered=True.")
-    new, root = copy_module(old), bingham_root(old, old.realisations)
+    if not getattr(old, "ordered", False) or old.correlated:
+        raise ValueError("posterior must come from a KarhunenLoeve with ordered=True and correlated=False.")
+    new, root = copy_module(old), bingham_root(old, old.realisations - old.center)
     new.rank = old.require_rank(old.rank + require_count("count", count))
     noise = posterior.apply(lambda module: module.noise).to(root)
     generator, frames = as_generator(seed, root.device), posterior["loadings"]
