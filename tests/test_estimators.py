@@ -30,3 +30,28 @@ def test_grid_search_picks_the_rank_and_a_pipeline_classifies_with_holes():
     labels, holed = np.where(search.transform(X.numpy())[:, 0] > 0, "up", "down"), with_holes(X).numpy()
     pipeline = make_pipeline(E.BayesianImputer(2, **SHORT), E.SubspaceClassifier(**SHORT))
     assert pipeline.fit(holed, labels).score(holed, labels) > 0.85
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.3])
+@pytest.mark.parametrize(
+    ("rows", "columns", "scales"), [(200, 20, (9.0, 5.0, 3.0)), (50, 90, (30.0, 12.0)), (300, 12, (5.0,) * 5)]
+)
+def test_auto_finds_a_planted_rank(rows, columns, scales, missing):
+    X = with_holes(spiked(rows, columns, scales), missing, seed=1).numpy()
+    kind = E.BayesianImputer if missing else E.BayesianPCA
+    fitted = kind("auto", **SHORT).fit(X)
+    assert fitted.n_components_ == len(fitted.components_) == len(scales) and fitted.n_components == "auto"
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.3])
+def test_a_share_of_variance_takes_the_fewest_components_that_hold_it(missing):
+    X = with_holes(spiked(300, 10, (20.0, 10.0, 7.0)), missing, seed=1).numpy()
+    assert [E.BayesianPCA(share, **SHORT).fit(X).n_components_ for share in (0.5, 0.85, 0.95)] == [1, 2, 3]
+
+
+def test_auto_keeps_one_component_of_noise_and_other_words_are_refused():
+    X = np.random.default_rng(0).normal(size=(60, 5))
+    assert E.BayesianPCA("auto", **SHORT).fit(np.c_[X, np.ones(60)]).n_components_ == 1
+    for wanted in ("mle", 1.5, 0.0):
+        with pytest.raises(ValueError, match="n_components must be"):
+            E.BayesianPCA(wanted, **SHORT).fit(X)

@@ -1,5 +1,6 @@
 """Bayesian PCA as a transformer and as an imputer."""
 
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -8,13 +9,16 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from ..geometry import polar
 from ..models import PPCA, mean_components, mean_scores, predictive_interval
+from ..models.intake.moments import column_moments
+from ..models.starts.rank import estimated_rank
+from ..tables import Table
 from .base import DensityScore, SampledEstimator
 
 
 class _PPCAEstimator(DensityScore, TransformerMixin, SampledEstimator):
     def __init__(
         self,
-        n_components: int | None = None,
+        n_components: int | float | str | None = None,
         *,
         shrinkage: bool = False,
         sample_options: dict[str, Any] | None = None,
@@ -28,13 +32,21 @@ class _PPCAEstimator(DensityScore, TransformerMixin, SampledEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    def _rank(self, table: Table) -> int:
+        wanted = self.n_components
+        if wanted is None or isinstance(wanted, Integral):
+            return min(min(table.values.shape) - 1, 2) if wanted is None else int(wanted)
+        if wanted != "auto" and not (isinstance(wanted, Real) and 0 < float(wanted) < 1):
+            raise ValueError(
+                f"n_components must be a count, a share between 0 and 1, or 'auto', but is {wanted!r}."
+            )
+        column_moments(table.values, table.columns)  # It names a column that has no cells.
+        return estimated_rank(table.values, None if wanted == "auto" else float(wanted))
+
     def fit(self, X: Any, y: Any = None) -> Self:
         table = self._checked(X, fitting=True)
-        shape = table.values.shape
-        self.n_components_ = self._n_features_out = (
-            min(min(shape) - 1, 2) if self.n_components is None else self.n_components
-        )
-        self._sample(PPCA(shape[1], self.n_components_, shrinkage=self.shrinkage), table)
+        self.n_components_ = self._n_features_out = self._rank(table)
+        self._sample(PPCA(table.values.shape[1], self.n_components_, shrinkage=self.shrinkage), table)
         self.components_ = polar(mean_components(self.posterior_)).T.numpy()
         self.mean_ = self.posterior_.mean("mean").numpy()
         self.explained_variance_ratio_ = self.posterior_.mean("explained_variance").numpy()
@@ -44,7 +56,9 @@ class _PPCAEstimator(DensityScore, TransformerMixin, SampledEstimator):
 class BayesianPCA(ClassNamePrefixFeaturesOutMixin, _PPCAEstimator):
     """`tmb.models.PPCA` as a transformer that accepts NaN. `transform` gives posterior mean scores of unit prior sd.
 
-    `n_components` is 2 by default, or what the table allows. `sample_options` go to `tmb.sample`. After `fit`,
+    `n_components` is 2 by default, or what the table allows. "auto" takes the components that stand out from the noise,
+    and a share such as 0.95 the fewest that hold that much of the variance; `n_components_` is the count.
+    `sample_options` go to `tmb.sample`. After `fit`,
     `posterior_` holds the draws, `mean_` and `explained_variance_ratio_` their means, and `components_` the
     orthonormal axes of `tmb.models.mean_components`.
 
