@@ -1,9 +1,10 @@
 """One line for each model, sweep, kernel and distribution.
 
 A likelihood tempered by 10% shows as 0.08 √(replicates × well-determined parameters) standard errors, so that product
-is about 10,000. The Conway walk and ordered modes beyond the first are missing because they follow no posterior.
+is about 10,000. The Conway walk, ordered modes beyond the first and bootstrapped modes follow no prior, and are missing.
 """
 
+import functools
 import os
 from unittest import mock
 
@@ -15,8 +16,9 @@ from tests.calibration.small_models import Directions, Planes, conjugate, miniba
 from tests.support import frames, generator, with_holes
 from torchmanifold_bayes import distributions as T
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Metropolis
+from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Gibbs, Metropolis
 from torchmanifold_bayes.models import factor
+from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
 from torchmanifold_bayes.models.starts import latent
 from torchmanifold_bayes.models.sweeps import topic_masses
 
@@ -38,19 +40,18 @@ def ppca(columns, rank, rows, replicates, priors=SWEPT, **options):
 
 def wide(model, *size, **options):
     """A whole run of HMC for each replicate is costly, so they are few, and have many parameters."""
-    return one_by_one(model, *size, replicates=65, **SHORT, **options)
+    return one_by_one(model, *size, replicates=65, **SHORT | options)
 
 
 def one_eigenvalue(mean, sd):
     return EDGES | {"eigenvalues": D.Normal(mean, sd)}
 
 
-def field(rank, replicates, **options):
+def field(rank, replicates, sampling=None, **options):
     """The model has no law for the coefficients. Beside a noise of 0.03, standard normal ones are as good as flat."""
     model = M.KarhunenLoeve(40, rank, noise_prior=(20.0, 0.02), **options)
-    return one_by_one(
-        model, 12, replicates=replicates, simulation={"residual": True}, initialize=False, warmup=3
-    )
+    sampling = {"simulation": {"residual": True}, "initialize": False, "warmup": 3} | (sampling or {})
+    return one_by_one(model, 12, replicates=replicates, **sampling)
 
 
 def subspaces():
@@ -75,6 +76,14 @@ def sparse(kind, log_density):
     return together(M.SparsePCA(5, 1, kind, scale=0.3, priors=TAME), 15, replicates=1500, prior=prior)
 
 
+def horseshoe(**options):
+    """Each run starts at the truth, since a start from the data would choose the prior's chart."""
+    model, source = (M.SparsePCA(30, 3, scale=0.05, priors=SWEPT | {"mean": mean}) for mean in (None, NORMAL))
+    unaligned = mock.patch.object(M.SparsePCA, "symmetries", lambda _: [])
+    sampling = {"source": source, "skipped": ["mean"], "initialize": False, "warmup": 3} | options
+    return under(unaligned, lambda: one_by_one(model, 40, replicates=130, **sampling))
+
+
 def mixed_scores():
     """Gaussian columns are left in their own units, since the priors would follow the data's."""
     families = ["gaussian"] * 40 + ["binomial"] * 20 + ["categorical"] * 10
@@ -91,6 +100,14 @@ def under(patch, entry):
 
 def uneven(entry):
     return under(mock.patch.object(factor, "_UNEVEN_UNITS", 1.0), entry)
+
+
+def with_drawn_gaps(model, share):
+    """From 40% missing in a column, the parameters are also updated given the scores."""
+    drawing = mock.patch.object(RowsDensity, "_drawing_pays", lambda _: True)
+    return under(
+        drawing, lambda: wide(model, 40, edit=functools.partial(with_holes, share=share), kernel=None)
+    )
 
 
 def in_torch(entry):
@@ -121,6 +138,9 @@ LONG = {
     "factor analysis": lambda: together(M.FactorAnalysis(5, 1, priors=TAME), 15),
     "Grassmann factor analysis": lambda: together(M.GrassmannFactorAnalysis(5, 2, priors={"mean": NORMAL}), 15),
     "horseshoe": lambda: together(M.SparsePCA(6, 1, priors=TAME | {"global_scale": D.LogNormal(-2.0, 0.3)}), 15),
+    "horseshoe sweep": horseshoe,
+    "horseshoe sweep with gaps": lambda: horseshoe(edit=with_holes),
+    "horseshoe's coordinates": lambda: horseshoe(**SHORT),
     "Laplace entries": lambda: sparse("laplace", lambda frame: -frame.abs() / 0.3),
     "Cauchy entries": lambda: sparse("cauchy", lambda frame: -(frame / 0.3).square().log1p()),
     "MACG hierarchy": lambda: together(M.HierarchicalPPCA(4, 1, 2, priors=TAME), 8),
@@ -136,12 +156,16 @@ LONG = {
     "PPCA closed form": lambda: ppca(40, 3, 60, 70, SWEPT | {"noise": NOISE}, **SHORT),
     "wide PPCA closed form": lambda: ppca(70, 2, 12, 70, SWEPT | {"noise": NOISE}, **SHORT),
     "rows with gaps": lambda: wide(M.PPCA(70, 2, priors=TAME | STRONG), 30, edit=with_holes),
-    "standardised factors": lambda: uneven(lambda: wide(M.FactorAnalysis(70, 1, priors=TAME | STRONG), 40)),
+    "drawn gaps": lambda: with_drawn_gaps(M.PPCA(50, 3, priors=TAME | STRONG), 0.1),
+    "standardised factors": lambda: uneven(lambda: wide(M.FactorAnalysis(40, 3, priors=TAME | STRONG), 40)),
+    "given scores": lambda: uneven(lambda: with_drawn_gaps(M.FactorAnalysis(40, 2, priors=TAME | STRONG), 0.4)),
     "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),
     "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
     "mixed scores": mixed_scores,
     "supervised counts": lambda: wide(M.SupervisedPCA(100, 1, "poisson", priors=LATENT | {"intercept": NORMAL}), 40),
     "Karhunen-Loeve sweep": lambda: field(3, 100),
+    "Karhunen-Loeve with gaps": lambda: field(3, 65, {"edit": with_holes, "warmup": 25, "kernel": SHORT["kernel"]}),
+    "Karhunen-Loeve, drawn gaps": lambda: field(3, 65, {"edit": with_holes, "kernel": Gibbs()}),
     "Karhunen-Loeve in torch": lambda: in_torch(lambda: field(3, 100)),
     "known modes": lambda: field(4, 100, known=torch.ones(40, 1)),
     "first ordered mode": lambda: field(1, 260, ordered=True),

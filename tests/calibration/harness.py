@@ -113,7 +113,7 @@ def one_by_one(model, *size, replicates, source=None, edit=None, skipped=(), sim
         values = {name: prior[name][0, index] for name in model._names}
         truth = set_values(copy.deepcopy(model).double(), **values)
         data = _as_tuple(truth.simulate(*size, seed=index, **simulation or {}))
-        data = data if edit is None else (edit(data[0], seed=index), *data[1:])
+        data = data if edit is None else (edit(data[0], seed=2 * replicates + index), *data[1:])
         start = model if options.get("initialize", True) else truth
         posterior = tmb.sample(start, *data, seed=replicates + index, **options)
         truths.append(features(truth, data, skipped).detach())
