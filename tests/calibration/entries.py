@@ -13,6 +13,7 @@ from torch import distributions as D
 
 from tests.calibration.harness import one_by_one, together
 from tests.calibration.small_models import Directions, Planes, conjugate, minibatched
+from tests.inference.forced_jumps import forced_jumps
 from tests.support import frames, generator, with_holes
 from torchmanifold_bayes import distributions as T
 from torchmanifold_bayes import models as M
@@ -159,6 +160,7 @@ LONG = {
     "drawn gaps": lambda: with_drawn_gaps(M.PPCA(50, 3, priors=TAME | STRONG), 0.1),
     "standardised factors": lambda: uneven(lambda: wide(M.FactorAnalysis(40, 3, priors=TAME | STRONG), 40)),
     "given scores": lambda: uneven(lambda: with_drawn_gaps(M.FactorAnalysis(40, 2, priors=TAME | STRONG), 0.4)),
+    "jumps": lambda: under(forced_jumps(7), lambda: wide(M.FactorAnalysis(30, 3, priors=TAME | STRONG), 60, draws=300)),
     "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),
     "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
     "mixed scores": mixed_scores,

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchmanifold_bayes as tmb
-from tests.support import DOUBLE, QUIET, Density, spiked
-from torchmanifold_bayes.inference.mcmc import stopping
+from tests.support import DOUBLE, LIMIT, QUIET, Density, spiked, worst_z
+from torchmanifold_bayes.inference.mcmc import length, stopping
 
 
 def slow_walk(correlation, **options):
@@ -44,6 +44,22 @@ def test_chains_in_different_modes_stop_early_and_say_so():
     module = Density(lambda m: -m.x.square().sum(), x=torch.zeros(2))
     with pytest.warns(tmb.InferenceWarning, match="stopped improving"):
         assert tmb.sample(module, kernel=tmb.kernels.Gibbs({"x": step}), **QUIET).draws == 1000
+
+
+def test_a_slow_drift_gets_longer_trajectories_and_a_fixed_length_is_left(monkeypatch):
+    """Too many entries for a dense metric, with one broad direction that warm-up is kept from seeing."""
+    monkeypatch.setattr(length, "_LEARNING_RATE", 0.0)
+    module = Density(
+        lambda m: (0.993 * 601 * m.x.mean().square() - m.x.square().sum()) / 2, x=torch.zeros(601, **DOUBLE)
+    )
+    module.derived = lambda values: {"level": values["x"].mean(1)}
+    posterior = tmb.sample(module, chains=4, **QUIET)
+    assert posterior.diagnose().converged and posterior.info["discarded_draws"] > 0
+    assert worst_z(posterior["level"].square(), 1 / (601 * 0.007)) < LIMIT
+    monkeypatch.setattr(stopping, "_MOST_COMPILED_DRAWS", 1000)
+    monkeypatch.setattr(stopping, "_MOST_DRAWS", 1000)
+    fixed = tmb.sample(module, chains=4, kernel=tmb.kernels.GeodesicHMC(trajectory_length=1.8), **QUIET)
+    assert "discarded_draws" not in fixed.info and not fixed.diagnose().converged
 
 
 def test_a_given_length_is_kept():

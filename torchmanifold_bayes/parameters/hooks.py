@@ -66,6 +66,34 @@ class Sweep:
         raise NotImplementedError
 
 
+class Flattened:
+    """A posterior as a density of float64 vectors `(chain, size)`, in which each mode is nearly Gaussian.
+
+    A symmetry is fixed by an anchor: a vector near the mode, `(size,)` or one for each chain. The densities of
+    different anchors have one normalising constant.
+    """
+
+    size: int
+
+    def flatten(self, values: Values, anchors: Tensor | None) -> Tensor:
+        """From the model's own values. Without anchors, any of the equivalent vectors."""
+        raise NotImplementedError
+
+    def unflatten(self, vectors: Tensor) -> Values:
+        raise NotImplementedError
+
+    def log_prob(self, vectors: Tensor, anchors: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def smoothed(self, vectors: Tensor, anchors: Tensor) -> Tensor:
+        """The log density whose gradient steers proposals, which need not be exact."""
+        return self.log_prob(vectors, anchors)
+
+    def tangents(self, anchor: Tensor) -> Tensor:
+        """An orthonormal basis of the subspace that holds this anchor's vectors."""
+        return torch.eye(self.size, dtype=anchor.dtype, device=anchor.device)
+
+
 class BatchedDensity:
     """What a module's `batched_density(*data)` hook returns: its log posterior for all chains at once.
 
@@ -108,6 +136,10 @@ class BatchedDensity:
 
     def completion(self) -> "Completion | None":
         """The density given the data's gaps, if drawing those is the faster way to sample; it is then the default."""
+        return None
+
+    def flattened(self) -> Flattened | None:
+        """The same posterior in coordinates in which a default run can jump between its modes."""
         return None
 
     def for_optimizers(self) -> "BatchedDensity | None":

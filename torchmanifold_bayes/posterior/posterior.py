@@ -110,6 +110,8 @@ class Posterior(Mapping[str, Tensor]):
             notes.append(
                 f"Warm-up restarted {len(restarts)} stuck or outweighed chains; see info['restarts']."
             )
+        if modes := self.info.get("modes"):
+            notes.append(f"The chains jumped between {modes} modes, and the draws mix them.")
         chosen = {name: self[name] for name in names or self}
         skipped = self.info.get("unidentified", ())
         mixing = [note for name in chosen if name not in skipped for note in mixing_notes(name, chosen[name])]

@@ -1,5 +1,6 @@
 """What the runner asks of a kernel, and how a running sampler is saved."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ from ..distributed import Pool
 
 Stats = dict[str, Tensor]
 """Statistics of one transition, each of shape `(chain,)`."""
+Move = Callable[[Values, Generator], tuple[Values, Tensor]]
+"""Returns a proposal, and which chains take it."""
 
 _WARMUP_DRAWS, _SHORTEST_WARMUP, _LONGEST_WARMUP = 1200, 150, 600
 """Adaptation pools the chains, so it needs a number of draws in all; but the step size needs its own iterations."""
@@ -87,6 +90,7 @@ class Sampler(Stateful):
     """Whether its transitions run wholly in compiled code, which has threads of its own."""
     spaces_draws = False
     """Whether warm-up already makes successive draws nearly independent, so that thinning would be waste."""
+    can_jump = False
 
     def prepare(self) -> None:
         """Whatever comes before the first warm-up iteration."""
@@ -109,6 +113,14 @@ class Sampler(Stateful):
         return {name: v.unsqueeze(1) for name, v in self.values().items()}, {
             n: v.unsqueeze(1) for n, v in stats.items()
         }
+
+    def jump(self, move: Move) -> None:
+        """If it `can_jump`, make a move that is written in the model's own values."""
+        raise NotImplementedError
+
+    def lengthen(self, factor: float) -> bool:
+        """Make its trajectories about this much longer, if it has any and is free to."""
+        return False
 
     def condition(self, density: Density) -> None:
         """As a block of a Gibbs sweep, take the density given the other blocks' new values."""

@@ -82,7 +82,7 @@ class Checkpoint:
         self.folder.mkdir(parents=True, exist_ok=True)
         for leftover in self.folder.glob(".*.npz.*.partial"):
             leftover.unlink()
-        self.files = self.saved_draws = 0
+        self.first_file = self.files = self.saved_draws = 0
         self.due_at = time.monotonic() + _PERIOD_SECONDS
 
     def _draws_file(self, index: int) -> Path:
@@ -106,10 +106,15 @@ class Checkpoint:
                 "call, or choose a new checkpoint path."
             )
         self.files, self.saved_draws = saved["files"], saved["draws"]
+        self.first_file = saved["first_file"]
         store.reserve(self.saved_draws)
-        for index in range(self.files):
+        for index in range(self.first_file, self.files):
             store.append(read_tree(self._draws_file(index), "draws"))
         return saved["run"]
+
+    def discard_draws(self) -> None:
+        """Their files stay until a state that does not name them is saved."""
+        self.first_file, self.saved_draws = self.files, 0
 
     @property
     def due(self) -> bool:
@@ -123,9 +128,12 @@ class Checkpoint:
         state = {
             "identity": self.identity,
             "reference": self.reference,
+            "first_file": self.first_file,
             "files": files,
             "draws": store.count,
             "run": run,
         }
         write_tree(self.folder / "state.npz", "checkpoint", state)
         self.files, self.saved_draws = files, store.count
+        for index in range(self.first_file):
+            self._draws_file(index).unlink(missing_ok=True)

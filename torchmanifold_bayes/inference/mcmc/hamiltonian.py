@@ -11,7 +11,7 @@ from ..._checks import require_choice, require_fraction, require_positive
 from ..._random import accepts, uniform
 from ...parameters.density import Density
 from ...parameters.hooks import Values
-from .base import Context, Kernel, Sampler, Stats
+from .base import Context, Kernel, Move, Sampler, Stats
 from .compiling import compile_system
 from .flows import make_flow
 from .integrator import Hamiltonian, State, jittered
@@ -44,6 +44,7 @@ class HamiltonianSampler(Sampler):
 
     saved: tuple[str, ...] = ("state", "flows", "step_size", "warmup")
     warmup: Warmup
+    can_jump = True
 
     def __init__(self, kernel: HamiltonianKernel, context: Context) -> None:
         self.generator, self.pool = context.generator, context.pool
@@ -100,6 +101,14 @@ class HamiltonianSampler(Sampler):
         return torch.allclose(
             self.state.log_prob, log_prob.to(self.state.log_prob), rounding, _AUDIT_SLACK, True
         )
+
+    def jump(self, move: Move) -> None:
+        density, position = self.system.density, self.state.position
+        assert density.custom is not None
+        values = density.values(position)
+        own, accepted = move(density.custom.decode(density.fixed | values, self.generator), self.generator)
+        position = density.moved(density.split(position), values, density.custom.encode(density.fixed | own))
+        self.state = self.system.at(position).where(accepted, self.state)
 
     def condition(self, density: Density) -> None:
         self.system, self.is_block = self.system.given(density), True

@@ -78,6 +78,13 @@ class HMCSampler(HamiltonianSampler):
         made.stats.update(step_size=step, steps=torch.full_like(step, steps, dtype=torch.int32))
         return made
 
+    def lengthen(self, factor: float) -> bool:
+        has_room = self.mean_steps * factor <= self.kernel.max_steps
+        if self.is_block or self.kernel.trajectory_length or not has_room:
+            return False
+        self.length = Tuned(self.length.value * factor)
+        return True
+
     def transition(self) -> Stats:
         return self.trajectory(self.kernel.max_steps).stats
 

@@ -53,9 +53,16 @@ def probe_curvature(system: Hamiltonian, state: State, generator: Generator, poo
             return
 
 
-def _matrix_power(matrix: Tensor, power: float) -> Tensor:
+def matrix_power(matrix: Tensor, power: float) -> Tensor:
     values, vectors = torch.linalg.eigh(matrix)
     return (vectors * values.clamp_min(_LEAST_EIGENVALUE * values[-1]).pow(power)) @ vectors.mT
+
+
+def balanced_covariance(draws: Tensor, forces: Tensor) -> Tensor:
+    """The Σ with Σ `forces` Σ = `draws`, from those two covariances. For a Gaussian it has no sampling error."""
+    half = matrix_power(forces, 0.5)
+    back = torch.linalg.inv(half)
+    return back @ matrix_power(half @ draws @ half, 0.5) @ back
 
 
 class Window(Stateful):
@@ -121,7 +128,5 @@ class Window(Stateful):
         draws, forces = inverse.mT @ draws @ inverse, root @ forces @ root.mT
         typical = (draws.diagonal() * forces.diagonal()).sqrt().median().clamp_min(_LEAST_TYPICAL)
         ridge = typical * (len(old) / size + _LEAST_RIDGE) * identity(len(old), root)
-        half = _matrix_power(forces + ridge, 0.5)
-        back = torch.linalg.inv(half)
-        covariance = back @ _matrix_power(half @ (draws + ridge) @ half, 0.5) @ back
-        return (_matrix_power(covariance, 0.5) @ root).to(old.dtype)
+        covariance = balanced_covariance(draws + ridge, forces + ridge)
+        return (matrix_power(covariance, 0.5) @ root).to(old.dtype)

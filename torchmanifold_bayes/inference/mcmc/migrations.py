@@ -24,10 +24,9 @@ def _with_own_warmup(sampler: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
     """Warm-up's state was part of the sampler's, and some densities had other coordinates."""
-    run = state["run"]
-    return state | {
-        "run": run | {"sampler": _with_own_warmup(run["sampler"]), "shortfall": None, "stale": True}
-    }
+    remedies = {"searched": 0, "discarded": 0, "is_lengthened": False, "jumps": None}
+    run = state["run"] | remedies | {"shortfall": None, "stale": True}
+    return state | {"run": run | {"sampler": _with_own_warmup(run["sampler"])}, "first_file": 0}
 
 
 MIGRATIONS = (_from_version_1,)

@@ -17,6 +17,8 @@ from ..results import needed_for
 from .base import Context, Sampler, Stateful, Stats, restore, snapshot
 from .checkpoint import Checkpoint
 from .draws import DrawStore, bytes_per_draw, select
+from .jump_learning import LARGEST_SIZE, make_slopes
+from .jumps import Jumps, Modes
 
 STAT = "stat:"
 _EARLY_AUDIT = 3
@@ -25,12 +27,15 @@ _BLOCK_BYTES = 2**24
 """A block of decoded draws, and the temporaries that make it, should stay small beside the stored ones."""
 _LARGEST_COPY = 2**26
 """Alignment works in place. Larger draws are aligned where they are stored, which a later alignment does not mind."""
+_SETTLING_JUMPS = 40
+"""Enough for most chains to leave a mode of no weight."""
 
 
 class Run(Stateful):
     """Draws come in blocks that a seed fixes, so the store may hold some beyond the goal."""
 
-    saved = ("sampler", "iteration", "thin", "goal", "shortfall", "warmup_gradients", "seconds")
+    saved: tuple[str, ...] = ("sampler", "iteration", "thin", "goal", "shortfall", "seconds")
+    saved += ("warmup_gradients", "searched", "discarded", "is_lengthened")
 
     def __init__(
         self,
@@ -50,6 +55,12 @@ class Run(Stateful):
         """How far from converged the run was at its last look."""
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
         self.disk_failed = False
+        flat = self.density.custom.flattened() if self.density.custom and sampler.can_jump else None
+        self.flat = flat if flat and flat.size <= LARGEST_SIZE else None
+        self.jumps: Jumps | None = None
+        self.searched = self.discarded = 0
+        """The draws per chain that were last searched for modes, and that were given up for a remedy."""
+        self.is_lengthened = False
         everything = self._decoded({name: value.unsqueeze(1) for name, value in sampler.values().items()})
         self.everything = everything
         # A buffer that no block draws after all is fixed, and was moved when the symmetry was checked.
@@ -80,6 +91,10 @@ class Run(Stateful):
         if saved is not None:
             fresh = snapshot(self.sampler)
             restore(self, saved)
+            if saved["jumps"] and self.flat:
+                tensors, steps, period = saved["jumps"]
+                modes = Modes(*tensors)
+                self.jumps = Jumps(make_slopes(self.density, self.flat, modes.common), modes, steps, period)
             if self.store.count:
                 self.stored = [name for name in self.store.tensors if not name.startswith(STAT)]
             if saved.get("stale") and not self.sampler.knows_state():
@@ -90,7 +105,11 @@ class Run(Stateful):
     def save(self, always: bool = False) -> None:
         if self.checkpoint is None or not (always or self.checkpoint.due):
             return
-        extra = {"generator": self.generator.get_state(), "gradients": self.density.evaluations[0]}
+        extra: dict[str, Any] = {
+            "generator": self.generator.get_state(),
+            "gradients": self.density.evaluations[0],
+        }
+        extra["jumps"] = self.jumps and [list(self.jumps.modes), self.jumps.steps, self.jumps.period]
         try:
             self.checkpoint.save(snapshot(self) | extra, self.store)
         except OSError as error:
@@ -108,13 +127,13 @@ class Run(Stateful):
         self._show(phase)
         self.save()
 
-    def _threads(self) -> contextlib.AbstractContextManager[None]:
+    def threads(self) -> contextlib.AbstractContextManager[None]:
         """Beside compiled code, torch's threads would only spin, and would make rounding depend on their number."""
         return native.single_threaded_torch() if self.sampler.is_compiled else contextlib.nullcontext()
 
     def warm_up(self) -> None:
         self._show("warmup")
-        with self._threads():
+        with self.threads():
             while self.iteration < self.warmup:
                 since = time.perf_counter()
                 if self.iteration < 0:
@@ -127,12 +146,29 @@ class Run(Stateful):
                 self.warmup_gradients = self.density.evaluations[0]
                 self._tick("warmup", since)
 
+    def _advance(self, index: int) -> tuple[Values, Stats]:
+        if self.jumps and index % self.jumps.period == 0:
+            self.sampler.jump(self.jumps)
+            self.density.evaluations[0] += 2 * self.jumps.steps
+        return self.sampler.advance(self.thin, 1 if self.jumps else self.largest_block)
+
+    def begin_again(self, since: float) -> None:
+        """Count the draws so far, and the time from `since`, as warm-up."""
+        with self.threads():
+            for index in range(_SETTLING_JUMPS * self.jumps.period if self.jumps else 0):
+                self._advance(index)
+        self.discarded += self.store.count
+        self.store, self.shortfall, self.warmup_gradients = DrawStore(), None, self.density.evaluations[0]
+        self.seconds = {"warmup": sum(self.seconds.values()) + time.perf_counter() - since, "sampling": 0.0}
+        if self.checkpoint is not None:
+            self.checkpoint.discard_draws()
+
     def draw(self) -> None:
         self.store.reserve(self.goal)
-        with self._threads():
+        with self.threads():
             while self.store.count < self.goal:
                 since = time.perf_counter()
-                values, stats = self.sampler.advance(self.thin, self.largest_block)
+                values, stats = self._advance(self.store.count)
                 stats = {STAT + name: value for name, value in stats.items()}
                 self.store.append(select(self._decoded(values), self.stored) | stats)
                 self._tick("sampling", since)
@@ -160,4 +196,6 @@ class Run(Stateful):
                 ]
             ),
         }
+        info |= {"discarded_draws": self.discarded} if self.discarded else {}
+        info |= {"modes": len(self.jumps.modes.centres)} if self.jumps else {}
         return values, stats, info | {f"{phase}_seconds": seconds for phase, seconds in self.seconds.items()}

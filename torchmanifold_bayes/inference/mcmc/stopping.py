@@ -5,6 +5,7 @@ import math
 from ...posterior import Posterior
 from ...posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, VERY_MANY, Diagnosis
 from .draws import bytes_per_draw, physical_memory, require_room, select
+from .remedies import begins_again
 from .run import Run
 
 _FIRST_DRAWS_IN_ALL, _FIRST_DRAWS = 2000, 200
@@ -87,7 +88,10 @@ class Plan:
             return False
         if run.goal >= self.room:
             run.stored = [name for name in run.stored if name in run.needed]
-        if reason := self._reason_to_stop(shortfall):
+        reason = self._reason_to_stop(shortfall)
+        if begins_again(run, posterior, shortfall, reason is not None):
+            return True
+        if reason:
             posterior.info["stopped"] = f"Sampling stopped at {run.goal} draws per chain: {reason}"
             return False
         growth = min(max(_OVERSHOOT * shortfall, _LEAST_GROWTH), _MOST_GROWTH)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Generator, Tensor
 
-from ...parameters.hooks import Completion, Values
+from ...parameters.hooks import Completion, Flattened, Values
 from ..intake.moments import sum_over_chunks
 from ..intake.patterns import by_pattern
 from ..likelihoods.low_rank import LowRankGaussian
@@ -104,3 +104,6 @@ class CompletedDensity(Completion):
 
     def decode(self, values: Values, generator: Generator) -> Values:
         return self.marginal.decode(values, generator)
+
+    def flattened(self) -> Flattened | None:
+        return self.marginal.flattened()

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 from torch import Generator, Tensor
 
 from ...parameters.constrain import chart_of, stored_tensor
-from ...parameters.hooks import BatchedDensity, Completion, Values
+from ...parameters.hooks import BatchedDensity, Completion, Flattened, Values
 from ..intake.patterns import by_pattern
 from ..likelihoods.low_rank import LowRankGaussian
 from .completed import CompletedDensity
+from .flat_weights import FlatWeights
 from .mean_axes import MeanAxes
 from .plain import ModelDensity
 from .row_sums import Moments, log_likelihood, row_sums, widened
@@ -33,14 +34,17 @@ class Restated(NamedTuple):
 
 
 class RowsDensity(ModelDensity):
-    """For one table per group, with the gaps integrated out. `regresses` says that `GivenScores` would be valid."""
+    """For one table per group, with the gaps integrated out.
+
+    `is_regression` says that the weights are a uniform frame times scales, as `GivenScores` and `FlatWeights` need.
+    """
 
     def __init__(
         self,
         model: Any,
         tables: list[Tensor],
         gaussian: Callable[[Values], LowRankGaussian],
-        regresses: bool = False,
+        is_regression: bool = False,
     ) -> None:
         self.tables, self.table, self._gaussian = tables, by_pattern(tables), gaussian
         self.counts, start = self.table.counts(), widened(self.gaussian(model.batched_values()))
@@ -49,7 +53,8 @@ class RowsDensity(ModelDensity):
         self.subtracts = bool(signal < _LARGEST_CANCELLED)
         is_complete = self.table.masks.shape[1] == 1 and bool(self.table.masks.all())
         self.moments = Moments.of(self.table) if is_complete and self.subtracts else None
-        self.regresses = regresses and bool(self.counts.min() < (1 - _REGRESSED_SHARE) * len(tables[0]))
+        self.is_regression = is_regression
+        self.regresses = is_regression and bool(self.counts.min() < (1 - _REGRESSED_SHARE) * len(tables[0]))
         super().__init__(model, (), self.table.values.numel())
 
     def restated(self, values: Values) -> Restated:
@@ -114,6 +119,9 @@ class RowsDensity(ModelDensity):
         completed.trajectories = min(max(round(drawing / given / 2), 1), _MOST_TRAJECTORIES)
         return completed
 
+    def flattened(self) -> Flattened | None:
+        return FlatWeights(self) if self.is_regression else None
+
 
 class WhitenedRowsDensity(RowsDensity):
     """With the mean in `MeanAxes`, if it is free."""
@@ -123,9 +131,9 @@ class WhitenedRowsDensity(RowsDensity):
         model: Any,
         tables: list[Tensor],
         gaussian: Callable[[Values], LowRankGaussian],
-        regresses: bool = False,
+        is_regression: bool = False,
     ) -> None:
-        super().__init__(model, tables, gaussian, regresses)
+        super().__init__(model, tables, gaussian, is_regression)
         self.mean_axes = MeanAxes(self.table, model.center.double())
         free = stored_tensor(model, "mean").requires_grad and chart_of(model, "mean") is None
         self.whitened = ("mean",) if free and "mean" not in model._restricted else ()

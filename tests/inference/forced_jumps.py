@@ -1,0 +1,42 @@
+"""Jumps are valid between any regions, so a posterior with one mode can test them."""
+
+import contextlib
+from unittest import mock
+
+import torch
+
+from torchmanifold_bayes.inference.mcmc import jump_learning, remedies, stopping
+from torchmanifold_bayes.inference.mcmc.regions import Regions
+
+
+def halves(vectors):
+    """Split at the median of the last entry, with places that are not symmetric about it."""
+    direction = torch.eye(vectors.shape[2], dtype=vectors.dtype)[:, -1:]
+    return Regions(direction, vectors[..., -1].quantile(vectors.new_tensor([0.15, 0.6])).unsqueeze(1))
+
+
+@contextlib.contextmanager
+def forced_jumps(draws, alone=True):
+    """A run's own draws only teach its jumps. Then it makes `draws` more, by jumps `alone` or with its kernel."""
+
+    def extend(plan, posterior):
+        if plan.run.jumps:
+            return False
+        sampler, plan.run.goal = plan.run.sampler, draws
+        if alone:
+            sampler.advance = lambda *_: ({n: v.unsqueeze(1) for n, v in sampler.values().items()}, {})
+        assert remedies.begins_again(plan.run, posterior, 10.0, True)
+        plan.run.jumps.period = 1
+        return True
+
+    learning = {
+        "find_regions": halves,
+        "slowest_passage": lambda _: 1e9,
+        "_ANNEALING_STEPS": (6,),
+        "_rate": lambda *_: 1.0,
+    }
+    with (
+        mock.patch.object(stopping.Plan, "extend", extend),
+        mock.patch.multiple(jump_learning, **learning),
+    ):
+        yield
