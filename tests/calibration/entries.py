@@ -103,12 +103,13 @@ def uneven(entry):
     return under(mock.patch.object(factor, "_UNEVEN_UNITS", 1.0), entry)
 
 
+def drawing(entry):
+    return under(mock.patch.object(RowsDensity, "_drawing_pays", lambda _: True), entry)
+
+
 def with_drawn_gaps(model, share):
     """From 40% missing in a column, the parameters are also updated given the scores."""
-    drawing = mock.patch.object(RowsDensity, "_drawing_pays", lambda _: True)
-    return under(
-        drawing, lambda: wide(model, 40, edit=functools.partial(with_holes, share=share), kernel=None)
-    )
+    return drawing(lambda: wide(model, 40, edit=functools.partial(with_holes, share=share), kernel=None))
 
 
 def in_torch(entry):
@@ -154,6 +155,7 @@ LONG = {
     "network hidden Markov": lambda: together(M.SubspaceHMM(6, 1, 2, "network", priors=EDGES), 8),
     "mixture": lambda: together(M.MixturePPCA(4, 1, 2, priors=TAME), 16),
     "wide PPCA sweep": lambda: ppca(60, 2, 12, 90),
+    "PPCA sweep with gaps": lambda: drawing(lambda: ppca(30, 4, 60, 80, edit=with_holes)),
     "PPCA closed form": lambda: ppca(40, 3, 60, 70, SWEPT | {"noise": NOISE}, **SHORT),
     "wide PPCA closed form": lambda: ppca(70, 2, 12, 70, SWEPT | {"noise": NOISE}, **SHORT),
     "rows with gaps": lambda: wide(M.PPCA(70, 2, priors=TAME | STRONG), 30, edit=with_holes),

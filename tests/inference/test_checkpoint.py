@@ -21,7 +21,8 @@ OPTIONS = {"chains": 2, "warmup": 20, "draws": 12, **QUIET}
 RUNS = {
     "sweep": lambda: ((tmb.models.PPCA(6, 2), spiked()), {}),
     "wide": lambda: ((tmb.models.PPCA(30, 2), spiked(8, 30)), {}),
-    "gaps": lambda: ((tmb.models.PPCA(40, 3), with_holes(spiked(1500, 40))), {}),
+    "gaps": lambda: ((tmb.models.FactorAnalysis(40, 3), with_holes(spiked(1500, 40))), {}),
+    "sweep with gaps": lambda: ((tmb.models.PPCA(40, 3), with_holes(spiked(1500, 40))), {}),
     "hmc": lambda: ((tmb.models.PPCA(6, 2), spiked()), {"kernel": tmb.kernels.GeodesicHMC()}),
     "horseshoe with gaps": lambda: ((tmb.models.SparsePCA(6, 2), with_holes(spiked())), {}),
     "kle": lambda: ((tmb.models.KarhunenLoeve(30, 2), spiked(8, 30)), {}),

@@ -9,6 +9,7 @@ from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, generator, independent_z,
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models.densities import gaussian_rows, given_scores
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
+from torchmanifold_bayes.models.sweeps import plane_rotations
 from torchmanifold_bayes.parameters.hooks import value_and_slopes
 from torchmanifold_bayes.posterior.diagnostics import statistic
 
@@ -65,6 +66,23 @@ def test_both_routes_give_one_posterior(units, drawing):
     assert agree(drawn, integrated, pick)
 
 
+def test_ppcas_sweep_with_gaps_agrees_with_hmc_and_needs_the_row_that_the_mean_frees(compiled, monkeypatch):
+    monkeypatch.setattr(RowsDensity, "_drawing_pays", lambda _: True)
+    X, options = with_holes(spiked(14, 5) + 50, 0.12), {"chains": 8, "draws": 500, **QUIET}
+    swept, moved = (
+        tmb.sample(M.PPCA(5, 2), X, kernel=kernel, **options) for kernel in (None, tmb.kernels.GeodesicHMC())
+    )
+
+    def pick(p):
+        return torch.cat([p["scales"], p["noise"][..., None], p["mean"], p["loadings"][..., 0] ** 2], -1)
+
+    assert swept.info["method"].startswith("ExactSweep") and agree(swept, moved, pick)
+    gaps = swept.thinned(40).stats["log_prob"] - swept.thinned(40).apply(lambda model: model.log_prob(X))
+    assert gaps.std() < 1e-8
+    monkeypatch.setattr(plane_rotations, "given_the_mean", lambda constants: constants)
+    assert not agree(tmb.sample(M.PPCA(5, 2), X, **options), moved, pick)
+
+
 def given_scores_alone(model, X, steps):
     """Chains that take only the updates given the scores, with no HMC to hide an error."""
     model.double().initialize(X)
@@ -100,7 +118,7 @@ def test_scattered_gaps_are_drawn_and_those_of_few_patterns_integrated_out():
     X = spiked(1500, 40)
     stays = torch.rand(1500, 1, generator=generator()) < 0.85 ** torch.arange(40).clamp_max(20)
     methods = [
-        tmb.sample(M.PPCA(40, 3), table, **BRIEF).info["method"].partition("(")[0]
+        tmb.sample(M.FactorAnalysis(40, 3), table, **BRIEF).info["method"].partition("(")[0]
         for table in (with_holes(X, 0.2), X.masked_fill(~stays, torch.nan))
     ]
     assert methods == ["ImputingHMC", "GeodesicHMC"]

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from ..parameters.hooks import BatchedDensity
 from .densities.spectral import spectral_density
+from .densities.spiked_rows import SpikedRowsDensity
 from .priors import Priors
 from .starts.ppca import start_ppca
 from .templates.scaled_frame import ScaledFrameModel
@@ -23,8 +24,8 @@ class PPCA(ScaledFrameModel):
     noise HalfNormal(s); mean Normal(column means, 10 × the largest column sd). Until the model has seen data,
     each column counts as standardised.
 
-    On a CPU, a complete table is sampled by exact Gibbs draws of plane rotations; docs/models.md says when HMC
-    takes over.
+    On a CPU, a complete table, or a long one with scattered gaps, is sampled by exact Gibbs draws of plane rotations;
+    docs/models.md says when HMC takes over.
 
     Args:
         shrinkage: give the scales the prior HalfCauchy(0.3 × the estimated noise), which pulls surplus
@@ -47,7 +48,9 @@ class PPCA(ScaledFrameModel):
 
     def batched_density(self, *data: Any) -> BatchedDensity:
         """Hook: on a complete table, a closed form whose cost does not depend on the number of rows."""
-        return self.sharded_density(None, data[0]) or super().batched_density(*data)
+        return self.sharded_density(None, data[0]) or SpikedRowsDensity(
+            self, [data[0]], self._gaussian, self._is_regression()
+        )
 
     def sharded_density(self, total: Callable[[Tensor], Tensor] | None, X: Tensor) -> BatchedDensity | None:
         """Hook: the closed form, with `total` summing statistics over the ranks that hold other rows."""

@@ -52,7 +52,7 @@ class Sweep:
 
     cycles: float
     """Roughly how many processor cycles one sweep of one chain takes."""
-    most_sweeps = 64
+    least_sweeps, most_sweeps = 1, 64
     """Between two draws. The limit bounds the time that a stuck chain can waste."""
 
     def start(self, values: Values) -> list[Tensor]:

@@ -48,8 +48,8 @@ class SweepCount(Stateful):
 
     saved = ("sweeps", "count", "origin", "last", "sums")
 
-    def __init__(self, pool: Pool, most: int) -> None:
-        self.pool, self.most, self.sweeps, self.count = pool, most, 1, 0
+    def __init__(self, pool: Pool, least: int, most: int) -> None:
+        self.pool, self.most, self.sweeps, self.count = pool, most, least, 0
         self.origin: Tensor | None = None
         self.last: Tensor | None = None
         self.sums: Tensor | None = None
@@ -90,7 +90,7 @@ class SweepSampler(Sampler):
         self.density.require_finite(position)
         self.current = self.density.values(position)
         self.state = sweep.start(self.density.fixed | self.current)
-        self.warmup = SweepCount(context.pool, sweep.most_sweeps)
+        self.warmup = SweepCount(context.pool, sweep.least_sweeps, sweep.most_sweeps)
 
     def _draws(self, count: int, sweeps: int) -> tuple[Values, Stats]:
         drawn, stats = self.sweep.run(self.state, count, sweeps, self.generator)

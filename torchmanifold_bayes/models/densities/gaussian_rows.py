@@ -112,8 +112,11 @@ class RowsDensity(ModelDensity):
         share = 1 - float(self.counts.mean() if self.regresses else self.counts.min()) / len(self.tables[0])
         return share > 0 and (drawing + given) * (1 + share) < integrated * (1 - share)
 
+    def draws_gaps(self) -> bool:
+        return len(self.tables) == 1 and self.subtracts and self._drawing_pays()
+
     def completion(self) -> Completion | None:
-        if len(self.tables) > 1 or not self.subtracts or not self._drawing_pays():
+        if not self.draws_gaps():
             return None
         completed, (_, drawing, given) = CompletedDensity(self), self._cycles()
         completed.trajectories = min(max(round(drawing / given / 2), 1), _MOST_TRAJECTORIES)

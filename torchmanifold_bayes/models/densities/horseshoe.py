@@ -9,7 +9,6 @@ from torch import Tensor
 from ... import native
 from ...parameters.constrain import chart_of, stored_tensor
 from ...parameters.hooks import Sweep, Values
-from .completed import CompletedDensity
 from .gaussian_rows import Restated, WhitenedRowsDensity
 
 _MOST_COMPLETED_COLUMNS = 400
@@ -63,7 +62,7 @@ class HorseshoeDensity(WhitenedRowsDensity):
             return None
         if self.moments is None:
             small = d <= _MOST_COMPLETED_COLUMNS
-            return ImputingAngleSweep(self, vagueness, priors, CompletedDensity(self)) if small else None
+            return ImputingAngleSweep(self, vagueness, priors) if small else None
         slack = 1e-6 * float(model.spread.max())
         centred = torch.allclose(self.table.means()[0], model.center.double(), 1e-6, slack)
         return AngleSweep(self, vagueness, priors) if centred or mean is None else None

@@ -8,11 +8,9 @@ from torch import Generator, Tensor
 from torch.distributions import InverseGamma
 
 from ... import geometry
-from ...geometry.frames import identity
 from ...native import horseshoe, spiked
-from ...native.random_calls import fastest_call
 from ...parameters.hooks import Sweep, Values
-from ..likelihoods.low_rank import LowRankGaussian
+from .drawn_gaps import DrawnGaps, given_the_mean
 from .plane_rotations import FIXED, described
 from .spiked_mean import draw_mean
 
@@ -75,13 +73,6 @@ class AngleSweep(Sweep):
             "slab_variance": slab,
         }
 
-    def _mean(self, frames: Tensor, values: Values, average: Tensor, generator: Generator) -> Tensor:
-        frames = frames[:, self.model.order.argsort()]
-        offset = average - self.model.center
-        return average + draw_mean(
-            frames, values["scales"], values["noise"], self.rows, self.vagueness, generator, offset
-        )
-
     def _results(self, own: Values, likelihood: Tensor, step: Tensor) -> tuple[Values, Values]:
         log_prob = self.density.log_prior(own) + likelihood
         values = {name: value.unflatten(0, step.shape) for name, value in self.density.encode(own).items()}
@@ -93,50 +84,36 @@ class AngleSweep(Sweep):
         made = self._swept(self.root, state, draws, sweeps, generator)
         own = self._values(made)
         frames = geometry.givens_to_frame(made.angles.flatten(0, 1), *state[0].shape[1:])
-        own["mean"] = self._mean(frames, own, self.average, generator)
+        spikes = frames[:, self.model.order.argsort()], own["scales"], own["noise"]
+        offset = self.average - self.model.center
+        own["mean"] = self.average + draw_mean(
+            *spikes, self.rows, self.vagueness, generator, offset.expand(len(frames), -1)
+        )
         return self._results(own, self.density.log_likelihood(self.density.gaussian(own)), made.step)
 
 
 class ImputingAngleSweep(AngleSweep):
-    """With gaps, it alternates with draws of the mean and of the gaps. The state ends in the table's two moments."""
+    """With gaps, it alternates with `DrawnGaps`, whose state ends its own."""
 
-    def __init__(self, density: Any, vagueness: float | None, priors: Any, completed: Any) -> None:
+    def __init__(self, density: Any, vagueness: float | None, priors: Any) -> None:
         super().__init__(density, vagueness, priors)
-        # Given the mean, no row's worth of freedom is spent on it.
-        self.constants = self.constants._replace(rows=self.rows + 1, vagueness=math.inf)
-        self.completed = completed
-        self.cycles += completed.table.values.numel() * len(self.average) / 4
+        self.constants, self.gaps = given_the_mean(self.constants), DrawnGaps(density, vagueness)
+        self.cycles += self.gaps.cycles
 
-    def _completion(self, noise: Tensor, *parts: Tensor) -> list[Tensor]:
-        gaussian, noises = LowRankGaussian(*parts), noise.split(self.completed.sizes, 1)
-        sums, _, likelihood = self.completed.draw_scores(gaussian, noises[0])
-        return [*self.completed.draw_moments(gaussian, sums.scores, noises[1]), likelihood]
-
-    def _gaussian(self, state: list[Tensor], mean: Tensor) -> list[Tensor]:
-        weights = state[0][:, self.model.order.argsort()] * state[1][:, None, :-1]
-        return [part.unsqueeze(1) for part in (weights, state[1][:, -1:].square().expand_as(mean), mean)]
+    def _frames(self, state: list[Tensor]) -> Tensor:
+        return state[0][:, self.model.order.argsort()]
 
     def start(self, values: Values) -> list[Tensor]:
         state, mean = super().start(values), self.density.restated(values).values["mean"].double()
-        gaussian = self._gaussian(state, mean)
-        self.complete = fastest_call(self._completion, self.completed.noise_size, gaussian)
-        return [*state, mean, *self.complete(Generator("cpu").manual_seed(0), *gaussian)[:2]]
+        return state + self.gaps.start(self._frames(state), state[1], mean)
 
     def _iterate(self, state: list[Tensor], sweeps: int, generator: Generator) -> tuple[Tensor, ...]:
-        mean, first, second = state[3:]
-        offset = mean - self.average
-        shifted = offset.unsqueeze(2) * (first - self.rows / 2 * offset).unsqueeze(1)
-        jitter = (
-            _JITTER * second.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] * identity(mean.shape[1], mean)
-        )
-        made = self._swept(
-            torch.linalg.cholesky_ex(second - shifted - shifted.mT + jitter).L, state, 1, sweeps, generator
-        )
-        deviations = {"scales": state[1][:, :-1], "noise": state[1][:, -1]}
-        mean = self._mean(state[0], deviations, self.average + first / self.rows, generator)
-        *moments, likelihood = self.complete(generator, *self._gaussian(state, mean))
-        state[3:] = mean, *moments
-        return *made, mean.unsqueeze(1), likelihood.unsqueeze(1)
+        scatter = self.gaps.scatter(state[3:])
+        diagonal = scatter.diagonal(dim1=1, dim2=2)
+        diagonal += _JITTER * diagonal.sum(1, keepdim=True)
+        made = self._swept(torch.linalg.cholesky_ex(scatter).L, state, 1, sweeps, generator)
+        state[3:], likelihood = self.gaps.draw(self._frames(state), state[1], state[3:], generator)
+        return *made, state[3].unsqueeze(1), likelihood.unsqueeze(1)
 
     def run(
         self, state: list[Tensor], draws: int, sweeps: int, generator: Generator

@@ -1,0 +1,58 @@
+"""What a sweep of a spiked covariance alternates with if its table has gaps: draws of the mean and of those."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from ...native import spiked
+from ...native.random_calls import fastest_call
+from ..densities.completed import CompletedDensity
+from ..likelihoods.low_rank import LowRankGaussian
+from .spiked_mean import draw_mean
+
+
+def given_the_mean(constants: spiked.Spiked) -> spiked.Spiked:
+    """No row's worth of freedom is then spent on it."""
+    return constants._replace(rows=constants.rows + 1, vagueness=math.inf)
+
+
+class DrawnGaps:
+    """Its state is the mean and the completed table's two moments. `deviations` are the scales and, last, the noise."""
+
+    def __init__(self, density: Any, vagueness: float | None) -> None:
+        self.density, self.vagueness, (self.rows, d) = density, vagueness, density.tables[0].shape
+        self.cycles = self.rows * d * d / 4
+
+    def _completion(self, noise: Tensor, *parts: Tensor) -> list[Tensor]:
+        gaussian, noises = LowRankGaussian(*parts), noise.split(self.completed.sizes, 1)
+        sums, _, likelihood = self.completed.draw_scores(gaussian, noises[0])
+        return [*self.completed.draw_moments(gaussian, sums.scores, noises[1]), likelihood]
+
+    @staticmethod
+    def _gaussian(frames: Tensor, deviations: Tensor, mean: Tensor) -> list[Tensor]:
+        parts = frames * deviations[:, None, :-1], deviations[:, -1:].square().expand_as(mean), mean
+        return [part.unsqueeze(1) for part in parts]
+
+    def start(self, frames: Tensor, deviations: Tensor, mean: Tensor) -> list[Tensor]:
+        self.completed, gaussian = CompletedDensity(self.density), self._gaussian(frames, deviations, mean)
+        self.complete = fastest_call(self._completion, self.completed.noise_size, gaussian)
+        return [mean, *self.complete(Generator("cpu").manual_seed(0), *gaussian)[:2]]
+
+    def scatter(self, state: list[Tensor]) -> Tensor:
+        """About the mean, `(chain, d, d)`."""
+        mean, first, second = state
+        offset = mean - self.completed.center
+        shifted = offset.unsqueeze(2) * (first - self.rows / 2 * offset).unsqueeze(1)
+        return second - shifted - shifted.mT
+
+    def draw(
+        self, frames: Tensor, deviations: Tensor, state: list[Tensor], generator: Generator
+    ) -> tuple[list[Tensor], Tensor]:
+        """The next state, and the log likelihood with the gaps integrated out."""
+        average = self.completed.center + state[1] / self.rows
+        offset, (scales, noise) = average - self.density.model.center, torch.tensor_split(deviations, [-1], 1)
+        mean = average + draw_mean(frames, scales, noise[:, 0], self.rows, self.vagueness, generator, offset)
+        *moments, likelihood = self.complete(generator, *self._gaussian(frames, deviations, mean))
+        return [mean, *moments], likelihood
