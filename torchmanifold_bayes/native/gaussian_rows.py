@@ -16,6 +16,8 @@ from .matrices import add_listed, multiply_own
 
 _FACTORS_PER_LOG = 8
 """A logarithm is dear, and a product of this many pivots does not overflow."""
+INVERTED_TOGETHER = 4
+"""One small matrix has loops too short to pay for their own branches."""
 
 
 class Layout(NamedTuple):
@@ -139,30 +141,59 @@ def _end_tile(memory: np.ndarray, at: Layout, plan: np.ndarray, tile: int, k: in
 
 
 @routine
-def _add_log_determinant(memory: np.ndarray, at: Layout, times: float) -> None:
+def _add_log_determinant(memory: np.ndarray, at: Layout, pivots: int, times: float) -> None:
     for first in range(0, at.k, _FACTORS_PER_LOG):
         product = spread(1.0)
         for a in range(first, min(first + _FACTORS_PER_LOG, at.k)):
-            product = product * load(memory, at.pivots + a)
+            product = product * load(memory, pivots + a)
         store(memory, at.column, product)
         for lane in range(WIDTH):
             memory[WIDTH * at.penalty + lane] += times * math.log(item(memory, WIDTH * at.column + lane))
 
 
+def _inverter(together: int) -> Any:
+    def invert(memory: np.ndarray, at: Layout, first: int) -> None:
+        """The sweep operator, which leaves minus the inverse, on `together` matrices from the `first`."""
+        k, size, column = at.k, at.size, at.column
+        matrix, scaled = at.matrices + first * size, column + k * together
+        for p in range(k):
+            for a in range(k):
+                for m in range(together):
+                    store(memory, column + a * together + m, load(memory, matrix + m * size + _packed(a, p)))
+            for m in range(together):
+                pivot = load(memory, column + p * together + m)
+                store(memory, at.pivots + (first + m) * k + p, pivot)
+                store(memory, scaled + m, spread(-1.0) / pivot)
+            entry = matrix
+            for a in range(k):
+                for m in range(together):
+                    factor = load(memory, column + a * together + m) * load(memory, scaled + m)
+                    store(memory, scaled + (a + 1) * together + m, factor)
+                for b in range(a + 1):
+                    for m in range(together):
+                        factor = load(memory, scaled + (a + 1) * together + m)
+                        _add(memory, entry + m * size, factor * load(memory, column + b * together + m))
+                    entry += 1
+            for a in range(k):
+                for m in range(together):
+                    factor = load(memory, scaled + (a + 1) * together + m)
+                    store(memory, matrix + m * size + _packed(a, p), spread(0.0) - factor)
+            for m in range(together):
+                store(memory, matrix + m * size + _packed(p, p), load(memory, scaled + m))
+
+    return routine(invert)
+
+
+_invert_one, _invert_several = _inverter(1), _inverter(INVERTED_TOGETHER)
+
+
 @routine
-def _invert(memory: np.ndarray, at: Layout, matrix: int) -> None:
-    """The sweep operator, which leaves minus the inverse."""
-    for p in range(at.k):
-        for a in range(at.k):
-            store(memory, at.column + a, load(memory, matrix + _packed(a, p)))
-        store(memory, at.pivots + p, load(memory, at.column + p))
-        scale, row = spread(-1.0) / load(memory, at.column + p), matrix
-        for a in range(at.k):
-            _add_multiple(memory, row, at.column, a + 1, load(memory, at.column + a) * scale)
-            row += a + 1
-        for a in range(at.k):
-            store(memory, matrix + _packed(a, p), spread(0.0) - load(memory, at.column + a) * scale)
-        store(memory, matrix + _packed(p, p), scale)
+def _invert(memory: np.ndarray, at: Layout, count: int) -> None:
+    grouped = count - count % INVERTED_TOGETHER
+    for first in range(0, grouped, INVERTED_TOGETHER):
+        _invert_several(memory, at, first)
+    for first in range(grouped, count):
+        _invert_one(memory, at, first)
 
 
 @routine
@@ -181,16 +212,20 @@ def _times_symmetric(memory: np.ndarray, out: int, matrix: int, vector: int, k: 
 def _add_residuals(memory: np.ndarray, shared: np.ndarray, at: Layout, plan: np.ndarray, first: int) -> None:
     """They are left in `centred`."""
     multiply_own(memory, memory, at.fitted, np.int64(1), plan[at.fit_plan :])
-    for r in range(at.tile):
-        row = _row(at, first + r)
-        share = spread(item(shared, row + _SHARE))
-        for j in range(at.d):
-            x, cell = spread(item(shared, row + ROW_HEAD + j)), r * at.d + j
+    for j in range(at.d):
+        squares, shift = load(memory, at.squares + j), load(memory, at.shift + j)
+        for r in range(at.tile):
+            row, cell = _row(at, first + r), r * at.d + j
+            x = spread(item(shared, row + ROW_HEAD + j))
             residual = load(memory, at.centred + cell) - load(memory, at.fitted + cell)
             residual = choose(x == x, residual, spread(0.0))
             store(memory, at.centred + cell, residual)
-            _add(memory, at.squares + j, residual * residual)
-            _add(memory, at.shift + j, residual * share)
+            squares, shift = (
+                squares + residual * residual,
+                shift + residual * spread(item(shared, row + _SHARE)),
+            )
+        store(memory, at.squares + j, squares)
+        store(memory, at.shift + j, shift)
 
 
 @routine
@@ -202,13 +237,13 @@ def add_up_rows(memory: np.ndarray, shared: np.ndarray, plan: np.ndarray, stop: 
         if stop[0]:
             return
         _begin_tile(memory, shared, at, plan, first // at.tile)
-        matrix = at.matrices - at.size
+        _invert(memory, at, np.int64(plan[at.tiles + 3 * (first // at.tile)]))
+        matrix, pivots = at.matrices - at.size, at.pivots - at.k
         for r in range(at.tile):
             row, scores = _row(at, first + r), at.scores + r * at.k
             if item(shared, row + _IS_NEW):
-                matrix += at.size
-                _invert(memory, at, matrix)
-                _add_log_determinant(memory, at, item(shared, row + _COUNT))
+                matrix, pivots = matrix + at.size, pivots + at.k
+                _add_log_determinant(memory, at, pivots, item(shared, row + _COUNT))
                 store(memory, at.factors + 2 * r, spread(-item(shared, row + _COUNT)))
                 store(memory, at.factors + 2 * r + 1, spread(item(shared, row + _COUNT)))
             _times_symmetric(memory, scores, matrix, at.pull + r * at.k, at.k, np.float64(-1))
@@ -275,7 +310,7 @@ def draw_scores(memory: np.ndarray, shared: np.ndarray, plan: np.ndarray, stop: 
             if item(shared, row + _IS_NEW):
                 matrix += at.size
                 _factorise(memory, at, matrix)
-                _add_log_determinant(memory, at, item(shared, row + _COUNT))
+                _add_log_determinant(memory, at, at.pivots, item(shared, row + _COUNT))
             _draw_row(memory, at, scores, matrix, at.pull + r * at.k, at.noise + (first + r) * at.k)
             if at.width:
                 _outer_product(memory, at.terms + r * at.width, scores, scores, length)

@@ -8,7 +8,7 @@ import numpy as np
 
 from . import opcodes as op
 from .assembler import Value
-from .gaussian_rows import ROW_HEAD, Layout
+from .gaussian_rows import INVERTED_TOGETHER, ROW_HEAD, Layout
 from .matrices import BLOCK_ROWS, LISTED_BLOCK
 
 _LARGEST_TILE = 32
@@ -94,7 +94,8 @@ class _Plan:
             "cross": (d, length),
             "sums": (d + 1, self.width),
         }
-        scratch = {"pairs": (d + 1, self.size), "matrices": (tile, self.size), "column": (k,), "pivots": (k,)}
+        scratch = {"pairs": (d + 1, self.size), "matrices": (tile, self.size), "pivots": (tile, k)}
+        scratch["column"] = (2 * k + 1, INVERTED_TOGETHER)
         tiles = {"centred": (tile, d), "fitted": (tile, d), "pull": (tile, k), "scores": (tile, length)}
         shapes = sums | scratch | tiles | {"product": (d, length)} | more
         self.slots |= {name: self.assembler.variable(*shape) for name, shape in shapes.items()}
