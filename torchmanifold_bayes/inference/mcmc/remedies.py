@@ -11,8 +11,8 @@ from ...posterior.diagnostics import statistic
 from .jump_learning import learn_jumps
 from .run import Run
 
-_LEAST_SHORTFALL = 4
-"""Beginning again pays only if most of the run is still ahead."""
+_LEAST_SHORTFALL, _LEAST_FIRST_SHORTFALL = 4, 8
+"""Beginning again pays only if most of the run is still ahead. At a first look, one excursion can suggest that."""
 _DRAWS_PER_ENTRY = 8
 """The shapes of the modes take this many draws to learn."""
 _LENGTHENING = 4
@@ -52,7 +52,8 @@ def _tries_longer_trajectories(run: Run, posterior: Posterior) -> bool:
 
 def begins_again(run: Run, posterior: Posterior, shortfall: float, is_last_chance: bool) -> bool:
     """Whether a remedy was found for a run that is `shortfall` times too short."""
-    if not _LEAST_SHORTFALL < shortfall < math.inf:
+    least = _LEAST_FIRST_SHORTFALL if run.shortfall is None else _LEAST_SHORTFALL
+    if not least < shortfall < math.inf:
         return False
     since = time.perf_counter()
     if not _tries_jumps(run, posterior, is_last_chance) | _tries_longer_trajectories(run, posterior):
