@@ -97,6 +97,11 @@ def test_a_run_of_given_length_makes_no_jumps_and_warns():
         assert "modes" not in tmb.sample(Islands(), draws=300, **QUIET).info
 
 
+def test_a_random_walk_makes_no_jumps_and_says_why_it_stopped():
+    with pytest.warns(tmb.InferenceWarning, match="stopped improving"):
+        assert "modes" not in tmb.sample(Islands(), kernel=tmb.kernels.Metropolis(), **QUIET).info
+
+
 def test_a_run_that_is_killed_among_its_jumps_resumes_bit_for_bit(tmp_path, monkeypatch):
     whole, tick = tmb.sample(Islands(), **QUIET), Run._tick
 

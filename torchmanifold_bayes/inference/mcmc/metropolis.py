@@ -40,6 +40,8 @@ class _WalkWarmup(Warmup):
 
 
 class MetropolisSampler(HamiltonianSampler):
+    can_jump = False
+
     def __init__(self, kernel: Metropolis, context: Context) -> None:
         super().__init__(kernel, context)
         self.warmup = _WalkWarmup(self)
