@@ -102,6 +102,7 @@ def test_a_random_walk_makes_no_jumps_and_says_why_it_stopped():
         assert "modes" not in tmb.sample(Islands(), kernel=tmb.kernels.Metropolis(), **QUIET).info
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_among_its_jumps_resumes_bit_for_bit(tmp_path, monkeypatch):
     whole, tick = tmb.sample(Islands(), **QUIET), Run._tick
 

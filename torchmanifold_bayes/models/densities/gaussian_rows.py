@@ -115,10 +115,13 @@ class RowsDensity(ModelDensity):
     def draws_gaps(self) -> bool:
         return len(self.tables) == 1 and self.subtracts and self._drawing_pays()
 
+    def completed(self) -> CompletedDensity:
+        return CompletedDensity(self)
+
     def completion(self) -> Completion | None:
         if not self.draws_gaps():
             return None
-        completed, (_, drawing, given) = CompletedDensity(self), self._cycles()
+        completed, (_, drawing, given) = self.completed(), self._cycles()
         completed.trajectories = min(max(round(drawing / given / 2), 1), _MOST_TRAJECTORIES)
         return completed
 

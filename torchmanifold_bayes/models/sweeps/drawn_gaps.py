@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 
 from ...native import spiked
 from ...native.random_calls import fastest_call
-from ..densities.completed import CompletedDensity
 from ..likelihoods.low_rank import LowRankGaussian
 from .spiked_mean import draw_mean
 
@@ -36,7 +35,7 @@ class DrawnGaps:
         return [part.unsqueeze(1) for part in parts]
 
     def start(self, frames: Tensor, deviations: Tensor, mean: Tensor) -> list[Tensor]:
-        self.completed, gaussian = CompletedDensity(self.density), self._gaussian(frames, deviations, mean)
+        self.completed, gaussian = self.density.completed(), self._gaussian(frames, deviations, mean)
         self.complete = fastest_call(self._completion, self.completed.noise_size, gaussian)
         return [mean, *self.complete(Generator("cpu").manual_seed(0), *gaussian)[:2]]
 
