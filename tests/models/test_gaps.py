@@ -7,6 +7,7 @@ import torchmanifold_bayes as tmb
 from tests.models.test_gaussian import agree
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, generator, independent_z, spiked, with_holes
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes import native
 from torchmanifold_bayes.models.densities import gaussian_rows, given_scores
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
 from torchmanifold_bayes.models.sweeps import plane_rotations
@@ -114,11 +115,13 @@ def test_updates_given_the_scores_keep_the_posterior(kind, drawing, monkeypatch)
     assert independent_z(pick(given_scores_alone(kind(6, 2, priors=priors), X, 40)), *expected) > LIMIT
 
 
-def test_scattered_gaps_are_drawn_and_those_of_few_patterns_integrated_out():
+@pytest.mark.parametrize("kind", [M.PPCA, M.FactorAnalysis])
+def test_scattered_gaps_are_drawn_and_those_of_few_patterns_integrated_out(kind):
     X = spiked(1500, 40)
     stays = torch.rand(1500, 1, generator=generator()) < 0.85 ** torch.arange(40).clamp_max(20)
     methods = [
-        tmb.sample(M.FactorAnalysis(40, 3), table, **BRIEF).info["method"].partition("(")[0]
+        tmb.sample(kind(40, 3), table, **BRIEF).info["method"].partition("(")[0]
         for table in (with_holes(X, 0.2), X.masked_fill(~stays, torch.nan))
     ]
-    assert methods == ["ImputingHMC", "GeodesicHMC"]
+    is_swept = kind is M.PPCA and native.serves(X)
+    assert methods == ["ExactSweep" if is_swept else "ImputingHMC", "GeodesicHMC"]
