@@ -6,11 +6,15 @@ from unittest import mock
 import torch
 
 from torchmanifold_bayes.inference.mcmc import jump_learning, remedies, stopping
+from torchmanifold_bayes.inference.mcmc.jumps import Jumps
 from torchmanifold_bayes.inference.mcmc.regions import Regions
+
+LEAST_ACCEPTED = 0.1
+"""A move that is always refused keeps any law."""
 
 
 def halves(vectors):
-    """Split at the median of the last entry, with places that are not symmetric about it."""
+    """Split by the last entry, between two quantiles that are not symmetric about its median."""
     direction = torch.eye(vectors.shape[2], dtype=vectors.dtype)[:, -1:]
     return Regions(direction, vectors[..., -1].quantile(vectors.new_tensor([0.15, 0.6])).unsqueeze(1))
 
@@ -29,6 +33,13 @@ def forced_jumps(draws, alone=True):
         plan.run.jumps.period = 1
         return True
 
+    accepted, jump = [], Jumps.__call__
+
+    def counted(*arguments):
+        moved, takes = jump(*arguments)
+        accepted.append(takes)
+        return moved, takes
+
     learning = {
         "find_regions": halves,
         "slowest_passage": lambda _: 1e9,
@@ -38,5 +49,9 @@ def forced_jumps(draws, alone=True):
     with (
         mock.patch.object(stopping.Plan, "extend", extend),
         mock.patch.multiple(jump_learning, **learning),
+        mock.patch.object(Jumps, "__call__", counted),
     ):
         yield
+    share = torch.cat(accepted).double().mean()
+    print(f"\n{share:.0%} of the jumps were accepted")
+    assert share > LEAST_ACCEPTED

@@ -82,7 +82,7 @@ class Checkpoint:
         self.folder.mkdir(parents=True, exist_ok=True)
         for leftover in self.folder.glob(".*.npz.*.partial"):
             leftover.unlink()
-        self.first_file = self.files = self.saved_draws = 0
+        self.first_file = self.files = self.saved_draws = self.removed_files = 0
         self.due_at = time.monotonic() + _PERIOD_SECONDS
 
     def _draws_file(self, index: int) -> Path:
@@ -135,5 +135,6 @@ class Checkpoint:
         }
         write_tree(self.folder / "state.npz", "checkpoint", state)
         self.files, self.saved_draws = files, store.count
-        for index in range(self.first_file):
+        for index in range(self.removed_files, self.first_file):
             self._draws_file(index).unlink(missing_ok=True)
+        self.removed_files = self.first_file

@@ -40,7 +40,7 @@ class HamiltonianKernel(Kernel):
 
 
 class HamiltonianSampler(Sampler):
-    """Its transitions read `flows` and `step_size`; only `warmup` changes them."""
+    """Its transitions read `flows` and `step_size`; only `warmup` changes those."""
 
     saved: tuple[str, ...] = ("state", "flows", "step_size", "warmup")
     warmup: Warmup

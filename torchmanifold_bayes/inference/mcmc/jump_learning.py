@@ -107,14 +107,16 @@ def _cheapest(
     slopes: Slopes, modes: Modes, trials: Values, steps_per_draw: float, generator: Generator, pool: Pool
 ) -> tuple[Jumps, float]:
     """The best length of annealing, and roughly how many leapfrog steps each passage then costs."""
-    options = []
+    jumps, options = Jumps(slopes, modes, 0, 0), []
     for steps in _ANNEALING_STEPS:
-        jumps = Jumps(slopes, modes, steps, math.ceil(_STEP_COST / 2 * steps / steps_per_draw))
+        jumps.steps = steps
         rate = float(pool.mean(_rate(jumps, trials, generator)))
-        options.append((jumps, _STEP_COST * steps / rate if rate > _LEAST_RATE else math.inf))
+        options.append((_STEP_COST * steps / rate if rate > _LEAST_RATE else math.inf, steps))
         if rate > _GOOD_RATE:
             break
-    return min(options, key=lambda option: option[1])
+    cost, jumps.steps = min(options)
+    jumps.period = math.ceil(_STEP_COST / 2 * jumps.steps / steps_per_draw)
+    return jumps, cost
 
 
 def learn_jumps(

@@ -58,6 +58,8 @@ class Run(Stateful):
         flat = self.density.custom.flattened() if self.density.custom and sampler.can_jump else None
         self.flat = flat if flat and flat.size <= LARGEST_SIZE else None
         self.jumps: Jumps | None = None
+        self.modes = 0
+        """Those that the stored draws jumped between. New `jumps` are known some time before those are discarded."""
         self.searched = self.discarded = 0
         """The draws per chain that were last searched for modes, and that were given up for a remedy."""
         self.is_lengthened = False
@@ -95,6 +97,7 @@ class Run(Stateful):
                 tensors, steps, period = saved["jumps"]
                 modes = Modes(*tensors)
                 self.jumps = Jumps(make_slopes(self.density, self.flat, modes.common), modes, steps, period)
+                self.modes = len(modes.centres)
             if self.store.count:
                 self.stored = [name for name in self.store.tensors if not name.startswith(STAT)]
             if saved.get("stale") and not self.sampler.knows_state():
@@ -157,6 +160,7 @@ class Run(Stateful):
         with self.threads():
             for index in range(_SETTLING_JUMPS * self.jumps.period if self.jumps else 0):
                 self._advance(index)
+        self.modes = len(self.jumps.modes.centres) if self.jumps else 0
         self.discarded += self.store.count
         self.store, self.shortfall, self.warmup_gradients = DrawStore(), None, self.density.evaluations[0]
         self.seconds = {"warmup": sum(self.seconds.values()) + time.perf_counter() - since, "sampling": 0.0}
@@ -197,5 +201,5 @@ class Run(Stateful):
             ),
         }
         info |= {"discarded_draws": self.discarded} if self.discarded else {}
-        info |= {"modes": len(self.jumps.modes.centres)} if self.jumps else {}
+        info |= {"modes": self.modes} if self.modes else {}
         return values, stats, info | {f"{phase}_seconds": seconds for phase, seconds in self.seconds.items()}
