@@ -100,12 +100,19 @@ def read_angles(room: Room, frame: np.ndarray, p: int, q: int, turn: float) -> f
     return log_angles_prior(room) - volume - math.log(lengths)
 
 
-@inlined
+@routine
 def dot(first: np.ndarray, a: int, second: np.ndarray, b: int, vectors: int) -> float:
-    terms = spread(0.0)
-    for v in range(vectors):
-        terms = terms + load(first, a * vectors + v) * load(second, b * vectors + v)
-    return total(terms)
+    """Several sums at once, since each addition must wait for the last."""
+    a, b, grouped = a * vectors, b * vectors, vectors - vectors % 4
+    w = x = y = z = spread(0.0)
+    for v in range(0, grouped, 4):
+        w = w + load(first, a + v) * load(second, b + v)
+        x = x + load(first, a + v + 1) * load(second, b + v + 1)
+        y = y + load(first, a + v + 2) * load(second, b + v + 2)
+        z = z + load(first, a + v + 3) * load(second, b + v + 3)
+    for v in range(grouped, vectors):
+        w = w + load(first, a + v) * load(second, b + v)
+    return total((w + x) + (y + z))
 
 
 @inlined

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...geometry.frames import identity, newton_schulz
+from ...geometry.frames import identity, newton_schulz, polar
 from ...parameters.hooks import Flattened, Values
 from ..likelihoods.low_rank import LowRankGaussian
 
@@ -35,8 +35,7 @@ class FlatWeights(Flattened):
     def flatten(self, values: Values, anchors: Tensor | None) -> Tensor:
         weights = values["loadings"].double() * values["scales"].unsqueeze(1) / self.unit.unsqueeze(1)
         if anchors is not None:
-            left, _, right = torch.linalg.svd(weights.mT @ self._weights(anchors))
-            weights = weights @ (left @ right)
+            weights = weights @ polar(weights.mT @ self._weights(anchors))
         mean, noise = (values["mean"] - self.center) / self.unit, values["noise"].double().log()
         return torch.cat([weights.flatten(1), mean, noise.reshape(len(mean), -1)], 1)
 

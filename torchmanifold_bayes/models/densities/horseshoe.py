@@ -9,6 +9,7 @@ from torch import Tensor
 from ... import native
 from ...parameters.constrain import chart_of, stored_tensor
 from ...parameters.hooks import Sweep, Values
+from ..sweeps.spiked_mean import vagueness_of
 from .gaussian_rows import Restated, WhitenedRowsDensity
 
 _MOST_COMPLETED_COLUMNS = 400
@@ -56,8 +57,7 @@ class HorseshoeDensity(WhitenedRowsDensity):
             return None
         from ..sweeps.sparse_angles import AngleSweep, ImputingAngleSweep, described_priors
 
-        priors, mean = described_priors(self.priors, set(names)), self.priors["mean"]
-        vagueness = None if mean is None else rows * float(mean.stddev[0]) ** 2
+        priors, vagueness = described_priors(self.priors, set(names)), vagueness_of(self.priors["mean"], rows)
         if priors is None:
             return None
         if self.moments is None:
@@ -65,4 +65,4 @@ class HorseshoeDensity(WhitenedRowsDensity):
             return ImputingAngleSweep(self, vagueness, priors) if small else None
         slack = 1e-6 * float(model.spread.max())
         centred = torch.allclose(self.table.means()[0], model.center.double(), 1e-6, slack)
-        return AngleSweep(self, vagueness, priors) if centred or mean is None else None
+        return AngleSweep(self, vagueness, priors) if centred or vagueness is None else None

@@ -16,7 +16,7 @@ from ..priors import Priors, PriorTerm
 from ..starts.ppca import SPECTRA
 from ..starts.spectrum import spectrum
 from ..sweeps.eigenbasis import Eigenbasis
-from ..sweeps.spiked_mean import draw_mean
+from ..sweeps.spiked_mean import draw_mean, vagueness_of
 
 _LARGEST_SWEPT_RATIO = 2e14
 """Of the leading eigenvalue to the noise's variance. Beyond it, a frame's rounding would show in the sweep's odds."""
@@ -52,8 +52,7 @@ class SpectralDensity(BatchedDensity):
             -self.transfer.mT.contiguous(),
             pad(pad(eye, (0, 1)), (0, 0, 0, 1), value=1.0),
         )
-        mean_prior = priors["mean"]
-        self.vagueness = None if mean_prior is None else rows * float(mean_prior.stddev[0]) ** 2
+        self.vagueness = vagueness_of(priors["mean"], rows)
         self.scales_prior, self.noise_prior = PriorTerm(priors["scales"]), PriorTerm(priors["noise"])
 
     def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:

@@ -2,8 +2,14 @@
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Distribution
 
 from .eigenbasis import standard_normals
+
+
+def vagueness_of(prior: Distribution | None, rows: int) -> float | None:
+    """Rows × the variance of the mean's default prior, or None if it is flat."""
+    return None if prior is None else rows * float(prior.stddev[0]) ** 2
 
 
 def draw_mean(
@@ -15,10 +21,7 @@ def draw_mean(
     generator: Generator,
     offset: Tensor | None = None,
 ) -> Tensor:
-    """`(batch, d)`, less the rows' average, which lies at `offset` from the prior's centre.
-
-    `vagueness` is rows × the prior's variance, or None if it is flat.
-    """
+    """`(batch, d)`, less the rows' average, which lies at `offset` from the prior's centre."""
 
     def scaled(vectors: Tensor, factors: Tensor) -> Tensor:
         inside = (vectors.unsqueeze(-2) @ frame) * (factors[:, :-1] - factors[:, -1:]).unsqueeze(1)
