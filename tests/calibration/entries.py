@@ -20,6 +20,7 @@ from torchmanifold_bayes import models as M
 from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Gibbs, Metropolis
 from torchmanifold_bayes.models import factor
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
+from torchmanifold_bayes.models.densities.spiked_rows import SpikedRowsDensity
 from torchmanifold_bayes.models.starts import latent
 from torchmanifold_bayes.models.sweeps import topic_masses
 
@@ -112,6 +113,11 @@ def with_drawn_gaps(model, share):
     return drawing(lambda: wide(model, 40, edit=functools.partial(with_holes, share=share), kernel=None))
 
 
+def swept_gaps():
+    several = mock.patch.object(SpikedRowsDensity, "draws_per_completion", lambda *_: 3)
+    return under(several, lambda: drawing(lambda: ppca(30, 4, 60, 80, edit=with_holes)))
+
+
 def in_torch(entry):
     return under(mock.patch.dict(os.environ, TMB_NATIVE="0"), entry)
 
@@ -155,7 +161,7 @@ LONG = {
     "network hidden Markov": lambda: together(M.SubspaceHMM(6, 1, 2, "network", priors=EDGES), 8),
     "mixture": lambda: together(M.MixturePPCA(4, 1, 2, priors=TAME), 16),
     "wide PPCA sweep": lambda: ppca(60, 2, 12, 90),
-    "PPCA sweep with gaps": lambda: drawing(lambda: ppca(30, 4, 60, 80, edit=with_holes)),
+    "PPCA sweep with gaps": swept_gaps,
     "PPCA closed form": lambda: ppca(40, 3, 60, 70, SWEPT | {"noise": NOISE}, **SHORT),
     "wide PPCA closed form": lambda: ppca(70, 2, 12, 70, SWEPT | {"noise": NOISE}, **SHORT),
     "rows with gaps": lambda: wide(M.PPCA(70, 2, priors=TAME | STRONG), 30, edit=with_holes),
@@ -170,6 +176,7 @@ LONG = {
     "Karhunen-Loeve sweep": lambda: field(3, 100),
     "Karhunen-Loeve with gaps": lambda: field(3, 65, {"edit": with_holes, "warmup": 25, "kernel": SHORT["kernel"]}),
     "Karhunen-Loeve, drawn gaps": lambda: field(3, 65, {"edit": with_holes, "kernel": Gibbs()}),
+    "Karhunen-Loeve, drawn gaps in torch": lambda: in_torch(LONG["Karhunen-Loeve, drawn gaps"]),
     "Karhunen-Loeve in torch": lambda: in_torch(lambda: field(3, 100)),
     "known modes": lambda: field(4, 100, known=torch.ones(40, 1)),
     "first ordered mode": lambda: field(1, 260, ordered=True),

@@ -10,6 +10,7 @@ from torchmanifold_bayes import models as M
 from torchmanifold_bayes import native
 from torchmanifold_bayes.models.densities import gaussian_rows, given_scores
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
+from torchmanifold_bayes.models.densities.spiked_rows import SpikedRowsDensity
 from torchmanifold_bayes.models.sweeps import plane_rotations
 from torchmanifold_bayes.parameters.hooks import value_and_slopes
 from torchmanifold_bayes.posterior.diagnostics import statistic
@@ -69,6 +70,7 @@ def test_both_routes_give_one_posterior(units, drawing):
 
 def test_ppcas_sweep_with_gaps_agrees_with_hmc_and_needs_the_row_that_the_mean_frees(compiled, monkeypatch):
     monkeypatch.setattr(RowsDensity, "_drawing_pays", lambda _: True)
+    monkeypatch.setattr(SpikedRowsDensity, "draws_per_completion", lambda *_: 3)
     X, options = with_holes(spiked(14, 5) + 50, 0.12), {"chains": 8, "draws": 500, **QUIET}
     swept, moved = (
         tmb.sample(M.PPCA(5, 2), X, kernel=kernel, **options) for kernel in (None, tmb.kernels.GeodesicHMC())
@@ -125,3 +127,11 @@ def test_scattered_gaps_are_drawn_and_those_of_few_patterns_integrated_out(kind)
     ]
     is_swept = kind is M.PPCA and native.serves(X)
     assert methods == ["ExactSweep" if is_swept else "ImputingHMC", "GeodesicHMC"]
+
+
+def test_a_field_draws_only_the_scattered_gaps_of_a_few_long_rows():
+    def draws_gaps(rows, share, **options):
+        return M.KarhunenLoeve(100, 2, **options).prefers_gibbs(with_holes(spiked(rows, 100), share))
+
+    assert draws_gaps(20, 0.05) == native.serves(torch.zeros(1))
+    assert not (draws_gaps(200, 0.05) or draws_gaps(20, 0.5) or draws_gaps(20, 0.05, smoothness=1.0))

@@ -25,7 +25,7 @@ from .priors import Priors
 from .priors.precision import PrecisionGamma
 from .starts.fields import filled, start_field
 from .starts.spectrum import spectrum
-from .sweeps.field_modes import mode_conditionals, with_more_modes
+from .sweeps.field_modes import draws_gaps, mode_conditionals, with_more_modes
 
 
 class KarhunenLoeve(Model):
@@ -161,8 +161,8 @@ class KarhunenLoeve(Model):
         return GappyFieldDensity(self, data[0]) if data[0].isnan().any() else super().batched_density(*data)
 
     def prefers_gibbs(self, X: Tensor) -> bool:
-        """Hook: with gaps the sweep must factorise a new table for every draw, so HMC is faster."""
-        return self.requires_gibbs or not X.isnan().any()
+        """Hook: with gaps HMC is faster, unless they are scattered over a few long rows."""
+        return self.requires_gibbs or not X.isnan().any() or draws_gaps(self, X)
 
     def run_defaults(self) -> dict[str, int]:
         """Hook: exact conditionals from the mode need little warm-up, and give nearly independent draws."""

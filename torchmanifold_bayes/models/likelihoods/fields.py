@@ -54,6 +54,15 @@ def bingham_root(model: Any, centred: Tensor) -> Tensor:
     )
 
 
+def bingham_spectrum(model: Any, centred: Tensor) -> tuple[Tensor, Tensor]:
+    """The decreasing eigenvalues of FFᵀ, up to a shift if they are all there, and their vectors."""
+    if _is_wide(model, centred):
+        vectors, singular, _ = torch.linalg.svd(_free_part(model.known, centred.mT), full_matrices=False)
+        return singular.square(), vectors
+    values, vectors = torch.linalg.eigh(_scatter(model, centred))
+    return values.flip(-1), vectors.flip(-1)
+
+
 def leading_axes(model: Any, centred: Tensor, count: int) -> Tensor:
     """The free modes of highest density, from one eigendecomposition on the table's shorter side."""
     if not _is_wide(model, centred):

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ...native import spiked
-from ...native.random_calls import fastest_call
+from ...native.random_calls import RandomCall, fastest_call
 from ..likelihoods.low_rank import LowRankGaussian
 from .spiked_mean import draw_mean
 
@@ -23,11 +23,15 @@ class DrawnGaps:
     def __init__(self, density: Any, vagueness: float | None) -> None:
         self.density, self.vagueness, (self.rows, d) = density, vagueness, density.tables[0].shape
         self.cycles = self.rows * d * d / 4
+        self.evaluate: RandomCall | None = None
 
     def _completion(self, noise: Tensor, *parts: Tensor) -> list[Tensor]:
         gaussian, noises = LowRankGaussian(*parts), noise.split(self.completed.sizes, 1)
         sums, _, likelihood = self.completed.draw_scores(gaussian, noises[0])
         return [*self.completed.draw_moments(gaussian, sums.scores, noises[1]), likelihood]
+
+    def _likelihood(self, noise: Tensor, *parts: Tensor) -> list[Tensor]:
+        return [self.completed.draw_scores(LowRankGaussian(*parts), noise)[2]]
 
     @staticmethod
     def _gaussian(frames: Tensor, deviations: Tensor, mean: Tensor) -> list[Tensor]:
@@ -46,12 +50,26 @@ class DrawnGaps:
         shifted = offset.unsqueeze(2) * (first - self.rows / 2 * offset).unsqueeze(1)
         return second - shifted - shifted.mT
 
+    def _with_new_mean(
+        self, frames: Tensor, deviations: Tensor, state: list[Tensor], generator: Generator
+    ) -> list[Tensor]:
+        average = self.completed.center + state[1] / self.rows
+        offset, (scales, noise) = average - self.density.model.center, torch.tensor_split(deviations, [-1], 1)
+        mean = average + draw_mean(frames, scales, noise[:, 0], self.rows, self.vagueness, generator, offset)
+        return self._gaussian(frames, deviations, mean)
+
     def draw(
         self, frames: Tensor, deviations: Tensor, state: list[Tensor], generator: Generator
     ) -> tuple[list[Tensor], Tensor]:
         """The next state, and the log likelihood with the gaps integrated out."""
-        average = self.completed.center + state[1] / self.rows
-        offset, (scales, noise) = average - self.density.model.center, torch.tensor_split(deviations, [-1], 1)
-        mean = average + draw_mean(frames, scales, noise[:, 0], self.rows, self.vagueness, generator, offset)
-        *moments, likelihood = self.complete(generator, *self._gaussian(frames, deviations, mean))
-        return [mean, *moments], likelihood
+        gaussian = self._with_new_mean(frames, deviations, state, generator)
+        *moments, likelihood = self.complete(generator, *gaussian)
+        return [gaussian[2][:, 0], *moments], likelihood
+
+    def draw_aside(
+        self, frames: Tensor, deviations: Tensor, state: list[Tensor], generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and the log likelihood of a draw that is stored, but leaves the state as it is."""
+        gaussian = self._with_new_mean(frames, deviations, state, generator)
+        self.evaluate = self.evaluate or fastest_call(self._likelihood, self.completed.sizes[0], gaussian)
+        return gaussian[2][:, 0], self.evaluate(generator, *gaussian)[0]

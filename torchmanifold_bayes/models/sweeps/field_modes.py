@@ -16,31 +16,43 @@ from ...parameters.hooks import Values
 from ...parameters.manifolds import axes_parameter
 from ...posterior import Posterior
 from ...posterior.symmetries import ColumnSigns
-from ..likelihoods.fields import all_modes, bingham_root, law_with_gaps, leading_axes
+from ..likelihoods.fields import all_modes, bingham_root, bingham_spectrum, law_with_gaps, leading_axes
 from ..likelihoods.low_rank import LowRankGaussian, Observed
 from ..starts.fields import filling_law
 from .eigenbasis import Eigenbasis
 
 _SWEEPS = 3
 """Sweeps of rotations for each draw of the noise: they cost less than the change of basis around them."""
+_MOST_FACTORISED_ROWS, _LEAST_COLUMNS_PER_ROW = 64, 4
+"""With gaps, each draw factorises a new table. Only a short and wide one costs less than HMC's trajectory."""
+_LARGEST_DRAWN_SHARE = 0.45
+"""The drawn cells of an emptier column hold its entries of the modes in place."""
 
 
-def _by_rotations(root: Tensor, rank: int) -> Callable[[Values, Generator], Tensor]:
+def _rotates(model: Any, X: Tensor) -> bool:
+    return native.serves(X) and not model.ordered
+
+
+def draws_gaps(model: Any, X: Tensor) -> bool:
+    """Whether sweeps between draws of the gaps are faster than HMC."""
+    is_short = len(X) <= min(_MOST_FACTORISED_ROWS, model.n_features / _LEAST_COLUMNS_PER_ROW)
+    share = float(X.isnan().double().mean(0).max())
+    return _rotates(model, X) and not model.smoothness and is_short and share <= _LARGEST_DRAWN_SHARE
+
+
+def _eigenbasis(model: Any, centred: Tensor) -> Eigenbasis:
+    return Eigenbasis(*bingham_spectrum(model, centred), model.rank - model.n_known)
+
+
+def _by_rotations(basis: Eigenbasis, frame: Tensor, noise: Tensor, generator: Generator) -> Tensor:
     """The modes' update by PPCA's compiled sweep, in which all columns now have the same weight."""
     from ...native.rotations import sweep_frames
 
-    vectors, singular, _ = torch.linalg.svd(root, full_matrices=False)
-    basis = Eigenbasis(singular.square(), vectors, rank)
-
-    @native.single_threaded_torch()
-    def draw(values: Values, generator: Generator) -> Tensor:
-        weights = values["noise"].double().pow(-2).unsqueeze(1).expand(-1, rank)
-        frames = basis.encode(values["loadings"].double(), generator)
-        return basis.decode(
-            sweep_frames(frames, basis.values, weights, basis.power, _SWEEPS, generator), generator
-        )
-
-    return draw
+    weights = noise.double().pow(-2).unsqueeze(1).expand(-1, frame.shape[2])
+    frames = basis.encode(frame.double(), generator)
+    return basis.decode(
+        sweep_frames(frames, basis.values, weights, basis.power, _SWEEPS, generator), generator
+    )
 
 
 def _by_columns(
@@ -71,22 +83,25 @@ def _draw_noise(
 
 def _of_complete_rows(model: Any, X: Tensor) -> dict[str, Any]:
     centred, cells = (X - model.center).double(), len(X) * (model.n_features - model.rank)
-    root = bingham_root(model, centred)
-    gram = root.mT @ root
+    if _rotates(model, X):
+        basis = _eigenbasis(model, centred)
 
-    def draw_modes(values: Values, generator: Generator) -> Tensor:
-        return _by_columns(model, root, gram, values["loadings"], values["noise"], generator)
+        @native.single_threaded_torch()
+        def draw_modes(values: Values, generator: Generator) -> Tensor:
+            return _by_rotations(basis, values["loadings"], values["noise"], generator)
+    else:
+        root = bingham_root(model, centred)
+        gram = root.mT @ root
+
+        def draw_modes(values: Values, generator: Generator) -> Tensor:
+            return _by_columns(model, root, gram, values["loadings"], values["noise"], generator)
 
     @native.single_threaded_torch()
     def draw_noise(values: Values, generator: Generator) -> Tensor:
         modes = all_modes(model.known, values["loadings"].double())
         return _draw_noise(model, modes, len(X), cells, _outside(modes, centred), generator)
 
-    rotates = native.serves(X) and not model.ordered
-    return {
-        "loadings": _by_rotations(root, model.rank - model.n_known) if rotates else draw_modes,
-        "noise": draw_noise,
-    }
+    return {"loadings": draw_modes, "noise": draw_noise}
 
 
 def _with_gaps(model: Any, X: Tensor) -> dict[str, Any]:
@@ -101,7 +116,11 @@ def _with_gaps(model: Any, X: Tensor) -> dict[str, Any]:
         law = law_with_gaps(model, all_modes(model.known, values["loadings"].double()), noise)
         completed = law.complete(partial, True, generator) - model.center
         completed *= (variance / (variance + noise.square())).sqrt()[:, None, None]
-        root = bingham_root(model, torch.cat([completed, whole.expand(len(noise), -1, -1)], 1))
+        centred = torch.cat([completed, whole.expand(len(noise), -1, -1)], 1)
+        if _rotates(model, X):
+            with native.single_threaded_torch():
+                return _by_rotations(_eigenbasis(model, centred), values["loadings"], noise, generator)
+        root = bingham_root(model, centred)
         return _by_columns(model, root, root.mT @ root, values["loadings"], noise, generator)
 
     def draw_noise(values: Values, generator: Generator) -> Tensor:

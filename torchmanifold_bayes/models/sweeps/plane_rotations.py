@@ -49,7 +49,7 @@ class RotationSweep(Sweep):
 
 
 class ImputingRotationSweep(Sweep):
-    """Each draw sweeps a newly completed table in its own eigenbasis. `density` is a `SpikedRowsDensity`."""
+    """A few draws at a time sweep a newly completed table in its eigenbasis. `density` is a `SpikedRowsDensity`."""
 
     least_sweeps, most_sweeps = 4, 16
     """Sweeps cost little beside the draw of the gaps, which alone is then left to tie successive draws."""
@@ -57,29 +57,40 @@ class ImputingRotationSweep(Sweep):
     def __init__(self, density: Any, vagueness: float | None, priors: tuple[float, ...]) -> None:
         self.density, self.gaps, (rows, d) = density, DrawnGaps(density, vagueness), density.tables[0].shape
         self.model = given_the_mean(spiked.Spiked(rows, d, 0, math.inf, *priors))
-        self.cycles = (
-            spiked.cycles_per_sweep(self.model, d, density.rank) + self.gaps.cycles / self.least_sweeps
-        )
+        sweep = spiked.cycles_per_sweep(self.model, d, density.rank)
+        self.together = density.draws_per_completion(self.least_sweeps * sweep)
+        self.cycles = sweep + self.gaps.cycles / self.least_sweeps / self.together
 
     def start(self, values: Values) -> list[Tensor]:
         own = {name: value.double() for name, value in self.density.restated(values).values.items()}
         state = [own["loadings"], torch.cat([own["scales"], own["noise"].unsqueeze(1)], 1)]
         return state + self.gaps.start(state[0], state[1], own["mean"])
 
-    def _iterate(self, state: list[Tensor], sweeps: int, generator: Generator) -> tuple[Tensor, ...]:
+    def _iterate(
+        self, state: list[Tensor], draws: int, sweeps: int, generator: Generator
+    ) -> tuple[Tensor, ...]:
         values, vectors = (part.flip(-1) for part in torch.linalg.eigh(self.gaps.scatter(state[2:])))
-        frames, deviations = vectors.mT @ state[0], state[1]
-        made = spiked.run_chains(self.model, values, frames, deviations, 1, sweeps, generator)
-        state[0] = vectors @ frames
-        state[2:], likelihood = self.gaps.draw(state[0], deviations, state[2:], generator)
-        scales, noise, angle = (part[:, 0] for part in (made.scales, made.noise, made.angle))
-        return vectors @ made.frames[:, 0], scales, noise, state[2], likelihood, angle
+        frames = vectors.mT @ state[0]
+        made = spiked.run_chains(self.model, values, frames, state[1], draws, sweeps, generator)
+        state[0], loadings = (
+            vectors @ frames,
+            (made.frames.mT.flatten(1, 2) @ vectors.mT).view_as(made.frames.mT).mT,
+        )
+        deviations = torch.cat([made.scales, made.noise.unsqueeze(2)], 2)
+        rest = [
+            self.gaps.draw_aside(loadings[:, i], deviations[:, i], state[2:], generator)
+            for i in range(draws - 1)
+        ]
+        state[2:], last = self.gaps.draw(state[0], state[1], state[2:], generator)
+        mean, likelihood = (torch.stack(part, 1) for part in zip(*rest, (state[2], last), strict=True))
+        return loadings, made.scales, made.noise, mean, likelihood, made.angle
 
     def run(
         self, state: list[Tensor], draws: int, sweeps: int, generator: Generator
     ) -> tuple[Values, Values]:
-        kept = [self._iterate(state, sweeps, generator) for _ in range(draws)]
-        *parts, likelihood, angle = (torch.stack(part, 1) for part in zip(*kept, strict=True))
+        tables = math.ceil(draws / self.together)
+        kept = [self._iterate(state, (draws + i) // tables, sweeps, generator) for i in range(tables)]
+        *parts, likelihood, angle = (torch.cat(part, 1) for part in zip(*kept, strict=True))
         own = {name: part.flatten(0, 1) for name, part in zip(_NAMES, parts, strict=True)}
         values = {name: value.unflatten(0, angle.shape) for name, value in self.density.encode(own).items()}
         return values, {
