@@ -1,6 +1,6 @@
 """Holbrook et al., V.B.2: imputation with 10% to 80% of the cells missing. vbpca-py is used if it is installed.
 
-The 30 masks are shared among the cores, and take about an hour of one.
+The 30 masks are shared among the cores, and take up to an hour of one.
 """
 
 import importlib.util

@@ -32,6 +32,7 @@ TABLES = {
     "scattered": lambda: ([hidden(70, 40, 0.2)], 3),
     "mostly empty, some rows wholly": lambda: ([hidden(80, 6, 0.7)], 1),
     "drop-out": lambda: ([dropping_out()], 2),
+    "a rank of one whole block": lambda: ([hidden(40, 12, 0.3)], 8),
     "high rank": lambda: ([hidden(70, 20, 0.3)], 13),
     "groups, one empty": lambda: (
         [with_holes(spiked(60, 6)), spiked(9, 6)[:0], spiked(3, 6), hidden(5, 6, 0.4)],
@@ -74,8 +75,10 @@ def twins_agree(function, size):
 
 
 @pytest.mark.parametrize("subtracts", [False, True])
+@pytest.mark.parametrize("visit_cost", [0, 1e9], ids=["by cells", "by tiles"])
 @pytest.mark.parametrize("name", TABLES)
-def test_compiled_sums_match_torch(name, subtracts):
+def test_compiled_sums_match_torch(name, visit_cost, subtracts, monkeypatch):
+    monkeypatch.setattr("torchmanifold_bayes.native.row_plans._VISIT_COST", visit_cost)
     tables, k = TABLES[name]()
     groups, d, table = len(tables), tables[0].shape[1], by_pattern(tables)
 

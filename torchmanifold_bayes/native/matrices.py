@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .blocks import BLOCK, four_plus_multiple, load_block, load_four, plus_multiple, store_block, store_four
 from .compiler import inlined, routine
 from .lanes import choose, item, load, spread, square_root, store, total
 
 BLOCK_ROWS, BLOCK_COLUMNS = 4, 2
 """A product is computed in blocks whose eight sums and six factors fit in sixteen registers."""
-LISTED_BLOCK = 8
-"""Sums that stay in registers while a list is read."""
 _ORTHOGONAL, _MOST_SWEEPS = 1e-14, 30
 """A cosine that rounding could cause. Jacobi's method gets there in under ten sweeps."""
 
@@ -65,40 +64,43 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
 multiply_own, multiply_shared = _product(_own), _product(_shared)
 
 
-@routine
-def add_listed(memory: np.ndarray, out: int, rows: int, width: int, lists: np.ndarray) -> None:
-    """Add a sparse matrix times a dense one to `(rows, width)`, as far as whole blocks reach.
-
-    Each row's list is its length, and for each term the slots of a row and of that row's factor.
-    """
-    for block in range(0, width - LISTED_BLOCK + 1, LISTED_BLOCK):
+def _lister(is_wide: bool) -> Any:
+    def add(memory: np.ndarray, out: int, rows: int, width: int, lists: np.ndarray, block: int) -> None:
         cursor = 0
         for row in range(out + block, out + rows * width, width):
             first, cursor = cursor + 1, cursor + 1 + 2 * item(lists, cursor)
             if first == cursor:
                 continue
-            a, b, c, d = (
-                load(memory, row),
-                load(memory, row + 1),
-                load(memory, row + 2),
-                load(memory, row + 3),
-            )
-            e, f = load(memory, row + 4), load(memory, row + 5)
-            g, h = load(memory, row + 6), load(memory, row + 7)
+            sums, more = load_block(memory, row), load_four(memory, row + BLOCK * is_wide)
             for term in range(first, cursor, 2):
                 source, factor = item(lists, term) + block, load(memory, item(lists, term + 1))
-                a, b = a + factor * load(memory, source), b + factor * load(memory, source + 1)
-                c, d = c + factor * load(memory, source + 2), d + factor * load(memory, source + 3)
-                e, f = e + factor * load(memory, source + 4), f + factor * load(memory, source + 5)
-                g, h = g + factor * load(memory, source + 6), h + factor * load(memory, source + 7)
-            store(memory, row, a)
-            store(memory, row + 1, b)
-            store(memory, row + 2, c)
-            store(memory, row + 3, d)
-            store(memory, row + 4, e)
-            store(memory, row + 5, f)
-            store(memory, row + 6, g)
-            store(memory, row + 7, h)
+                sums = plus_multiple(sums, load_block(memory, source), factor)
+                if is_wide:
+                    more = four_plus_multiple(more, load_four(memory, source + BLOCK), factor)
+            store_block(memory, row, sums)
+            if is_wide:
+                store_four(memory, row + BLOCK, more)
+
+    return routine(add)
+
+
+_add_eight, _add_twelve = _lister(False), _lister(True)
+
+
+@routine
+def add_listed(memory: np.ndarray, out: int, rows: int, width: int, lists: np.ndarray) -> None:
+    """Add a sparse matrix times a dense one to `(rows, width)`, as far as whole fours reach, if two do.
+
+    Each row's list is its length, and for each term the slots of a row and of that row's factor.
+    """
+    block, end = 0, width - width % 4
+    while end - block >= BLOCK:
+        if end - block in (BLOCK, 2 * BLOCK):
+            _add_eight(memory, out, rows, width, lists, np.int64(block))
+            block += BLOCK
+        else:
+            _add_twelve(memory, out, rows, width, lists, np.int64(block))
+            block += BLOCK + 4
 
 
 @routine

@@ -8,13 +8,17 @@ import numpy as np
 
 from . import opcodes as op
 from .assembler import Value
-from .gaussian_rows import INVERTED_TOGETHER, ROW_HEAD, Layout
-from .matrices import BLOCK_ROWS, LISTED_BLOCK
+from .blocks import BLOCK
+from .gaussian_rows import INVERTED_TOGETHER
+from .matrices import BLOCK_ROWS
+from .row_layout import FIELDS, ROW_HEAD, Layout
 
 _LARGEST_TILE = 32
 """Rows that are taken together. A block of each should fit the first cache, and a column's list should not be short."""
 # Cycles for a term of a matrix product, for one of a list or a factorisation, and for a cell: here, and in torch.
 _COSTS, _TORCH_COSTS = (0.8, 1.5, 4.0), (0.4, 0.6, 8.0)
+_VISIT_COST, _CELL_TERMS = 1.25, 3
+"""A term of an observed cell, against one of a tile's products; and what else a tile's cell costs, in such terms."""
 _SLOTS = Layout._fields[Layout._fields.index("weights") :]
 
 Lists = tuple[np.ndarray, np.ndarray]
@@ -26,8 +30,8 @@ def _rounded_up(length: int, block: int) -> int:
 
 
 def _padded(length: int) -> int:
-    """Whole blocks, and one more cache line, so that the same block of many rows does not crowd a few cache sets."""
-    return _rounded_up(length, LISTED_BLOCK) + 2
+    """Whole fours, and one more cache line, so that the same block of many rows does not crowd a few cache sets."""
+    return max(_rounded_up(length, 4), BLOCK) + 2
 
 
 def _packed(k: int) -> np.ndarray:
@@ -74,6 +78,7 @@ class _Plan:
             np.copyto(numbers[:rows, ROW_HEAD:], values[:rows], where=self.seen)
             return numbers
 
+        self.stride, self.by_cells = self.k, False
         self.data = self.assembler.shared_block(values.ctypes.data, stored)
         eye = np.bincount(_packed(self.k).diagonal(), minlength=self.size)
         constants = {"signs": self.assembler.constant([1.0, -1.0]), "eye": self.assembler.constant(eye)}
@@ -81,6 +86,16 @@ class _Plan:
 
     def at(self, name: str) -> int:
         return int(next(self.slots[name].addresses.flat, 0))
+
+    def visit_cells_if_faster(self) -> None:
+        stride = _rounded_up(self.k, BLOCK)
+        if _VISIT_COST * self.seen.mean() * (stride + 1) < self.k + _CELL_TERMS:
+            self.stride, self.by_cells, zero = stride, True, self.assembler.constant(0.0).addresses
+            for name in ("weights", "scaled"):
+                padded = np.pad(
+                    self.slots[name].addresses, ((0, 0), (0, stride - self.k)), constant_values=zero
+                )
+                self.slots[name] = self.assembler.contiguous(Value(self.assembler, padded))
 
     def allocate(self, length: int, width: int, **more: tuple[int, ...]) -> None:
         """For scores of this `length`, and sums of this `width`."""
@@ -95,8 +110,13 @@ class _Plan:
             "sums": (d + 1, self.width),
         }
         scratch = {"pairs": (d + 1, self.size), "matrices": (tile, self.size), "pivots": (tile, k)}
-        scratch["column"] = (2 * k + 1, INVERTED_TOGETHER)
-        tiles = {"centred": (tile, d), "fitted": (tile, d), "pull": (tile, k), "scores": (tile, length)}
+        scratch["column"] = (k + 1, INVERTED_TOGETHER)
+        tiles = {
+            "centred": (tile, d),
+            "fitted": (tile, d),
+            "pull": (tile, self.stride),
+            "scores": (tile, length),
+        }
         shapes = sums | scratch | tiles | {"product": (d, length)} | more
         self.slots |= {name: self.assembler.variable(*shape) for name, shape in shapes.items()}
 
@@ -134,22 +154,28 @@ class _Plan:
         d, k, tile, length, at = self.d, self.k, self.tile, self.length, self.at
         opening = _lists(1, np.zeros(d, int), at("pairs") + self.size * np.arange(d), at("signs"))
         tiles = np.zeros((self.tiles, 3), int)
+        seen = self.seen if self.by_cells else self.seen[:0]
+        ends = np.append(0, seen.sum(1).cumsum())
         parts: list[Any] = [
             [tile, k, d, d, 1, k, 1, k, 1, at("centred"), at("scaled") if "scaled" in self.slots else 0],
             [tile, d, k, k, 1, 1, k, d, 1, at("scores"), at("weights")],
             [d, length, tile, 1, d, length, 1, length, 1, at("centred"), at("scores")],
+            ends,
             opening[0],
             closing[0],
             tiles.reshape(-1),
             patterns[0],
             columns[0],
+            np.broadcast_to(np.arange(d, dtype=np.int32), seen.shape)[seen],
         ]
-        *places, first_pattern, first_column, _ = np.cumsum([len(Layout._fields), *map(len, parts)])
+        *places, first_pattern, first_column, first_cell, _ = np.cumsum([FIELDS, *map(len, parts)])
+        ends += first_cell
         tiles[:, 0] = np.add.reduceat(self.is_new, np.arange(0, self.rows, tile))
         tiles[:, 1] = first_pattern + patterns[1][tiles[:, 0].cumsum() - tiles[:, 0]]
         tiles[:, 2] = first_column + columns[1][:: d + 1]
         slots = (at(name) if name in self.slots else 0 for name in _SLOTS)
-        head = Layout._make([d, k, self.rows, tile, self.size, self.width, *places, self.data, *slots])
+        sizes = d, k, self.rows, tile, self.size, self.width, self.stride, self.by_cells
+        head = Layout._make([*sizes, *places, self.data, *slots])
         count, cells = len(patterns[1]), self.rows * d
         listed = (len(patterns[0]) * self.size + len(columns[0]) * self.width) / 2
         here = products * cells * k, listed + count * k * self.size, cells
@@ -165,14 +191,15 @@ def _row_sums(weights: Value, scaled: Value, mean: Value, *table: np.ndarray, su
     for group in range(weights.shape[1]):
         inputs = {"weights": weights[0, group], "scaled": scaled[0, group], "mean": mean[0, group]}
         plan = _Plan(inputs, table, group)
-        plan.allocate(plan.k, plan.size, factors=(plan.tile, 2))
+        plan.visit_cells_if_faster()
+        plan.allocate(plan.stride, plan.size, factors=(plan.tile, 2))
         rows, runs = np.arange(plan.rows), plan.is_new.cumsum()
         matrices = plan.at("matrices") + plan.size * (runs - runs[rows - rows % plan.tile])
         columns = plan.column_lists(
             plan.is_first, subtracts, matrices, plan.at("factors") + 2 * (rows % plan.tile)
         )
         plan.emit(op.ADD_UP_ROWS, plan.pattern_lists(subtracts), *columns, products=3)
-        groups.append(plan.slots)
+        groups.append(plan.slots | {name: plan.slots[name][:, : plan.k] for name in ("cross", "product")})
     names = "penalty", "squares", "cross", "product", "shift"
     return [weights.like(np.stack([slots[name].addresses for slots in groups])) for name in names]
 
