@@ -1,8 +1,8 @@
 """Climbing a density with the caller's own optimiser, which steps the module's own parameters."""
 
+import contextlib
 import inspect
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -113,8 +113,13 @@ def step_with(
         set_gradients(parameters, slopes)
         return float(loss) if searches else loss
 
+    @torch.no_grad()
+    def step() -> Any:
+        # At the optimum no step helps, and scipy's backtracking may shorten one until it underflows.
+        with contextlib.suppress(ZeroDivisionError):
+            return optimizer.step(closure)
+
     searches = needs_closure(optimizer)
-    step: Callable[[], Any] = torch.no_grad()(lambda: optimizer.step(closure))
     rule = Plateaus(optimizer, _SEARCH_WINDOW if searches else _WINDOW, 0 if searches else _CUTS, 1e-10)
     taken, converged = 0, False
     while taken < limit and not converged:
