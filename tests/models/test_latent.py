@@ -3,7 +3,18 @@ import torch
 
 import torchmanifold_bayes as tmb
 from tests.models.zoo import MIXED
-from tests.support import DOUBLE, LIMIT, QUIET, frames, generator, set_values, with_holes, worst_z
+from tests.support import (
+    BRIEF,
+    DOUBLE,
+    LIMIT,
+    QUIET,
+    frames,
+    generator,
+    independent_z,
+    set_values,
+    with_holes,
+    worst_z,
+)
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models.templates.latent import LatentModel
 
@@ -35,9 +46,42 @@ def test_each_family_matches_torch_and_quadrature():
     )
 
 
+def test_ordinal_columns_match_quadrature_and_their_own_simulation():
+    model = M.ExponentialFamilyPCA(3, 1, "ordinal", n_categories=[4, 3, 4]).double()
+    set_values(model, loadings=frames(3, 1), scales=2.0, mean=[0.5, 0, -1], cut_gaps=[1, 2, 0.5, 3, 1.5])
+    cuts = [torch.tensor(own, **DOUBLE) for own in ([0, 1, 3], [0, 0.5], [0, 3, 4.5])]
+    cuts = [own - own.mean() for own in cuts]
+    torch.testing.assert_close(model.derived(model.batched_values())["cut_points"][0], torch.cat(cuts))
+    eta = (GRID[:, None] * model.loadings[:, 0] * 2 + model.mean).detach()
+    below = [(own - eta[:, j, None]).sigmoid() for j, own in enumerate(cuts)]
+    chances = [torch.cat([0 * part[:, :1], part, 1 + 0 * part[:, :1]], 1).diff() for part in below]
+    X = model.simulate(4000, seed=0)
+    for own, column in zip(chances, X.long().T, strict=True):
+        assert independent_z(torch.nn.functional.one_hot(column), LOG_WEIGHTS.exp() @ own) < LIMIT
+    X, terms = X[:9], [own[:, column].log() for own, column in zip(chances, X[:9].long().T, strict=True)]
+    X[:, 0], joint = torch.nan, LOG_WEIGHTS[:, None] + terms[1] + terms[2]
+    torch.testing.assert_close(model.log_likelihood(X), joint.logsumexp(0), atol=0.01, rtol=0)
+    means = joint.softmax(0).T @ chances[0] @ torch.arange(4.0, **DOUBLE)
+    torch.testing.assert_close(model.impute(X)[:, 0], means, atol=0.01, rtol=0)
+
+
+def test_ordinal_levels_are_checked_and_named():
+    X = pytest.importorskip("pandas").DataFrame(
+        torch.randint(3, (30, 3), generator=generator()), columns=list("abc")
+    )
+    model = M.ExponentialFamilyPCA(3, 1, "ordinal", n_categories=3)
+    assert tmb.sample(model, X, **BRIEF).summary("cut_points").labels[:2] == [
+        "cut_points[a>0]",
+        "cut_points[a>1]",
+    ]
+    with pytest.raises(ValueError, match="subtract the lowest code"):
+        tmb.sample(model, X + 1, **BRIEF)
+
+
 @pytest.mark.parametrize("rank", [2, 7])
 def test_whitening_is_a_change_of_variables(rank):
-    model = M.ExponentialFamilyPCA(9, rank, ["gaussian", "poisson", "bernoulli"] * 3).double()
+    families = ["gaussian", "ordinal", "poisson", "bernoulli", "ordinal", "categorical"] * 2
+    model = M.ExponentialFamilyPCA(12, rank, families, n_categories=[3, 5, 3, 3, 3, 3] * 2).double()
     X = with_holes(model.simulate(12, seed=0), 0.1)
     with torch.no_grad():
         model.initialize(X, generator=generator())

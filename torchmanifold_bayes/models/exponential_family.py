@@ -1,4 +1,4 @@
-"""PCA for binary, count, categorical and mixed tables."""
+"""PCA for binary, count, ordinal, categorical and mixed tables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -24,11 +24,16 @@ class ExponentialFamilyPCA(LatentModel):
     except category 0. Gaussian columns are standardised first, and their parameters are in those units. NaN is
     missing. The data are `X`, or `X, offset` with offsets (such as log exposures) that broadcast to `X`.
 
-    Priors: U uniform; scales HalfNormal(2√slots), sorted; mean Normal(0, 5); noise LogNormal(log 0.5, 0.75).
+    An ordinal column holds levels from 0, and exceeds level c with probability sigmoid(η − cut c). Its cuts sum to
+    zero, and the distances between them are its entries of `cut_gaps`. The posterior also has "cut_points". Both list
+    one column after another. A column of two levels is a Bernoulli one, and has no entry.
+
+    Priors: U uniform; scales HalfNormal(2√slots), sorted; mean Normal(0, 5); noise LogNormal(log 0.5, 0.75); cut_gaps
+    LogNormal(0, 1).
 
     Args:
-        family: "bernoulli", "binomial", "poisson", "categorical" or "gaussian"; or a list, one per column.
-        trials, n_categories: for binomial and categorical columns; one number, or one per column.
+        family: "bernoulli", "binomial", "poisson", "categorical", "ordinal" or "gaussian"; or a list, one per column.
+        trials, n_categories: for binomial, and for categorical or ordinal columns; one number, or one per column.
         priors: replacements by parameter name.
 
     >>> model = ExponentialFamilyPCA(4, 1, ["bernoulli", "poisson", "gaussian", "categorical"], n_categories=3)
@@ -88,7 +93,7 @@ class ExponentialFamilyPCA(LatentModel):
     def forward(self, X: Any, offset: Any = None) -> Tensor:
         """The most probable scores `(rows, rank)` of any rows."""
         cells = self._cells(*self.prepare(X, offset))
-        return laplace(self.layout, self._single(cells.values), cells)[0]
+        return laplace(self._laws(cells), self._single(cells.values), cells)[0]
 
     def expected(self, X: Any, offset: Any = None) -> Tensor:
         """The mean `(rows, slots)` of a new observation of each cell, given the row's observed cells.

@@ -119,7 +119,7 @@ class SupervisedPCA(LatentModel):
     def forward(self, X: Any, y: Any = None) -> Tensor:
         """The most probable scores `(rows, rank)`, given X and any responses that are passed."""
         cells = self.summarize_data(*self.prepare(X, y))[0]
-        return laplace(self.layout, self._single(cells.values), cells)[0]
+        return laplace(self._laws(cells), self._single(cells.values), cells)[0]
 
     def predict_proba(self, X: Any) -> Tensor:
         """Class probabilities `(rows, n_classes)`, integrating over the scores given X alone."""

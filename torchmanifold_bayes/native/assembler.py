@@ -149,7 +149,7 @@ class Assembler:
         start, self.table_size = self.table_size, self.table_size + self.tables[-1].size
         return operation, out, count, start
 
-    def _emit(
+    def emit(
         self, operation: int, out: Value, count: int, table: Any, cycles: float, in_torch: float
     ) -> Value:
         if out.addresses.size:
@@ -158,7 +158,7 @@ class Assembler:
             self.torch_cycles.append(in_torch)
         return out
 
-    def _in_slots(self, addresses: np.ndarray) -> np.ndarray:
+    def in_slots(self, addresses: np.ndarray) -> np.ndarray:
         """The same numbers, with a slot for each shared one."""
         shared = ~addresses[addresses < 0]
         if not shared.size:
@@ -179,7 +179,7 @@ class Assembler:
             if self._equals(parts[side], float(operation == op.MULTIPLY)):
                 return Value(self, parts[1 - side])
         is_function = operation > op.CHOOSE
-        table = self._in_slots(np.stack([parts[0], parts[-1]] if is_function else parts, -1))
+        table = self.in_slots(np.stack([parts[0], parts[-1]] if is_function else parts, -1))
         key, shape, count = (operation, table.tobytes()), parts[0].shape, parts[0].size
         if key not in self._known:
             self._known[key] = self.slots
@@ -188,19 +188,33 @@ class Assembler:
                 if operation >= op.EXP
                 else (_PER_VECTOR, _TORCH_PER_NUMBER)
             )
-            self._emit(operation, self.variable(*shape), count, table, count * costs[0], count * costs[1])
+            self.emit(operation, self.variable(*shape), count, table, count * costs[0], count * costs[1])
         return Value(self, self._known[key] + np.arange(count).reshape(shape))
 
     def sums(self, terms: Value, lengths: np.ndarray, running: bool = False) -> Value:
         """The sum, or the partial sums, of each run of the flattened `terms`."""
         count, size = len(lengths), terms.addresses.size
-        table = np.concatenate([count + np.cumsum(lengths), self._in_slots(terms.addresses.ravel())])
+        table = np.concatenate([count + np.cumsum(lengths), self.in_slots(terms.addresses.ravel())])
         operation, out = (op.RUNNING_SUM, self.variable(size)) if running else (op.SUM, self.variable(count))
-        return self._emit(operation, out, count, table, size * _PER_VECTOR, size * _TORCH_PER_NUMBER)
+        return self.emit(operation, out, count, table, size * _PER_VECTOR, size * _TORCH_PER_NUMBER)
+
+    def dots(self, first: Value, second: Value, dim: int) -> Value:
+        """The sums of products along `dim`, without the terms of which a factor is the constant zero."""
+        pairs = np.moveaxis(np.stack(np.broadcast_arrays(first.addresses, second.addresses), -1), dim, -2)
+        zero = self.constant(0.0).addresses
+        counted = (pairs != zero).all(-1)
+        lengths, out = counted.sum(-1), np.full(counted.shape[:-1], zero)
+        count, size = int(np.count_nonzero(lengths)), int(lengths.sum())
+        table = np.concatenate(
+            [count + 2 * lengths[lengths > 0].cumsum(), self.in_slots(pairs[counted].ravel())]
+        )
+        costs = size * _PER_VECTOR, counted.size * 2 * _TORCH_PER_NUMBER
+        out[lengths > 0] = self.emit(op.DOT, self.variable(count), count, table, *costs).addresses
+        return Value(self, out)
 
     def _regular(self, addresses: np.ndarray, may_be_shared: bool) -> tuple[np.ndarray, tuple[int, int]]:
         if not (may_be_shared and (addresses < 0).all() and _strides(addresses)):
-            addresses = self._in_slots(addresses)
+            addresses = self.in_slots(addresses)
         if _strides(addresses) is None:
             addresses = self.elementwise(op.COPY, Value(self, addresses)).addresses
         addresses = np.where(addresses < 0, ~addresses, addresses)
@@ -222,7 +236,7 @@ class Assembler:
         per_term = _TORCH_PER_OWN_TERM if min(m, n, k) >= _SMALL_MATRIX else _TORCH_PER_SMALL_TERM
         costs = _padded(m, n) * _PER_PRODUCT_TERM, m * n * (_TORCH_PER_SHARED_TERM if shared else per_term)
         operation = op.SHARED_PRODUCT if shared else op.PRODUCT
-        return self._emit(operation, out, batch, plan, *(batch * k * cost for cost in costs))
+        return self.emit(operation, out, batch, plan, *(batch * k * cost for cost in costs))
 
     def solve(self, matrices: Value, right: Value) -> tuple[Value, Value]:
         """A⁻¹B and the pivots, for A `(..., k, k)` and B `(..., k, m)`."""
@@ -233,7 +247,7 @@ class Assembler:
         out, terms = self.variable(*both.shape), both.size * k
         self._copy(out, both)
         costs = terms * _PER_VECTOR / 2, terms * _TORCH_PER_SMALL_TERM
-        self._emit(op.ELIMINATE, out, math.prod(lead), both.shape[-2:], *costs)
+        self.emit(op.ELIMINATE, out, math.prod(lead), both.shape[-2:], *costs)
         return out[..., k:], out.like(out.addresses.diagonal(0, -2, -1))
 
     def singular_pairs(self, matrices: Value) -> tuple[Value, Value]:
@@ -243,7 +257,7 @@ class Assembler:
         out = self.variable(*lead, k, n + k)
         self._copy(out, np.concatenate([matrices.addresses.swapaxes(-1, -2), eye], -1))
         cycles = out.addresses.size * k * _PER_JACOBI_TERM
-        self._emit(op.ORTHOGONALIZE, out, math.prod(lead), out.shape[-2:], cycles, cycles / WIDTH)
+        self.emit(op.ORTHOGONALIZE, out, math.prod(lead), out.shape[-2:], cycles, cycles / WIDTH)
         return out[..., :n], out[..., n:]
 
     def contiguous(self, value: Value) -> Value:
@@ -253,11 +267,11 @@ class Assembler:
 
     def call(self, operation: int, out: Value, plan: np.ndarray, cycles: float, in_torch: float) -> None:
         """An instruction whose routine finds all that it needs in `plan`."""
-        self._emit(operation, out, 1, plan, cycles, in_torch)
+        self.emit(operation, out, 1, plan, cycles, in_torch)
 
     def _copy(self, variable: Value, addresses: np.ndarray) -> None:
         size = addresses.size
-        self._emit(op.COPY, variable, size, self._in_slots(addresses), size * _PER_VECTOR, 0.0)
+        self.emit(op.COPY, variable, size, self.in_slots(addresses), size * _PER_VECTOR, 0.0)
 
     def assign(self, variables: list[Value], values: list[Value]) -> None:
         """Set variables all at once, so that one may take another's old value."""
@@ -274,15 +288,13 @@ class Assembler:
 
     def draw(self, operation: int, variable: Value) -> None:
         size = variable.addresses.size
-        self._emit(operation, variable, size, (), size * _PER_FUNCTION / 2, size * _PER_FUNCTION / WIDTH)
+        self.emit(operation, variable, size, (), size * _PER_FUNCTION / 2, size * _PER_FUNCTION / WIDTH)
         self._known.clear()
 
     def output(self, values: list[Value]) -> None:
         """Append these values to what a run returns."""
         addresses = np.concatenate([value.addresses.ravel() for value in values])
-        self._emit(
-            op.EMIT, self.constant(0.0), addresses.size, self._in_slots(addresses), addresses.size, 0.0
-        )
+        self.emit(op.EMIT, self.constant(0.0), addresses.size, self.in_slots(addresses), addresses.size, 0.0)
 
     def end_routine(self) -> Routine:
         """The instructions since the last call."""

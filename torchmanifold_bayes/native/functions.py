@@ -1,7 +1,11 @@
 """Elementary functions of a whole vector of chains, where the C library's would take one lane at a time."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
+
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
 
 from .compiler import inlined
 from .lanes import choose, shifted_into_exponent, spread
@@ -14,8 +18,31 @@ _EXPONENT_BIAS = 1023
 _LOG_2_HEAD = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_TAIL = 1.9082149292705877e-10
 """log 2 in two parts, so that the first one's multiples are exact."""
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-"""Within ± log(2)/2, the next term is below the rounding error."""
+_ROUGH_LEAST, _ROUGH_ROUNDER = -50.0, 1.5 * 2.0**23 + 127
+"""The same for float32, with its exponent's bias."""
+_PIVOT = 3.5
+"""(x + pivot) erfcx(x) is nearly a polynomial in (x − pivot)/(x + pivot)."""
+
+
+def _polynomial(coefficients: Iterable[float]) -> Any:
+    """From an even number of them, at least four, the constant first."""
+    terms = tuple(map(float, coefficients))[::-1]
+
+    def value(x: Any) -> Any:
+        # Two short chains of products overlap in the processor, where one long one would wait for itself.
+        square = x * x
+        odd, even = spread(terms[0]) * square + spread(terms[2]), spread(terms[1]) * square + spread(terms[3])
+        for index in range(4, len(terms), 2):
+            odd, even = odd * square + spread(terms[index]), even * square + spread(terms[index + 1])
+        return even + odd * x
+
+    return inlined(value)
+
+
+_series, _rough_series = (
+    _polynomial(1 / math.factorial(power) for power in range(count)) for count in (14, 6)
+)
+"""Within ± log(2)/2, the next term is below the rounding error; or below 3 × 10⁻⁶."""
 
 
 @inlined
@@ -24,11 +51,34 @@ def exponential(x: Any) -> Any:
     rounded = x * spread(1 / math.log(2)) + spread(_ROUNDER)
     doublings = rounded - spread(_ROUNDER)
     rest = x - doublings * spread(_LOG_2_HEAD) - doublings * spread(_LOG_2_TAIL)
-    # Two short chains of products overlap in the processor, where one long one would wait for itself.
-    square, odd, even = rest * rest, spread(_TAYLOR[0]), spread(_TAYLOR[1])
-    for index in range(2, len(_TAYLOR), 2):
-        odd, even = odd * square + spread(_TAYLOR[index]), even * square + spread(_TAYLOR[index + 1])
-    series = even + odd * rest
     # One doubling comes last, since 2¹⁰²⁴ is no float.
-    result = series * shifted_into_exponent(rounded + spread(_EXPONENT_BIAS - 1.0)) * spread(2.0)
+    result = _series(rest) * shifted_into_exponent(rounded + spread(_EXPONENT_BIAS - 1.0)) * spread(2.0)
     return choose(low, spread(0.0), choose(high, spread(math.inf), result))
+
+
+@inlined
+def rough_exponential(x: Any) -> Any:
+    """Of pairs below 88."""
+    rounded = x * spread(1 / math.log(2)) + spread(_ROUGH_ROUNDER)
+    rest = x - (rounded - spread(_ROUGH_ROUNDER)) * spread(math.log(2))
+    return choose(x < spread(_ROUGH_LEAST), spread(0.0), _rough_series(rest) * shifted_into_exponent(rounded))
+
+
+def _scaled_erfc(degree: int) -> Any:
+    """exp(x²) erfc(x), for x ≥ 0."""
+
+    def smooth(ratio: Any) -> Any:
+        x = _PIVOT * (1 + ratio) / (1 - ratio)
+        return (x + _PIVOT) * erfcx(x)
+
+    series = _polynomial(chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, degree)))
+
+    def value(x: Any) -> Any:
+        inverse = spread(1.0) / (x + spread(_PIVOT))
+        return series((x - spread(_PIVOT)) * inverse) * inverse
+
+    return inlined(value)
+
+
+scaled_erfc, rough_scaled_erfc = _scaled_erfc(21), _scaled_erfc(7)
+"""Right to rounding, and to about five digits."""

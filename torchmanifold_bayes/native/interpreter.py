@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from . import opcodes as op
+from .cells import add_up_cells, add_up_pairs
 from .compiler import entry_point, routine
 from .functions import exponential
 from .gaussian_rows import add_up_rows, draw_gaps, draw_scores
-from .lanes import WIDTH, choose, item, load, spread, square_root, store
-from .matrices import eliminate, multiply_own, multiply_shared, orthogonalize
+from .lanes import WIDTH, choose, halves, item, load, paired, spread, square_root, store
+from .matrices import eliminate, multiply_own, multiply_pairs, multiply_shared, orthogonalize
 from .streams import normal, uniform
 
 
@@ -88,6 +89,18 @@ def _sums(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarr
 
 
 @routine
+def _dots(memory: np.ndarray, out: int, count: int, at: np.ndarray) -> None:
+    """As `_sums`, with two factors for each term."""
+    term = count
+    for i in range(count):
+        total = spread(0.0)
+        while term < item(at, i):
+            total = total + load(memory, item(at, term)) * load(memory, item(at, term + 1))
+            term += 2
+        store(memory, out + i, total)
+
+
+@routine
 def _over_rows(
     memory: np.ndarray, shared: np.ndarray, operation: int, plan: np.ndarray, stop: np.ndarray
 ) -> None:
@@ -99,9 +112,36 @@ def _over_rows(
         draw_gaps(memory, shared, plan, stop)
 
 
+@routine
+def _over_cells(
+    memory: np.ndarray,
+    shared: np.ndarray,
+    operation: int,
+    out: int,
+    count: int,
+    at: np.ndarray,
+    stop: np.ndarray,
+) -> None:
+    pairs = memory.view(np.float32)
+    if operation == op.ADD_UP_CELLS:
+        add_up_cells(memory, shared, at, stop)
+    elif operation == op.ADD_UP_PAIRS:
+        add_up_pairs(pairs, shared, at, stop)
+    elif operation == op.PAIRED_PRODUCT:
+        multiply_pairs(pairs, shared, out, count, at)
+    elif operation == op.PAIR:
+        for i in range(count):
+            store(pairs, out + i, paired(load(memory, item(at, 2 * i)), load(memory, item(at, 2 * i + 1))))
+    else:
+        for i in range(count):
+            first, second = halves(load(pairs, item(at, i)))
+            store(memory, out + 2 * i, first)
+            store(memory, out + 2 * i + 1, second)
+
+
 @functools.cache
-def interpreter(with_rows: bool) -> Any:
-    """The routines for rows with gaps take as long to compile as all the rest, so only programs that use them wait."""
+def interpreter(with_rows: bool, with_cells: bool) -> Any:
+    """The routines over rows or cells take as long to compile as all the rest, so only programs that use them wait."""
 
     @entry_point("void(f8[::1], f8[::1], i8[:, ::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1])")
     def interpret(
@@ -140,6 +180,8 @@ def interpreter(with_rows: bool) -> Any:
                             memory[WIDTH * (out + i) + lane] = value
                 elif operation <= op.RUNNING_SUM:
                     _sums(memory, operation, out, count, at)
+                elif operation == op.DOT:
+                    _dots(memory, out, count, at)
                 elif operation == op.PRODUCT:
                     multiply_own(memory, memory, out, count, at)
                 elif operation == op.SHARED_PRODUCT:
@@ -150,6 +192,9 @@ def interpreter(with_rows: bool) -> Any:
                 elif operation == op.ORTHOGONALIZE:
                     for i in range(count):
                         orthogonalize(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
+                elif operation >= op.ADD_UP_CELLS:
+                    if with_cells:
+                        _over_cells(memory, shared, operation, out, count, at, stop)
                 elif operation >= op.ADD_UP_ROWS:
                     if with_rows:
                         _over_rows(memory, shared, operation, at, stop)

@@ -1,11 +1,13 @@
 """A Numba type for four float64s that move as one vector: the same number in four chains.
 
-With chains as the vector, every loop runs at full width whatever its strides and however short it is.
+With chains as the vector, every loop runs at full width whatever its strides and however short it is. Where
+five digits are enough, a slot can instead hold two float32s for each chain, which doubles the work of an instruction.
+Such pairs are what `load` finds in a float32 view of the memory. Beside them, plain lanes count for both halves.
 """
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -15,32 +17,59 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 WIDTH = 4
 """One AVX register. A wider vector would need more chains to fill it, each with its own warm-up."""
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_VECTOR, _PAIRS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.FloatType(), 2 * WIDTH)
 _INDEX = ir.IntType(32)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="torchmanifold_bayes.lanes")
+    def __init__(self, are_paired: bool) -> None:
+        super().__init__(name="torchmanifold_bayes.pairs" if are_paired else "torchmanifold_bayes.lanes")
+        self.are_paired = are_paired
 
 
-_lanes = _Lanes()
+_lanes, _pairs = _Lanes(False), _Lanes(True)
+
+
+def _vector(kind: Any) -> Any:
+    return _PAIRS if kind.are_paired else _VECTOR
 
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _vector(kind))
+
+
+def _picked(builder: Any, first: Any, second: Any, places: Iterable[int]) -> Any:
+    listed = list(places)
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(listed))(listed))
+
+
+def _interleaved(builder: Any, *halves: Any) -> Any:
+    first, second = (builder.fptrunc(half, ir.VectorType(ir.FloatType(), WIDTH)) for half in halves)
+    return _picked(builder, first, second, (lane // 2 + lane % 2 * WIDTH for lane in range(2 * WIDTH)))
+
+
+def _as(kind: Any, builder: Any, values: Iterable[Any]) -> list[Any]:
+    return [value if value.type == _vector(kind) else _interleaved(builder, value, value) for value in values]
+
+
+def _common(*kinds: Any) -> Any:
+    return (
+        None if not all(isinstance(kind, _Lanes) for kind in kinds) else _pairs if _pairs in kinds else _lanes
+    )
 
 
 def _register(function: Any, build: Callable[[Any, Any, Any], Any]) -> None:
-    type_callable(function)(lambda context: lambda a, b: _lanes if a == b == _lanes else None)
-    lower_builtin(function, _Lanes, _Lanes)(lambda context, builder, signature, args: build(builder, *args))
+    type_callable(function)(lambda context: lambda a, b: _common(a, b))
+    lower_builtin(function, _Lanes, _Lanes)(
+        lambda context, builder, signature, args: build(builder, *_as(signature.return_type, builder, args))
+    )
 
 
 def _comparison(symbol: str) -> Callable[[Any, Any, Any], Any]:
     """Truth is 1.0 and falsehood 0.0."""
-    return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(symbol, a, b), _VECTOR)
+    return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(symbol, a, b), a.type)
 
 
 _register(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=["contract"]))
@@ -77,20 +106,49 @@ def leading_integers(typing: Any, array: Any, count: Any) -> Any:
     return kind(array, count), build
 
 
+def _held_by(memory: Any) -> Any:
+    return _pairs if memory.dtype == types.float32 else _lanes
+
+
 @intrinsic
 def load(typing: Any, memory: Any, slot: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, _VECTOR), align=8)
+        return builder.load(_pointer(context, builder, signature, args, _vector(_held_by(memory))), align=8)
 
-    return _lanes(memory, slot), build
+    return _held_by(memory)(memory, slot), build
 
 
 @intrinsic
 def store(typing: Any, memory: Any, slot: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, signature, args, _VECTOR), align=8)
+        builder.store(args[2], _pointer(context, builder, signature, args, args[2].type), align=8)
 
-    return types.void(memory, slot, _lanes), build
+    return types.void(memory, slot, value), build
+
+
+@intrinsic
+def zero_for(typing: Any, memory: Any) -> Any:
+    return _held_by(memory)(memory), lambda *_: _vector(_held_by(memory))(None)
+
+
+@intrinsic
+def paired(typing: Any, first: Any, second: Any) -> Any:
+    return _pairs(_lanes, _lanes), lambda context, builder, signature, args: _interleaved(builder, *args)
+
+
+@intrinsic
+def halves(typing: Any, pairs: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = (_picked(builder, args[0], args[0], range(half, 2 * WIDTH, 2)) for half in range(2))
+        return context.make_tuple(builder, signature.return_type, [builder.fpext(p, _VECTOR) for p in parts])
+
+    return types.UniTuple(_lanes, 2)(_pairs), build
+
+
+@intrinsic
+def bits_as_pairs(typing: Any, value: Any) -> Any:
+    """For a shared number that is really two float32s."""
+    return _pairs(_lanes), lambda context, builder, signature, args: builder.bitcast(args[0], _PAIRS)
 
 
 @intrinsic
@@ -107,31 +165,40 @@ def spread(typing: Any, value: Any) -> Any:
 @intrinsic
 def choose(typing: Any, flag: Any, chosen: Any, other: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_unordered("!=", args[0], _VECTOR(None)), args[1], args[2])
+        test, *options = _as(signature.return_type, builder, args)
+        return builder.select(builder.fcmp_unordered("!=", test, test.type(None)), *options)
 
-    return _lanes(_lanes, _lanes, _lanes), build
+    return _common(flag, chosen, other)(flag, chosen, other), build
 
 
-@intrinsic
-def square_root(typing: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), args
-        )
+def _of_each_lane(name: str) -> Any:
+    def function(typing: Any, value: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = ir.FunctionType(args[0].type, [args[0].type])
+            suffix = f"v{2 * WIDTH}f32" if value.are_paired else f"v{WIDTH}f64"
+            return builder.call(
+                cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), args
+            )
 
-    return _lanes(_lanes), build
+        return value(value), build
+
+    return intrinsic(function)
+
+
+square_root, magnitude = _of_each_lane("sqrt"), _of_each_lane("fabs")
 
 
 @intrinsic
 def shifted_into_exponent(typing: Any, value: Any) -> Any:
     """The power of two whose exponent field is the last bits of `value`."""
+    bits, fraction = (32, 23) if value.are_paired else (64, 52)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = ir.VectorType(ir.IntType(64), WIDTH)
-        return builder.bitcast(builder.shl(builder.bitcast(args[0], words), words([52] * WIDTH)), _VECTOR)
+        words = ir.VectorType(ir.IntType(bits), args[0].type.count)
+        shifted = builder.shl(builder.bitcast(args[0], words), words([fraction] * words.count))
+        return builder.bitcast(shifted, args[0].type)
 
-    return _lanes(_lanes), build
+    return value(value), build
 
 
 def _across_lanes(operation: str) -> Any:

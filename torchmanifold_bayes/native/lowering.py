@@ -1,7 +1,7 @@
 """From a recording of one chain to instructions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,21 @@ import torch
 from torch import Tensor
 
 from ..recording.recorder import Recording, Step, map_tensors, storage_of, tensors_in, whole_storage
+from . import cell_plans, pair_plans, row_plans
 from . import opcodes as op
 from .assembler import Assembler, Value
 from .formulas import FORMULAS, Unsupported
 from .reductions import REDUCTIONS, add_at, every
-from .row_plans import JOINED
 
+_JOINED: dict[str, tuple[Callable[..., list[Value]], int]] = {
+    "row_sums": (row_plans.row_sums, 3),
+    "score_sums": (row_plans.score_sums, 4),
+    "gap_sums": (row_plans.gap_sums, 4),
+    "sums_of_products": (lambda first, second, dim: [first.assembler.dots(first, second, dim)], 2),
+    "rough_product": (pair_plans.rough_product, 1),
+    "cell_sums": (cell_plans.cell_sums, 2),
+}
+"""By the name of the torch function: its twin, and how many of its arguments may depend on the unknowns."""
 _MOST_NUMBERS = 2**19
 """More than this would overflow the processor's cache, where torch's way of working is the better one."""
 _MOVES = {
@@ -116,8 +125,8 @@ class _Lowering:
 
     def _compute(self, step: Step) -> Any:
         name = step.name.removesuffix("_").removeprefix("special_")
-        if name in JOINED:
-            twin, live = JOINED[name]
+        if name in _JOINED:
+            twin, live = _JOINED[name]
             data = (self._index(tensor).numpy() for tensor in step.args[live:])
             return twin(*map(self.read, step.args[:live]), *data, **step.kwargs)
         if name in ("index_add", "scatter_add") or ("index_put" in name and any(step.args[3:4])):
@@ -161,7 +170,7 @@ class _Lowering:
 def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -> list[Value]:
     """Add the recording's arithmetic, in float64, and return its outputs. A chain that fails a check gets NaN."""
     # A joined step streams through its data.
-    cached = [(step.args, step.made) for step in recording.steps if step.name not in JOINED]
+    cached = [(step.args, step.made) for step in recording.steps if step.name not in _JOINED]
     involved = {storage_of(tensor): tensor for tensor in tensors_in(cached)}
     if sum(tensor.numel() for tensor in involved.values()) > _MOST_NUMBERS:
         raise Unsupported("tensors this large")

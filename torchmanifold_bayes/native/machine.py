@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from .assembler import Assembler, Routine, Value
 from .interpreter import exchange, interpreter
 from .lanes import WIDTH
-from .opcodes import ADD_UP_ROWS
+from .opcodes import OVER_CELLS, OVER_ROWS
 from .streams import new_streams
 from .threads import in_threads
 
@@ -25,7 +25,8 @@ class Machine:
     def __init__(self, assembler: Assembler, chains: int) -> None:
         self.chains, self.vectors = chains, vectors_for(chains)
         self.code = np.array(assembler.code + assembler.spreading, np.int64).reshape(-1, 4)
-        self.interpret, self.exchange = interpreter(bool((self.code[:, 0] >= ADD_UP_ROWS).any())), exchange()
+        extras = (bool(np.isin(self.code[:, 0], family).any()) for family in (OVER_ROWS, OVER_CELLS))
+        self.interpret, self.exchange = interpreter(*extras), exchange()
         self.spreading = len(assembler.code), len(self.code)
         self.elapsed = np.cumsum([0.0, *assembler.cycles, *[0.0] * len(assembler.spreading)])
         self.table = np.concatenate([np.zeros(0, np.int32), *assembler.tables])

@@ -7,7 +7,7 @@ import numpy as np
 
 from .blocks import BLOCK, four_plus_multiple, load_block, load_four, plus_multiple, store_block, store_four
 from .compiler import inlined, routine
-from .lanes import choose, item, load, spread, square_root, store, total
+from .lanes import bits_as_pairs, choose, item, load, spread, square_root, store, total, zero_for
 
 BLOCK_ROWS, BLOCK_COLUMNS = 4, 2
 """A product is computed in blocks whose eight sums and six factors fit in sixteen registers."""
@@ -25,6 +25,11 @@ def _shared(source: np.ndarray, address: int) -> Any:
     return spread(item(source, address))
 
 
+@inlined
+def _shared_pair(source: np.ndarray, address: int) -> Any:
+    return bits_as_pairs(spread(item(source, address)))
+
+
 def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
     def multiply(memory: np.ndarray, source: np.ndarray, out: int, batch: int, plan: np.ndarray) -> None:
         """`plan` holds m, n, k, two strides for each of A, B and the result, then each batch's A and B."""
@@ -37,7 +42,7 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
                 for j0 in range(0, n, BLOCK_COLUMNS):
                     j1 = min(j0 + 1, n - 1)
                     a, b = plan[9 + 2 * index], plan[10 + 2 * index]
-                    c00 = c01 = c10 = c11 = c20 = c21 = c30 = c31 = spread(0.0)
+                    c00 = c01 = c10 = c11 = c20 = c21 = c30 = c31 = zero_for(memory)
                     for _ in range(k):
                         b0, b1 = load(memory, b + j0 * b_column), load(memory, b + j1 * b_column)
                         a0, a1 = left(source, a + i0 * a_row), left(source, a + i1 * a_row)
@@ -61,7 +66,7 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
     return routine(multiply)
 
 
-multiply_own, multiply_shared = _product(_own), _product(_shared)
+multiply_own, multiply_shared, multiply_pairs = _product(_own), _product(_shared), _product(_shared_pair)
 
 
 def _lister(is_wide: bool) -> Any:

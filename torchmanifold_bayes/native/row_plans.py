@@ -1,7 +1,6 @@
 """The instructions that run `gaussian_rows`: their plans, their data and their costs."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -186,7 +185,7 @@ class _Plan:
         )
 
 
-def _row_sums(weights: Value, scaled: Value, mean: Value, *table: np.ndarray, subtracts: bool) -> list[Value]:
+def row_sums(weights: Value, scaled: Value, mean: Value, *table: np.ndarray, subtracts: bool) -> list[Value]:
     groups = []
     for group in range(weights.shape[1]):
         inputs = {"weights": weights[0, group], "scaled": scaled[0, group], "mean": mean[0, group]}
@@ -204,7 +203,7 @@ def _row_sums(weights: Value, scaled: Value, mean: Value, *table: np.ndarray, su
     return [weights.like(np.stack([slots[name].addresses for slots in groups])) for name in names]
 
 
-def _score_sums(
+def score_sums(
     weights: Value, scaled: Value, mean: Value, noise: Value, *table: np.ndarray, by_column: bool
 ) -> list[Value]:
     inputs = {"weights": weights[0, 0], "scaled": scaled[0, 0], "mean": mean[0, 0], "noise": noise}
@@ -219,7 +218,7 @@ def _score_sums(
     return [slots["penalty"], slots["drawn"], *sums]
 
 
-def _gap_sums(
+def gap_sums(
     weights: Value, sd: Value, scores: Value, noise: Value, *table: np.ndarray, places: Any
 ) -> list[Value]:
     plan = _Plan({"weights": weights[0], "sd": sd, "drawn": scores, "noise": noise}, table, 0)
@@ -231,11 +230,3 @@ def _gap_sums(
     patterns, closing = (_lists(count, no_terms, 0, 0) for count in (plan.is_new.sum(), 0))
     plan.emit(op.DRAW_GAPS, patterns, columns, closing, products=1)
     return [plan.slots["sums"][: plan.d, : plan.d + 1] * 2]
-
-
-JOINED: dict[str, tuple[Callable[..., list[Value]], int]] = {
-    "row_sums": (_row_sums, 3),
-    "score_sums": (_score_sums, 4),
-    "gap_sums": (_gap_sums, 4),
-}
-"""By the name of the torch function: its twin, and how many of its arguments may depend on the unknowns."""

@@ -1,14 +1,13 @@
 """The network eigenmodel's value and gradient in closed form."""
 
-import math
-from typing import Any
-
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...parameters.hooks import BatchedDensity, Values
-from ..likelihoods.edges import edge_mean, edge_terms
+from ..likelihoods.row_scores import Cells
 from ..priors import Priors, PriorTerm
+from .cell_sums import cell_sums
 
 _BAND_ROWS = 64
 
@@ -21,55 +20,48 @@ class EigenmodelDensity(BatchedDensity):
     """
 
     def __init__(self, network: Tensor, family: str, priors: Priors) -> None:
-        self.family, self.cost = family, network.numel() // 16
+        self.family, self.cost = family, network.numel() // 4
         self.priors = {name: PriorTerm(prior) for name, prior in priors.items()}
-        mask, counts = (~network.isnan()).triu(1).double(), network.nan_to_num(0.0).triu(1).double()
-        # For the probit link, `counts` holds −(±1)/√2, the factor of η inside erfc.
-        counts = mask * (1 - 2 * counts) * 0.5**0.5 if family == "probit" else counts
+        counts, mask = network.nan_to_num(0.0).triu(1), (~network.isnan()).triu(1)
         self.starts = range(0, len(network), _BAND_ROWS)
-        self.bands = {
-            dtype: [
-                tuple(t[s : s + _BAND_ROWS, s:].to(dtype).contiguous() for t in (counts, mask))
-                for s in self.starts
-            ]
-            for dtype in (torch.float32, torch.float64)
-        }
 
-    def _band(self, eta: Tensor, counts: Tensor, mask: Tensor, need_value: bool) -> tuple[Any, Tensor]:
-        if self.family == "probit":
-            scaled = eta.mul_(counts) if need_value else eta.mul_(counts).clamp_(-8, 8)
-            tails = torch.special.erfc(scaled)
-            slope = scaled.square_().neg_().exp_().div_(tails).mul_(counts).mul_(-2 / math.sqrt(math.pi))
-            return tails.log_().sum((1, 2)) if need_value else None, slope
-        value = (counts * eta + mask * edge_terms(self.family, eta)[1]).sum((1, 2)) if need_value else None
-        return value, torch.addcmul(counts, mask, edge_mean(self.family, eta), value=-1)
+        def band(start: int, dtype: torch.dtype) -> Cells:
+            values, seen = (
+                part[start : start + _BAND_ROWS, start:].to(dtype, copy=True) for part in (counts, mask)
+            )
+            return Cells(values, seen, values.new_zeros(()))
+
+        self.bands = {
+            dtype: [band(start, dtype) for start in self.starts] for dtype in (torch.float32, torch.float64)
+        }
 
     def pair_terms(
         self, scaled: Tensor, frame: Tensor, intercept: Tensor, need_value: bool
-    ) -> tuple[Any, Tensor, Tensor]:
-        """For η = intercept + scaled frameᵀ: the log likelihood, R @ frame and ΣR over pairs, for the slopes R."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """For η = intercept + scaled frameᵀ: the log likelihood, and its slopes in [scaled intercept] and [frame 1]."""
         dtype = torch.float64 if need_value else torch.float32
         left = torch.cat([scaled, intercept[:, None, None].expand_as(frame[..., :1])], -1).to(dtype)
-        right = torch.nn.functional.pad(frame, (0, 1), value=1.0).to(dtype).mT.contiguous()
-        pushed, values = torch.zeros_like(right), []
-        for start, (counts, mask) in zip(self.starts, self.bands[dtype], strict=True):
+        right = pad(frame, (0, 1), value=1.0).to(dtype)
+        by_left, by_right, values = torch.zeros_like(left), torch.zeros_like(right), []
+        for start, cells in zip(self.starts, self.bands[dtype], strict=True):
             rows = slice(start, start + _BAND_ROWS)
-            value, slope = self._band(left[:, rows] @ right[..., start:], counts, mask, need_value)
-            pushed[..., rows] += right[..., start:] @ slope.mT
-            pushed[..., start:] += right[..., rows] @ slope
-            values.append(value)
-        pushed = pushed.mT.to(frame.dtype)
-        return sum(values) if need_value else None, pushed[..., :-1], pushed[..., -1].sum(1) / 2
+            sums = cell_sums(left[:, rows], right[:, start:], *cells, link=self.family, need_value=need_value)
+            by_left[:, rows] = sums.by_left
+            by_right[:, start:] += sums.by_right
+            values.append(sums.value)
+        return torch.stack(values).sum(0), by_left.to(frame.dtype), by_right.to(frame.dtype)
 
     def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
         frame, eigenvalues = values["loadings"], values["eigenvalues"].unsqueeze(1)
-        value, pushed, total = self.pair_terms(frame * eigenvalues, frame, values["intercept"], need_value)
+        value, by_left, by_right = self.pair_terms(
+            frame * eigenvalues, frame, values["intercept"], need_value
+        )
         gradients = {
-            "loadings": pushed * eigenvalues,
-            "eigenvalues": (pushed * frame).sum(1) / 2,
-            "intercept": total,
+            "loadings": torch.addcmul(by_right[..., :-1], by_left[..., :-1], eigenvalues),
+            "eigenvalues": (by_left[..., :-1] * frame).sum(1),
+            "intercept": by_left[..., -1].sum(1),
         }
         for name, term in self.priors.items():
             gradients[name] = term.add_gradient(gradients[name], values[name])
-            value = value + term.value(values[name]) if need_value else None
-        return value, gradients
+            value = value + term.value(values[name]) if need_value else value
+        return value if need_value else None, gradients

@@ -1,14 +1,25 @@
-"""Inverting many small positive-definite matrices `(k, k, ...)`, whose batch comes last."""
+"""Many small matrices `(k, k, ...)`, whose batch comes last: their products, and the inverses of positive ones."""
 
 import torch
 from torch import Tensor
 
 from ...geometry.frames import identity
+from ...recording import joined
 
 _LARGEST_ELIMINATION = 12
 """Up to this size, elimination across the batch is faster than one LAPACK call for each matrix."""
 _FEW_MATRICES = 64
 """For no more than these, the many operations of an elimination cost more than the calls."""
+
+
+@joined
+def sums_of_products(first: Tensor, second: Tensor, *, dim: int) -> tuple[Tensor]:
+    return ((first * second).sum(dim),)
+
+
+def contracted(first: Tensor, second: Tensor, dim: int) -> Tensor:
+    """The sums of products along `dim`, counted from 0. Compiled code stores no product, and skips known zeros."""
+    return sums_of_products(first, second, dim=dim)[0]
 
 
 def inverse_root(matrices: Tensor) -> Tensor:

@@ -7,10 +7,22 @@ from torch import Generator, Tensor
 
 from ...geometry.frames import identity
 from ...parameters.hooks import BatchedDensity, Values
-from ..likelihoods.row_scores import Cells, Linear, Working, condition, log_kernel
+from ...recording import joined
+from ..likelihoods.row_scores import Cells, Linear, Working, condition
 from ..priors import PriorTerm
 from ..starts.latent import fit_linear
-from .elimination import inverse_root
+from .column_sums import ColumnSums
+from .elimination import contracted, inverse_root
+
+
+@joined
+def rough_product(own: Tensor, shared: Tensor) -> tuple[Tensor]:
+    """Its compiled twin, unlike the rest, works in float32."""
+    return (own @ shared,)
+
+
+def _times(own: Tensor, shared: Tensor, is_exact: bool) -> Tensor:
+    return own @ shared if is_exact else rough_product(own, shared)[0]
 
 
 class WhitenedDensity(BatchedDensity):
@@ -23,11 +35,11 @@ class WhitenedDensity(BatchedDensity):
     """
 
     def __init__(self, model: Any, cells: Cells) -> None:
-        self.model, self.cost = model, cells.values.numel() // 4
+        self.model, self.cost = model, cells.values.numel()
         working = fit_linear(model.layout, Cells(*(part.double() for part in cells)), model.rank)[1]
         self.data = {
             dtype: (
-                Cells(*(part.to(dtype) for part in cells)),
+                ColumnSums(model.layout, Cells(*(part.to(dtype) for part in cells))),
                 Working(*(part.to(dtype) for part in working)),
             )
             for dtype in (torch.float32, torch.float64)
@@ -36,32 +48,49 @@ class WhitenedDensity(BatchedDensity):
         self.priors = {name: PriorTerm(prior) for name, prior in priors.items() if name != "scores"}
         eye = identity(model.rank, cells.values).float()[..., None, None]
         self.eye, self.lower = eye, torch.ones_like(eye[..., 0, 0]).tril()[..., None, None] - eye / 2
+        device = cells.values.device
+        self.pairs = torch.tril_indices(model.rank, model.rank, device=device).unbind()
+        index = torch.arange(model.rank, device=device)
+        larger = index.maximum(index[:, None])
+        self.places = larger * (larger + 1) // 2 + index.minimum(index[:, None])
+        """Of each entry of a symmetric matrix among those `pairs`, which are all that the dear products need."""
+        self.gaussian = torch.tensor(model.layout.gaussian_slots, dtype=torch.long, device=device)
+        self.constant: Tensor | float = 0.0
+        """A checkpoint knows its state by the log density, so even the constant terms are part of its format."""
+        if model.layout.gaussian_slots:
+            ones = torch.ones_like(cells.values[0], dtype=torch.float64)
+            wide, unit = Cells(*(part.double() for part in cells)), Linear(ones, ones, ones)
+            self.constant = (
+                model._row_constants(unit, wide).sum() + wide.values[:, self.gaussian].square().sum() / 2
+            )
 
     def for_optimizers(self) -> BatchedDensity:
         return self
 
     def _color(
-        self, linear: Linear, working: Working, white: Tensor
+        self, linear: Linear, working: Working, white: Tensor, is_exact: bool = True
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """L⁻¹, L⁻¹b, L⁻¹b + ε and the scores `(chain, rows, k)`."""
         weights = linear.weights.permute(2, 0, 1).contiguous()
         scaled = weights * linear.precision
-        root = inverse_root(((scaled.unsqueeze(1) * weights) @ working.weight.mT).add_(self.eye))
-        center = (root * (scaled @ working.pull.mT).sub_((scaled * linear.mean) @ working.weight.mT)).sum(1)
+        terms = torch.cat([scaled[self.pairs[0]] * weights[self.pairs[1]], scaled * linear.mean])
+        sums = _times(terms, working.weight.mT, is_exact)
+        root = inverse_root(sums[self.places].add_(self.eye))
+        center = contracted(root, _times(scaled, working.pull.mT, is_exact).sub_(sums[-len(weights) :]), 1)
         point = center + white.permute(2, 0, 1)
-        return root, center, point, (root * point.unsqueeze(1)).sum(0).permute(1, 2, 0)
+        return root, center, point, contracted(root, point.unsqueeze(1), 0).permute(1, 2, 0)
 
     def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
         model, own = self.model, values["scores"].dtype
         dtype = own if need_value else torch.float32
-        cells, working = self.data[dtype]
+        likelihood, working = self.data[dtype]
         weights, mean, precision = linear = Linear(*(part.to(dtype) for part in model._linear(values)))
-        root, center, point, scores = self._color(linear, working, values["scores"].to(dtype))
-        eta = linear.eta(scores, cells)
-        residual = torch.addcmul(cells.values, cells.mask, model.layout.each("mean", eta), value=-1)
-        by_score = ((weights * precision.unsqueeze(-1)).mT @ residual.mT).sub_(scores.mT).transpose(0, 1)
-        by_white = (root * by_score).sum(1)
-        by_pull = (root * by_white.unsqueeze(1)).sum(0)
+        root, center, point, scores = self._color(linear, working, values["scores"].to(dtype), need_value)
+        gaps = values["cut_gaps"].to(dtype) if "cut_gaps" in values else None
+        given = likelihood(scores, linear, gaps, need_value)
+        by_score = (given.by_scores - scores).permute(2, 0, 1).contiguous()
+        by_white = contracted(root, by_score, 1)
+        by_pull = contracted(root, by_white.unsqueeze(1), 0)
         # Differentiating the Cholesky factor gives Ā = −L⁻ᵀ inner L⁻¹; its identity term is the log Jacobian's.
         inner = (
             (point.unsqueeze(1) * by_white)
@@ -69,34 +98,30 @@ class WhitenedDensity(BatchedDensity):
             .add_(self.eye)
             .mul_(self.lower)
         )
-        by_matrix = (root.unsqueeze(2) * (inner.unsqueeze(2) * root).sum(1).unsqueeze(1)).sum(
-            0
-        ) @ working.weight
-        across = weights.permute(2, 0, 1)
-        bent = ((by_matrix + by_matrix.transpose(0, 1)) * across).sum(1)
-        weighted = by_pull @ working.weight
-        pulled = torch.addcmul(by_pull @ working.pull, weighted, mean, value=-1)
-        by_weights = ((scores.mT @ residual).mT + (pulled - bent).permute(1, 2, 0)) * precision.unsqueeze(-1)
-        by_mean = (residual.sum(1) - (weighted * across).sum(0)) * precision
+        by_matrix = contracted(root.unsqueeze(2), contracted(inner.unsqueeze(2), root, 1).unsqueeze(1), 0)
+        sums = _times(
+            torch.cat([by_matrix[self.pairs] + by_matrix[self.pairs[::-1]], by_pull]),
+            working.weight,
+            need_value,
+        )
+        across, weighted = weights.permute(2, 0, 1), sums[-len(root) :]
+        bent = contracted(sums[self.places], across, 1)
+        pulled = torch.addcmul(_times(by_pull, working.pull, need_value), weighted, mean, value=-1)
+        by_weights = given.by_weights + (pulled - bent).permute(1, 2, 0) * precision.unsqueeze(-1)
+        by_mean = given.by_mean - (weighted * across).sum(0) * precision
         gradients = self._by_name(values, by_weights.to(own), by_mean.to(own))
         gradients["scores"] = by_white.permute(1, 2, 0).to(own)
-        if slots := model.layout.gaussian_slots:
-            by_precision = ((pulled - bent / 2) * across).sum(0) - residual.square().sum(1) / 2
-            index = torch.tensor(slots, device=mean.device)
-            gradients["noise"] = (-2 * precision * by_precision - cells.mask.sum(0))[:, index] / values[
-                "noise"
-            ]
+        if len(self.gaussian):
+            by_precision = ((pulled - bent / 2) * across).sum(0) + given.by_precision
+            gradients["noise"] = (-2 * precision * by_precision)[:, self.gaussian] / values["noise"]
+        if given.by_gaps is not None:
+            gradients["cut_gaps"] = given.by_gaps.to(own)
         for name, term in self.priors.items():
             gradients[name] = term.add_gradient(gradients[name], values[name])
         if not need_value:
             return None, gradients
-        rows = (
-            log_kernel(model.layout, linear, eta, cells)
-            + root.diagonal().log().sum(-1)
-            - scores.square().sum(-1) / 2
-        )
-        rows = rows + model._row_constants(linear, cells) if slots else rows
-        return rows.sum(1, dtype=torch.float64) + sum(
+        rows = root.diagonal().log().sum(-1) - scores.square().sum(-1) / 2
+        return self.constant + given.value + rows.sum(1, dtype=torch.float64) + sum(
             term.value(values[name]) for name, term in self.priors.items()
         ), gradients
 

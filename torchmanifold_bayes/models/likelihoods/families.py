@@ -1,12 +1,16 @@
 """Observation families, as functions of the natural parameter η."""
 
+import copy
 import math
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad, softplus
 
-from ..._random import categorical
+from ..._random import categorical, uniform
+
+_FAR = 1e4
+"""The cut beyond an end level. An infinite one would give no gradient."""
 
 
 class Family:
@@ -30,6 +34,10 @@ class Family:
 
     def mean(self, eta: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def expected(self, eta: Tensor) -> Tensor:
+        """The mean of a new observation, which is b′(η) unless b depends on the data."""
+        return self.mean(eta)
 
     def curvature(self, eta: Tensor) -> Tensor:
         raise NotImplementedError
@@ -147,3 +155,55 @@ class Categorical(Family):
 
     def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
         return categorical(self.logits(eta), generator).to(eta.dtype)
+
+
+class Ordinal(Family):
+    """P(y > c) = sigmoid(η − cut c). It is no exponential family, so b(η) needs the data, which `given` supplies."""
+
+    def __init__(self, levels: int) -> None:
+        self.levels = levels
+        self.cure = (
+            f"It must be a level from 0 to {levels - 1}; subtract the lowest code, or raise n_categories."
+        )
+
+    def invalid(self, values: Tensor) -> Tensor:
+        return (values < 0) | (values >= self.levels) | (values.frac().abs() > 0)
+
+    @staticmethod
+    def cuts(gaps: Tensor) -> Tensor:
+        """They sum to zero, so the column's mean says where they lie."""
+        cuts = pad(gaps, (1, 0)).cumsum(-1)
+        return cuts - cuts.mean(-1, keepdim=True)
+
+    def given(self, gaps: Tensor, values: Tensor) -> "Ordinal":
+        """For `gaps` `(..., columns × gaps)` and the cells `(rows, columns)`."""
+        known, columns = copy.copy(self), torch.arange(values.shape[1], device=values.device)
+        known.values, known.points = values, self.cuts(gaps.unflatten(-1, (len(columns), -1)))
+        ends = pad(pad(known.points, (1, 0), value=-_FAR), (0, 1), value=_FAR)
+        known.lower, known.upper = (ends[..., columns, values.long() + step] for step in (0, 1))
+        return known
+
+    values: Tensor
+    points: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def cumulant(self, eta: Tensor) -> Tensor:
+        between = (-(self.lower - self.upper).expm1()).log()
+        return self.values * eta + softplus(self.lower - eta) + softplus(eta - self.upper) - between
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return self.values - (self.lower - eta).sigmoid() + (eta - self.upper).sigmoid()
+
+    def expected(self, eta: Tensor) -> Tensor:
+        return (eta.unsqueeze(-1) - self.points).sigmoid().sum(-1)
+
+    def curvature(self, eta: Tensor) -> Tensor:
+        below, above = (self.lower - eta).sigmoid(), (eta - self.upper).sigmoid()
+        return below * (1 - below) + above * (1 - above)
+
+    def link(self, mean: Tensor) -> Tensor:
+        return ((mean + 0.5) / self.levels).logit(0.01)
+
+    def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
+        return ((eta + uniform(eta, generator).logit()).unsqueeze(-1) > self.points).sum(-1).to(eta.dtype)

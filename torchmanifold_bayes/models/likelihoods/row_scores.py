@@ -73,7 +73,7 @@ def linearize(columns: Columns, cells: Cells, eta: Tensor, sd: Tensor | None = N
 
 def laplace(columns: Columns, linear: Linear, cells: Cells, steps: int = 6) -> tuple[Tensor, Tensor]:
     """Newton's method for each row's scores, started from the data so that large counts do not overshoot."""
-    typical = columns.each("mean", linear.mean.unsqueeze(-2) + cells.offset)
+    typical = columns.each("expected", linear.mean.unsqueeze(-2) + cells.offset)
     eta = columns.each("link", torch.lerp(typical, cells.values, 0.5 * cells.mask))
     for _ in range(steps):
         scores, root = condition(linear, linearize(columns, cells, eta))

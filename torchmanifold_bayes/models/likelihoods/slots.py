@@ -1,5 +1,6 @@
 """A table whose columns have different families, laid out as slots of one natural parameter."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,9 @@ from torch import Generator, Tensor
 
 from ..._checks import require_choice, require_count
 from ...tables import refuse_cells
-from .families import Binomial, Categorical, Family, Gaussian, Poisson
+from .families import Binomial, Categorical, Family, Gaussian, Ordinal, Poisson
 
-_NAMES = ("bernoulli", "binomial", "poisson", "categorical", "gaussian")
+_NAMES = ("bernoulli", "binomial", "poisson", "categorical", "ordinal", "gaussian")
 Spec = tuple[str, int]
 
 
@@ -30,7 +31,9 @@ def column_specs(count: int, family: str | Sequence[str], trials: Any, n_categor
         strict=True,
     ):
         require_choice("family", name, _NAMES)
-        if name == "categorical":
+        if name == "ordinal" and categories == 2:
+            specs.append(("bernoulli", 1))
+        elif name in ("categorical", "ordinal"):
             specs.append((name, require_count("n_categories", categories, 2)))
         else:
             specs.append((name, require_count("trials", size) if name == "binomial" else 1))
@@ -40,11 +43,16 @@ def column_specs(count: int, family: str | Sequence[str], trials: Any, n_categor
 def _family(name: str, size: int) -> Family:
     if name in ("bernoulli", "binomial"):
         return Binomial(size)
+    if name == "ordinal":
+        return Ordinal(size)
     return Categorical(size) if name == "categorical" else Poisson() if name == "poisson" else Gaussian()
 
 
 class Columns:
     """Slots follow the columns' order. Each family is applied to all its slots at once."""
+
+    gap_owners: Sequence[int] = ()
+    """The column of each gap between two cuts of an ordinal one."""
 
     def __init__(self, specs: list[Spec]) -> None:
         families = {spec: _family(*spec) for spec in specs}
@@ -62,6 +70,42 @@ class Columns:
         ]
         self._slot_order = _inverse([slot for _, _, slots in self.blocks for slot in slots])
         self._column_order = _inverse([column for _, columns, _ in self.blocks for column in columns])
+        self.gap_owners = [
+            c for c, (name, size) in enumerate(specs) if name == "ordinal" for _ in range(size - 2)
+        ]
+        self._gap_places = [
+            [place for place, column in enumerate(self.gap_owners) if column in own]
+            for family, own, _ in self.blocks
+            if isinstance(family, Ordinal)
+        ]
+
+    def split(self, slots: Tensor) -> list[Tensor]:
+        """The last dimension, block by block."""
+        return [_take(slots, own) for _, _, own in self.blocks]
+
+    def merge(self, parts: list[Tensor]) -> Tensor:
+        return _joined(parts, self._slot_order)
+
+    def split_gaps(self, gaps: Tensor) -> list[Tensor]:
+        """One part for each ordinal block."""
+        return [_take(gaps, places) for places in self._gap_places]
+
+    def merge_gaps(self, parts: list[Tensor]) -> Tensor:
+        return _joined(parts, _inverse([place for places in self._gap_places for place in places]))
+
+    def given(self, gaps: Tensor, values: Tensor) -> "Columns":
+        """With the ordinal families told their cuts and their cells."""
+        known, parts = copy.copy(self), iter(self.split_gaps(gaps))
+        known.blocks = [
+            (family.given(next(parts), own) if isinstance(family, Ordinal) else family, columns, slots)
+            for (family, columns, slots), own in zip(self.blocks, self.split(values), strict=True)
+        ]
+        return known
+
+    def cut_points(self, gaps: Tensor) -> Tensor:
+        """Those of each ordinal column in turn."""
+        sizes = [self.gap_owners.count(column) for column in dict.fromkeys(self.gap_owners)]
+        return torch.cat([Ordinal.cuts(own) for own in gaps.split(sizes, -1)], -1)
 
     def check(self, table: Tensor, names: Sequence[str] | None) -> None:
         for family, columns, _ in self.blocks:

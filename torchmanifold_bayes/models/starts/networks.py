@@ -24,11 +24,10 @@ def start_network(model: Any, X: Tensor) -> None:
     intercept = edge_link(model.family, edges.nanmean()).repeat(k + 1)
     density, adam = model.batched_density(X), torch.optim.Adam([factors, intercept], lr=0.08)
     for _ in range(80):
-        slopes = density.pair_terms(factors * signs[:, None], factors, intercept, False)
-        factors.grad, intercept.grad = (
-            factors * (0.1 + factors.square().sum(1, keepdim=True) * 2 / n) - slopes[1] * signs[:, None],
-            -slopes[2],
-        )
+        _, by_left, by_right = density.pair_terms(factors * signs[:, None], factors, intercept, False)
+        slopes = by_left[..., :-1] * signs[:, None] + by_right[..., :-1]
+        factors.grad = factors * (0.1 + factors.square().sum(1, keepdim=True) * 2 / n) - slopes
+        intercept.grad = -by_left[..., -1].sum(1)
         adam.step()
     frames = orthonormalize(factors)
     core = frames.mT @ factors

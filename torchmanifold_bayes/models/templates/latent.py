@@ -25,6 +25,7 @@ class LatentModel(Model):
     """What the models with explicit scores share. Columns past `n_features` are responses."""
 
     scores: Tensor
+    cut_gaps: Tensor
     has_row_parameters = True
 
     def __init__(self, n_features: int, rank: int, specs: list[Spec], priors: Priors | None) -> None:
@@ -43,6 +44,8 @@ class LatentModel(Model):
         self.add_parameter("scores", torch.zeros(0, rank))
         if self.layout.gaussian_slots:
             self._add_positive("noise", len(self.layout.gaussian_slots))
+        if self.layout.gap_owners:
+            self._add_positive("cut_gaps", len(self.layout.gap_owners))
 
     def default_priors(self) -> Priors:
         one = self.spread.new_ones(())
@@ -51,7 +54,8 @@ class LatentModel(Model):
             "mean": prior.normal(0 * one, 5 * one),
         }
         noise = {"noise": prior.log_normal(one / 2, 0.75)} if self.layout.gaussian_slots else {}
-        return {**priors, **noise, "scores": prior.normal(0 * one, one)}
+        gaps = {"cut_gaps": prior.log_normal(one, 1.0)} if self.layout.gap_owners else {}
+        return {**priors, **noise, **gaps, "scores": prior.normal(0 * one, one)}
 
     def _weights_and_mean(self, values: Values) -> tuple[Tensor, Tensor]:
         return values["loadings"] * values["scales"].unsqueeze(-2), values["mean"]
@@ -66,6 +70,13 @@ class LatentModel(Model):
             slots = torch.tensor(self.layout.gaussian_slots, device=mean.device)
             precision = precision.index_copy(-1, slots, values["noise"].pow(-2))
         return Linear(weights, mean, precision)
+
+    def _laws(self, cells: Cells, values: Values | None = None) -> Columns:
+        """The columns' families, at a batch of values or at the module's own."""
+        if not self.layout.gap_owners:
+            return self.layout
+        gaps = self.cut_gaps.to(cells.values) if values is None else values["cut_gaps"]
+        return self.layout.given(gaps, cells.values)
 
     def _names_with_response(self) -> list[str]:
         return [*(self.columns or map(str, range(self.n_features))), "y"]
@@ -103,7 +114,7 @@ class LatentModel(Model):
                 "model.initialize(*model.prepare(X)); log_likelihood(X) serves new rows."
             )
         return log_kernel(
-            self.layout, linear, linear.eta(values["scores"], cells), cells
+            self._laws(cells, values), linear, linear.eta(values["scores"], cells), cells
         ) + self._row_constants(linear, cells)
 
     def _single(self, like: Tensor | None = None) -> Linear:
@@ -121,16 +132,16 @@ class LatentModel(Model):
         """The log likelihood `(rows,)` of any rows, with their scores integrated out by a 32-point rule."""
         (cells,) = self.summarize_data(*self.prepare(*data))
         linear = self._single(cells.values)
-        return importance_points(self.layout, linear, cells)[1].logsumexp(0) + self._row_constants(
+        return importance_points(self._laws(cells), linear, cells)[1].logsumexp(0) + self._row_constants(
             linear, cells
         )
 
     def _expected_slots(self, cells: Cells) -> Tensor:
-        linear = self._single(cells.values)
-        scores, log_weights = importance_points(self.layout, linear, cells)
-        return (
-            log_weights.softmax(0).unsqueeze(-1) * self.layout.each("mean", linear.eta(scores, cells))
-        ).sum(0)
+        linear, laws = self._single(cells.values), self._laws(cells)
+        scores, log_weights = importance_points(laws, linear, cells)
+        return (log_weights.softmax(0).unsqueeze(-1) * laws.each("expected", linear.eta(scores, cells))).sum(
+            0
+        )
 
     def resize_for(self, state: dict[str, Tensor], prefix: str) -> None:
         if prefix + "scores" in state:
@@ -139,7 +150,8 @@ class LatentModel(Model):
     def _simulate(self, rows: int, offset: Any, generator: Generator | None) -> Tensor:
         linear = self._single()
         blank = self.center.new_zeros(require_count("rows", rows), len(self.center))
-        eta = linear.eta(normal(blank, generator, (rows, self.rank)), self._cells(blank, offset))
+        cells = self._cells(blank, offset)
+        eta = linear.eta(normal(blank, generator, (rows, self.rank)), cells)
         sd = (
             torch.zeros_like(linear.precision).index_fill(
                 0, blank.new_tensor(self.layout.gaussian_slots).long(), 1
@@ -147,7 +159,7 @@ class LatentModel(Model):
             * linear.precision.rsqrt()
         )
         return (
-            self.center + self.spread * self.layout.draw(eta + sd * normal(eta, generator), generator)
+            self.center + self.spread * self._laws(cells).draw(eta + sd * normal(eta, generator), generator)
         ).detach()
 
     def batched_density(self, *data: Any) -> BatchedDensity:
@@ -156,6 +168,10 @@ class LatentModel(Model):
         if not self.scores.requires_grad or "scores" in self.priors:
             return ModelDensity(self, (cells,), cells.values.numel())
         return WhitenedDensity(self, cells)
+
+    def derived(self, values: Values) -> Values:
+        """Hook: with ordinal columns, "cut_points"."""
+        return {"cut_points": self.layout.cut_points(values["cut_gaps"])} if self.layout.gap_owners else {}
 
     def symmetries(self) -> list[Symmetry]:
         """Hook: a component's sign may change in the loadings and scores together."""
@@ -174,7 +190,7 @@ class LatentModel(Model):
             "scales": ("component",),
             "mean": ("feature",),
             "scores": ("row", "component"),
-        }
+        } | ({"cut_gaps": ("level",), "cut_points": ("cut",)} if self.layout.gap_owners else {})
 
     def coordinates(self) -> dict[str, list[str] | None]:
         """Hook: a categorical column has one label for each category but the first."""
@@ -182,4 +198,13 @@ class LatentModel(Model):
         suffixes = [
             f"={slot - owners.index(c) + 1}" if owners.count(c) > 1 else "" for slot, c in enumerate(owners)
         ]
-        return {"feature": names and [names[c] + suffix for c, suffix in zip(owners, suffixes, strict=True)]}
+        features = {
+            "feature": names and [names[c] + suffix for c, suffix in zip(owners, suffixes, strict=True)]
+        }
+        if not (names and (gaps := self.layout.gap_owners)):
+            return features
+        cuts = [(names[c], cut) for c in dict.fromkeys(gaps) for cut in range(gaps.count(c) + 1)]
+        return features | {
+            "cut": [f"{name}>{cut}" for name, cut in cuts],
+            "level": [f"{name}={cut}" for name, cut in cuts if cut],
+        }

@@ -1,0 +1,88 @@
+"""The sums over binary and count cells: torch against its own distributions, and the compiled twin against torch."""
+
+import math
+
+import pytest
+import torch
+from torch import distributions as D
+
+from tests.native.test_interpreter import interpreted
+from tests.support import DOUBLE, generator
+from torchmanifold_bayes.models.densities.cell_sums import cell_sums
+from torchmanifold_bayes.models.densities.elimination import contracted
+from torchmanifold_bayes.models.densities.whitened import rough_product
+from torchmanifold_bayes.parameters.hooks import value_and_slopes
+
+ROWS, COLUMNS = 5, 50
+LAWS = {
+    ("probit", 1): lambda eta: D.Bernoulli(torch.special.ndtr(eta)),
+    ("logit", 1): lambda eta: D.Bernoulli(logits=eta),
+    ("logit", 3): lambda eta: D.Binomial(3, logits=eta),
+    ("poisson", 1): lambda eta: D.Poisson(eta.exp()),
+}
+
+
+def cells(link, trials):
+    """One row is empty."""
+    source, shape = generator(), (ROWS, COLUMNS)
+    mask = (torch.rand(shape, generator=source) < torch.linspace(0, 1, ROWS)[:, None]).double()
+    values = torch.randint(9 if link == "poisson" else trials + 1, shape, generator=source)
+    return values * mask, mask, 0.2 * torch.randn(shape, generator=source, **DOUBLE)
+
+
+def points(k):
+    return 0.4 * torch.randn(6, ROWS + COLUMNS, k, generator=generator(1), **DOUBLE)
+
+
+@pytest.mark.parametrize(("link", "trials"), LAWS)
+def test_the_value_and_slopes_are_those_of_torchs_distributions(link, trials):
+    (values, mask, offset), parts = cells(link, trials), points(3).split([ROWS, COLUMNS], 1)
+
+    def total(leaves):
+        return (LAWS[link, trials](leaves[0] @ leaves[1].mT + offset).log_prob(values) * mask).sum((1, 2))
+
+    value, *slopes = value_and_slopes(total, parts)
+    found = cell_sums(*parts, values, mask, offset, link=link, trials=trials)
+    torch.testing.assert_close([found.value.diff(), *found[1:]], [value.diff(), *slopes])
+
+
+@pytest.mark.parametrize("need_value", [False, True])
+@pytest.mark.parametrize("k", [3, 9])
+@pytest.mark.parametrize(("link", "trials"), LAWS)
+def test_the_compiled_sums_match_torch(link, trials, k, need_value, compiled):
+    data = cells(link, trials)
+
+    def function(point):
+        return cell_sums(
+            *point[None].split([ROWS, COLUMNS], 1), *data, link=link, trials=trials, need_value=need_value
+        )
+
+    expected = [torch.stack(parts) for parts in zip(*map(function, points(k)), strict=True)]
+    tolerance = 1e-11 if need_value else 1e-3
+    torch.testing.assert_close(interpreted(function, points(k)), expected, atol=tolerance, rtol=tolerance)
+
+
+def test_the_compiled_probit_is_right_far_into_its_tails(compiled):
+    one, eta = torch.ones(1, 1, **DOUBLE), torch.linspace(-60, 9, 400, **DOUBLE)
+    value, slope, _ = interpreted(
+        lambda x: cell_sums(x[None], one[None], one, one, one.new_zeros(()), link="probit"),
+        eta.view(-1, 1, 1),
+    )
+    expected = value_and_slopes(lambda leaves: torch.special.log_ndtr(leaves[0]) + math.log(2), [eta])
+    torch.testing.assert_close([value.flatten(), slope.flatten()], expected, atol=1e-14, rtol=1e-11)
+
+
+@pytest.mark.parametrize("dim", range(3))
+def test_compiled_contractions_match_torch_beside_known_zeros(dim, compiled):
+    def function(x):
+        return [contracted(x[:4].tril(-1).unsqueeze(2), x[4:8], dim)]
+
+    expected = torch.stack([function(point)[0] for point in points(4)])
+    torch.testing.assert_close(interpreted(function, points(4))[0], expected)
+
+
+@pytest.mark.parametrize("columns", [1, 7, 10])
+def test_the_compiled_rough_product_matches_torch(columns, compiled):
+    matrix = torch.randn(columns, 5, generator=generator(), **DOUBLE).T
+    (found,) = interpreted(lambda x: rough_product(x, matrix), points(5))
+    torch.testing.assert_close(found, points(5) @ matrix, atol=1e-5, rtol=0)

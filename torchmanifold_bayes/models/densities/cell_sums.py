@@ -1,0 +1,50 @@
+"""The log likelihood of binary or count cells whose natural parameter has low rank, and its slopes."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...recording import joined
+from ..likelihoods.families import Binomial, Poisson
+
+_FLOAT32_TAIL = 8.0
+"""erfc underflows in float32 soon after this."""
+
+
+class CellSums(NamedTuple):
+    value: Tensor
+    """`(chain,)`, up to a constant; zero if it is not needed."""
+    by_left: Tensor
+    by_right: Tensor
+
+
+def _probit(eta: Tensor, values: Tensor, mask: Tensor, need_value: bool) -> tuple[Tensor | None, Tensor]:
+    factor = (mask - 2 * values) * 0.5**0.5
+    scaled = eta.mul_(factor) if need_value else eta.mul_(factor).clamp_(-_FLOAT32_TAIL, _FLOAT32_TAIL)
+    tails = torch.special.erfc(scaled)
+    slope = scaled.square_().neg_().exp_().div_(tails).mul_(factor * (-2 / math.sqrt(math.pi)))
+    return tails.log_().sum((1, 2)) if need_value else None, slope
+
+
+@joined
+def cell_sums(
+    left: Tensor, right: Tensor, *cells: Tensor, link: str, trials: int = 1, need_value: bool = True
+) -> CellSums:
+    """For η = left rightᵀ + offset, from `(chain, rows, k)` and `(chain, columns, k)`. `cells` are a `Cells`.
+
+    `link` is "probit", "logit" or "poisson".
+    """
+    values, mask, offset = cells
+    eta = left @ right.mT
+    eta = eta.add_(offset) if offset.ndim else eta
+    if link == "probit":
+        value, slope = _probit(eta, values, mask, need_value)
+    else:
+        family = Poisson() if link == "poisson" else Binomial(trials)
+        terms = values * eta - mask * family.cumulant(eta) if need_value else None
+        value = None if terms is None else terms.sum((1, 2), dtype=torch.float64)
+        slope = torch.addcmul(values, mask, family.mean(eta), value=-1)
+    value = eta.new_zeros(len(eta)) if value is None else value
+    return CellSums(value.double(), (right.mT @ slope.mT).mT, (left.mT @ slope).mT)

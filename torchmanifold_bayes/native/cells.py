@@ -1,0 +1,165 @@
+"""The twin of `cell_sums`, for one vector of chains. It takes a row at a time, and visits only the observed cells.
+
+A force needs few digits, so without the value it takes two rows at a time, as pairs of float32s.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .blocks import add, clear, four_plus_multiple, load_four, store_four
+from .compiler import inlined, routine
+from .functions import exponential, rough_exponential, rough_scaled_erfc, scaled_erfc
+from .lanes import (
+    WIDTH,
+    bits_as_pairs,
+    choose,
+    item,
+    leading_integers,
+    load,
+    magnitude,
+    spread,
+    store,
+    zero_for,
+)
+
+LINKS = ("probit", "logit", "poisson")
+_PROBIT, _LOGIT = range(2)
+_FACTORS_PER_LOG = 32
+"""A logarithm is dear, and a product of this many factors, which are near one, stays in range."""
+_LARGEST_LOG_RATE = 80.0
+"""Where the Poisson family cuts it off."""
+
+
+class CellLayout(NamedTuple):
+    """The head of a plan. After it come the places where each row's list of columns begins, and the lists."""
+
+    link: int
+    trials: int
+    rows: int
+    columns: int
+    k: int
+    """A multiple of four."""
+    data: int
+    """Each listed cell's value and offset, among the shared numbers. Half of a pair may be NaN, for a gap."""
+    left: int
+    right: int
+    value: int
+    by_left: int
+    by_right: int
+    eta: int
+    """One row's natural parameters, and then their slopes."""
+    spare: int
+
+
+FIELDS = len(CellLayout._fields)
+
+
+def _cell(link: int, exp: Any, erfcx: Any) -> Any:
+    """The slope; and up to a constant, the log probability as a term plus the logarithm of a factor for each trial."""
+
+    def probit(eta: Any, y: Any, trials: Any) -> tuple[Any, Any, Any]:
+        zero, one = spread(0.0), spread(1.0)
+        sign = y + y - one
+        is_rare, exponent = sign * eta < zero, spread(-0.5) * eta * eta
+        tail, bell = erfcx(magnitude(eta) * spread(0.5**0.5)), exp(exponent)
+        factor = choose(is_rare, tail, spread(2.0) - bell * tail)
+        slope = sign * spread((2 / math.pi) ** 0.5) * choose(is_rare, one, bell) / factor
+        return slope, choose(is_rare, exponent, zero), factor
+
+    def logit(eta: Any, y: Any, trials: Any) -> tuple[Any, Any, Any]:
+        is_low, odds = eta < spread(0.0), exp(spread(0.0) - magnitude(eta))
+        factor = spread(1.0) / (spread(1.0) + odds)
+        return y - trials * choose(is_low, odds * factor, factor), choose(is_low, y, y - trials) * eta, factor
+
+    def poisson(eta: Any, y: Any, trials: Any) -> tuple[Any, Any, Any]:
+        rate = exp(choose(spread(_LARGEST_LOG_RATE) < eta, spread(_LARGEST_LOG_RATE), eta))
+        return y - rate, y * eta - rate, spread(1.0)
+
+    return inlined((probit, logit, poisson)[link])
+
+
+def _exact_slopes(link: int) -> Any:
+    terms_of = _cell(link, exponential, scaled_erfc)
+
+    def slopes(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
+        trials = spread(np.float64(at.trials))
+        for first in range(0, count, _FACTORS_PER_LOG):
+            terms, factors = spread(0.0), spread(1.0)
+            for cell in range(first, min(first + _FACTORS_PER_LOG, count)):
+                y, offset = spread(item(shared, data + 2 * cell)), spread(item(shared, data + 2 * cell + 1))
+                slope, term, factor = terms_of(load(memory, at.eta + cell) + offset, y, trials)
+                store(memory, at.eta + cell, slope)
+                terms, factors = terms + term, factors * factor
+            add(memory, at.value, terms)
+            store(memory, at.spare, factors)
+            for lane in range(WIDTH):
+                memory[WIDTH * at.value + lane] += at.trials * math.log(item(memory, WIDTH * at.spare + lane))
+
+    return routine(slopes)
+
+
+def _rough_slopes(link: int) -> Any:
+    terms_of = _cell(link, rough_exponential, rough_scaled_erfc)
+
+    def slopes(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
+        trials = zero_for(memory) + spread(np.float64(at.trials))
+        for cell in range(count):
+            y = bits_as_pairs(spread(item(shared, data + 2 * cell)))
+            eta = load(memory, at.eta + cell) + bits_as_pairs(spread(item(shared, data + 2 * cell + 1)))
+            store(memory, at.eta + cell, choose(y == y, terms_of(eta, y, trials)[0], spread(0.0)))
+
+    return routine(slopes)
+
+
+@inlined
+def _multiply(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray) -> None:
+    for block in range(0, at.k, 4):
+        x = load_four(memory, at.left + row * at.k + block)
+        for cell in range(len(columns)):
+            y = load_four(memory, at.right + item(columns, cell) * at.k + block)
+            eta = x[0] * y[0] + x[1] * y[1] + x[2] * y[2] + x[3] * y[3]
+            store(memory, at.eta + cell, eta + load(memory, at.eta + cell) if block else eta)
+
+
+@inlined
+def _push_back(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray) -> None:
+    for block in range(0, at.k, 4):
+        x, zero = load_four(memory, at.left + row * at.k + block), zero_for(memory)
+        by_x = zero, zero, zero, zero
+        for cell in range(len(columns)):
+            slope, place = load(memory, at.eta + cell), item(columns, cell) * at.k + block
+            by_x = four_plus_multiple(by_x, load_four(memory, at.right + place), slope)
+            by_y = four_plus_multiple(load_four(memory, at.by_right + place), x, slope)
+            store_four(memory, at.by_right + place, by_y)
+        store_four(memory, at.by_left + row * at.k + block, by_x)
+
+
+def _adder(slopes_for: Callable[[int], Any]) -> Any:
+    probit, logit, poisson = map(slopes_for, range(len(LINKS)))
+
+    def add_up(memory: np.ndarray, shared: np.ndarray, plan: np.ndarray, stop: np.ndarray) -> None:
+        at = CellLayout(*leading_integers(plan, FIELDS))
+        clear(memory, at.value, np.int64(1))
+        clear(memory, at.by_right, at.columns * at.k)
+        data = at.data
+        for row in range(at.rows):
+            if stop[0]:
+                return
+            columns = plan[item(plan, FIELDS + row) : item(plan, FIELDS + row + 1)]
+            _multiply(memory, at, row, columns)
+            if at.link == _PROBIT:
+                probit(memory, shared, at, data, len(columns))
+            elif at.link == _LOGIT:
+                logit(memory, shared, at, data, len(columns))
+            else:
+                poisson(memory, shared, at, data, len(columns))
+            _push_back(memory, at, row, columns)
+            data += 2 * len(columns)
+
+    return routine(add_up)
+
+
+add_up_cells, add_up_pairs = _adder(_exact_slopes), _adder(_rough_slopes)
