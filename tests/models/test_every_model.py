@@ -8,13 +8,14 @@ import torch
 
 import torchmanifold_bayes as tmb
 from tests.models.zoo import ZOO, example
-from tests.support import BRIEF, QUIET, generator, with_holes
+from tests.support import BRIEF, QUIET, generator, spiked, with_holes
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.parameters.density import Density
 from torchmanifold_bayes.parameters.target import Target
 
 # These have scores per row, their own sweeps or a centring step, and are tested apart.
-SPECIAL = ("bernoulli", "mixed", "supervised", "kle", "ordered kle", "subspace mixture", "conway", "topics")
+SCORED = ("bernoulli", "mixed", "ordinal", "supervised")
+SPECIAL = (*SCORED, "kle", "ordered kle", "subspace mixture", "conway", "topics")
 PLAIN = [name for name in ZOO if name not in SPECIAL]
 
 
@@ -45,9 +46,12 @@ def test_every_route_runs_and_the_state_travels(name, tmp_path):
     assert any(p.grad is not None and p.grad.abs().sum() > 0 for p in model.parameters())
 
 
-@pytest.mark.parametrize("name", [*PLAIN[1:], "kle", "ppca with holes", "logit"])
+@pytest.mark.parametrize("name", [*PLAIN[1:], "kle", "ppca with holes", "logit", "hmm in sequences"])
 def test_the_batched_density_is_the_modules_own(name):
-    model, data = example({"ppca with holes": "ppca", "logit": "probit"}.get(name, name))
+    model, data = example(
+        {"ppca with holes": "ppca", "logit": "probit", "hmm in sequences": "hmm"}.get(name, name)
+    )
+    data = (*data, torch.arange(30) // 11) if name == "hmm in sequences" else data
     model = M.NetworkEigenmodel(8, 2, "logit") if name == "logit" else model
     if name in ("ppca with holes", "grassmann factor", "macg", "hmm"):
         data = (with_holes(data[0]), *data[1:])
@@ -60,7 +64,12 @@ def test_the_batched_density_is_the_modules_own(name):
         for x, block in zip(position, plain.blocks, strict=True)
     ]
     (value, gradient), (expected, slope) = fast(position), plain(position)
-    torch.testing.assert_close((value.diff(), gradient), (expected.diff(), slope))
+    for block, x, *pair in zip(plain.blocks, position, gradient, slope, strict=True):
+        # A restatement need agree only on the manifold.
+        torch.testing.assert_close(
+            *(g - x @ (x.mT @ g + g.mT @ x) / 2 if block.is_frame else g for g in pair)
+        )
+    torch.testing.assert_close(value.diff(), expected.diff())
 
 
 @pytest.mark.parametrize("name", ["factor", "grassmann factor", "horseshoe", "macg", "grouped cca"])
@@ -79,3 +88,17 @@ def test_a_samplers_coordinates_have_the_jacobian_that_they_claim(name):
     )
     change = sum(j.reshape(math.isqrt(j.numel()), -1).slogdet()[1] for j in jacobians)
     torch.testing.assert_close(density.log_prob(values), density.for_optimizers().log_prob(own) + change)
+
+
+def test_a_tight_mixture_keeps_its_digits_in_float32_and_a_subclass_keeps_its_likelihood():
+    class Tempered(M.MixturePPCA):
+        def row_log_likelihood(self, values, *summary):
+            return super().row_log_likelihood(values, *summary) / 2
+
+    for kind in (M.MixturePPCA, Tempered):
+        target = Target(kind(6, 2, 2), (spiked(200, 6, (500.0, 300.0)).float(),), None, generator())
+        density, values = target.module.batched_density(*target.data), target.start_values(1)
+        exact = {name: value.double() for name, value in values.items()}
+        exact["loadings"] = tmb.geometry.polar(exact["loadings"])
+        plain = M.Model.batched_density(target.module, target.data[0].double())
+        torch.testing.assert_close(density.log_prob(values), plain.log_prob(exact), atol=0.01, rtol=0)

@@ -22,6 +22,7 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.likelihoods import markov
 
 
 def test_the_recursions_match_enumeration():
@@ -46,6 +47,17 @@ def test_the_recursions_match_enumeration():
     marginals = (joint.softmax(0)[:, None, None] * torch.nn.functional.one_hot(paths)).sum(0)
     torch.testing.assert_close(model.state_probabilities(X, sequences), marginals)
     assert torch.equal(model.most_likely_path(X, sequences), paths[joint.argmax()])
+
+
+def test_a_long_series_of_unmistakable_states_does_not_underflow():
+    emission = -900.0 * torch.rand(1, 3001, 3, generator=generator(), **DOUBLE)
+    emission = emission - emission.amax(2, keepdim=True)
+    transition = (9 * torch.randn(1, 3, 3, generator=generator(1), **DOUBLE)).softmax(2)
+    initial, starts = transition[:, 0], torch.arange(3001) % 1700 == 0
+    torch.testing.assert_close(
+        markov.scaled_evidence(initial, transition, emission.exp().mT, starts),
+        markov.log_evidence(markov.step_matrices(initial.log(), transition.log(), emission, starts)),
+    )
 
 
 def test_simulated_states_follow_the_transition_matrix():

@@ -19,6 +19,7 @@ ZOO = {
     "grassmann factor": lambda: M.GrassmannFactorAnalysis(4, 2),
     "bernoulli": lambda: M.ExponentialFamilyPCA(5, 2, priors=TAME),
     "mixed": lambda: M.ExponentialFamilyPCA(5, 1, MIXED, trials=4, n_categories=3, priors=TAME),
+    "ordinal": lambda: M.ExponentialFamilyPCA(4, 1, "ordinal", n_categories=[4, 3, 4, 2], priors=TAME),
     "supervised": lambda: M.SupervisedPCA(4, 1, "poisson", priors=TAME | {"intercept": NORMAL}),
     "kle": lambda: M.KarhunenLoeve(5, 2, noise_prior=(5.0, 1.0)),
     "ordered kle": lambda: M.KarhunenLoeve(
@@ -33,7 +34,7 @@ ZOO = {
     "poisson network": lambda: M.NetworkEigenmodel(8, 1, "poisson", priors=NETWORK),
     "hmm": lambda: M.SubspaceHMM(3, 1, 2, priors=NOISE),
     "network hmm": lambda: M.SubspaceHMM(4, 1, 2, "network", priors=NETWORK),
-    "mixture": lambda: M.MixturePPCA(3, 1, 2, priors=NOISE),
+    "mixture": lambda: M.MixturePPCA(3, 1, 3, priors=NOISE),
     "subspace mixture": lambda: M.SubspaceMixture(3, 2),
     "conway": lambda: M.SubspaceMixture(3, 2, method="conway"),
     "topics": lambda: M.SphericalTopicModel(8, 2, weighting="none"),

@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Dirichlet, constraints
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from .._checks import require_count
 from ..parameters.hooks import BatchedDensity, Values
 from ..posterior.symmetries import Labels, Symmetry
 from ..tables import as_column, paired, read_labels
 from .base import Model, generator_for, variant
+from .densities.components import MarkovDensity, keeps_digits
 from .densities.plain import ModelDensity
 from .likelihoods import markov
 from .likelihoods.low_rank import Observed
@@ -33,6 +35,8 @@ class SubspaceHMM(Model):
     >>> path = model.most_likely_path(model.simulate(30, seed=0))
     """
 
+    initial: Tensor
+    transition: Tensor
     has_row_parameters = True
 
     def __init__(
@@ -94,7 +98,11 @@ class SubspaceHMM(Model):
 
     def batched_density(self, *data: Any) -> BatchedDensity:
         """Hook: the density for all chains, which needs only the product of all the steps."""
-        return ModelDensity(self, self.summarize_data(*data), self.n_states * data[0].numel())
+        summary = self.summarize_data(*data)
+        is_plain = type_before_parametrizations(self) is SubspaceHMM and type(self.emission) is PPCAEmission
+        if is_plain and keeps_digits(self, data[0]) and self.initial.all() and self.transition.all():
+            return MarkovDensity(self, data[0], summary[1])
+        return ModelDensity(self, summary, self.n_states * data[0].numel())
 
     def state_probabilities(self, X: Any, sequences: Any = None) -> Tensor:
         """The probability `(time, n_states)` of each state, given the whole series."""

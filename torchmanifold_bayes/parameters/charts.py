@@ -57,6 +57,13 @@ class DecreasingPositive(ClosedFormChart):
         return (raw.exp() * gradient.cumsum(-1)).add_(1)
 
 
+def _broken_stick(raw: Tensor) -> Tensor:
+    """torch's map to the simplex, without the cumulative product, whose gradient branches and cannot be compiled."""
+    logits = raw - torch.arange(raw.shape[-1], 0, -1, dtype=raw.dtype, device=raw.device).log()
+    taken, left = nn.functional.logsigmoid(logits), nn.functional.logsigmoid(-logits).cumsum(-1)
+    return (nn.functional.pad(taken, (0, 1)) + nn.functional.pad(left, (1, 0))).exp()
+
+
 class Bijection(Chart):
     """The bijection that torch registers for a constraint."""
 
@@ -65,14 +72,14 @@ class Bijection(Chart):
         self.constraint = constraint
 
     def forward(self, raw: Tensor) -> Tensor:
-        return biject_to(self.constraint)(raw)
+        is_simplex = isinstance(self.constraint, type(constraints.simplex))
+        return _broken_stick(raw) if is_simplex else biject_to(self.constraint)(raw)
 
     def right_inverse(self, value: Tensor) -> Tensor:
         return biject_to(self.constraint).inv(value)
 
     def log_measure(self, raw: Tensor) -> Tensor:
-        transform = biject_to(self.constraint)
-        return transform.log_abs_det_jacobian(raw, transform(raw))
+        return biject_to(self.constraint).log_abs_det_jacobian(raw, self(raw))
 
 
 class Triangular(Chart):

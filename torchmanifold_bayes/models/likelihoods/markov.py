@@ -1,4 +1,4 @@
-"""Hidden Markov recursions as products of matrices in log space, in O(log T) steps."""
+"""Hidden Markov recursions as products of matrices, in O(log T) steps."""
 
 from collections.abc import Callable
 
@@ -28,6 +28,22 @@ def log_evidence(steps: Tensor) -> Tensor:
         pairs = _product(steps[:, : length - 1 : 2], steps[:, 1::2], torch.logsumexp)
         steps = torch.cat([pairs, steps[:, -1:]], 1) if length % 2 else pairs
     return steps[:, 0, 0].logsumexp(-1)
+
+
+def scaled_evidence(initial: Tensor, transition: Tensor, emission: Tensor, starts: Tensor) -> Tensor:
+    """`log_evidence`, from plain probabilities, of which each time's greatest in `emission` `(chain, S, time)` is one.
+
+    If no move is impossible, every step mixes the states, so an entry that underflows beside its matrix's total
+    could never have mattered.
+    """
+    moves = torch.where(starts, initial[:, None, :, None], transition.unsqueeze(3))
+    steps, logs = moves * emission.unsqueeze(1), []
+    while (length := steps.shape[3]) > 1:
+        pairs = (steps[..., : length - 1 : 2].unsqueeze(3) * steps[..., 1::2].unsqueeze(1)).sum(2)
+        totals = pairs.detach().sum((1, 2), keepdim=True)
+        logs.append(totals.log().sum((1, 2, 3)))
+        steps = torch.cat([pairs * totals.reciprocal(), steps[..., length - length % 2 :]], 3)
+    return sum(logs, steps[:, 0].sum((1, 2)).log())
 
 
 def prefix_products(steps: Tensor, reduce: Reduce) -> Tensor:
