@@ -24,6 +24,13 @@ for name, ax in zip(("wdbc", "heart", "vehicle"), example.panels(3), strict=True
         f"{label}: {p.argmax()} ({p.max():.2f})"
         for label, p in zip(classifier.classes_, chances, strict=True)
     )
+    holding = {
+        f"{share:.0%} of the variance": ", ".join(
+            f"{p.argmax()} ({p.max():.2f})"
+            for p in tmb.models.SubspaceMixture.dimension_probabilities(classifier.posterior_, share)
+        )
+        for share in (0.5, 0.8, 0.9)
+    }
     rows.append(
         {
             "table": name,
@@ -32,6 +39,7 @@ for name, ax in zip(("wdbc", "heart", "vehicle"), example.panels(3), strict=True
             "most": max(accuracies),
             "dimensions": likeliest,
         }
+        | holding
     )
     tmb.plots.dimension_probabilities(classifier.posterior_, ax=ax).set(
         title=name, xticks=range(0, X.shape[1], 3)

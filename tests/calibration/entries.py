@@ -56,9 +56,11 @@ def field(rank, replicates, sampling=None, **options):
     return one_by_one(model, 12, replicates=replicates, **sampling)
 
 
-def subspaces():
+def subspaces(**options):
     model = M.SubspaceMixture(24, 2, max_dimension=2, priors={"mean": NORMAL, "noise": D.Gamma(3.0, 2.0)})
-    return one_by_one(model, 40, replicates=130, skipped=["scales", "loadings"], initialize=False, warmup=8)
+    return one_by_one(
+        model, 40, replicates=130, skipped=["scales", "loadings"], initialize=False, warmup=8, **options
+    )
 
 
 def topics():
@@ -160,6 +162,8 @@ LONG = {
     "hidden Markov": lambda: together(M.SubspaceHMM(4, 1, 2, priors=TAME), 16),
     "network hidden Markov": lambda: together(M.SubspaceHMM(6, 1, 2, "network", priors=EDGES), 8),
     "mixture": lambda: together(M.MixturePPCA(4, 1, 2, priors=TAME), 16),
+    "projected mixture": lambda: wide(M.MixturePPCA(30, 1, 3, priors=TAME | STRONG), 60),
+    "projected Markov chain": lambda: wide(M.SubspaceHMM(30, 1, 3, priors=TAME | STRONG), 60),
     "wide PPCA sweep": lambda: ppca(60, 2, 12, 90),
     "PPCA sweep with gaps": swept_gaps,
     "PPCA closed form": lambda: ppca(40, 3, 60, 70, SWEPT | {"noise": NOISE}, **SHORT),
@@ -172,6 +176,7 @@ LONG = {
     "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),
     "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
     "mixed scores": mixed_scores,
+    "ordinal scores": lambda: wide(M.ExponentialFamilyPCA(50, 1, "ordinal", n_categories=4, priors=LATENT | STRONG), 40),
     "supervised counts": lambda: wide(M.SupervisedPCA(100, 1, "poisson", priors=LATENT | {"intercept": NORMAL}), 40),
     "Karhunen-Loeve sweep": lambda: field(3, 100),
     "Karhunen-Loeve with gaps": lambda: field(3, 65, {"edit": with_holes, "warmup": 25, "kernel": SHORT["kernel"]}),
@@ -181,6 +186,7 @@ LONG = {
     "known modes": lambda: field(4, 100, known=torch.ones(40, 1)),
     "first ordered mode": lambda: field(1, 260, ordered=True),
     "birth and death": subspaces,
+    "birth and death with gaps": lambda: subspaces(edit=with_holes),
     "topics": lambda: under(mock.patch.object(topic_masses, "_IDLE_ALPHA", 1.0), topics),
 }
 # fmt: on

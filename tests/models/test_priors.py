@@ -116,7 +116,9 @@ def test_the_means_conditional_matches_dense_algebra():
         X, torch.ones(1, 9).bool(), MixturePrior(center, sds, (center[0], center[0]), center[0]), False
     )
     parts = (torch.ones(9, **DOUBLE), frame, ratios, center[0] * 0.7)
-    drawn = sweep._draw_means(*(part.expand(count, 1, *part.shape) for part in parts), generator())[:, 0]
+    drawn = sweep._draw_means(
+        sweep.table, *(part.expand(count, 1, *part.shape) for part in parts), generator()
+    )[:, 0]
     own = 0.7 * (torch.eye(4) - frame * (1 - ratios) @ frame.T)
     covariance = torch.linalg.inv(9 * own + sds.pow(-2).diag())
     error = drawn + X.mean(0) - covariance @ (own @ X.sum(0) + center / sds.square())

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 from torch import distributions as D
+from torch.nn.functional import one_hot, pad
 
-from .._checks import require_choice, require_count
+from .._checks import require_choice, require_count, require_fraction
 from ..parameters.constrain import stored_tensor
 from ..parameters.hooks import Values, per_chain_sum
 from ..parameters.manifolds import axes_parameter
@@ -31,7 +32,7 @@ _SWEPT = (*COMPONENT_PARAMETERS, "weights", "dimensions")
 class SubspaceMixture(MixtureModel):
     """Component k is N(mean_k, U_k diag(scales_k)² U_kᵀ + noise_k² I), where U_k has `dimensions[k]` columns.
 
-    This is eq. 2 of St. Thomas et al. The data are complete rows `X`, or `X, y` for classification, where a
+    This is eq. 2 of St. Thomas et al. The data are `X`, in which NaN is missing, or `X, y` for classification, where a
     known label fixes the row's component. `loadings` is `(n_components, n_features, max_dimension)` and `scales`
     `(n_components, max_dimension)`; their entries past a component's dimension mean nothing. The posterior's
     "dimensions" is `(chain, draw, n_components)`. `fit_map` and `fit_vi` keep the dimensions that the start chose.
@@ -45,7 +46,8 @@ class SubspaceMixture(MixtureModel):
         max_dimension: by default min(n_features − 1, 10).
         dimensions: fixed dimensions, one per component.
         method: "exact" samples the posterior, with births and deaths of columns. "conway" is the paper's walk on
-            a tempered loss; it needs n_features × n_features eigendecompositions, and depends on the units.
+            a tempered loss; it needs complete rows and n_features × n_features eigendecompositions, and
+            depends on the units.
         priors: replacements for "mean" (a Normal), "weights" (a Dirichlet) and "noise" (a Gamma, of 1/noise²).
 
     >>> model = SubspaceMixture(n_features=3, n_components=2, dimensions=[1, 2])
@@ -160,13 +162,11 @@ class SubspaceMixture(MixtureModel):
         """Hook: the data as checked tensors."""
         X, y = paired({"X": X, "y": y})
         table = self.read_table(X, fitting)
-        if fitting:
+        if fitting and self.method == "conway":
             refuse_cells(
-                table.isnan(),
-                table,
-                self.columns,
-                "SubspaceMixture needs complete rows; MixturePPCA takes missing ones.",
+                table.isnan(), table, self.columns, "The Conway walk needs complete rows; use method='exact'."
             )
+        if fitting:
             self.labelled = y is not None
         return (
             (table,)
@@ -200,10 +200,23 @@ class SubspaceMixture(MixtureModel):
         return {_SWEPT: sweep(X, self._allowed(X, y), self._conjugate(), self.requires_gibbs)}
 
     @staticmethod
-    def dimension_probabilities(posterior: Posterior) -> Tensor:
-        """The posterior probability `(n_components, max_dimension + 1)` of each dimension of each component."""
-        size = posterior["scales"].shape[-1] + 1 if "scales" in posterior else -1
-        return torch.nn.functional.one_hot(posterior["dimensions"], size).double().mean((0, 1))
+    def dimension_probabilities(posterior: Posterior, share: float | None = None) -> Tensor:
+        """The posterior probability `(n_components, max_dimension + 1)` of each dimension of each component.
+
+        Real tails are never flat, so that dimension is often near its limit. With a `share` such as 0.9, it is instead
+        the fewest principal axes that hold that much of a component's variance, in `(n_components, n_features + 1)`.
+        """
+        if share is None:
+            size = posterior["scales"].shape[-1] + 1 if "scales" in posterior else -1
+            return one_hot(posterior["dimensions"], size).double().mean((0, 1))
+        require_fraction("share", share)
+        if missing := sorted({"scales", "noise", "mean", "dimensions"} - set(posterior)):
+            raise ValueError(f"share needs the draws of {missing}; sample again with those in keep.")
+        scales, size = posterior["scales"], posterior["mean"].shape[-1]
+        signal = scales.square() * active_columns(posterior["dimensions"], scales.shape[-1])
+        variances = pad(signal, (0, size - signal.shape[-1])) + posterior["noise"].square().unsqueeze(-1)
+        held = variances.sort(descending=True).values.cumsum(-1)
+        return one_hot(1 + (held < share * held[..., -1:]).sum(-1), size + 1).double().mean((0, 1))
 
     def derived(self, values: Values) -> Values:
         """Hook: "sd" `(n_components, n_features)`, each column's standard deviation within each component."""

@@ -12,18 +12,40 @@ from ..._random import accepts, categorical, normal, uniform
 from ...distributions.base import outside, unit
 from ...distributions.von_mises_fisher import draw_column
 from ...parameters.hooks import Values
-from .mixture_steps import MixtureSweep, Residuals, active_columns, draw_ratios, log_ratio_prior
+from ..likelihoods.low_rank import Observed
+from ..starts.components import Components
+from .mixture_steps import MixturePrior, MixtureSweep, Residuals, active_columns, draw_ratios, log_ratio_prior
 
 _POWER_STEPS = 6
 
 
 class BirthAndDeath(MixtureSweep):
+    def __init__(self, table: Tensor, allowed: Tensor, prior: MixturePrior, free_dimensions: bool) -> None:
+        super().__init__(table, allowed, prior, free_dimensions)
+        self.partial = table.isnan().any(1).nonzero()[:, 0]
+        self.seen = Observed.of(self.table[self.partial])
+
+    def _draw_rows(self, state: Components, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The labels `(chain, rows)` with the gaps integrated out, and then the table with its gaps drawn."""
+        joint = state.log_joint(self.table)
+        if len(self.partial):
+            law = state.law()
+            joint[..., self.partial] = state.weights.log().unsqueeze(-1) + law.log_prob(self.seen)
+        labels = categorical(joint.masked_fill(~self.allowed, -torch.inf).mT, generator)
+        if not len(self.partial):
+            return labels, self.table
+        completed = law.complete(self.table[self.partial], True, generator)
+        own = completed.take_along_dim(labels[:, None, self.partial, None], 1)[:, 0]
+        return labels, self.table.expand(len(labels), -1, -1).index_copy(1, self.partial, own)
+
     def __call__(self, values: Values, generator: Generator) -> Values:
         state, dimensions = self._read(values), values["dimensions"]
-        joint = state.log_joint(self.table).masked_fill(~self.allowed, -torch.inf)
-        members = self._members(categorical(joint.mT, generator))
+        labels, table = self._draw_rows(state, generator)
+        members = self._members(labels)
         frames, ratios, precision = state.frames, state.noise.unsqueeze(-1) / state.variances, 1 / state.noise
-        rows = Residuals(self.table, members, self._draw_means(members, frames, ratios, precision, generator))
+        rows = Residuals(
+            table, members, self._draw_means(table, members, frames, ratios, precision, generator)
+        )
         sizes, total = members.sum(-1), rows.total()
         frames, ratios = self._shuffled(frames, ratios, dimensions, generator)
         frames = self._draw_columns(

@@ -11,7 +11,7 @@ from ...geometry.conway import conway_embed, conway_nearest
 from ...geometry.frames import identity
 from ...inference.mcmc.base import Stateful
 from ...parameters.hooks import Values
-from ..starts.mixtures import Components
+from ..starts.components import Components
 from .mixture_steps import MixtureSweep, Residuals, active_columns, draw_ratios
 
 _TUNING_PERIOD = 10
@@ -62,7 +62,9 @@ class ConwayWalk(MixtureSweep, Stateful):
         )
         ratios = state.noise.unsqueeze(-1) / state.variances
         rows = Residuals(
-            self.table, members, self._draw_means(members, frames, ratios, 1 / state.noise, generator)
+            self.table,
+            members,
+            self._draw_means(self.table, members, frames, ratios, 1 / state.noise, generator),
         )
         counts, scatter = members.sum(-1), rows.scatter(frames)
         leftover = (rows.total() - scatter.sum(-1)).clamp_min(0)

@@ -10,7 +10,7 @@ from ..._random import gamma, normal, uniform
 from ...geometry.frames import orthonormalize
 from ...parameters.hooks import Values
 from ..priors.precision import PrecisionGamma
-from ..starts.mixtures import Components
+from ..starts.components import Components
 
 
 class MixturePrior(NamedTuple):
@@ -24,8 +24,16 @@ def active_columns(dimensions: Tensor, width: int) -> Tensor:
     return torch.arange(width, device=dimensions.device) < dimensions.unsqueeze(-1)
 
 
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """For `rows` `(chain, K, ·, ·)`, and a matrix that the chains share or one for each."""
+    return (rows.flatten(1, 2) @ matrix).unflatten(1, rows.shape[1:3])
+
+
 class Residuals(NamedTuple):
-    """Each component's rows minus its mean, R, as an operator: `members` is 0/1 `(chain, K, rows)`."""
+    """Each component's rows minus its mean, R, as an operator: `members` is 0/1 `(chain, K, rows)`.
+
+    A `table` whose gaps were drawn has a chain dimension.
+    """
 
     table: Tensor
     members: Tensor
@@ -33,20 +41,20 @@ class Residuals(NamedTuple):
 
     def times(self, frames: Tensor) -> Tensor:
         """(R @ frames)ᵀ, `(chain, K, columns, rows)`."""
-        return (frames.mT @ self.table.mT - frames.mT @ self.means.unsqueeze(-1)) * self.members.unsqueeze(-2)
+        projected = _times(frames.mT, self.table.mT) - frames.mT @ self.means.unsqueeze(-1)
+        return projected * self.members.unsqueeze(-2)
 
     def back(self, weights: Tensor) -> Tensor:
         """Rᵀ @ weightsᵀ, for weights that are zero outside the members."""
-        return (weights @ self.table - weights.sum(-1, keepdim=True) * self.means.unsqueeze(-2)).mT
+        return (_times(weights, self.table) - weights.sum(-1, keepdim=True) * self.means.unsqueeze(-2)).mT
 
     def scatter(self, frames: Tensor) -> Tensor:
         return self.times(frames).square().sum(-1)
 
     def total(self) -> Tensor:
-        sizes, sums = self.members.sum(-1), self.members @ self.table
-        return self.members @ self.table.square().sum(-1) - (
-            self.means * (2 * sums - sizes.unsqueeze(-1) * self.means)
-        ).sum(-1)
+        sizes, sums = self.members.sum(-1, keepdim=True), self.members @ self.table
+        squares = self.members @ self.table.square().sum(-1, keepdim=True)
+        return squares[..., 0] - (self.means * (2 * sums - sizes * self.means)).sum(-1)
 
 
 def log_ratio_prior(ratio: Tensor) -> Tensor:
@@ -75,7 +83,7 @@ class MixtureSweep:
     """What the two samplers share. The table is centred and held in float64."""
 
     def __init__(self, table: Tensor, allowed: Tensor, prior: MixturePrior, free_dimensions: bool) -> None:
-        self.origin = table.double().mean(0)
+        self.origin = table.double().nanmean(0)
         self.table, self.allowed, self.free_dimensions = table - self.origin, allowed, free_dimensions
         self.prior = MixturePrior(
             prior.center - self.origin,
@@ -95,11 +103,17 @@ class MixtureSweep:
         return torch.nn.functional.one_hot(labels, len(self.allowed)).mT.to(self.table.dtype)
 
     def _draw_means(
-        self, members: Tensor, frames: Tensor, ratios: Tensor, precision: Tensor, generator: Generator
+        self,
+        table: Tensor,
+        members: Tensor,
+        frames: Tensor,
+        ratios: Tensor,
+        precision: Tensor,
+        generator: Generator,
     ) -> Tensor:
         """The precision is the prior's diagonal plus the rows', of low rank: solve it for a perturbed pull."""
         sizes, vague = members.sum(-1, keepdim=True), self.prior.mean_sd.pow(-2)
-        precision, sums = precision.unsqueeze(-1), members @ self.table
+        precision, sums = precision.unsqueeze(-1), members @ table
         white = normal(sums, generator) * (sizes * precision).sqrt()
 
         def within(vector: Tensor) -> Tensor:

@@ -1,0 +1,118 @@
+"""Mixtures of subspaces by EM, from several seeds at once."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ..._random import categorical, normal
+from ...geometry.frames import orthonormalize
+from ..likelihoods.low_rank import LowRankGaussian
+
+STARTS = 12
+_CULLING_PERIOD, _SURVIVORS = 16, 6
+"""The worse half of the fits is dropped this often, since a slow one can take that long to show its worth."""
+
+
+class Components(NamedTuple):
+    """Mixture components `(..., K)`. `variances` `(..., K, rank)` along the frames include the `noise` variance."""
+
+    weights: Tensor
+    means: Tensor
+    frames: Tensor
+    variances: Tensor
+    noise: Tensor
+
+    def law(self) -> LowRankGaussian:
+        noise = self.noise.unsqueeze(-1)
+        weights = self.frames * (self.variances - noise).sqrt().unsqueeze(-2)
+        return LowRankGaussian(weights, noise.expand_as(self.means), self.means)
+
+    def coordinates(self, table: Tensor) -> Tensor:
+        """Of each row in each frame, `(..., K, rank, rows)`."""
+        axes = self.frames.mT.contiguous()
+        return (axes @ table.mT).sub_(axes @ self.means.unsqueeze(-1))
+
+    def deviations(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """The `coordinates`, and each row's squared distance from each mean."""
+        squares = (-2 * self.means @ table.mT).add_(table.square().sum(-1))
+        return self.coordinates(table), squares.add_(self.means.square().sum(-1, keepdim=True))
+
+    def log_joint(self, table: Tensor) -> Tensor:
+        """log(weight × density) `(..., K, rows)`. Centre the table first, or squared distances lose their digits."""
+        coordinates, squares = self.deviations(table)
+        noise = self.noise.unsqueeze(-1)
+        along = ((1 / self.variances - 1 / noise).unsqueeze(-2) @ coordinates.square_()).squeeze(-2)
+        logdet = (self.variances / noise).log().sum(-1, keepdim=True) + table.shape[1] * (
+            2 * math.pi * noise
+        ).log()
+        return along.addcdiv_(squares, noise).mul_(-0.5).add_(self.weights.log().unsqueeze(-1) - 0.5 * logdet)
+
+
+def _refit(table: Tensor, shares: Tensor, frames: Tensor, floor: Tensor) -> Components:
+    """An M step, with one step of subspace iteration in place of an eigendecomposition."""
+    d, rank = frames.shape[-2:]
+    sizes = shares.sum(-1) + 1e-8
+    means = shares @ table / sizes.unsqueeze(-1)
+    draft = Components(sizes / len(table), means, frames, frames[..., 0, :], sizes)
+    pushed = draft.coordinates(table).mul_(shares.unsqueeze(-2)) @ table
+    draft = draft._replace(frames=orthonormalize(pushed.mT + floor * frames))
+    coordinates, squares = draft.deviations(table)
+    values, turn = torch.linalg.eigh(
+        (coordinates * shares.unsqueeze(-2)) @ coordinates.mT / sizes[..., None, None]
+    )
+    leftover = (shares * squares).sum(-1) - sizes * values.sum(-1)
+    # One average row's worth of scatter keeps a tiny component from shrinking onto its members.
+    noise = (
+        (leftover + leftover.sum(-1, keepdim=True) / len(table) * (rank + 2))
+        / ((sizes + rank + 2) * (d - rank))
+    ).clamp_min(floor)
+    return draft._replace(
+        frames=draft.frames @ turn.flip(-1),
+        variances=values.flip(-1).maximum(1.01 * noise.unsqueeze(-1)),
+        noise=noise,
+    )
+
+
+def seed_shares(table: Tensor, count: int, generator: Generator | None) -> Tensor:
+    """k-means++ seeds. Half of the starts split all rows; the others take small patches, to see local directions."""
+    nearest, distances = table.new_ones(STARTS, len(table)), []
+    for _ in range(count):
+        distances.append(
+            torch.cdist(table[categorical(nearest.clamp_min(1e-300).log(), generator)], table).square()
+        )
+        nearest = torch.stack(distances).amin(0)
+    apart = torch.stack(distances, 1)
+    shares = (apart == apart.amin(1, keepdim=True)).to(table.dtype)
+    patch = apart <= apart.kthvalue(max(1, len(table) // (4 * count)), -1, keepdim=True).values
+    return torch.cat([shares[: STARTS // 2], patch[STARTS // 2 :].to(table.dtype)])
+
+
+def log_likelihoods(joint: Tensor) -> Tensor:
+    return joint.logsumexp(-2).sum(-1).nan_to_num(-torch.inf)
+
+
+def best_fit(
+    table: Tensor,
+    shares: Tensor,
+    rank: int,
+    steps: int,
+    allowed: Tensor,
+    generator: Generator | None,
+    culls: bool = False,
+) -> tuple[Components, Tensor]:
+    """The best of the fits that begin at `shares` `(start, K, rows)`, and its responsibilities."""
+    floor = 1e-10 * table.square().mean()
+    frames = orthonormalize(normal(table, generator, (*shares.shape[:2], table.shape[1], rank)))
+    for step in range(-8, steps):
+        fit = _refit(table, shares, frames, floor)
+        frames = fit.frames
+        if step >= 0:
+            joint = fit.log_joint(table).masked_fill(~allowed, -torch.inf)
+            shares = joint.softmax(-2)
+        if culls and 0 < step < steps - 1 and step % _CULLING_PERIOD == 0 and len(shares) > _SURVIVORS:
+            kept = log_likelihoods(joint).topk(max(len(shares) // 2, _SURVIVORS)).indices
+            shares, frames = shares[kept], frames[kept]
+    winner = log_likelihoods(joint).argmax()
+    return Components(*(part[winner] for part in fit)), shares[winner]
