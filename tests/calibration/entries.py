@@ -187,6 +187,9 @@ LONG = {
     "first ordered mode": lambda: field(1, 260, ordered=True),
     "birth and death": subspaces,
     "birth and death with gaps": lambda: subspaces(edit=with_holes),
-    "topics": lambda: under(mock.patch.object(topic_masses, "_IDLE_ALPHA", 1.0), topics),
+    "birth and death in torch": lambda: in_torch(subspaces),
+    "birth and death with gaps in torch": lambda: in_torch(LONG["birth and death with gaps"]),
+    "topics": lambda: under(mock.patch.object(topic_masses, "_FLOOR", -1.0), topics),
+    "topics in torch": lambda: in_torch(LONG["topics"]),
 }
 # fmt: on

@@ -42,11 +42,14 @@ def dimension_error():
     return worst_z(torch.nn.functional.one_hot(posterior["dimensions"][..., 0], 3), *expected)
 
 
-def test_the_posterior_over_dimension_matches_brute_force():
+@pytest.mark.parametrize("native", "01")
+def test_the_posterior_over_dimension_matches_brute_force(native, monkeypatch):
+    monkeypatch.setenv("TMB_NATIVE", native)
     assert dimension_error() < LIMIT
 
 
 def test_brute_force_notices_a_dropped_proposal_density(monkeypatch):
+    monkeypatch.setenv("TMB_NATIVE", "0")
     monkeypatch.setattr(birth_and_death.ColumnProposal, "log_prob", lambda self, column, ratio: 0 * ratio)
     assert dimension_error() > LIMIT
 
@@ -94,6 +97,7 @@ def error_with_gaps():
 
 def test_the_sweep_with_gaps_agrees_with_hmc_and_needs_their_noise(monkeypatch):
     assert error_with_gaps() < LIMIT
+    monkeypatch.setenv("TMB_NATIVE", "0")
     monkeypatch.setattr(LowRankGaussian, "_with_noise", lambda self, scores, _: self.reconstruct(scores))
     assert error_with_gaps() > LIMIT
 

@@ -51,3 +51,9 @@ def graph_chart(coordinates: Tensor, n: int, k: int) -> tuple[Tensor, Tensor]:
     top = torch.linalg.solve_triangular(root.mT, eye.expand_as(root), upper=True)
     log_volume = log_stiefel_volume(n, k) - log_stiefel_volume(k, k)
     return torch.cat([top, slope @ top], -2), -n * root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - log_volume
+
+
+def graph_coordinates(frame: Tensor) -> Tensor:
+    """The inverse of `graph_chart`, for any basis of the span."""
+    k = frame.shape[-1]
+    return (frame[..., k:, :] @ torch.linalg.inv_ex(frame[..., :k, :]).inverse).flatten(-2)

@@ -82,3 +82,13 @@ def cayley_chart(coordinates: Tensor, n: int, k: int) -> tuple[Tensor, Tensor]:
     inverse = torch.linalg.inv_ex(core).inverse
     frame = torch.cat([2 * inverse - identity(k, half), 2 * half @ inverse], -2)
     return frame, -(n - 1) * torch.linalg.slogdet(core).logabsdet - log_stiefel_volume(n, k)
+
+
+def cayley_coordinates(frame: Tensor) -> Tensor:
+    """The inverse of `cayley_chart`."""
+    k = frame.shape[-1]
+    inverse = torch.linalg.inv_ex(frame[..., :k, :] + identity(k, frame)).inverse
+    rows, columns = torch.triu_indices(k, k, 1, device=frame.device)
+    return 2 * torch.cat(
+        [(inverse.mT - inverse)[..., rows, columns], (frame[..., k:, :] @ inverse).flatten(-2)], -1
+    )

@@ -71,10 +71,10 @@ def fit_map(
     widens = optimizer is None and batch_size is None and generator.device.type != "mps"
     try:
         working = with_precision(copy_module(module), torch.float64) if widens else module
-        objective = Objective(working, data, log_prob, generator, initialize, batch_size, for_mode=True)
+        objective = Objective.of(working, data, log_prob, generator, initialize, batch_size, for_mode=True)
     except RuntimeError:
         # The density may use float32 tensors that are not the module's parameters or buffers.
-        objective = Objective(module, data, log_prob, generator, initialize, batch_size, for_mode=True)
+        objective = Objective.of(module, data, log_prob, generator, initialize, batch_size, for_mode=True)
     with Progress(progress, "fit_map", limit) as bar, torch.enable_grad():
         if optimizer is None:
             mode = (_stochastic if objective.batches else _quasi_newton)(objective, generator, limit, bar)

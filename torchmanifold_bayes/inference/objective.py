@@ -23,7 +23,16 @@ OptimizerFactory = Callable[[Iterable[Tensor]], Optimizer]
 
 class Objective:
     def __init__(
-        self,
+        self, target: Target, symmetries: Sequence[Symmetry], batches: Minibatches | None = None
+    ) -> None:
+        self.target, self.symmetries, self.batches, self.custom = target, list(symmetries), batches, None
+        if batches is None and target.hook("batched_density"):
+            custom = target.module.batched_density(*target.data)
+            self.custom = custom and custom.for_optimizers()
+
+    @classmethod
+    def of(
+        cls,
         module: nn.Module,
         data: tuple[Any, ...],
         log_prob: LogProb,
@@ -31,19 +40,17 @@ class Objective:
         initialize: bool,
         batch_size: int | None,
         for_mode: bool = False,
-    ) -> None:
+    ) -> "Objective":
         data, loader = split_loader(data)
-        self.target = target = Target(module, data, log_prob, generator, initialize, for_mode=for_mode)
-        _ = self.symmetries  # Checking them may move the start.
-        self.batches = self.custom = None
-        if batch_size is not None or loader is not None:
-            self.batches = Minibatches(target, batch_size, loader, generator, "A minibatch")
-        elif target.hook("batched_density"):
-            custom = target.module.batched_density(*target.data)
-            self.custom = custom and custom.for_optimizers()
+        target = Target(module, data, log_prob, generator, initialize, for_mode=for_mode)
+        symmetries = checked_symmetries(target)  # Checking them may move the start.
+        if batch_size is None and loader is None:
+            return cls(target, symmetries)
+        return cls(target, symmetries, Minibatches(target, batch_size, loader, generator, "A minibatch"))
 
     @functools.cached_property
     def symmetries(self) -> list[Symmetry]:
+        """For a guide that the first release pickled."""
         return checked_symmetries(self.target)
 
     def coordinates(self) -> LocalCoordinates:
@@ -63,7 +70,7 @@ class Objective:
     def _complete(self, values: Values) -> Values:
         return self.target.start_values(len(next(iter(values.values())))) | values
 
-    def _plain(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
+    def plain(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
         if self.custom is not None:
             return self.custom.differentiable(self._complete(values))
         return self.target.log_prob(values, batch, self.batches.rows if self.batches else None)
@@ -71,7 +78,7 @@ class Objective:
     def _value_and_slopes(self, *tensors: Tensor) -> list[Tensor]:
         names = [site.name for site in self.target.unknowns]
         return value_and_slopes(
-            lambda leaves: self._plain(dict(zip(names, leaves, strict=True)), self.target.data), tensors
+            lambda leaves: self.plain(dict(zip(names, leaves, strict=True)), self.target.data), tensors
         )
 
     def replayed(self, function: Callable[..., Sequence[Tensor]], in_place: bool = False) -> Replayed:
@@ -87,9 +94,12 @@ class Objective:
 
     def __call__(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
         if self._replayed.refusal:
-            return self._plain(values, batch)
+            return self.plain(values, batch)
         tensors = [values[site.name] for site in self.target.unknowns]
         return Spliced.apply(*self._replayed(*(tensor.detach() for tensor in tensors)), *tensors)
+
+    def encode(self, values: Values) -> Values:
+        return values if self.custom is None else self.custom.encode(self._complete(values))
 
     @torch.no_grad()
     def decode(self, values: Values, generator: Generator) -> Values:

@@ -29,13 +29,18 @@ def needed_for(
     return [name for name in example if name in needed]
 
 
+def align(target: Target, symmetries: Sequence[Symmetry], values: Values) -> None:
+    """In place, for draws `(chain, draw, ...)` on the CPU."""
+    for symmetry in symmetries:
+        symmetry.align(values, _fixed(target, values))
+
+
 @native.single_threaded_torch()
 def make_posterior(
     target: Target, symmetries: Sequence[Symmetry], values: Values, stats: Values, info: dict[str, Any]
 ) -> Posterior:
     """Aligns `values` in place, with rounding that does not depend on the number of threads."""
-    for symmetry in symmetries:
-        symmetry.align(values, _fixed(target, values))
+    align(target, symmetries, values)
     named = {name for symmetry in symmetries for name in symmetry.names}
     frames = [
         site.name

@@ -53,7 +53,7 @@ def fit_vi(
     require_count("particles", particles)
     limit = 5000 if steps is None else require_count("steps", steps, 0)
     generator = as_generator(seed, device_of(module))
-    objective = Objective(module, data, log_prob, generator, initialize, batch_size)
+    objective = Objective.of(module, data, log_prob, generator, initialize, batch_size)
     local = objective.coordinates()
     if guide == "full_rank" and len(local.unit) > _LARGEST_FULL_RANK:
         raise ValueError(f"guide='full_rank' would need a {len(local.unit)}² matrix; use 'low_rank'.")

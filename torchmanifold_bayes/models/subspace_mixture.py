@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from torch import distributions as D
 from torch.nn.functional import one_hot, pad
 
+from .. import native
 from .._checks import require_choice, require_count, require_fraction
 from ..parameters.constrain import stored_tensor
 from ..parameters.hooks import Values, per_chain_sum
@@ -22,11 +23,17 @@ from .priors.precision import PrecisionGamma
 from .priors.support import require_shape
 from .starts.mixtures import start_subspaces
 from .sweeps.birth_and_death import BirthAndDeath
+from .sweeps.compiled_mixture import MOST_FEATURES, CompiledMixtureSweep
 from .sweeps.conway_walk import ConwayWalk
+from .sweeps.mixture_modes import find_modes, log_mass
 from .sweeps.mixture_steps import MixturePrior, active_columns, log_ratio_prior
 from .templates.mixture import COMPONENT_PARAMETERS, MixtureModel, component_features
 
 _SWEPT = (*COMPONENT_PARAMETERS, "weights", "dimensions")
+_STARTS = 24
+"""The heaviest mode of a real table may draw only one seed in five."""
+_COMPILED_WARMUP = 50
+"""Each iteration is then many sweeps, and the search has already settled the start."""
 
 
 class SubspaceMixture(MixtureModel):
@@ -196,8 +203,30 @@ class SubspaceMixture(MixtureModel):
             raise ValueError(
                 f"The sweep cannot hold {fixed} fixed. Give dimensions, and kernel=tmb.kernels.GeodesicHMC()."
             )
-        sweep = BirthAndDeath if self.method == "exact" else ConwayWalk
+        exact = (
+            CompiledMixtureSweep if native.serves(X) and self.n_features <= MOST_FEATURES else BirthAndDeath
+        )
+        sweep = exact if self.method == "exact" else ConwayWalk
         return {_SWEPT: sweep(X, self._allowed(X, y), self._conjugate(), self.requires_gibbs)}
+
+    def run_defaults(self) -> dict[str, int]:
+        """Hook: without labels, the clusters have several modes."""
+        if self.labelled or self.method == "conway" or self.n_components == 1:
+            return {}
+        is_compiled = native.serves(self.center) and self.n_features <= MOST_FEATURES
+        return {"starts": _STARTS} | ({"warmup": _COMPILED_WARMUP} if is_compiled else {})
+
+    def dispersed_starts(
+        self, X: Tensor, y: Tensor | None = None, *, count: int, generator: Generator
+    ) -> Values:
+        """Hook: the distinct modes that short chains from `count` seeds end in."""
+        if y is not None or self.method == "conway":
+            return {}
+        return find_modes(self.conditionals(X)[_SWEPT], self.batched_values(), count, generator)
+
+    def log_mass(self, draws: Values, X: Tensor, y: Tensor | None = None) -> Tensor:
+        """Hook: roughly the log mass of the mode that `draws` are from."""
+        return log_mass(self.conditionals(X, y)[_SWEPT], draws)
 
     @staticmethod
     def dimension_probabilities(posterior: Posterior, share: float | None = None) -> Tensor:

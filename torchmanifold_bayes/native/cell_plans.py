@@ -1,5 +1,7 @@
 """The instructions that run `cells`: their plans, their data and their costs."""
 
+import math
+
 import numpy as np
 
 from . import opcodes as op
@@ -7,6 +9,10 @@ from .assembler import Value
 from .cells import FIELDS, LINKS, CellLayout
 from .pair_plans import as_shared, doubled, in_pairs, pair_rows, unpair, unpair_rows
 
+_TILE_SLOTS = 256
+"""The columns are taken in tiles of this many slots, which with their slopes fill half of the fastest cache."""
+_LEAST_PIECE = 24
+"""A row's piece of a tile should have about this many observed cells, to be worth its overhead."""
 _CYCLES = {"probit": 45, "logit": 22, "poisson": 16}
 """Of one observed cell's function."""
 _TERM_CYCLES, _TORCH_TERM_CYCLES, _TORCH_CELL_CYCLES = 2, 0.6, 10
@@ -29,11 +35,15 @@ def _add_up(
         part.addresses.flat[0]
         for part in (left, right, *results, assembler.variable(columns), assembler.variable())
     ]
-    head = CellLayout(LINKS.index(link), trials, rows, columns, k, assembler.shared_size, *slots)
-    assembler.shared_variable(data)
-    starts = FIELDS + rows + 1 + np.append(0, seen.sum(1).cumsum())
-    lists = np.broadcast_to(np.arange(columns, dtype=np.int32), seen.shape)[seen]
-    plan = np.concatenate([head, starts, lists], dtype=np.int32, casting="same_kind")
+    width = max(_TILE_SLOTS // k, round(_LEAST_PIECE * seen.size / max(seen.sum(), 1)))
+    tiles = math.ceil(columns / width)
+    own_rows, lists = seen.nonzero()
+    pieces = lists * tiles // columns * rows + own_rows
+    order, (pieces, counts) = pieces.argsort(kind="stable"), np.unique(pieces, return_counts=True)
+    head = CellLayout(LINKS.index(link), trials, len(pieces), rows, columns, k, assembler.shared_size, *slots)
+    assembler.shared_variable(data[order])
+    starts = FIELDS + 2 * len(pieces) + 1 + np.append(0, counts.cumsum())
+    plan = np.concatenate([head, starts, pieces % rows, lists[order]], dtype=np.int32, casting="same_kind")
     assembler.call(operation, results[0], plan, len(lists) * (_CYCLES[link] + _TERM_CYCLES * k), in_torch)
     return results
 

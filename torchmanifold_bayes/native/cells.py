@@ -1,4 +1,4 @@
-"""The twin of `cell_sums`, for one vector of chains. It takes a row at a time, and visits only the observed cells.
+"""The twin of `cell_sums`, for one vector of chains. It visits only the observed cells, a piece of a row at a time.
 
 A force needs few digits, so without the value it takes two rows at a time, as pairs of float32s.
 """
@@ -11,7 +11,7 @@ import numpy as np
 
 from .blocks import add, clear, four_plus_multiple, load_four, store_four
 from .compiler import inlined, routine
-from .functions import exponential, rough_exponential, rough_scaled_erfc, scaled_erfc
+from .functions import exponential, rough_exponential, rough_normal_slope, scaled_erfc
 from .lanes import (
     WIDTH,
     bits_as_pairs,
@@ -34,10 +34,11 @@ _LARGEST_LOG_RATE = 80.0
 
 
 class CellLayout(NamedTuple):
-    """The head of a plan. After it come the places where each row's list of columns begins, and the lists."""
+    """The head of a plan. After it come the place where each piece's list of columns begins, its row, and the lists."""
 
     link: int
     trials: int
+    pieces: int
     rows: int
     columns: int
     k: int
@@ -50,21 +51,21 @@ class CellLayout(NamedTuple):
     by_left: int
     by_right: int
     eta: int
-    """One row's natural parameters, and then their slopes."""
+    """One piece's natural parameters, and then their slopes."""
     spare: int
 
 
 FIELDS = len(CellLayout._fields)
 
 
-def _cell(link: int, exp: Any, erfcx: Any) -> Any:
+def _cell(link: int, exp: Any) -> Any:
     """The slope; and up to a constant, the log probability as a term plus the logarithm of a factor for each trial."""
 
     def probit(eta: Any, y: Any, trials: Any) -> tuple[Any, Any, Any]:
         zero, one = spread(0.0), spread(1.0)
         sign = y + y - one
         is_rare, exponent = sign * eta < zero, spread(-0.5) * eta * eta
-        tail, bell = erfcx(magnitude(eta) * spread(0.5**0.5)), exp(exponent)
+        tail, bell = scaled_erfc(magnitude(eta) * spread(0.5**0.5)), exp(exponent)
         factor = choose(is_rare, tail, spread(2.0) - bell * tail)
         slope = sign * spread((2 / math.pi) ** 0.5) * choose(is_rare, one, bell) / factor
         return slope, choose(is_rare, exponent, zero), factor
@@ -81,8 +82,14 @@ def _cell(link: int, exp: Any, erfcx: Any) -> Any:
     return inlined((probit, logit, poisson)[link])
 
 
+@inlined
+def _rough_probit(eta: Any, y: Any, trials: Any) -> tuple[Any]:
+    sign = y + y - spread(1.0)
+    return (sign * rough_normal_slope(sign * eta),)
+
+
 def _exact_slopes(link: int) -> Any:
-    terms_of = _cell(link, exponential, scaled_erfc)
+    terms_of = _cell(link, exponential)
 
     def slopes(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
         trials = spread(np.float64(at.trials))
@@ -102,7 +109,7 @@ def _exact_slopes(link: int) -> Any:
 
 
 def _rough_slopes(link: int) -> Any:
-    terms_of = _cell(link, rough_exponential, rough_scaled_erfc)
+    terms_of = _rough_probit if link == _PROBIT else _cell(link, rough_exponential)
 
     def slopes(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
         trials = zero_for(memory) + spread(np.float64(at.trials))
@@ -127,8 +134,8 @@ def _multiply(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray)
 @inlined
 def _push_back(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray) -> None:
     for block in range(0, at.k, 4):
-        x, zero = load_four(memory, at.left + row * at.k + block), zero_for(memory)
-        by_x = zero, zero, zero, zero
+        x = load_four(memory, at.left + row * at.k + block)
+        by_x = load_four(memory, at.by_left + row * at.k + block)
         for cell in range(len(columns)):
             slope, place = load(memory, at.eta + cell), item(columns, cell) * at.k + block
             by_x = four_plus_multiple(by_x, load_four(memory, at.right + place), slope)
@@ -144,11 +151,13 @@ def _adder(slopes_for: Callable[[int], Any]) -> Any:
         at = CellLayout(*leading_integers(plan, FIELDS))
         clear(memory, at.value, np.int64(1))
         clear(memory, at.by_right, at.columns * at.k)
+        clear(memory, at.by_left, at.rows * at.k)
         data = at.data
-        for row in range(at.rows):
+        for piece in range(at.pieces):
             if stop[0]:
                 return
-            columns = plan[item(plan, FIELDS + row) : item(plan, FIELDS + row + 1)]
+            row = item(plan, FIELDS + at.pieces + 1 + piece)
+            columns = plan[item(plan, FIELDS + piece) : item(plan, FIELDS + piece + 1)]
             _multiply(memory, at, row, columns)
             if at.link == _PROBIT:
                 probit(memory, shared, at, data, len(columns))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Polynomial, chebyshev
 from scipy.special import erfcx
 
 from .compiler import inlined
@@ -22,6 +22,8 @@ _ROUGH_LEAST, _ROUGH_ROUNDER = -50.0, 1.5 * 2.0**23 + 127
 """The same for float32, with its exponent's bias."""
 _PIVOT = 3.5
 """(x + pivot) erfcx(x) is nearly a polynomial in (x − pivot)/(x + pivot)."""
+_SLOPE_REACH, _TAIL_SLOPE = 4.75, 0.98
+"""Within this reach, the eighth root of the slope of log Φ is nearly a polynomial. Below it the slope is nearly a line."""
 
 
 def _polynomial(coefficients: Iterable[float]) -> Any:
@@ -64,21 +66,37 @@ def rough_exponential(x: Any) -> Any:
     return choose(x < spread(_ROUGH_LEAST), spread(0.0), _rough_series(rest) * shifted_into_exponent(rounded))
 
 
-def _scaled_erfc(degree: int) -> Any:
+def _smoothed_erfcx(ratio: Any) -> Any:
+    x = _PIVOT * (1 + ratio) / (1 - ratio)
+    return (x + _PIVOT) * erfcx(x)
+
+
+_erfcx_series = _polynomial(chebyshev.cheb2poly(chebyshev.chebinterpolate(_smoothed_erfcx, 21)))
+
+
+@inlined
+def scaled_erfc(x: Any) -> Any:
     """exp(x²) erfc(x), for x ≥ 0."""
-
-    def smooth(ratio: Any) -> Any:
-        x = _PIVOT * (1 + ratio) / (1 - ratio)
-        return (x + _PIVOT) * erfcx(x)
-
-    series = _polynomial(chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, degree)))
-
-    def value(x: Any) -> Any:
-        inverse = spread(1.0) / (x + spread(_PIVOT))
-        return series((x - spread(_PIVOT)) * inverse) * inverse
-
-    return inlined(value)
+    inverse = spread(1.0) / (x + spread(_PIVOT))
+    return _erfcx_series((x - spread(_PIVOT)) * inverse) * inverse
 
 
-scaled_erfc, rough_scaled_erfc = _scaled_erfc(21), _scaled_erfc(7)
-"""Right to rounding, and to about five digits."""
+def _slope_root(x: Any) -> Any:
+    return (math.sqrt(2 / math.pi) / erfcx(-x / math.sqrt(2))) ** (1 / 8)
+
+
+_slope_series = _polynomial(
+    chebyshev.Chebyshev.interpolate(_slope_root, 13, [-_SLOPE_REACH, _SLOPE_REACH])
+    .convert(kind=Polynomial)
+    .coef
+)
+
+
+@inlined
+def rough_normal_slope(x: Any) -> Any:
+    """The derivative of log Φ: to three digits within the reach, and beyond it to 1% or to 10⁻⁵."""
+    low, high = spread(-_SLOPE_REACH), spread(_SLOPE_REACH)
+    above = choose(x < low, low, x)
+    root = _slope_series(choose(high < above, high, above))
+    square = root * root
+    return (square * square) * (square * square) + spread(_TAIL_SLOPE) * (above - x)

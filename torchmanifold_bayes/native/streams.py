@@ -82,6 +82,20 @@ def normal(stream: np.ndarray) -> float:
     return x if abs(x) < _WIDTHS[layer + _u(1)] else _beyond_the_core(stream, x, layer)
 
 
+@routine
+def gamma(stream: np.ndarray, shape: float) -> float:
+    """Of unit rate, by Marsaglia and Tsang's method."""
+    boost = uniform(stream) ** (1 / shape) if shape < 1 else 1.0
+    centre = shape + (shape < 1) - 1 / 3
+    while True:
+        x, coin = normal(stream), uniform(stream)
+        cube = (1 + x / math.sqrt(9 * centre)) ** 3
+        if not cube <= 0 and (
+            coin < 1 - 0.0331 * x**4 or not math.log(coin) > x * x / 2 + centre * (1 - cube + math.log(cube))
+        ):
+            return boost * centre * cube
+
+
 @entry_point("void(u8[::1], f8[::1])")
 def _fill_with_normals(stream: np.ndarray, out: np.ndarray) -> None:
     for index in range(len(out)):

@@ -6,10 +6,10 @@ import torch
 from torch import Generator, Tensor, nn
 
 from .._random import normal
-from ..geometry.frames import from_basis
+from ..geometry.frames import from_basis, to_basis
 from ..geometry.givens import angle_count
-from ..geometry.grassmann import graph_chart
-from ..geometry.stiefel import cayley_chart
+from ..geometry.grassmann import graph_chart, graph_coordinates
+from ..geometry.stiefel import cayley_chart, cayley_coordinates
 from .basis import store_basis, stored_basis
 from .hooks import Values, per_chain_sum
 from .sites import Site
@@ -45,6 +45,12 @@ class _Patch(nn.Module):
         )
         return from_basis(stored_basis(self), frame), log_volume
 
+    def offsets(self, raw: Tensor) -> Tensor:
+        if self.kind == "free":
+            return (raw - self.anchor).reshape(len(raw), -1)
+        inverse = cayley_coordinates if self.kind == "stiefel" else graph_coordinates
+        return inverse(to_basis(stored_basis(self), raw)).flatten(1)
+
 
 class LocalCoordinates(nn.Module):
     """A one-to-one map from `(batch, size)` vectors to the values of some sites; zero is the anchor."""
@@ -73,6 +79,13 @@ class LocalCoordinates(nn.Module):
             if term is not None:
                 measure = measure + per_chain_sum(term)
         return values, measure if mode or centring else measure + self.unit.log().sum()
+
+    def offsets(self, raws: list[Tensor]) -> Tensor:
+        """The vectors `(batch, size)` of the sites' own coordinates."""
+        return (
+            torch.cat([patch.offsets(raw) for patch, raw in zip(self.patches, raws, strict=True)], 1)
+            / self.unit
+        )
 
     @torch.no_grad()
     def recenter(self, point: Tensor) -> None:

@@ -175,7 +175,7 @@ class Target:
 
     def assign(self, values: Values) -> None:
         for name, value in values.items():
-            chart = self.sites[name].chart
+            chart = self.sites[name].chart if name in self.sites else None
             # A value well outside is a start, which `_find_sites` moves well inside.
             if isinstance(chart, Bounded) and torch.allclose(
                 clear := chart.clear_of_ends(value), value, 1e-3

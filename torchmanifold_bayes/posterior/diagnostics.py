@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,8 @@ from torch import Tensor
 
 RHAT_LIMIT, ESS_LIMIT = 1.01, 400
 """The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner."""
+SLIGHT_WEIGHT = 0.5 / ESS_LIMIT**0.5
+"""Modes with less of the mass than this cannot move a probability by more than its Monte Carlo error."""
 VERY_MANY = 10_000
 """Up to this many entries, a default run's 2,000 draws keep the worst R-hat under the limit if they mix well."""
 _FALSE_ALARMS = 1e-3
@@ -133,7 +135,9 @@ class Diagnosis:
 
     The `invariant_` pair ignores the signs of frames whose symmetries the model has not declared. `rhat_limit`
     is 1.01, or for more than 10,000 entries in short chains, what the worst of them could reach by chance.
-    `several_modes` says that the chains fall into groups whose values or log densities never meet.
+    `several_modes` says that the chains fall into groups whose values or log densities never meet, or that a
+    search found several. The other figures are then the worst of any of `Posterior.modes()`, but for the lightest,
+    which together hold under 2.5% of the mass.
     """
 
     rhat: float
@@ -166,7 +170,8 @@ def _several_modes(quantities: Mapping[str, Tensor]) -> list[str]:
         if draws.shape[1] >= _FEWEST_MODE_DRAWS and len(sizes := _groups(draws)) > 1:
             return [
                 f"The chains are in several modes: by {name}, they fall into groups of {sizes} that never meet. The "
-                "share of the chains in a mode is not its weight, so do not trust pooled means or intervals."
+                "share of the chains in a mode is not its weight, so do not trust pooled means or intervals. "
+                "sample(..., starts=16) finds the modes and weighs them."
             ]
     return []
 
@@ -231,4 +236,40 @@ def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Ma
         )
     return Diagnosis(
         rhat, ess, invariant[0], invariant[2], divergences, (*problems, *modes), limit, bool(modes)
+    )
+
+
+def weighty_count(weights: Sequence[float]) -> int:
+    """How many of these decreasing weights hold all but a slight share of the mass."""
+    return sum(sum(weights[index:]) >= SLIGHT_WEIGHT for index in range(len(weights)))
+
+
+def diagnose_together(healths: Sequence[Diagnosis], infos: Sequence[Mapping[str, Any]]) -> Diagnosis:
+    """Of modes that were sampled apart, heaviest first. Their mixed draws would look better than they are."""
+    healths = healths[: weighty_count([info["weight"] for info in infos])]
+    if len(healths) == 1:
+        return healths[0]
+    is_rough = math.isnan(infos[0]["weight_error"])
+    weights = ", ".join(
+        f"{i['weight']:.3f}" + ("" if is_rough else f" ± {i['weight_error']:.3f}") for i in infos
+    )
+    problems = [
+        f"The posterior has several modes, which chains do not pass between. Their estimated weights are {weights}"
+        f"{', by a Laplace approximation that may be far off' if is_rough else ''}. The draws are mixed by those "
+        "weights; posterior.modes() gives each mode by itself.",
+        *(
+            f"In mode {index}: {problem}"
+            for index, health in enumerate(healths)
+            for problem in health.problems
+        ),
+    ]
+    return Diagnosis(
+        max(health.rhat for health in healths),
+        min(health.ess for health in healths),
+        max(health.invariant_rhat for health in healths),
+        min(health.invariant_ess for health in healths),
+        sum(health.divergences for health in healths),
+        tuple(problems),
+        max(health.rhat_limit for health in healths),
+        True,
     )

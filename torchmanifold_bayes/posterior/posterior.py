@@ -1,7 +1,7 @@
 """The result of inference."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..parameters.hooks import Values
 from ..parameters.sites import Shadow, find_sites, fixed_values
 from ..parameters.target import device_of
 from . import export
-from .diagnostics import Diagnosis, diagnose
+from .diagnostics import Diagnosis, diagnose, diagnose_together
 from .mixing import mixing_notes
 from .storage import read_tree, write_tree
 from .subspace import SubspaceSummary, summarize_subspace
@@ -39,12 +39,16 @@ class Posterior(Mapping[str, Tensor]):
     >>> lower, upper = posterior.interval("x")
     """
 
+    _modes: tuple["Posterior", ...] = ()
+
     def __init__(
         self,
         values: Mapping[str, Tensor],
         stats: Mapping[str, Tensor] | None = None,
         info: Mapping[str, Any] | None = None,
         module: nn.Module | None = None,
+        *,
+        modes: Sequence["Posterior"] = (),
     ) -> None:
         shapes = {tuple(value.shape[:2]) for value in values.values()}
         if len(shapes) != 1 or len(next(iter(shapes))) != 2:
@@ -56,6 +60,7 @@ class Posterior(Mapping[str, Tensor]):
         self.chains, self.draws = shapes.pop()
         self._diagnosis: Diagnosis | None = None
         self._saved_module: dict[str, Any] = {}
+        self._modes = tuple(modes)
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._values:
@@ -84,8 +89,22 @@ class Posterior(Mapping[str, Tensor]):
         draws = self[name].flatten(0, 1)
         return draws if draws.is_floating_point() else draws.double()
 
+    def modes(self) -> list["Posterior"]:
+        """The modes that a search found and chains could not pass between, heaviest first; otherwise just this one.
+
+        Each has its own draws, diagnosis and `weight`. This posterior's draws are theirs, mixed by those weights.
+        """
+        return list(self._modes or [self])
+
+    @property
+    def weight(self) -> float:
+        """Of one of `modes()`, its estimated share of the mass. `info["weight_error"]` is the standard error."""
+        return self.info.get("weight", 1.0)
+
     def diagnose(self) -> Diagnosis:
         """The worst R-hat and ESS over all entries, and any problems in plain words."""
+        if self._modes:
+            return diagnose_together([m.diagnose() for m in self._modes], [m.info for m in self._modes])
         if self._diagnosis is None:
             self._diagnosis = diagnose(self, self.stats, self.info)
         health = self._diagnosis
@@ -129,7 +148,7 @@ class Posterior(Mapping[str, Tensor]):
             {n: v[:, step - 1 :: step] if step <= self.draws else v[:, -1:] for n, v in group.items()}
             for group in (self, self.stats)
         )
-        return Posterior(values, stats, self.info, self.module)
+        return Posterior(values, stats, self.info, self.module, modes=[m.thinned(draws) for m in self._modes])
 
     def with_derived(self) -> "Posterior":
         """Add the quantities that the module's `derived(values)` hook computes from the parameters."""
@@ -224,11 +243,10 @@ class Posterior(Mapping[str, Tensor]):
     def save(self, path: str | Path) -> None:
         """Write draws, statistics and the model's state to one file, atomically. docs/saving.md has the format."""
         state = self._saved_module if self.module is None else dict(self.module.state_dict())
-        write_tree(
-            path,
-            "posterior",
-            {"values": self._values, "stats": self.stats, "info": self.info, "module": state},
+        whole, *modes = (
+            {"values": p._values, "stats": p.stats, "info": p.info} for p in (self, *self._modes)
         )
+        write_tree(path, "posterior", whole | {"module": state} | ({"modes": modes} if modes else {}))
 
     @classmethod
     def load(cls, path: str | Path, module: nn.Module | None = None) -> "Posterior":
@@ -244,6 +262,8 @@ class Posterior(Mapping[str, Tensor]):
                 module.load_state_dict(saved["module"])
             except RuntimeError as error:
                 raise ValueError(f"module is not the model that {path} was sampled from: {error}") from None
-        posterior = cls(saved["values"], saved["stats"], saved["info"], module)
-        posterior._saved_module = saved["module"]
+        modes = [cls(mode["values"], mode["stats"], mode["info"], module) for mode in saved.get("modes", ())]
+        posterior = cls(saved["values"], saved["stats"], saved["info"], module, modes=modes)
+        for each in (posterior, *modes):
+            each._saved_module = saved["module"]
         return posterior

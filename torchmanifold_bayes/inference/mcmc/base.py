@@ -59,6 +59,8 @@ class Context:
     generator: Generator
     pool: Pool
     torch_compile: bool = False
+    starts: Values | None = None
+    """For a kernel that `uses_conditionals`, values that are dealt to the chains in turn."""
 
 
 def block_size(cycles_per_draw: float, limit: int) -> int:

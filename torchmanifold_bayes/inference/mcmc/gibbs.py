@@ -76,6 +76,9 @@ class GibbsSampler(Sampler):
         rest = tuple(name for name in unknowns if name not in names)
         self.stored = list(dict.fromkeys(unknowns + names))
         self.current = {name: target.repeated(name, chains).clone() for name in (*target.sites, *names)}
+        for name, starts in (context.starts or {}).items():
+            if name in self.current:
+                self.current[name] = starts[torch.arange(chains, device=starts.device) % len(starts)]
         self.updates: list[tuple[tuple[str, ...], Conditional | Sampler]] = []
         for key, update in listed + [(rest, GeodesicHMC())] * bool(rest):
             if isinstance(update, Kernel):

@@ -167,10 +167,10 @@ class Run(Stateful):
         if self.checkpoint is not None:
             self.checkpoint.discard_draws()
 
-    def draw(self) -> None:
+    def draw(self, most: int | None = None) -> None:
         self.store.reserve(self.goal)
         with self.threads():
-            while self.store.count < self.goal:
+            while self.store.count < min(self.goal, most or self.goal):
                 since = time.perf_counter()
                 values, stats = self._advance(self.store.count)
                 stats = {STAT + name: value for name, value in stats.items()}

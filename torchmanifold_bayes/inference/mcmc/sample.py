@@ -2,7 +2,7 @@
 
 import secrets
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +12,26 @@ from torch import nn
 from ... import native
 from ..._checks import InferenceWarning, require_choice, require_count
 from ..._random import Seed, as_generator
+from ...parameters.hooks import Values
 from ...parameters.target import LogProb, Target, device_of
 from ...posterior import Posterior
 from ..batches import split_loader
 from ..distributed import Pool, RankPool
+from ..modes.landscape import Landscape
+from ..modes.peaks import find_peaks
+from ..modes.sampling import sample_modes
+from ..modes.starts import dispersed_starts
 from ..progress import Progress
-from ..results import make_posterior
 from ..symmetry_checks import checked_symmetries
 from .base import Context, Kernel
 from .checkpoint import Checkpoint, fingerprint, remembered_settings
 from .compiling import warn_uncompiled
 from .defaults import choose_kernel, make_density, prefers_gibbs
 from .draws import select
+from .job import Job
 from .run import Run
 from .sghmc import SGHMC
 from .stopping import Plan
-
-_CHANGED = (
-    "The density changed while it was being sampled, and these draws follow the density as it was recorded. "
-    "Keep the module and its data fixed, or set TMB_RECORD=0."
-)
 
 
 def sample(
@@ -51,6 +51,7 @@ def sample(
     compile: bool = False,
     distributed: str | None = None,
     timeout: float = 300.0,
+    starts: int | None = None,
 ) -> Posterior:
     """Sample the posterior of a module's trainable parameters. The module is left as it was.
 
@@ -71,13 +72,16 @@ def sample(
         distributed: under torchrun, "chains" splits the chains over the ranks, and "rows" says that each rank
             was passed its own rows. Every rank gets the whole posterior.
         timeout: the seconds to wait for another rank.
+        starts: search for modes from this many dispersed starts. Each mode of any weight gets its own run; see
+            `Posterior.modes`. Under `Gibbs` the starts are dealt to the chains instead. The default is 1, which is
+            no search, except for the models that are prone to several modes.
 
     Ctrl-C returns the draws made so far.
 
     >>> X = torch.randn(40, 5, dtype=torch.float64) * torch.tensor([9, 5, 1, 1, 1])
     >>> posterior = tmb.sample(tmb.models.PPCA(5, 2), X, seed=0, progress=False)
     """
-    for name, count in {"draws": draws, "chains": chains, "thin": thin}.items():
+    for name, count in {"draws": draws, "chains": chains, "thin": thin, "starts": starts}.items():
         if count is not None:
             require_count(name, count)
     if warmup is not None:
@@ -99,6 +103,9 @@ def sample(
         if checkpoint is not None:
             raise ValueError("A DataLoader cannot be combined with checkpoint; pass the tensors instead.")
         kernel = (kernel or SGHMC()).with_loader(loader)
+    can_search = not distributed and not isinstance(kernel, SGHMC)
+    if (starts or 1) > 1 and not can_search:
+        raise ValueError("starts cannot be combined with distributed or SGHMC; leave it out.")
     as_written = bool(remembered) and "coordinates" not in remembered
     target = Target(module, data, log_prob, generator, initialize, ranks, as_written=as_written)
     is_gibbs = kernel.uses_conditionals if kernel else prefers_gibbs(target)
@@ -110,30 +117,57 @@ def sample(
     draws, warmup, chains, thin = (
         advised.get(key) if value is None else value for key, value in given.items()
     )
+    if starts is None:
+        starts = (remembered or advised).get("starts", 1) if initialize and can_search else 1
+    elif is_gibbs and chains is None and starts > 1 and not target.hook("dispersed_starts"):
+        chains = starts
     pool, shards = (ranks, None) if distributed == "chains" else (Pool(), ranks if distributed else None)
-    kernel, custom = choose_kernel(target, kernel, shards, remembered.get("kernel"))
-    if compile and not kernel.uses_torch_compile:
-        warn_uncompiled("only GeodesicHMC and NUTS are compiled")
-    density = make_density(target, kernel, custom, chains, pool, shards)
-    context = Context(density, generator, pool, compile and kernel.uses_torch_compile)
-    warmup = kernel.default_warmup(density.chains * pool.size) if warmup is None else warmup
+    given_kernel = kernel
+    dealt: Values | None = None
+    # A resumed run restores its own generator, so the search and each further run have theirs.
+    search_seed = int(torch.randint(2**62, (), generator=generator, device=device)) if starts > 1 else 0
+
+    def make_job(index: int = 0) -> Job:
+        kernel, custom = choose_kernel(target, given_kernel, shards, remembered.get("kernel"))
+        if compile and not kernel.uses_torch_compile:
+            warn_uncompiled("only GeodesicHMC and NUTS are compiled")
+        density = make_density(target, kernel, custom, chains, pool, shards)
+        own = as_generator(search_seed + index, device) if index else generator
+        context = Context(density, own, pool, compile and kernel.uses_torch_compile, dealt)
+        length = kernel.default_warmup(density.chains * pool.size) if warmup is None else warmup
+        run = Run(kernel.start(context), context, length, symmetries, keep, bar)
+        plan = Plan(run, draws, thin)
+        if checkpoint is not None:
+            settings = {"kernel": repr(kernel), "chains": density.chains, "warmup": length, "thin": thin or 1}
+            settings |= {"keep": keep and list(keep), "seed": seed if isinstance(seed, int) else None}
+            settings |= {} if as_written else {"coordinates": "inferred"}
+            settings |= {"starts": starts} if starts > 1 or "starts" in remembered else {}
+            folder = Path(checkpoint, f"peak-{index}" if index else "")
+            run.resume(Checkpoint(folder, fingerprint(target, settings), target))
+            run.goal = draws or run.goal
+        return Job(run, kernel, plan)
+
     with (
         torch.no_grad(),
         Progress(progress and ranks.rank == 0) as bar,
         native.announcing_compilation(bar.compiling),
     ):
-        run = Run(kernel.start(context), context, warmup, symmetries, keep, bar)
-        plan = Plan(run, draws, thin)
-        if checkpoint is not None:
-            settings = {"kernel": repr(kernel), "chains": density.chains, "warmup": warmup, "thin": thin or 1}
-            settings |= {"keep": keep and list(keep), "seed": seed if isinstance(seed, int) else None}
-            settings |= {} if as_written else {"coordinates": "inferred"}
-            run.resume(Checkpoint(checkpoint, fingerprint(target, settings), target))
-            run.goal = draws or run.goal
-        posterior, problems = _complete(run, kernel, plan)
-    for problem in problems:
+        peaks = []
+        if starts > 1:
+            bar.reach("searching for modes", 0, starts)
+            with native.single_threaded_torch():
+                searching = as_generator(search_seed, device)
+                dispersed = dispersed_starts(target, starts, searching)
+                if is_gibbs and not target.hook("log_mass"):
+                    dealt = dispersed
+                else:
+                    landscape = Landscape(target, symmetries, searching)
+                    peaks = find_peaks(landscape, dispersed)
+        outcome = sample_modes(landscape, peaks, make_job) if peaks else make_job().finish()
+        problems = () if outcome.is_interrupted else outcome.posterior.diagnose().problems
+    for problem in (*problems, *outcome.notes):
         warnings.warn(problem, InferenceWarning, stacklevel=2)
-    return posterior
+    return _kept(outcome.posterior, keep)
 
 
 def _rank_generator(
@@ -162,36 +196,5 @@ def _kept(posterior: Posterior, keep: Collection[str] | None) -> Posterior:
         posterior.stats,
         posterior.info if is_whole else info,
         posterior.module,
+        modes=[_kept(mode, keep) for mode in posterior.modes() if mode is not posterior],
     )
-
-
-def _complete(run: Run, kernel: Kernel, plan: Plan) -> tuple[Posterior, Sequence[str]]:
-    """The posterior, and what to warn of."""
-
-    def result() -> Posterior:
-        values, stats, info = run.results()
-        return make_posterior(
-            run.density.target, run.symmetries, values, stats, info | {"method": repr(kernel)}
-        )
-
-    try:
-        run.warm_up()
-        while True:
-            run.draw()
-            run.save(always=True)
-            posterior = result()
-            if not plan.extend(posterior):
-                return _kept(posterior, run.keep), [
-                    *posterior.diagnose().problems,
-                    *([] if run.sampler.audit() else [_CHANGED]),
-                ]
-            del posterior
-    except KeyboardInterrupt:
-        if run.store.count == 0 or run.pool.size > 1:
-            raise
-        # Judging the draws could take seconds, and whoever interrupts wants an answer now.
-        posterior = _kept(result(), run.keep)
-        return posterior, [
-            f"Interrupted: returning the {posterior.draws} draws per chain made so far. They may not have "
-            "converged; see posterior.diagnose()."
-        ]

@@ -1,7 +1,7 @@
 """Mixtures of subspaces by EM, from several seeds at once."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -93,7 +93,7 @@ def log_likelihoods(joint: Tensor) -> Tensor:
     return joint.logsumexp(-2).sum(-1).nan_to_num(-torch.inf)
 
 
-def best_fit(
+def fits_from(
     table: Tensor,
     shares: Tensor,
     rank: int,
@@ -102,7 +102,7 @@ def best_fit(
     generator: Generator | None,
     culls: bool = False,
 ) -> tuple[Components, Tensor]:
-    """The best of the fits that begin at `shares` `(start, K, rows)`, and its responsibilities."""
+    """The fits that begin at `shares` `(start, K, rows)`, and their `log_joint`."""
     floor = 1e-10 * table.square().mean()
     frames = orthonormalize(normal(table, generator, (*shares.shape[:2], table.shape[1], rank)))
     for step in range(-8, steps):
@@ -114,5 +114,11 @@ def best_fit(
         if culls and 0 < step < steps - 1 and step % _CULLING_PERIOD == 0 and len(shares) > _SURVIVORS:
             kept = log_likelihoods(joint).topk(max(len(shares) // 2, _SURVIVORS)).indices
             shares, frames = shares[kept], frames[kept]
+    return fit, joint
+
+
+def best_fit(*arguments: Any) -> tuple[Components, Tensor]:
+    """The best of `fits_from`, and its responsibilities."""
+    fit, joint = fits_from(*arguments)
     winner = log_likelihoods(joint).argmax()
-    return Components(*(part[winner] for part in fit)), shares[winner]
+    return Components(*(part[winner] for part in fit)), joint[winner].softmax(-2)

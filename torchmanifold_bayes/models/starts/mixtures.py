@@ -1,11 +1,12 @@
 """Starting values for mixtures of subspaces."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from .components import Components, best_fit, seed_shares
+from .components import STARTS, Components, best_fit, fits_from, seed_shares
 from .fields import filled
 from .regrouping import can_judge, searched
 from .spectrum import separated, spectrum
@@ -55,6 +56,14 @@ def fit_components(
         table = completed.take_along_dim(shares.argmax(0)[None, :, None], 0)[0]
         fit = best_fit(table, shares.unsqueeze(0), rank, 1, allowed, generator)[0]
     return fit, shares
+
+
+def seeded_components(table: Tensor, count: int, rank: int, starts: int, generator: Generator) -> Components:
+    """Rough fits `(starts, K)` to a centred table, each to the rows that lie near its own random seeds."""
+    table = filled(table, 1)
+    seeds = torch.stack([seed_shares(table, count, generator) for _ in range(math.ceil(starts / STARTS))], 1)
+    allowed = torch.ones(count, len(table), dtype=torch.bool, device=table.device)
+    return fits_from(table, seeds.flatten(0, 1)[:starts] + 1e-6, rank, 1, allowed, generator)[0]
 
 
 def start_components(model: Any, table: Tensor, count: int, rank: int, generator: Generator | None) -> Tensor:

@@ -39,7 +39,7 @@ class BirthAndDeath(MixtureSweep):
         return labels, self.table.expand(len(labels), -1, -1).index_copy(1, self.partial, own)
 
     def __call__(self, values: Values, generator: Generator) -> Values:
-        state, dimensions = self._read(values), values["dimensions"]
+        state, dimensions = self.read(values), values["dimensions"]
         labels, table = self._draw_rows(state, generator)
         members = self._members(labels)
         frames, ratios, precision = state.frames, state.noise.unsqueeze(-1) / state.variances, 1 / state.noise
@@ -65,7 +65,8 @@ class BirthAndDeath(MixtureSweep):
             frames, ratios, dimensions = self._birth_or_death(
                 rows, total, frames, ratios, precision, dimensions, generator
             )
-        return self._write(members, rows.means, frames, ratios, precision, dimensions, generator)
+        weights = self._draw_weights(members, generator)
+        return self.write(weights, rows.means, frames, ratios, precision, dimensions, generator)
 
     @staticmethod
     def _shuffled(

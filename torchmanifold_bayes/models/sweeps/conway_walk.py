@@ -39,7 +39,7 @@ class ConwayWalk(MixtureSweep, Stateful):
         return (squares - coordinates.square().sum(-2)).masked_fill(~self.allowed, torch.inf)
 
     def __call__(self, values: Values, generator: Generator) -> Values:
-        state, dimensions = self._read(values), values["dimensions"]
+        state, dimensions = self.read(values), values["dimensions"]
         m, width = state.frames.shape[-2:]
         directions = values.get("_directions")
         if directions is None:
@@ -73,7 +73,8 @@ class ConwayWalk(MixtureSweep, Stateful):
         ratios = draw_ratios(
             ratios, (self.prior.noise.shape + counts / 2).unsqueeze(-1), rate, 0, generator
         ).masked_fill(~active, 1)
-        drawn = self._write(members, rows.means, frames, ratios, precision, dimensions, generator)
+        weights = self._draw_weights(members, generator)
+        drawn = self.write(weights, rows.means, frames, ratios, precision, dimensions, generator)
         return drawn | {"_directions": choose(moves, proposed, directions)}
 
     def tune(self, iteration: int, total: int) -> None:

@@ -92,7 +92,7 @@ class MixtureSweep:
             prior.counts.double(),
         )
 
-    def _read(self, values: Values) -> Components:
+    def read(self, values: Values) -> Components:
         active = active_columns(values["dimensions"], values["scales"].shape[-1])
         noise = values["noise"].double().square()
         variances = noise.unsqueeze(-1) + values["scales"].double().square() * active
@@ -135,9 +135,13 @@ class MixtureSweep:
         inside = torch.linalg.solve_ex(core, (gain * within(pull / diagonal)).unsqueeze(-1)).result[..., 0]
         return (pull + sizes * precision * along(gain * inside)) / diagonal
 
-    def _write(
+    def _draw_weights(self, members: Tensor, generator: Generator) -> Tensor:
+        weights = gamma(self.prior.counts + members.sum(-1), generator)
+        return weights / weights.sum(-1, keepdim=True)
+
+    def write(
         self,
-        members: Tensor,
+        weights: Tensor,
         means: Tensor,
         frames: Tensor,
         ratios: Tensor,
@@ -160,11 +164,10 @@ class MixtureSweep:
             ((1 / ratios - 1) / precision.unsqueeze(-1)).sqrt(),
             self.prior.mean_sd.max() * normal(ratios, generator).exp(),
         )
-        weights = gamma(self.prior.counts + members.sum(-1), generator)
         values = {
             "loadings": frames,
             "scales": scales,
             "noise": precision.rsqrt(),
             "mean": means + self.origin,
         }
-        return values | {"weights": weights / weights.sum(-1, keepdim=True), "dimensions": dimensions}
+        return values | {"weights": weights, "dimensions": dimensions}

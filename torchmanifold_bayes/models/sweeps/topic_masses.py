@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from ..._random import accepts, choose, gamma, normal, uniform
+from ... import native
+from ..._random import accepts, gamma, normal, uniform
 from ...distributions.base import unit
 from ...distributions.matrix import langevin_sweep
 from ...distributions.von_mises_fisher import log_scaled_normalizer
@@ -14,7 +15,10 @@ from ...parameters.hooks import Values
 from ..likelihoods.documents import project
 from ..priors import Priors
 
-_IDLE_ALPHA = 0.02
+_FLOOR = -5.0
+"""A mass whose log is below this hardly turns its document, so it may stretch with its alpha."""
+_STRETCH = 1.5
+"""Over the root of the number of masses above the floor, about how well they fix the log of their alpha."""
 
 
 def _log_gamma_draw(shape: Tensor, generator: Generator) -> Tensor:
@@ -35,6 +39,52 @@ def _walk(
     return value
 
 
+def _fit_of_one(logs: Tensor, fields: Tensor, j: int) -> Callable[[Tensor], Tensor]:
+    """Each document's log likelihood `(chain, document)`, as a function of its j-th log mass."""
+    others = logs.clone()
+    others[:, j] = -1e300
+    largest = others.amax(1)
+    masses = (others - largest.unsqueeze(1)).exp() * (logs.shape[1] > 1)
+    pull, square = (masses * fields).sum(1), masses.square().sum(1)
+
+    def fit(log_mass: Tensor) -> Tensor:
+        mass = (log_mass - largest).clamp_max(300).exp()
+        return (pull + mass * fields[:, j]) / (square + mass.square()).sqrt()
+
+    return fit
+
+
+def move_masses(
+    logs: Tensor, fields: Tensor, moves: Tensor, floor: float, generator: Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One topic at a time, for all `(chain, topic, document)`. Returns the log masses, their directions, and alpha.
+
+    `moves` `(chain, topic, 3)` holds alpha, a proposal, and the log ratio that the masses must exceed for it to be taken.
+    """
+    logs, alpha = logs.clone(), moves[..., 0].clone()
+    for j, (old, new, level) in enumerate(moves.permute(1, 2, 0).unsqueeze(3)):
+        own, fit = logs[:, j], _fit_of_one(logs, fields, j)
+        moved = torch.where(own < floor, floor + (own - floor) * old / new, own)
+        gains = (
+            (new - old) * own.clamp_min(floor) + (own < floor) * (old / new).log() - moved.exp() + own.exp()
+        )
+        is_taken = (gains + fit(moved) - fit(own)).sum(1, keepdim=True) > level
+        logs[:, j], alpha[:, j] = moved.where(is_taken, own), new.where(is_taken, old)[:, 0]
+    # The total mass is independent of the proportions, and has a gamma law of its own.
+    total = _log_gamma_draw(alpha.sum(1, keepdim=True).expand_as(logs[:, 0]), generator)
+    logs = logs + (total - logs.logsumexp(1)).unsqueeze(1)
+    for j, shape in enumerate(alpha.mT.unsqueeze(2)):
+        own, fit = logs[:, j], _fit_of_one(logs, fields, j)
+        fresh = _log_gamma_draw(shape.expand_as(own), generator)
+        own = torch.where(accepts(fit(fresh) - fit(own), generator), fresh, own)
+        for size in (0.15, 1.0):
+            moved = own + size * normal(own, generator)
+            prior = shape * (moved - own) - moved.exp() + own.exp()
+            own = torch.where(accepts(fit(moved) - fit(own) + prior, generator), moved, own)
+        logs[:, j] = own
+    return logs, unit(logs.softmax(1), 1), alpha
+
+
 class TopicSweep:
     """A document's proportions are independent Gamma(alpha) masses, normalised. Their logs are hidden state."""
 
@@ -47,74 +97,36 @@ class TopicSweep:
         prior = self.priors[name]
         return 0.0 if prior is None else prior.log_prob(value)
 
-    def _stretch_idle_topics(
-        self, logs: Tensor, fields: Tensor, alpha: Tensor, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Scale the smallest alphas and their log masses together; given the masses, they could hardly move."""
-        idle = alpha.mT.unsqueeze(-1) < _IDLE_ALPHA
-
-        def density(logs: Tensor, alpha: Tensor) -> Tensor:
-            own = (alpha.mT.unsqueeze(-1) * logs - logs.exp() + unit(logs.softmax(0), 0) * fields).sum((0, 2))
-            return own + (self._log_prior("alpha", alpha) - logs.shape[-1] * alpha.lgamma()).sum(1)
-
-        current = density(logs, alpha)
-        for _ in range(3):
-            # A move that would change which topics are idle could not be reversed, so it is refused.
-            change = 0.4 * normal(alpha, generator) * idle[..., 0].mT
-            change = change * (uniform(alpha, generator) < 2 / idle.sum(0))
-            moved_logs, moved_alpha = logs * (-change).exp().mT.unsqueeze(-1), alpha * change.exp()
-            proposed = density(moved_logs, moved_alpha)
-            same = ((moved_alpha < _IDLE_ALPHA) == idle[..., 0].mT).all(1)
-            moves = accepts(proposed - current + (1 - logs.shape[-1]) * change.sum(1), generator) & same
-            logs, alpha = torch.where(moves.unsqueeze(1), moved_logs, logs), choose(moves, moved_alpha, alpha)
-            current = torch.where(moves, proposed, current)
-        return logs, alpha
-
-    @staticmethod
-    def _draw_masses(logs: Tensor, fields: Tensor, alpha: Tensor, generator: Generator) -> Tensor:
-        """Metropolis steps on one topic at a time, for all documents: `logs` and `fields` are `(topic, chain, N)`."""
-        # The total mass is independent of the proportions, and has a gamma law of its own.
-        total = _log_gamma_draw(alpha.sum(0).expand_as(logs[0]), generator)
-        logs = logs - logs.logsumexp(0)
-        for j, (field, shape) in enumerate(zip(fields, alpha, strict=True)):
-            masses = logs.exp()
-            masses[j] = 0
-            pull, square = (masses * fields).sum(0), masses.square().sum(0)
-
-            def fit(
-                log_mass: Tensor, field: Tensor = field, pull: Tensor = pull, square: Tensor = square
-            ) -> Tensor:
-                mass = log_mass.clamp_max(300).exp()
-                return (pull + mass * field) / (square + mass.square()).sqrt()
-
-            own = logs[j]
-            fresh = _log_gamma_draw(shape.expand_as(own), generator) - total
-            own = torch.where(accepts(fit(fresh) - fit(own), generator), fresh, own)
-            for size in (0.15, 1.0):
-                moved = own + size * normal(own, generator)
-                prior = shape * (moved - own) - (moved + total).exp() + (own + total).exp()
-                own = torch.where(accepts(fit(moved) - fit(own) + prior, generator), moved, own)
-            logs[j] = own
-        return logs + total
+    def _stretches(self, logs: Tensor, alpha: Tensor, generator: Generator) -> Tensor:
+        """Given its masses a small alpha could hardly move, so it is proposed together with those below the floor."""
+        change = _STRETCH * normal(alpha, generator) / (1 + (logs >= _FLOOR).sum(2)).sqrt()
+        both = torch.stack([alpha, alpha * change.exp()])
+        before, after = self._log_prior("alpha", both) - logs.shape[2] * both.lgamma()
+        return torch.stack([*both, uniform(alpha, generator).log() - (after - before + change)], 2)
 
     def __call__(self, values: Values, generator: Generator) -> Values:
         topics, kappa, alpha = values["topics"], values["concentration"].double(), values["alpha"].double()
-        loads = project(self.documents, topics).double().permute(2, 0, 1).contiguous()
-        logs = values.get("_log_masses")
-        if logs is None:
+        turn: Callable[[Tensor, Tensor, Generator], Tensor] = langevin_sweep
+        move = move_masses
+        if native.serves(topics):
+            from ...native import langevin, proportions
+
+            move, turn = proportions.move_masses, langevin.langevin_sweep
+        loads = project(self.documents, topics).mT.double().contiguous()
+        if "_log_masses" in values:
+            logs = values["_log_masses"].transpose(0, 1)
+        else:
             logs = (loads - 1.5 * topics.shape[1] ** -0.5).clamp_min(1e-8).log()
-        logs = self._draw_masses(logs, kappa.unsqueeze(1) * loads, alpha.mT.unsqueeze(-1), generator)
-        if (alpha < _IDLE_ALPHA).any():
-            logs, alpha = self._stretch_idle_topics(logs, kappa.unsqueeze(1) * loads, alpha, generator)
-        sums, size = logs.sum(-1).mT, logs.shape[-1]
+        stretches = self._stretches(logs, alpha, generator)
+        logs, directions, alpha = move(logs, kappa[:, None, None] * loads, stretches, _FLOOR, generator)
+        sums, size = logs.sum(2), logs.shape[2]
         alpha = _walk(
             alpha,
             lambda a: a * sums - size * a.lgamma() + self._log_prior("alpha", a),
             2 / size**0.5,
             generator,
         )
-        directions = unit(logs.softmax(0), 0)
-        gap, words = self.count - (directions * loads).sum((0, 2)), topics.shape[1]
+        gap, words = self.count - (directions * loads).sum((1, 2)), topics.shape[1]
 
         def kappa_density(k: Tensor) -> Tensor:
             return (
@@ -122,6 +134,6 @@ class TopicSweep:
             )
 
         kappa = _walk(kappa, kappa_density, 6 / (self.count * words) ** 0.5, generator)
-        field = project(self.by_word, (kappa[:, None, None] * directions.permute(1, 2, 0)).to(topics.dtype))
-        topics = newton_schulz(langevin_sweep(topics, field, generator))
-        return {"topics": topics, "concentration": kappa, "alpha": alpha, "_log_masses": logs}
+        field = project(self.by_word, (kappa[:, None, None] * directions.mT).to(topics.dtype))
+        topics = newton_schulz(turn(topics, field, generator))
+        return {"topics": topics, "concentration": kappa, "alpha": alpha, "_log_masses": logs.transpose(0, 1)}

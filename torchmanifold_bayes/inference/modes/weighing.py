@@ -1,0 +1,118 @@
+"""A mode's mass from its draws, by Bennett's acceptance ratio between them and a Gaussian of known mass."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ..._random import normal
+from ...geometry.frames import identity
+from ...parameters.frame_charts import FrameChart
+from ...parameters.hooks import Values
+from ...posterior.diagnostics import statistic
+from ...posterior.symmetries import Rotation
+from ..mcmc.metric import balanced_covariance, matrix_power
+from .landscape import Function, Landscape, with_slopes
+from .peaks import LARGEST_DENSE
+
+_PASSAGES = ((0, 2000), (16, 128), (64, 64), (256, 32))
+"""Steps of annealing, and the most paths each way. A mode that is further from Gaussian needs longer ones."""
+_FEWEST_DRAWS = 100
+_STEP, _FRICTION = 0.4, 0.5
+"""In units of the Gaussian's sds, where every period is near 2π."""
+_BISECTIONS = 60
+_LEAST_OVERLAP = 4.0
+"""In paths. With fewer that could have been taken either way, the estimate's error is itself unknown."""
+
+
+class Mass(NamedTuple):
+    log: float
+    error: float
+
+
+def can_weigh(landscape: Landscape, draws: Values) -> bool:
+    """The draws must fill their coordinates. Those that a rotation aligned do not, nor those of a chart with spare ones."""
+    subspaces = {(site.name,) for site in landscape.sites if site.kind == "grassmann"}
+    return (
+        set(draws) == {site.name for site in landscape.sites}
+        and len(draws[landscape.sites[0].name]) >= _FEWEST_DRAWS
+        and not any(site.kind == "free" and isinstance(site.chart, FrameChart) for site in landscape.sites)
+        and all(s.names in subspaces for s in landscape.symmetries if isinstance(s, Rotation))
+    )
+
+
+def _root(offsets: Tensor, forces: Tensor) -> Tensor:
+    """A root of the covariance, as a matrix or a diagonal. The forces make it exact for a Gaussian."""
+    count, size = offsets.shape
+    unit = (offsets.std(0) / forces.std(0)).sqrt().nan_to_num(1.0, 1.0)
+    if size > LARGEST_DENSE:
+        return unit
+    ridge = (size / count) ** 2 * identity(size, unit)
+    covariances = (part.mT.cov().reshape(size, size) + ridge for part in (offsets / unit, forces * unit))
+    return matrix_power(balanced_covariance(*covariances), 0.5) * unit
+
+
+def _works(excess: Function, white: Tensor, is_forward: Tensor, steps: int, generator: Generator) -> Tensor:
+    """The log weights of Langevin paths from a standard normal to it times exp(`excess`); the others run back."""
+    first, gain = with_slopes(excess, white)[0], -white.square().sum(1) / 2
+    if not steps:
+        return first
+    cos, sin, kept = math.cos(_STEP / 2), math.sin(_STEP / 2), math.exp(-_FRICTION * _STEP)
+    momentum, is_backward = normal(white, generator), (~is_forward).to(white.dtype)
+    for step in range(steps):
+        share, gain = (is_backward - (step + 0.5) / steps).abs(), gain - momentum.square().sum(1) / 2
+        white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
+        momentum = momentum + _STEP * share.unsqueeze(1) * with_slopes(excess, white)[1]
+        white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
+        gain = gain + momentum.square().sum(1) / 2
+        momentum = kept * momentum + math.sqrt(1 - kept**2) * normal(white, generator)
+    gain = gain + white.square().sum(1) / 2
+    works = torch.where(is_forward, with_slopes(excess, white)[0] - gain, first + gain)
+    return works.where(~works.isnan(), torch.where(is_forward, -torch.inf, torch.inf))
+
+
+def _bennett(forward: Tensor, backward: Tensor) -> Mass:
+    """The log mass at which as many paths would be accepted each way. The backward ones begin at correlated draws."""
+    finite = torch.cat([forward, backward])
+    finite = finite[finite.isfinite()]
+    if not len(finite):
+        return Mass(math.nan, math.inf)
+    low, high = float(finite.min()) - 1, float(finite.max()) + 1
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        there, back = (forward - middle).sigmoid(), (middle - backward).sigmoid()
+        low, high = (middle, high) if there.sum() > back.sum() else (low, middle)
+    effective = (
+        statistic("ess", back[None, :, None], method="mean").nan_to_num(len(back)).clamp_max(len(back))
+    )
+    variance = float(there.var() / len(there) + back.var() / float(effective))
+    is_known = there.sum() > _LEAST_OVERLAP
+    return Mass(middle, math.sqrt(variance) / float(there.mean()) if is_known else math.inf)
+
+
+def log_mass(landscape: Landscape, draws: Values, tolerance: float) -> Mass:
+    """From aligned draws `(draw, ...)`, within `tolerance` if it can be had. Half of them shape the Gaussian."""
+    points = landscape.points(draws)
+    local, density = landscape.around(landscape.join(points).mean(0))
+    shaping, held = local.offsets(points).double().chunk(2)
+    if not (shaping.isfinite().all() and held.isfinite().all()):
+        return Mass(math.nan, math.inf)
+    centre, root = shaping.mean(0), _root(shaping, with_slopes(density, shaping.to(local.unit))[1].double())
+    is_dense = root.ndim == 2
+    log_volume = torch.linalg.slogdet(root).logabsdet if is_dense else root.log().sum()
+    held = torch.linalg.solve(root, held - centre, left=False) if is_dense else (held - centre) / root
+
+    def excess(white: Tensor) -> Tensor:
+        offsets = centre + (white @ root if is_dense else white * root)
+        return density(offsets.to(local.unit)) + white.square().sum(1) / 2 + log_volume
+
+    estimates = []
+    for steps, most in _PASSAGES:
+        ends = held[:: math.ceil(len(held) / most)]
+        white = torch.cat([normal(ends, landscape.generator), ends])
+        is_forward = torch.arange(len(white), device=white.device) < len(ends)
+        estimates.append(_bennett(*_works(excess, white, is_forward, steps, landscape.generator).chunk(2)))
+        if estimates[-1].error < tolerance:
+            break
+    return min(reversed(estimates), key=lambda mass: mass.error)

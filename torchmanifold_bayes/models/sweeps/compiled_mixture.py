@@ -1,0 +1,53 @@
+"""`SubspaceMixture`'s exact sweep in compiled code, many times for each draw."""
+
+from typing import Any
+
+import torch
+from torch import Generator
+from torch.nn.functional import pad
+
+from ... import native
+from ..._random import normal
+from ...geometry.frames import orthonormalize
+from ...parameters.hooks import Values
+from .mixture_steps import MixtureSweep, active_columns
+
+MOST_FEATURES = 64
+"""The compiled sweep holds a whole basis, at a cubic cost. Beyond this, torch's aimed births are also the better."""
+_CYCLES_PER_DRAW, _MOST_SWEEPS = 2.5e6, 100
+"""Labels mix slowly, so a chain's sweeps may cost a few times what unpacking and storing its draw does."""
+
+
+class CompiledMixtureSweep(MixtureSweep):
+    sweeper: Any = None
+
+    def _make_sweeper(self, width: int, count: int) -> Any:
+        from ...native.mixtures import Sweeper
+
+        prior, shape = self.prior, (count, self.table.shape[1])
+        means = torch.stack([prior.center.expand(shape), prior.mean_sd.expand(shape)], 1)
+        others = torch.stack([part.expand(count) for part in (*prior.noise, prior.counts)], 1)
+        return Sweeper(self.table, self.allowed, means, others, width, self.free_dimensions)
+
+    @native.single_threaded_torch()
+    def __call__(self, values: Values, generator: Generator) -> Values:
+        from ...native.mixtures import Mixture
+
+        state, dimensions = self.read(values), values["dimensions"]
+        *_, count, d, width = state.frames.shape
+        self.sweeper = self.sweeper or self._make_sweeper(width, count)
+        frames, ratios = pad(state.frames, (0, d - width)), state.noise.unsqueeze(-1) / state.variances
+        axes = orthonormalize(
+            frames.where(active_columns(dimensions, d).unsqueeze(-2), normal(frames, generator))
+        )
+        ratios = pad(ratios.clamp_max(1 - 1e-15), (0, d - width)).masked_fill(
+            ~active_columns(dimensions, d), 1
+        )
+        weights, means, axes, ratios, precision, dimensions = self.sweeper(
+            Mixture(state.weights, state.means, axes.mT, ratios, 1 / state.noise, dimensions),
+            max(1, min(_MOST_SWEEPS, round(_CYCLES_PER_DRAW / self.sweeper.cycles))),
+            generator,
+        )
+        return self.write(
+            weights, means, axes.mT[..., :width], ratios[..., :width], precision, dimensions, generator
+        )

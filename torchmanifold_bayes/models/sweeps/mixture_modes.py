@@ -1,0 +1,107 @@
+"""The modes of a `SubspaceMixture`: short chains from dispersed seeds, and an estimate of the mass that each has found."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from ...parameters.hooks import Values
+from ...posterior.symmetries import best_matching
+from ..likelihoods.low_rank import Observed
+from ..starts.components import Components
+from ..starts.mixtures import seeded_components
+from .mixture_steps import MixturePrior, MixtureSweep, active_columns, log_ratio_prior
+
+_STAGES = ((10, 8), (5, 15), (0, 40))
+"""Draws to settle, and draws to judge by. The worse half is dropped after each stage, with what is clearly negligible."""
+_MARGIN, _EARLY_MARGIN = 10.0, 40.0
+"""In log mass: a weight of a thousandth, with the estimate's error; and as far as a chain may yet rise."""
+_WEIGHED_DRAWS, _BATCH = 500, 16
+"""The mean of this many is within the approximation's own error, which is about one."""
+_SAME_ROWS, _SAME_SHARE = 2, 0.02
+"""Two chains are in one mode if they disagree on no more rows than this, or this share of them."""
+
+
+def _divergence(state: Components, dimensions: Tensor, prior: MixturePrior, rows: int) -> Tensor:
+    """Roughly the posterior's KL divergence from the prior `(chain,)`, from the curvature at one draw of each chain."""
+    d, width = state.frames.shape[-2:]
+    sizes, noise = rows * state.weights.unsqueeze(-1), state.noise.unsqueeze(-1)
+    active, ratios = active_columns(dimensions, width), (noise / state.variances).clamp_max(1 - 1e-9)
+    variances = pad(state.variances - noise, (0, d - width)) + noise
+    means = (sizes * prior.mean_sd.square().mean() / variances).log1p() - 1
+    means = means + ((state.means - prior.center) / prior.mean_sd).square()
+    own, others = state.variances.unsqueeze(-1), variances.unsqueeze(-2)
+    room = torch.arange(d - 1, d - 1 - width, -1, device=sizes.device).unsqueeze(-1)
+    turns = (sizes.unsqueeze(-1) * (own - others).square() / (own * others * room)).log1p().triu(1)
+    strengths = ((sizes + 2) / (4 * math.pi * math.e)).log() / 2 - log_ratio_prior(ratios) - ratios.log()
+    orders = (dimensions + 1.0).lgamma() + math.log(2) * dimensions
+    columns = (turns.sum((-2, -1)) / 2 + (strengths * active).sum(-1) - orders).clamp_min(0)
+    spread = (sizes[..., 0] * (d - dimensions) / 2).log1p() / 2
+    rest = spread - prior.noise.log_prob(state.noise.sqrt()) - state.noise.log() / 2
+    rest = rest - (prior.counts - 0.5) * state.weights.log()
+    return (means.sum(-1) / 2 + columns + rest).sum(-1)
+
+
+def _gappy(sweep: MixtureSweep) -> Observed | None:
+    return Observed.of(sweep.table) if sweep.table.isnan().any() else None
+
+
+def _judged(sweep: MixtureSweep, values: Values, seen: Observed | None) -> tuple[Tensor, Tensor]:
+    """One draw's estimate of the log mass, which is the mean log likelihood less the divergence; and its labels' odds."""
+    state = sweep.read(values)
+    log_weights = state.weights.log().unsqueeze(-1)
+    joint = state.log_joint(sweep.table) if seen is None else log_weights + state.law().log_prob(seen)
+    divergence = _divergence(state, values["dimensions"], sweep.prior, len(sweep.table))
+    return (joint.logsumexp(1).sum(1) - divergence).nan_to_num(-torch.inf), joint.softmax(1)
+
+
+def log_mass(sweep: MixtureSweep, draws: Values) -> Tensor:
+    """Of the mode that these `(draw, ...)` are from, up to a constant."""
+    seen, count = _gappy(sweep), len(draws["noise"])
+    chosen = torch.arange(0, count, math.ceil(count / _WEIGHED_DRAWS), device=sweep.table.device)
+    batches = ({name: value[rows] for name, value in draws.items()} for rows in chosen.split(_BATCH))
+    return torch.cat([_judged(sweep, batch, seen)[0] for batch in batches]).mean()
+
+
+def _distinct(shares: Tensor, order: list[int]) -> list[list[int]]:
+    """The chains in groups, by their rows' mean responsibilities `(chain, K, rows)`."""
+    groups: list[list[int]] = []
+    for chain in order:
+        leaders = shares[[group[0] for group in groups]]
+        cost = torch.cdist(leaders, shares[chain].expand_as(leaders))
+        moved = ((leaders - shares[chain][best_matching(cost)]).abs().amax(1) > 0.5).sum(1)
+        if groups and moved.min() <= max(_SAME_ROWS, _SAME_SHARE * shares.shape[2]):
+            groups[int(moved.argmin())].append(chain)
+        else:
+            groups.append([chain])
+    return groups
+
+
+def find_modes(sweep: Any, own: Values, count: int, generator: Generator) -> Values:
+    """One draw from each distinct mode that may matter, heaviest first. `own` is one of the `count` starts."""
+    (components, width), dimensions = own["scales"].shape[1:], own["dimensions"].expand(count - 1, -1)
+    fits = seeded_components(sweep.table, components, width, count - 1, generator)
+    dimensions = dimensions.clamp_max(1) if sweep.free_dimensions else dimensions
+    ratios = fits.noise.unsqueeze(-1) / fits.variances
+    seeds = sweep.write(fits.weights, fits.means, fits.frames, ratios, 1 / fits.noise, dimensions, generator)
+    values = {name: torch.cat([own[name].to(value), value]) for name, value in seeds.items()}
+    seen = _gappy(sweep)
+    for stage, (settling, judging) in enumerate(_STAGES, 1):
+        masses = shares = sweep.table.new_zeros(())
+        for index in range(settling + judging):
+            values = sweep(values, generator)
+            if index >= settling:
+                mass, share = _judged(sweep, values, seen)
+                masses, shares = masses + mass / judging, shares + share / judging
+        groups = _distinct(shares, masses.argsort(descending=True).tolist())
+        masses = torch.stack([masses[group].mean() for group in groups])
+        is_last = stage == len(_STAGES)
+        most = len(groups) if is_last else max(count >> stage, 2)
+        best = masses.argsort(descending=True)[:most]
+        best = best[masses[best] >= masses.max() - (_MARGIN if is_last else _EARLY_MARGIN)]
+        values = {name: value[[groups[index][0] for index in best]] for name, value in values.items()}
+        if len(best) == 1:
+            break
+    return values
