@@ -84,7 +84,7 @@ def run(case, seed, least_draws=0, limit=600.0, settings=None):
     The whole run is one compiled loop, and checking convergence is not charged to it.
     """
     dense, warmup = settings or SETTINGS.get(case.name, (False, 300))
-    density, start, chunk = log_density(case), free_start(case), 100 if case.name in SETTINGS else 20
+    density, start, chunk = log_density(case), free_start(case), 100 if least_draws else 20
     began = time.perf_counter()
     kernel = NUTS(
         potential_fn=lambda free: jnp.sum(free["Z"] ** 2) / 2 - density(constrained(free)), dense_mass=dense

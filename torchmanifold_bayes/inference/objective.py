@@ -75,7 +75,7 @@ class Objective:
             return self.custom.differentiable(self._complete(values))
         return self.target.log_prob(values, batch, self.batches.rows if self.batches else None)
 
-    def _value_and_slopes(self, *tensors: Tensor) -> list[Tensor]:
+    def value_and_slopes(self, *tensors: Tensor) -> list[Tensor]:
         names = [site.name for site in self.target.unknowns]
         return value_and_slopes(
             lambda leaves: self.plain(dict(zip(names, leaves, strict=True)), self.target.data), tensors
@@ -90,7 +90,11 @@ class Objective:
 
     @functools.cached_property
     def _replayed(self) -> Replayed:
-        return self.replayed(self._value_and_slopes)
+        return self.replayed(self.value_and_slopes)
+
+    @property
+    def is_replayed(self) -> bool:
+        return not self._replayed.refusal
 
     def __call__(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
         if self._replayed.refusal:

@@ -19,9 +19,12 @@ from . import priors as prior
 from .intake.views import read_views, view_columns
 from .likelihoods.low_rank import LowRankGaussian
 from .priors import Priors
-from .starts.groups import start_cca
+from .starts.groups import dispersed_cca, start_cca
 from .templates.grouped import GroupedModel
 from .variants.groupings import Grouping, Groups
+
+_STARTS = 12
+"""Enough to find, nine times in ten, a mode that draws a fifth of random starts."""
 
 
 class CCA(GroupedModel):
@@ -137,6 +140,14 @@ class CCA(GroupedModel):
     def initialize(self, *data: Tensor, generator: Generator | None = None) -> None:
         """Hook: start from classical CCA of each view's leading components, pooled over the groups."""
         start_cca(self, *data)
+
+    def run_defaults(self) -> dict[str, int]:
+        """Hook: which directions are shared and which private may have several answers."""
+        return {"starts": _STARTS} if any(self.private) else {}
+
+    def dispersed_starts(self, *data: Tensor, count: int, generator: Generator) -> Values:
+        """Hook: starts that differ in which of the views' leading directions they share."""
+        return dispersed_cca(self, data, count, generator)
 
     def _correlations(self, values: Values) -> Tensor:
         weights, variance, _ = self._gaussian(values)

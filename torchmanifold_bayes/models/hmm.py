@@ -17,7 +17,14 @@ from .densities.plain import ModelDensity
 from .likelihoods import markov
 from .likelihoods.low_rank import Observed
 from .priors import Priors
+from .starts.regrouping import SEEDS
 from .variants.emissions import Emission, NetworkEmission, PPCAEmission
+
+
+def _transitions(shares: Tensor) -> Tensor:
+    """From the states' shares `(..., state, time)`."""
+    moves = shares[..., :-1] @ shares[..., 1:].mT + 1
+    return moves / moves.sum(-1, keepdim=True)
 
 
 class SubspaceHMM(Model):
@@ -131,9 +138,19 @@ class SubspaceHMM(Model):
         self, X: Tensor, sequences: Tensor | None = None, *, generator: Generator | None = None
     ) -> None:
         """Hook: start from the best of several mixture fits that ignore time."""
-        shares = self.emission.start(self, X, generator)
-        moves = shares[:, :-1] @ shares[:, 1:].mT + 1
-        self.set_start(transition=moves / moves.sum(1, keepdim=True))
+        self.set_start(transition=_transitions(self.emission.start(self, X, generator)))
+
+    def run_defaults(self) -> dict[str, int]:
+        """Hook: the states have several modes."""
+        return {"starts": SEEDS}
+
+    def dispersed_starts(
+        self, X: Tensor, sequences: Tensor | None = None, *, count: int, generator: Generator
+    ) -> Values:
+        """Hook: the best few mixture fits from `count` seeds."""
+        own = self.emission.log_prob(self.batched_values(X), self.emission.observed(X))[0].softmax(1).mT
+        values, shares = self.emission.dispersed(self, X, own, count, generator)
+        return values | {"transition": _transitions(shares)} if values else {}
 
     def symmetries(self) -> list[Symmetry]:
         """Hook: the states' labels and the columns' signs, and for networks the columns' order, are arbitrary."""

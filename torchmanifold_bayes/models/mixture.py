@@ -13,7 +13,8 @@ from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
 from .densities.components import MixtureDensity, keeps_digits
 from .likelihoods.low_rank import Observed
 from .priors import Priors
-from .starts.mixtures import start_components
+from .starts.mixtures import dispersed_components, start_components
+from .starts.regrouping import SEEDS
 from .templates.mixture import (
     COMPONENT_PARAMETERS,
     MixtureModel,
@@ -64,6 +65,18 @@ class MixturePPCA(MixtureModel):
         """Hook: take the priors' units from the data, and start from the best of several EM fits."""
         sizes = start_components(self, X, self.n_components, self.rank, generator).sum(1) + 1
         self.set_start(weights=sizes / sizes.sum())
+
+    def run_defaults(self) -> dict[str, int]:
+        """Hook: the clusters have several modes."""
+        return {"starts": SEEDS} if self.n_components > 1 else {}
+
+    def dispersed_starts(self, X: Tensor, *, count: int, generator: Generator) -> Values:
+        """Hook: the best few EM fits from `count` seeds, and from splits and merges of those."""
+        if self.n_components == 1:
+            return {}
+        values, shares = dispersed_components(self, X, self.predict_proba(X).mT, count, generator)
+        sizes = shares.sum(2) + 1
+        return values | {"weights": sizes / sizes.sum(1, keepdim=True)}
 
     def symmetries(self) -> list[Symmetry]:
         """Hook: the components' labels and the columns' signs are arbitrary."""

@@ -15,7 +15,7 @@ from .densities.eigenmodel import EigenmodelDensity
 from .intake.networks import read_networks
 from .likelihoods.edges import LINKS, draw_edges, edge_mean, edge_terms, natural_parameter
 from .priors import Priors
-from .starts.networks import start_network
+from .starts.networks import dispersed_networks, start_network
 
 
 class NetworkEigenmodel(Model):
@@ -72,6 +72,14 @@ class NetworkEigenmodel(Model):
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: climb from the spectrum with each count of negative eigenvalues, which are separate modes."""
         start_network(self, X)
+
+    def run_defaults(self) -> dict[str, int]:
+        """Hook: two starts for each count of negative eigenvalues, beside the model's own."""
+        return {"starts": 2 * (self.rank + 1) + 1}
+
+    def dispersed_starts(self, X: Tensor, *, count: int, generator: Generator) -> Values:
+        """Hook: rough fits with each count of negative eigenvalues, from the spectrum and from random directions."""
+        return dispersed_networks(self, X, count, generator)
 
     def batched_density(self, *data: Any) -> EigenmodelDensity:
         """Hook: the value and gradient for all chains, in closed form."""

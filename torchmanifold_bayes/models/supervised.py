@@ -8,14 +8,17 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from .._checks import require_choice, require_count
+from .._random import normal
 from ..parameters.hooks import Values
 from ..tables import as_column, as_table, paired, warn_of_slips
 from . import priors as prior
 from .base import generator_for
+from .densities.response import DirectDensity, ResponseDensity
+from .likelihoods.direct import direct_weights, steadied
 from .likelihoods.row_scores import Cells, laplace
 from .likelihoods.slots import column_specs
 from .priors import Priors
-from .starts.latent import start_latent
+from .starts.latent import start_direct, start_latent
 from .templates.latent import LatentModel
 
 _RESPONSES = {
@@ -38,11 +41,19 @@ class SupervisedPCA(LatentModel):
 
     Args:
         response: "binary", "multiclass" (with `n_classes`), "count" or "continuous".
+        direct: also regress the response on the columns themselves. Use it to predict from many columns, which
+            outvote one response in the choice of the components. The columns are standardised, counts after a square
+            root, and a missing one adds nothing. Their "direct_weights" `(outputs, columns)` are sparse: sinh(2 ×
+            `direct`), scaled so that the term's sd is about `direct_scale`. The priors of those two are Normal(0, 1)
+            and LogNormal(log 4, 1).
 
     >>> model = SupervisedPCA(n_features=6, rank=2, family="poisson", response="binary")
     >>> X, y = model.simulate(10, seed=0)
     >>> chances = model.predict_proba(X)
     """
+
+    direct_center: Tensor
+    direct_spread: Tensor
 
     def __init__(
         self,
@@ -54,6 +65,7 @@ class SupervisedPCA(LatentModel):
         n_classes: int | None = None,
         trials: int | Sequence[int] | None = None,
         n_categories: int | Sequence[int] | None = None,
+        direct: bool = False,
         priors: Priors | None = None,
     ) -> None:
         require_choice("response", response, _RESPONSES)
@@ -64,14 +76,23 @@ class SupervisedPCA(LatentModel):
         outputs = len(self.layout.owners) - self.n_slots
         self.add_parameter("coefficients", torch.zeros(outputs, rank))
         self.add_parameter("intercept", torch.zeros(outputs))
+        if direct:
+            self.add_parameter("direct", torch.zeros(outputs, self.n_slots))
+            self._add_positive("direct_scale")
+            self.register_buffer("direct_center", torch.zeros(self.n_slots))
+            self.register_buffer("direct_spread", torch.ones(self.n_slots))
         self._check_priors()
+
+    @property
+    def _is_direct(self) -> bool:
+        return "direct" in self._names
 
     def default_priors(self) -> Priors:
         one = self.spread.new_ones(())
-        return super().default_priors() | {
-            "coefficients": prior.normal(0 * one, 3 * one),
-            "intercept": prior.normal(0 * one, 5 * one),
-        }
+        priors = {"coefficients": prior.normal(0 * one, 3 * one), "intercept": prior.normal(0 * one, 5 * one)}
+        if self._is_direct:
+            priors |= {"direct": prior.normal(0 * one, one), "direct_scale": prior.log_normal(4 * one, 1.0)}
+        return super().default_priors() | priors
 
     def _weights_and_mean(self, values: Values) -> tuple[Tensor, Tensor]:
         weights, mean = super()._weights_and_mean(values)
@@ -107,25 +128,47 @@ class SupervisedPCA(LatentModel):
         return table, y
 
     def summarize_data(self, *data: Any) -> tuple[Any, ...]:
-        return (self._cells(self._joined(*data)),)
+        cells = self._cells(self._joined(*data))
+        return (cells, self._predictors(cells)) if self._is_direct else (cells,)
 
-    def _unlabelled(self, X: Any) -> Cells:
-        return self.summarize_data(*self.prepare(X))[0]
+    def _predictors(self, cells: Cells) -> Tensor:
+        slots = steadied(self.layout, cells)[:, : self.n_slots]
+        return ((slots - self.direct_center) / self.direct_spread).nan_to_num(0.0)
+
+    def _shifted(self, values: Values, cells: Cells, predictors: Tensor | None = None) -> Cells:
+        if predictors is None:
+            return cells
+        return cells._replace(offset=pad(predictors @ direct_weights(values).mT, (self.n_slots, 0)))
+
+    def _own_values(self, like: Tensor) -> Values:
+        return {name: value[0] for name, value in self.batched_values(like).items()}
+
+    def _own_cells(self, *data: Any) -> Cells:
+        summary = self.summarize_data(*self.prepare(*data))
+        return self._shifted(self._own_values(summary[0].values), *summary)
+
+    def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+        return super().row_log_likelihood(values, self._shifted(values, *summary))
+
+    def _whitened(self, *summary: Any) -> ResponseDensity:
+        return (DirectDensity if self._is_direct else ResponseDensity)(self, *summary)
 
     def initialize(self, X: Tensor, y: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: make one row of `scores` for each row of X, and start from a variational fit."""
         start_latent(self, self._joined(X, y))
+        if self._is_direct:
+            start_direct(self, self._cells(self._joined(X, y)))
 
     def forward(self, X: Any, y: Any = None) -> Tensor:
         """The most probable scores `(rows, rank)`, given X and any responses that are passed."""
-        cells = self.summarize_data(*self.prepare(X, y))[0]
+        cells = self._own_cells(X, y)
         return laplace(self._laws(cells), self._single(cells.values), cells)[0]
 
     def predict_proba(self, X: Any) -> Tensor:
         """Class probabilities `(rows, n_classes)`, integrating over the scores given X alone."""
         if not self.n_classes:
             raise ValueError("predict_proba needs a binary or multiclass response; use predict.")
-        chances = self._expected_slots(self._unlabelled(X))[:, self.n_slots :]
+        chances = self._expected_slots(self._own_cells(X))[:, self.n_slots :]
         return pad(chances, (1, 0)) + pad(
             (1 - chances.sum(-1, keepdim=True)).clamp_min(0), (0, self.n_classes - 1)
         )
@@ -134,9 +177,27 @@ class SupervisedPCA(LatentModel):
         """`(rows,)`: the index of the likeliest class, or the response's mean, given X alone."""
         if self.n_classes:
             return self.predict_proba(X).argmax(-1)
-        return self.center[-1] + self.spread[-1] * self._expected_slots(self._unlabelled(X))[:, -1]
+        return self.center[-1] + self.spread[-1] * self._expected_slots(self._own_cells(X))[:, -1]
 
     def simulate(self, rows: int, *, seed: int | Generator | None = None) -> tuple[Tensor, Tensor]:
         """New rows `(rows, n_features)` and their responses `(rows,)`."""
-        table = self._simulate(rows, None, generator_for(seed, self.center))
-        return table[:, :-1], table[:, -1].long() if self.n_classes else table[:, -1]
+        generator = generator_for(seed, self.center)
+        blank = self.center.new_zeros(require_count("rows", rows), len(self.center))
+        scores = normal(blank, generator, (rows, self.rank))
+        table = responses = self._draw(scores, self._cells(blank), generator)
+        if self._is_direct:
+            cells = self._cells(table)
+            cells = self._shifted(self._own_values(table), cells, self._predictors(cells))
+            responses = self._draw(scores, cells, generator)
+        return table[:, :-1], responses[:, -1].long() if self.n_classes else responses[:, -1]
+
+    def derived(self, values: Values) -> Values:
+        """Hook: also "direct_weights"."""
+        return super().derived(values) | (
+            {"direct_weights": direct_weights(values)} if self._is_direct else {}
+        )
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """Hook: names for each parameter's dimensions."""
+        names = ("direct", "direct_weights") if self._is_direct else ()
+        return super().axes() | dict.fromkeys(names, ("output", "feature"))

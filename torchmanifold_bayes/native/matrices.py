@@ -31,37 +31,46 @@ def _shared_pair(source: np.ndarray, address: int) -> Any:
 
 
 def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
+    is_shared = left is not _own
+
     def multiply(memory: np.ndarray, source: np.ndarray, out: int, batch: int, plan: np.ndarray) -> None:
         """`plan` holds m, n, k, two strides for each of A, B and the result, then each batch's A and B."""
         m, n, k, a_row, a_step = plan[0], plan[1], plan[2], plan[3], plan[4]
         b_step, b_column, out_row, out_column = plan[5], plan[6], plan[7], plan[8]
+        rows, columns = -(-m // BLOCK_ROWS), -(-n // BLOCK_COLUMNS)
         for index in range(batch):
-            for i0 in range(0, m, BLOCK_ROWS):
+            for block in range(rows * columns):
+                # A shared A is a quarter of the size of B's lanes, so it is the one to stream past the other.
+                i0, j0 = (block % rows, block // rows) if is_shared else (block // columns, block % columns)
+                i0, j0 = i0 * BLOCK_ROWS, j0 * BLOCK_COLUMNS
                 # A block that overhangs the edge repeats the last row or column.
-                i1, i2, i3 = min(i0 + 1, m - 1), min(i0 + 2, m - 1), min(i0 + 3, m - 1)
-                for j0 in range(0, n, BLOCK_COLUMNS):
-                    j1 = min(j0 + 1, n - 1)
-                    a, b = plan[9 + 2 * index], plan[10 + 2 * index]
-                    c00 = c01 = c10 = c11 = c20 = c21 = c30 = c31 = zero_for(memory)
-                    for _ in range(k):
-                        b0, b1 = load(memory, b + j0 * b_column), load(memory, b + j1 * b_column)
-                        a0, a1 = left(source, a + i0 * a_row), left(source, a + i1 * a_row)
-                        a2, a3 = left(source, a + i2 * a_row), left(source, a + i3 * a_row)
-                        c00, c01, c10, c11 = c00 + a0 * b0, c01 + a0 * b1, c10 + a1 * b0, c11 + a1 * b1
-                        c20, c21, c30, c31 = c20 + a2 * b0, c21 + a2 * b1, c30 + a3 * b0, c31 + a3 * b1
-                        a, b = a + a_step, b + b_step
-                    first, second = (
-                        out + index * m * n + j0 * out_column,
-                        out + index * m * n + j1 * out_column,
-                    )
-                    store(memory, first + i0 * out_row, c00)
-                    store(memory, second + i0 * out_row, c01)
-                    store(memory, first + i1 * out_row, c10)
-                    store(memory, second + i1 * out_row, c11)
-                    store(memory, first + i2 * out_row, c20)
-                    store(memory, second + i2 * out_row, c21)
-                    store(memory, first + i3 * out_row, c30)
-                    store(memory, second + i3 * out_row, c31)
+                i1, i2, i3, j1 = (
+                    min(i0 + 1, m - 1),
+                    min(i0 + 2, m - 1),
+                    min(i0 + 3, m - 1),
+                    min(j0 + 1, n - 1),
+                )
+                a, b = plan[9 + 2 * index], plan[10 + 2 * index]
+                c00 = c01 = c10 = c11 = c20 = c21 = c30 = c31 = zero_for(memory)
+                for _ in range(k):
+                    b0, b1 = load(memory, b + j0 * b_column), load(memory, b + j1 * b_column)
+                    a0, a1 = left(source, a + i0 * a_row), left(source, a + i1 * a_row)
+                    a2, a3 = left(source, a + i2 * a_row), left(source, a + i3 * a_row)
+                    c00, c01, c10, c11 = c00 + a0 * b0, c01 + a0 * b1, c10 + a1 * b0, c11 + a1 * b1
+                    c20, c21, c30, c31 = c20 + a2 * b0, c21 + a2 * b1, c30 + a3 * b0, c31 + a3 * b1
+                    a, b = a + a_step, b + b_step
+                first, second = (
+                    out + index * m * n + j0 * out_column,
+                    out + index * m * n + j1 * out_column,
+                )
+                store(memory, first + i0 * out_row, c00)
+                store(memory, second + i0 * out_row, c01)
+                store(memory, first + i1 * out_row, c10)
+                store(memory, second + i1 * out_row, c11)
+                store(memory, first + i2 * out_row, c20)
+                store(memory, second + i2 * out_row, c21)
+                store(memory, first + i3 * out_row, c30)
+                store(memory, second + i3 * out_row, c31)
 
     return routine(multiply)
 

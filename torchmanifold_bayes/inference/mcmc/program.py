@@ -33,6 +33,12 @@ def record_density(density: Density, position: Position) -> tuple[Recording, Rec
     return whole, whole.only(whole.outputs[1:])
 
 
+def saved_cycles(assembler: Assembler, routine: Routine, recording: Recording, chains: int) -> float:
+    """By how many a routine should be faster than its recording is in torch."""
+    here, there = (sum(costs[slice(*routine)]) for costs in (assembler.cycles, assembler.torch_cycles))
+    return len(recording.steps) * _CYCLES_PER_TORCH_CALL + chains * there - vectors_for(chains) * here
+
+
 class Program:
     """Variables, and routines that read and set them. `evaluate` and `slope` are None if the density stays in torch."""
 
@@ -41,7 +47,6 @@ class Program:
     ) -> None:
         self.assembler, self.chains = Assembler(), len(position[0])
         self.savings: dict[Routine, float] = {}
-        """The cycles by which a routine should be faster here than in torch."""
         points = [point[:1].double() for point in position]
         flows = [make_flow(block, point, path) for block, point in zip(density.blocks, points, strict=True)]
         self.system = system = Hamiltonian(density, flows)
@@ -71,11 +76,7 @@ class Program:
     def _add(self, recording: Recording, inputs: list[Value], outputs: list[Value]) -> Routine:
         self.assembler.assign(outputs, lower(self.assembler, recording, inputs))
         routine = self.assembler.end_routine()
-        here, there = (
-            sum(costs[slice(*routine)]) for costs in (self.assembler.cycles, self.assembler.torch_cycles)
-        )
-        calls = len(recording.steps) * _CYCLES_PER_TORCH_CALL
-        self.savings[routine] = calls + self.chains * there - vectors_for(self.chains) * here
+        self.savings[routine] = saved_cycles(self.assembler, routine, recording, self.chains)
         return routine
 
     def _routine(self, function: Callable[..., Any], arguments: tuple[Any, ...], results: Any) -> Routine:

@@ -12,8 +12,8 @@ from .landscape import Function, Landscape, with_slopes
 
 _ROUNDS, _STEPS, _MEMORY = 6, 40, 8
 """Each round measures the curvature anew. A start that is still rising after all is near enough to be sampled."""
-_SETTLED = 0.05
-"""A rise in log density that changes no weight."""
+_SETTLED = 0.5
+"""A rise in log density over a round, after which Laplace's approximation allows for the rest."""
 _PROBES, _PROBE_STEP, _MOST_RESCALINGS, _SETTLED_UNITS = 3, 0.3, 12, 0.8
 """Units need be right only within a factor of two, which a few probes give; twelve rescalings span any data's."""
 _FIRST_UNIT, _LONGEST_MOVE = 0.1, 2.0
@@ -72,17 +72,26 @@ def _ascend(height: Function, vectors: Tensor, units: Tensor, ceilings: Tensor) 
     return vectors, (values - first).nan_to_num(0.0)
 
 
-def climbed(landscape: Landscape, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For starts `(start, size)`: where they end, the heights there, and the units of their entries."""
+def _deficits(heights: Tensor, units: Tensor) -> Tensor:
+    """How far each start lies below the best: in height, or in rough mass if that is less, since it may be broad."""
+    masses = heights + units.log().sum(1)
+    return (heights.max() - heights).minimum(masses.max() - masses)
+
+
+def climbed(landscape: Landscape, vectors: Tensor, margin: float) -> tuple[Tensor, Tensor, Tensor]:
+    """For starts `(start, size)`: where they end, the heights there, and which are within `margin` of the best."""
     ceilings, vectors = landscape.ceilings(), vectors.clone()
     units = (_FIRST_UNIT * ceilings.clamp_max(1)).repeat(len(vectors), 1)
-    rising = with_slopes(landscape.height, vectors)[0].isfinite()
-    for _ in range(_ROUNDS):
+    heights = with_slopes(landscape.height, vectors)[0]
+    rising = heights.isfinite()
+    for rounds_left in reversed(range(_ROUNDS)):
         if not rising.any():
             break
         own = vectors[rising]
         units[rising] = _rescaled(landscape, own, with_slopes(landscape.height, own)[1], units[rising])
         own, rises = _ascend(landscape.height, own, units[rising], ceilings)
         vectors[rising] = landscape.join(landscape.split(own))
-        rising = rising.masked_scatter(rising, rises > _SETTLED)
-    return vectors, with_slopes(landscape.height, vectors)[0], units
+        heights[rising] += rises
+        may_matter = _deficits(heights, units)[rising] < margin + rounds_left * rises
+        rising = rising.masked_scatter(rising, (rises > _SETTLED) & may_matter)
+    return vectors, heights, _deficits(heights, units) < margin

@@ -6,8 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
+from ... import native
 from ...geometry import orthonormalize
-from ...parameters.hooks import Values, per_chain_sum, value_and_slopes
+from ...parameters.hooks import Spliced, Values, per_chain_sum, value_and_slopes
 from ...parameters.local import LocalCoordinates
 from ...parameters.target import Target
 from ...posterior.symmetries import Symmetry
@@ -41,6 +42,24 @@ class Landscape:
         self.objective = Objective(target, symmetries)
         self.sites = [replace(site, start=site.start.clone()).as_frame() for site in target.unknowns]
         self.sizes = [site.start.numel() for site in self.sites]
+        self.twin: Callable[..., Sequence[Tensor]] | None = None
+
+    def compile(self, vectors: Tensor) -> None:
+        """Use compiled code from now on, if it agrees with torch wherever the density of these vectors is finite."""
+        if native.serves(vectors) and self.objective.is_replayed:
+            from .compiled import compiled
+
+            sound = vectors[with_slopes(self.height, vectors)[0].isfinite()][:_BATCH]
+            if len(sound) > 1:
+                self.twin = compiled(
+                    self.objective.value_and_slopes, list(self._values(self.split(sound)).values())
+                )
+
+    def _log_prob(self, values: Values) -> Tensor:
+        if self.twin is None:
+            return self.objective.plain(values, self.target.data)
+        tensors = [values[site.name] for site in self.sites]
+        return Spliced.apply(*self.twin(*(tensor.detach() for tensor in tensors)), *tensors)
 
     def points(self, values: Values) -> Points:
         """From the model's own values."""
@@ -73,7 +92,7 @@ class Landscape:
             for site, point in zip(self.sites, points, strict=True)
             if site.kind == "free" and site.chart is not None
         )
-        return sum(measures, self.objective.plain(self._values(points), self.target.data))
+        return sum(measures, self._log_prob(self._values(points)))
 
     def ceilings(self) -> Tensor:
         """For each entry of a vector, a move beyond which its chart is too far from linear."""
@@ -91,7 +110,7 @@ class Landscape:
 
         def density(offsets: Tensor) -> Tensor:
             values, measure = local(offsets)
-            return self.objective.plain(values, self.target.data) + measure
+            return self._log_prob(values) + measure
 
         return local, density
 

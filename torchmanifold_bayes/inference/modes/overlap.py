@@ -8,7 +8,8 @@ from torch import Tensor
 from ...geometry.frames import identity
 from ...parameters.hooks import Values
 from .landscape import Landscape
-from .peaks import LARGEST_DENSE, Peak
+from .laplace import LARGEST_DENSE, is_below
+from .peaks import Peak
 
 _LEAST_RIDGE = 0.01
 """In units of each entry's variance. It also covers the directions in which a constraint holds the draws still."""
@@ -41,7 +42,7 @@ def _discriminant(centred: Tensor, shift: Tensor) -> Tensor:
 
 def visits(landscape: Landscape, draws: Values, start: Peak, other: Peak) -> bool:
     """Whether draws `(draw, ...)` of a run that began at one peak reach the other."""
-    if other.log_mass - other.height < start.log_mass - start.height - _NARROWER:
+    if is_below(other.mass, start.mass, _NARROWER + start.height - other.height):
         return False
     vectors, (here,), (there,) = _vectors(landscape, draws, start.values, other.values)
     direction = _discriminant(vectors - vectors.mean(0), there - here)

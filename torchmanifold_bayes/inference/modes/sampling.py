@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -14,9 +14,10 @@ from ...posterior.diagnostics import SLIGHT_WEIGHT, weighty_count
 from ..mcmc.job import Job, Outcome
 from ..results import make_posterior
 from .landscape import Landscape
+from .laplace import Mass, is_below, laplace_mass
 from .overlap import overlap, visits
 from .peaks import NEGLIGIBLE, Peak
-from .weighing import Mass, can_weigh, log_mass
+from .weighing import UNKNOWN, can_weigh, log_masses
 
 _MOST_RUNS = 12
 """More modes than this are mostly an undeclared symmetry's, and each takes a whole run."""
@@ -25,7 +26,6 @@ _FEWEST_COMPARED, _COMPARED = 20, 4000
 """Draws in all: fewer show no shape, and more only cost time."""
 _ROUGH, _FINE = 1.0, 0.1
 """Errors of a log mass: enough to tell a negligible mode, and about what 400 independent draws would give."""
-_STANDARD_ERRORS = 2
 
 
 @dataclass
@@ -33,7 +33,7 @@ class _Mode:
     landscape: Landscape
     peak: Peak
     outcome: Outcome
-    mass: Mass = Mass(math.nan, math.inf)
+    mass: Mass = UNKNOWN
 
     @functools.cached_property
     def draws(self) -> Values:
@@ -41,31 +41,46 @@ class _Mode:
         names = [name for name in posterior if name in target.shadow]
         return {name: posterior[name].flatten(0, 1).to(target.device) for name in names}
 
+    @functools.cached_property
+    def by_laplace(self) -> float:
+        vector = self.landscape.join(self.landscape.points(self.peak.values))[0]
+        return laplace_mass(self.landscape, vector, False).log
+
     @property
     def can_be_compared(self) -> bool:
         return len(next(iter(self.draws.values()), ())) >= _FEWEST_COMPARED
 
-    def weighed(self, tolerance: float) -> Mass:
+    @functools.cached_property
+    def _estimates(self) -> Iterator[Mass]:
         target = self.landscape.target
         if target.hook("log_mass"):
-            if math.isnan(self.mass.log):
-                self.mass = Mass(float(target.module.log_mass(self.draws, *target.data)), _ROUGH)
-        elif self.mass.error >= tolerance and can_weigh(self.landscape, self.draws):
-            self.mass = log_mass(self.landscape, self.draws, tolerance)
+            return iter([Mass(float(target.module.log_mass(self.draws, *target.data)), _ROUGH)])
+        return log_masses(self.landscape, self.draws) if can_weigh(self.landscape, self.draws) else iter(())
+
+    def refine(self, tolerance: float) -> bool:
+        """Try a costlier estimate of the mass, unless there is none or no need for one."""
+        estimate = next(self._estimates, None) if self.mass.error >= tolerance else None
+        if estimate is not None and estimate.error < self.mass.error:
+            self.mass = estimate
+        return estimate is not None
+
+    def weighed(self, tolerance: float) -> Mass:
+        while self.refine(tolerance):
+            pass
         return self.mass
 
 
 def _is_negligible(mode: _Mode, leader: _Mode) -> bool:
-    ours, theirs = mode.weighed(_ROUGH), leader.weighed(_ROUGH)
-    return ours.log - theirs.log + _STANDARD_ERRORS * math.hypot(ours.error, theirs.error) < math.log(
-        NEGLIGIBLE
-    )
+    while not is_below(mode.mass, leader.mass, -math.log(NEGLIGIBLE)):
+        if not any(m.refine(_ROUGH) for m in sorted((mode, leader), key=lambda m: -m.mass.error)):
+            return False
+    return True
 
 
 def _is_slight(mode: _Mode, leader: _Mode) -> bool:
-    return mode.can_be_compared and mode.weighed(_ROUGH).log - leader.weighed(_ROUGH).log < math.log(
-        SLIGHT_WEIGHT
-    )
+    if not mode.can_be_compared:
+        return False
+    return mode.weighed(_ROUGH).log - leader.weighed(_ROUGH).log < math.log(SLIGHT_WEIGHT)
 
 
 def _adds_nothing(mode: _Mode, modes: list[_Mode]) -> bool:
@@ -82,7 +97,7 @@ def _weights(modes: list[_Mode]) -> tuple[Tensor, Tensor]:
         [mode.weighed(tolerance) for mode in modes], dtype=torch.float64, device="cpu"
     ).mT
     if not errors.isfinite().all():
-        return logs.new_tensor([mode.peak.log_mass for mode in modes]).softmax(0), logs * math.nan
+        return logs.new_tensor([mode.by_laplace for mode in modes]).softmax(0), logs * math.nan
     weights = logs.softmax(0)
     errors = errors * math.nan if modes[0].landscape.target.hook("log_mass") else errors
     return weights, ((weights.diag() - weights.outer(weights)) * errors).norm(dim=1)

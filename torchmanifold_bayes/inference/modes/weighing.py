@@ -1,7 +1,7 @@
 """A mode's mass from its draws, by Bennett's acceptance ratio between them and a Gaussian of known mass."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import torch
 from torch import Generator, Tensor
@@ -14,21 +14,20 @@ from ...posterior.diagnostics import statistic
 from ...posterior.symmetries import Rotation
 from ..mcmc.metric import balanced_covariance, matrix_power
 from .landscape import Function, Landscape, with_slopes
-from .peaks import LARGEST_DENSE
+from .laplace import LARGEST_DENSE, Mass
 
-_PASSAGES = ((0, 2000), (16, 128), (64, 64), (256, 32))
-"""Steps of annealing, and the most paths each way. A mode that is further from Gaussian needs longer ones."""
+_PASSAGES = ((0, 48), (16, 8), (64, 8), (0, 2000), (16, 128), (64, 64), (256, 32))
+"""Steps of annealing, and the most paths each way. The first three are enough to show that most modes are negligible;
+one that matters, and is far from Gaussian, needs the longer ones."""
 _FEWEST_DRAWS = 100
+_LEAST_SHAPING, _SHAPING_PER_ENTRY = 400, 2
+"""Draws whose forces shape the Gaussian. More would cost more gradients than they save."""
 _STEP, _FRICTION = 0.4, 0.5
 """In units of the Gaussian's sds, where every period is near 2π."""
 _BISECTIONS = 60
 _LEAST_OVERLAP = 4.0
-"""In paths. With fewer that could have been taken either way, the estimate's error is itself unknown."""
-
-
-class Mass(NamedTuple):
-    log: float
-    error: float
+"""In paths. With fewer that could have been taken either way, only bounds are known."""
+UNKNOWN = Mass(math.nan, math.inf)
 
 
 def can_weigh(landscape: Landscape, draws: Values) -> bool:
@@ -72,12 +71,20 @@ def _works(excess: Function, white: Tensor, is_forward: Tensor, steps: int, gene
     return works.where(~works.isnan(), torch.where(is_forward, -torch.inf, torch.inf))
 
 
+def _between(forward: Tensor, backward: Tensor) -> Mass:
+    """The mean log weights bound the log mass from either side, even if no path could have gone the other way."""
+    low = float(forward.mean() - 2 * forward.std() / math.sqrt(len(forward)))
+    high = float(backward.mean() + 2 * backward.std() / math.sqrt(len(backward)))
+    # With this error, `is_below` holds of two modes only if their bounds say so.
+    return Mass((low + high) / 2, (high - low) / math.sqrt(8)) if 0 < high - low < math.inf else UNKNOWN
+
+
 def _bennett(forward: Tensor, backward: Tensor) -> Mass:
     """The log mass at which as many paths would be accepted each way. The backward ones begin at correlated draws."""
     finite = torch.cat([forward, backward])
     finite = finite[finite.isfinite()]
     if not len(finite):
-        return Mass(math.nan, math.inf)
+        return UNKNOWN
     low, high = float(finite.min()) - 1, float(finite.max()) + 1
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
@@ -87,18 +94,21 @@ def _bennett(forward: Tensor, backward: Tensor) -> Mass:
         statistic("ess", back[None, :, None], method="mean").nan_to_num(len(back)).clamp_max(len(back))
     )
     variance = float(there.var() / len(there) + back.var() / float(effective))
-    is_known = there.sum() > _LEAST_OVERLAP
-    return Mass(middle, math.sqrt(variance) / float(there.mean()) if is_known else math.inf)
+    if there.sum() > _LEAST_OVERLAP:
+        return Mass(middle, math.sqrt(variance) / float(there.mean()))
+    return _between(forward, backward)
 
 
-def log_mass(landscape: Landscape, draws: Values, tolerance: float) -> Mass:
-    """From aligned draws `(draw, ...)`, within `tolerance` if it can be had. Half of them shape the Gaussian."""
+def log_masses(landscape: Landscape, draws: Values) -> Iterator[Mass]:
+    """Ever costlier estimates from aligned draws `(draw, ...)`, half of which shape the Gaussian."""
     points = landscape.points(draws)
     local, density = landscape.around(landscape.join(points).mean(0))
     shaping, held = local.offsets(points).double().chunk(2)
     if not (shaping.isfinite().all() and held.isfinite().all()):
-        return Mass(math.nan, math.inf)
-    centre, root = shaping.mean(0), _root(shaping, with_slopes(density, shaping.to(local.unit))[1].double())
+        return
+    centre = shaping.mean(0)
+    shaping = shaping[:: math.ceil(len(shaping) / max(_LEAST_SHAPING, _SHAPING_PER_ENTRY * len(centre)))]
+    root = _root(shaping, with_slopes(density, shaping.to(local.unit))[1].double())
     is_dense = root.ndim == 2
     log_volume = torch.linalg.slogdet(root).logabsdet if is_dense else root.log().sum()
     held = torch.linalg.solve(root, held - centre, left=False) if is_dense else (held - centre) / root
@@ -107,12 +117,8 @@ def log_mass(landscape: Landscape, draws: Values, tolerance: float) -> Mass:
         offsets = centre + (white @ root if is_dense else white * root)
         return density(offsets.to(local.unit)) + white.square().sum(1) / 2 + log_volume
 
-    estimates = []
     for steps, most in _PASSAGES:
         ends = held[:: math.ceil(len(held) / most)]
         white = torch.cat([normal(ends, landscape.generator), ends])
         is_forward = torch.arange(len(white), device=white.device) < len(ends)
-        estimates.append(_bennett(*_works(excess, white, is_forward, steps, landscape.generator).chunk(2)))
-        if estimates[-1].error < tolerance:
-            break
-    return min(reversed(estimates), key=lambda mass: mass.error)
+        yield _bennett(*_works(excess, white, is_forward, steps, landscape.generator).chunk(2))

@@ -11,7 +11,7 @@ from ...recording import joined
 from ..likelihoods.row_scores import Cells, Linear, Working, condition
 from ..priors import PriorTerm
 from ..starts.latent import fit_linear
-from .column_sums import ColumnSums
+from .column_sums import ColumnSums, Slopes
 from .elimination import contracted, inverse_root
 
 
@@ -36,7 +36,7 @@ class WhitenedDensity(BatchedDensity):
 
     def __init__(self, model: Any, cells: Cells) -> None:
         self.model, self.cost = model, cells.values.numel()
-        working = fit_linear(model.layout, Cells(*(part.double() for part in cells)), model.rank)[1]
+        self.fit, working = fit_linear(model.layout, Cells(*(part.double() for part in cells)), model.rank)
         self.data = {
             dtype: (
                 ColumnSums(model.layout, Cells(*(part.to(dtype) for part in cells))),
@@ -80,14 +80,23 @@ class WhitenedDensity(BatchedDensity):
         point = center + white.permute(2, 0, 1)
         return root, center, point, contracted(root, point.unsqueeze(1), 0).permute(1, 2, 0)
 
+    def _given(
+        self, values: Values, scores: Tensor, linear: Linear, need_value: bool
+    ) -> tuple[Slopes, Values]:
+        """The likelihood at these scores, and the gradients of the parameters that the whitening does not involve."""
+        gaps = values["cut_gaps"].to(scores.dtype) if "cut_gaps" in values else None
+        given = self.data[scores.dtype][0](scores, linear, gaps, need_value)
+        return given, {} if given.by_gaps is None else {
+            "cut_gaps": given.by_gaps.to(values["cut_gaps"].dtype)
+        }
+
     def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
         model, own = self.model, values["scores"].dtype
         dtype = own if need_value else torch.float32
-        likelihood, working = self.data[dtype]
+        working = self.data[dtype][1]
         weights, mean, precision = linear = Linear(*(part.to(dtype) for part in model._linear(values)))
         root, center, point, scores = self._color(linear, working, values["scores"].to(dtype), need_value)
-        gaps = values["cut_gaps"].to(dtype) if "cut_gaps" in values else None
-        given = likelihood(scores, linear, gaps, need_value)
+        given, gradients = self._given(values, scores, linear, need_value)
         by_score = (given.by_scores - scores).permute(2, 0, 1).contiguous()
         by_white = contracted(root, by_score, 1)
         by_pull = contracted(root, by_white.unsqueeze(1), 0)
@@ -109,13 +118,11 @@ class WhitenedDensity(BatchedDensity):
         pulled = torch.addcmul(_times(by_pull, working.pull, need_value), weighted, mean, value=-1)
         by_weights = given.by_weights + (pulled - bent).permute(1, 2, 0) * precision.unsqueeze(-1)
         by_mean = given.by_mean - (weighted * across).sum(0) * precision
-        gradients = self._by_name(values, by_weights.to(own), by_mean.to(own))
+        gradients |= self._by_name(values, by_weights.to(own), by_mean.to(own))
         gradients["scores"] = by_white.permute(1, 2, 0).to(own)
         if len(self.gaussian):
             by_precision = ((pulled - bent / 2) * across).sum(0) + given.by_precision
             gradients["noise"] = (-2 * precision * by_precision)[:, self.gaussian] / values["noise"]
-        if given.by_gaps is not None:
-            gradients["cut_gaps"] = given.by_gaps.to(own)
         for name, term in self.priors.items():
             gradients[name] = term.add_gradient(gradients[name], values[name])
         if not need_value:

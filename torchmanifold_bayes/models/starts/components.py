@@ -80,7 +80,9 @@ def seed_shares(table: Tensor, count: int, generator: Generator | None) -> Tenso
     nearest, distances = table.new_ones(STARTS, len(table)), []
     for _ in range(count):
         distances.append(
-            torch.cdist(table[categorical(nearest.clamp_min(1e-300).log(), generator)], table).square()
+            torch.cdist(
+                table[categorical(nearest.clamp_min(torch.finfo(table.dtype).tiny).log(), generator)], table
+            ).square()
         )
         nearest = torch.stack(distances).amin(0)
     apart = torch.stack(distances, 1)

@@ -1,11 +1,14 @@
 """Starts for the models of several groups or views."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ... import geometry
+from ..._random import normal
+from ...parameters.hooks import Values
 from ..priors.frames import TYPICAL_DISPERSION
 from .gaussian import fit_gaussian, group_means
 from .spectrum import principal_axes, separated
@@ -31,27 +34,52 @@ def start_groups(model: Any, X: Tensor, groups: Tensor) -> None:
     model.frame_prior.start(model, frames, center)
 
 
-def start_cca(model: Any, *data: Tensor) -> None:
+def _views(model: Any, *data: Tensor) -> tuple[Tensor, Sequence[Tensor], list[Any], list[Tensor]]:
+    """The groups' means; and for each view its deviations, its own fit, and a basis of its leading scores."""
     table, groups = model.summarize_data(*data)
-    model.require_rank(model.rank + max(model.private), len(table))
-    model.learn_units(table)
     means = group_means(table, groups, model.n_groups, model.center)
     views = (table - means[groups]).nan_to_num(0.0).split(model.widths, 1)
     fits = [fit_gaussian(view, model.rank + own) for view, own in zip(views, model.private, strict=True)]
     bases = [geometry.orthonormalize(view @ fit.weights) for view, fit in zip(views, fits, strict=True)]
-    common = torch.linalg.svd(torch.cat(bases, 1), full_matrices=False)[0][:, : model.rank]
-    common = common @ torch.linalg.svd(views[0].mT @ common, full_matrices=False)[2].mT
+    return means, views, fits, bases
+
+
+def _given_common(model: Any, views: Sequence[Tensor], fits: list[Any], common: Tensor) -> Values:
+    """The frames and scales that go with orthonormal shared scores `(rows, rank)`."""
+    common, start = common @ torch.linalg.svd(views[0].mT @ common, full_matrices=False)[2].mT, {}
     for v, (view, fit, own) in enumerate(zip(views, fits, model.private, strict=True)):
         weights, floor = view.mT @ common / len(view) ** 0.5, 0.1 * fit.variance[0].sqrt()
         frame, scales = geometry.polar(weights), weights.norm(dim=0)
-        start = {
-            f"loadings_{v}": frame,
-            f"scales_{v}": scales.clamp_min(floor) if v else separated(scales, floor),
-        }
+        start[f"loadings_{v}"] = frame
+        start[f"scales_{v}"] = scales.clamp_min(floor) if v else separated(scales, floor)
         if own:
             rest = fit_gaussian(view - common @ (common.mT @ view), own).weights
             start[f"private_loadings_{v}"], start[f"private_scales_{v}"] = principal_axes(rest, floor)
-        model.set_start(**start, **model.grouping.view_start(v, frame))
+        start |= model.grouping.view_start(v, frame)
+    return start
+
+
+def start_cca(model: Any, *data: Tensor) -> None:
+    table = model.summarize_data(*data)[0]
+    model.require_rank(model.rank + max(model.private), len(table))
+    model.learn_units(table)
+    means, views, fits, bases = _views(model, *data)
+    common = torch.linalg.svd(torch.cat(bases, 1), full_matrices=False)[0][:, : model.rank]
+    model.set_start(**_given_common(model, views, fits, common))
     model.set_start(
         noise=torch.stack([fit.variance[0].sqrt() for fit in fits]), mean=means.reshape(model.mean.shape)
     )
+
+
+def dispersed_cca(model: Any, data: Sequence[Tensor], count: int, generator: Generator) -> Values:
+    """The model's own start, and others whose shared scores are random mixtures of the views' leading ones."""
+    _, views, fits, bases = _views(model, *data)
+    own, joined = model.batched_values(views[0]), torch.cat(bases, 1)
+    commons = geometry.orthonormalize(
+        joined @ normal(joined, generator, (count - 1, joined.shape[1], model.rank))
+    )
+    starts = [_given_common(model, views, fits, common) for common in commons]
+    return {
+        name: torch.cat([own[name], *(start[name].to(own[name]).expand_as(own[name]) for start in starts)])
+        for name in starts[0]
+    }

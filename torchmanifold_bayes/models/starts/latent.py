@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...tables import column_label
 from ..intake.moments import column_moments
+from ..likelihoods.direct import steadied
 from ..likelihoods.families import Ordinal
 from ..likelihoods.low_rank import outer_rows
 from ..likelihoods.row_scores import Cells, Linear, Working, condition, laplace, linearize
@@ -96,3 +97,12 @@ def start_latent(model: Any, table: Tensor, offset: Tensor | None = None) -> Non
         model.set_start(cut_gaps=_matching_gaps(model.layout, cells, linear.weights))
     cells = model._cells(table, offset)
     model.scores.data = laplace(model._laws(cells), model._single(table), cells)[0].to(model.center)
+
+
+def start_direct(model: Any, cells: Cells) -> None:
+    """The units of the columns on which a response is regressed."""
+    slots = steadied(model.layout, cells)[:, : model.n_slots]
+    center = slots.nanmean(0).nan_to_num(0.0)
+    spread = (slots - center).square().nanmean(0).sqrt()
+    model.direct_center.copy_(center)
+    model.direct_spread.copy_(spread.where(spread > 0, 1.0))

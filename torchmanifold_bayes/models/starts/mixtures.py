@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from ...parameters.hooks import Values
 from .components import STARTS, Components, best_fit, fits_from, seed_shares
 from .fields import filled
 from .regrouping import can_judge, searched
@@ -46,7 +47,8 @@ def fit_components(
         )
         seeds = seed_shares(reduced, count, generator)
         shares = best_fit(reduced, seeds, min(width, reduced.shape[1] - 1), 60, allowed, generator)[1]
-        shares = searched(table, shares, rank, generator) if searches and can_judge(gappy, count) else shares
+        if searches and can_judge(gappy, count):
+            shares = searched(table, shares, rank, generator).log_joint(table)[0].softmax(0)
     else:
         own = labels == torch.arange(count, device=table.device).unsqueeze(1)
         allowed, shares = own | (labels < 0), own.to(table.dtype) + 1e-6
@@ -71,9 +73,37 @@ def start_components(model: Any, table: Tensor, count: int, rank: int, generator
     model.require_rank(rank, len(table))
     model.learn_units(table)
     fit, shares = fit_components(table - model.center, count, rank, generator, searches=True)
-    scales = separated((fit.variances - fit.noise.unsqueeze(-1)).sqrt(), 0.0)
-    model.set_start(loadings=fit.frames, scales=scales, noise=fit.noise.sqrt(), mean=fit.means + model.center)
+    model.set_start(**_values(model, fit))
     return shares
+
+
+def _values(model: Any, fit: Components) -> Values:
+    scales = separated((fit.variances - fit.noise.unsqueeze(-1)).sqrt(), 0.0)
+    return {
+        "loadings": fit.frames,
+        "scales": scales,
+        "noise": fit.noise.sqrt(),
+        "mean": fit.means + model.center,
+    }
+
+
+def dispersed_components(
+    model: Any, table: Tensor, shares: Tensor, starts: int, generator: Generator
+) -> tuple[Values, Tensor]:
+    """The best few fits that `starts` seeds lead to, and their responsibilities `(fit, K, rows)`.
+
+    `shares` are those of the model's own fit. Where the likelihood cannot judge, that fit is the first.
+    """
+    gappy, shares = (table - model.center).double(), shares.double()
+    table = filled(gappy, 1)
+    fits = searched(table, shares, model.rank, generator, starts, regroups=True)
+    values, found = _values(model, fits), fits.log_joint(table).softmax(1)
+    if can_judge(gappy, len(shares)):
+        return values, found
+    own = model.batched_values(table)
+    return {name: torch.cat([own[name], value]) for name, value in values.items()}, torch.cat(
+        [shares[None], found]
+    )
 
 
 def start_subspaces(model: Any, X: Tensor, y: Tensor | None, generator: Generator | None) -> None:

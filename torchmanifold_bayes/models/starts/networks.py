@@ -5,23 +5,35 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..._random import categorical
+from ..._random import categorical, normal
 from ...geometry.frames import orthonormalize
 from ...parameters.hooks import Values
 from ..likelihoods.edges import edge_link, natural_parameter, upper_pairs
 from ..likelihoods.low_rank import Observed
+from .regrouping import by_partition
+
+_STATE_SEEDS, _MOST_STATE_FITS = 24, 4
+"""Each seed gives every state one of the networks. Only the best few distinct fits are worth a climb."""
 
 
-def start_network(model: Any, X: Tensor) -> None:
-    n, k = model.n_features, model.rank
-    edges = X.masked_fill(torch.eye(n, dtype=torch.bool, device=X.device), torch.nan)
-    if edges.isnan().all():
-        raise ValueError("X has no observed edge off the diagonal.")
+def _edges(X: Tensor) -> Tensor:
+    return X.masked_fill(torch.eye(len(X), dtype=torch.bool, device=X.device), torch.nan)
+
+
+def _spectral_factors(edges: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Factors `(k + 1, n, k)` and the signs of their eigenvalues, for each count of negative ones."""
+    n, device = len(edges), edges.device
     vectors = torch.linalg.eigh((edges - edges.nanmean()).nan_to_num(0.0))[1]
-    index = (torch.arange(k, device=X.device) - torch.arange(k + 1, device=X.device)[:, None]) % n
-    signs = torch.where(index < k, -1.0, 1.0).to(X) if 2 * k <= n else torch.ones_like(index).to(X)
-    factors = (vectors[:, index].movedim(1, 0) * (0.1 * n) ** 0.5).contiguous()
-    intercept = edge_link(model.family, edges.nanmean()).repeat(k + 1)
+    index = (torch.arange(k, device=device) - torch.arange(k + 1, device=device)[:, None]) % n
+    signs = torch.where(index < k, -1.0, 1.0) if 2 * k <= n else torch.ones_like(index)
+    return vectors[:, index].movedim(1, 0), signs.to(edges)
+
+
+def _fitted(model: Any, X: Tensor, directions: Tensor, signs: Tensor) -> tuple[Values, Tensor]:
+    """Rough fits from these starts, and their log densities."""
+    n = model.n_features
+    factors = (directions * (0.1 * n) ** 0.5).contiguous()
+    intercept = edge_link(model.family, _edges(X).nanmean()).repeat(len(signs))
     density, adam = model.batched_density(X), torch.optim.Adam([factors, intercept], lr=0.08)
     for _ in range(80):
         _, by_left, by_right = density.pair_terms(factors * signs[:, None], factors, intercept, False)
@@ -33,8 +45,24 @@ def start_network(model: Any, X: Tensor) -> None:
     core = frames.mT @ factors
     eigenvalues, turn = torch.linalg.eigh((core * signs[:, None]) @ core.mT)
     values = {"loadings": frames @ turn, "eigenvalues": eigenvalues, "intercept": intercept}
-    best = density.differentiable(values).nan_to_num(-torch.inf).argmax()
-    model.set_start(**{name: value[best] for name, value in values.items()})
+    return values, density.differentiable(values).nan_to_num(-torch.inf)
+
+
+def start_network(model: Any, X: Tensor) -> None:
+    if _edges(X).isnan().all():
+        raise ValueError("X has no observed edge off the diagonal.")
+    values, heights = _fitted(model, X, *_spectral_factors(_edges(X), model.rank))
+    model.set_start(**{name: value[heights.argmax()] for name, value in values.items()})
+
+
+def dispersed_networks(model: Any, X: Tensor, count: int, generator: Generator) -> Values:
+    """Each count of negative eigenvalues, from the spectrum and then from random directions."""
+    spectral, signs = _spectral_factors(_edges(X), model.rank)
+    directions = orthonormalize(normal(X, generator, (count, *spectral.shape[1:])))
+    directions[: len(spectral)] = spectral[:count]
+    values = _fitted(model, X, directions, signs[torch.arange(count, device=X.device) % len(signs)])[0]
+    own = model.batched_values(X)
+    return {name: torch.cat([own[name], value[:-1]]) for name, value in values.items()}
 
 
 def _fit_states(model: Any, series: Tensor, shares: Tensor) -> Values:
@@ -54,14 +82,31 @@ def _fit_states(model: Any, series: Tensor, shares: Tensor) -> Values:
     return values | {"intercept": intercept}
 
 
-def start_network_states(model: Any, series: Tensor, generator: Generator | None) -> Tensor:
-    data, tries = Observed.of(upper_pairs(series)), 24
-    seeds = categorical(series.new_zeros(tries, model.n_states, len(series)), generator)
-    shares = torch.nn.functional.one_hot(seeds, len(series)).to(series.dtype)
+def _state_fits(model: Any, series: Tensor, shares: Tensor) -> tuple[Values, Tensor, Tensor]:
+    """By EM from shares `(start, state, time)`: the values, their shares, and their order, best first."""
+    data = Observed.of(upper_pairs(series))
     for _ in range(15):
         values = _fit_states(model, series, shares)
         emission = model.emission.log_prob(values, data).mT
         shares = emission.softmax(1)
-    best = emission.logsumexp(1).sum(-1).argmax()
-    model.set_start(**{name: value[best] for name, value in values.items()})
-    return shares[best]
+    return values, shares, emission.logsumexp(1).sum(-1).nan_to_num(-torch.inf).argsort(descending=True)
+
+
+def _seeded_states(model: Any, series: Tensor, count: int, generator: Generator | None) -> Tensor:
+    seeds = categorical(series.new_zeros(count, model.n_states, len(series)), generator)
+    return torch.nn.functional.one_hot(seeds, len(series)).to(series.dtype)
+
+
+def start_network_states(model: Any, series: Tensor, generator: Generator | None) -> Tensor:
+    values, shares, order = _state_fits(model, series, _seeded_states(model, series, _STATE_SEEDS, generator))
+    model.set_start(**{name: value[order[0]] for name, value in values.items()})
+    return shares[order[0]]
+
+
+def dispersed_network_states(
+    model: Any, series: Tensor, own: Tensor, count: int, generator: Generator
+) -> tuple[Values, Tensor]:
+    seeds = torch.cat([own.unsqueeze(0), _seeded_states(model, series, count - 1, generator)])
+    values, shares, order = _state_fits(model, series, seeds)
+    best = [group[0] for group in by_partition(shares, order.tolist())[:_MOST_STATE_FITS]]
+    return {name: value[best] for name, value in values.items()}, shares[best]

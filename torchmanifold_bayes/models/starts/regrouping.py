@@ -1,4 +1,4 @@
-"""The search for a mixture's best mode: many seeds, and then splits and merges of the winner."""
+"""The search for a mixture's best modes: many seeds, and then splits and merges of the best few fits."""
 
 import math
 
@@ -7,23 +7,52 @@ from torch import Generator, Tensor
 from torch.nn.functional import one_hot
 
 from ..._random import categorical, normal
-from .components import STARTS, Components, best_fit, log_likelihoods, seed_shares
+from ...posterior.symmetries import best_matching
+from .components import STARTS, Components, fits_from, log_likelihoods, seed_shares
 
-_MOST_SEEDINGS, _SEARCH_NUMBERS = 8, 2**23
+SEEDS, _SEARCH_NUMBERS = 48, 2**23
 """The best mode of a real table may draw only a few starts in a hundred. A long table gets fewer, to bound memory."""
 _LEAST_ROWS, _ENOUGH_ROWS = 2, 20
 """For each column and component. With fewer, the likeliest fit is the one that fits most noise; more add only cost."""
 _FEWEST_SEARCHED, _CLOSING_STEPS = 2000, 20
-"""A table is thinned to no fewer rows than this, and then the whole of it judges the winner against the first fit."""
+"""A table is thinned to no fewer rows than this, and then the whole of it judges the winners against the first fit."""
 _SEARCH_STEPS = 80
 """Enough for the cullings to leave a few fits, and for those to settle."""
-_REGROUPINGS, _MOST_ROUNDS, _PATIENCE, _LEAST_GAIN = 24, 8, 2, 2.0
-"""The best fit is regrouped until this many rounds in a row add less than this to its log likelihood."""
+_REGROUPINGS, _MOST_ROUNDS, _PATIENCE, _LEAST_GAIN = 18, 8, 2, 2.0
+"""Fits are regrouped until this many rounds in a row add less than this to the best log likelihood."""
+_BEAM = 4
+"""The best mode is often one regrouping away from a runner-up, and not from the leader."""
+_SAME_ROWS, _SAME_SHARE = 2, 0.02
+"""Two fits are one if they disagree on no more rows than this, or this share of them."""
+_FLOAT32_NOISE = 1e-3
+"""Of the table's mean square. Above it, float32 leaves a residual four digits, and halves the search's time."""
 
 
-def _regrouped(table: Tensor, fit: Components, generator: Generator | None) -> Tensor:
+def by_partition(shares: Tensor, order: list[int]) -> list[list[int]]:
+    """The fits in groups, by their responsibilities `(fit, K, rows)`. Groups and their members keep this order."""
+    groups: list[list[int]] = []
+    for index in order:
+        leaders = shares[[group[0] for group in groups]]
+        cost = torch.cdist(leaders, shares[index].expand_as(leaders))
+        moved = ((leaders - shares[index][best_matching(cost)]).abs().amax(1) > 0.5).sum(1)
+        if groups and moved.min() <= max(_SAME_ROWS, _SAME_SHARE * shares.shape[2]):
+            groups[int(moved.argmin())].append(index)
+        else:
+            groups.append([index])
+    return groups
+
+
+def _leaders(fits: Components, table: Tensor) -> Components:
+    """The likeliest distinct fits, in order."""
+    joints = fits.log_joint(table)
+    scores, order = log_likelihoods(joints).sort(descending=True)
+    groups = by_partition(joints.softmax(1), order[: max(1, int(scores.isfinite().sum()))].tolist())
+    return Components(*(part[[group[0] for group in groups[:_BEAM]]] for part in fits))
+
+
+def _regrouped(table: Tensor, joint: Tensor, generator: Generator | None) -> Tensor:
     """Shares `(regrouping, K, rows)` in which one component has given up its rows, and has taken half of another's."""
-    joint, tries = fit.log_joint(table), torch.arange(_REGROUPINGS, device=table.device)
+    tries = torch.arange(_REGROUPINGS, device=table.device)
     count = len(joint)
     freed = one_hot(tries % count, count).bool().unsqueeze(2)
     shares = joint.masked_fill(freed, -torch.inf).softmax(1)
@@ -40,19 +69,22 @@ def _regrouped(table: Tensor, fit: Components, generator: Generator | None) -> T
     return shares + (freed.to(own.dtype) - one_hot(split, count).unsqueeze(2)) * taken.unsqueeze(1)
 
 
-def _search(table: Tensor, shares: Tensor, rank: int, generator: Generator | None) -> Components:
+def _search(
+    table: Tensor, shares: Tensor, rank: int, seeds: int, rounds: int, generator: Generator | None
+) -> Components:
     allowed, scores = torch.ones_like(shares, dtype=torch.bool), [-math.inf] * _PATIENCE
-    seedings = min(max(_SEARCH_NUMBERS // (2 * STARTS * shares.numel() * rank), 1), _MOST_SEEDINGS)
+    seedings = min(max(_SEARCH_NUMBERS // (2 * STARTS * shares.numel() * rank), 1), math.ceil(seeds / STARTS))
     blurred = normal(table, generator, (seedings * STARTS // 2, *shares.shape)).softmax(1)
-    others = torch.cat([blurred, *(seed_shares(table, len(shares), generator) for _ in range(seedings))])
-    for _ in range(_MOST_ROUNDS):
-        candidates = torch.cat([shares.unsqueeze(0), others])
-        fit, shares = best_fit(table, candidates, rank, _SEARCH_STEPS, allowed, generator, True)
-        scores.append(float(log_likelihoods(fit.log_joint(table))))
-        if scores[-1] < scores[-1 - _PATIENCE] + _LEAST_GAIN:
-            break
-        others = _regrouped(table, fit, generator)
-    return fit
+    seeded = (seed_shares(table, len(shares), generator) for _ in range(seedings))
+    candidates, found = torch.cat([shares.unsqueeze(0), blurred, *seeded]), []
+    while True:
+        found.append(fits_from(table, candidates, rank, _SEARCH_STEPS, allowed, generator, True)[0])
+        fits = _leaders(Components(*map(torch.cat, zip(*found, strict=True))), table)
+        joints = fits.log_joint(table)
+        scores.append(float(log_likelihoods(joints[0])))
+        if len(found) > rounds or scores[-1] < scores[-1 - _PATIENCE] + _LEAST_GAIN:
+            return fits
+        candidates = torch.cat([_regrouped(table, joint, generator) for joint in joints])
 
 
 def can_judge(table: Tensor, count: int) -> bool:
@@ -60,10 +92,25 @@ def can_judge(table: Tensor, count: int) -> bool:
     return count > 1 and len(table) >= _LEAST_ROWS * count * table.shape[1] and not table.isnan().any()
 
 
-def searched(table: Tensor, shares: Tensor, rank: int, generator: Generator | None) -> Tensor:
-    """The responsibilities of the best fit at the full rank: from `shares`, from new seeds, or by regrouping."""
-    most = max(_FEWEST_SEARCHED, _ENOUGH_ROWS * len(shares) * table.shape[1])
-    rows = normal(table[:, 0], generator).argsort()[:most]
-    found = _search(table[rows], shares[:, rows], rank, generator).log_joint(table).softmax(0)
+def searched(
+    table: Tensor,
+    shares: Tensor,
+    rank: int,
+    generator: Generator | None,
+    seeds: int = SEEDS,
+    regroups: bool = False,
+) -> Components:
+    """The few best fits `(fit, K)` at the full rank, in order: from `shares`, from new seeds, or by regrouping."""
     allowed = torch.ones_like(shares, dtype=torch.bool)
-    return best_fit(table, torch.stack([shares, found]), rank, _CLOSING_STEPS, allowed, generator)[1]
+    own = fits_from(table, shares.unsqueeze(0), rank, _CLOSING_STEPS, allowed, generator)[0]
+    dtype = torch.float32 if own.noise.min() > _FLOAT32_NOISE * table.square().mean() else table.dtype
+    most, unit = (
+        max(_FEWEST_SEARCHED, _ENOUGH_ROWS * len(shares) * table.shape[1]),
+        table.square().mean().sqrt(),
+    )
+    rows, scaled = normal(table[:, 0], generator).argsort()[:most], (table / unit).to(dtype)
+    fits = _search(scaled[rows], shares[:, rows].to(dtype), rank, seeds, _MOST_ROUNDS * regroups, generator)
+    found = fits_from(
+        table, fits.log_joint(scaled).softmax(1).to(table), rank, _CLOSING_STEPS, allowed, generator
+    )[0]
+    return _leaders(Components(*map(torch.cat, zip(own, found, strict=True))), table)

@@ -8,10 +8,10 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from ...parameters.hooks import Values
-from ...posterior.symmetries import best_matching
 from ..likelihoods.low_rank import Observed
 from ..starts.components import Components
 from ..starts.mixtures import seeded_components
+from ..starts.regrouping import by_partition
 from .mixture_steps import MixturePrior, MixtureSweep, active_columns, log_ratio_prior
 
 _STAGES = ((10, 8), (5, 15), (0, 40))
@@ -20,8 +20,6 @@ _MARGIN, _EARLY_MARGIN = 10.0, 40.0
 """In log mass: a weight of a thousandth, with the estimate's error; and as far as a chain may yet rise."""
 _WEIGHED_DRAWS, _BATCH = 500, 16
 """The mean of this many is within the approximation's own error, which is about one."""
-_SAME_ROWS, _SAME_SHARE = 2, 0.02
-"""Two chains are in one mode if they disagree on no more rows than this, or this share of them."""
 
 
 def _divergence(state: Components, dimensions: Tensor, prior: MixturePrior, rows: int) -> Tensor:
@@ -65,20 +63,6 @@ def log_mass(sweep: MixtureSweep, draws: Values) -> Tensor:
     return torch.cat([_judged(sweep, batch, seen)[0] for batch in batches]).mean()
 
 
-def _distinct(shares: Tensor, order: list[int]) -> list[list[int]]:
-    """The chains in groups, by their rows' mean responsibilities `(chain, K, rows)`."""
-    groups: list[list[int]] = []
-    for chain in order:
-        leaders = shares[[group[0] for group in groups]]
-        cost = torch.cdist(leaders, shares[chain].expand_as(leaders))
-        moved = ((leaders - shares[chain][best_matching(cost)]).abs().amax(1) > 0.5).sum(1)
-        if groups and moved.min() <= max(_SAME_ROWS, _SAME_SHARE * shares.shape[2]):
-            groups[int(moved.argmin())].append(chain)
-        else:
-            groups.append([chain])
-    return groups
-
-
 def find_modes(sweep: Any, own: Values, count: int, generator: Generator) -> Values:
     """One draw from each distinct mode that may matter, heaviest first. `own` is one of the `count` starts."""
     (components, width), dimensions = own["scales"].shape[1:], own["dimensions"].expand(count - 1, -1)
@@ -95,7 +79,7 @@ def find_modes(sweep: Any, own: Values, count: int, generator: Generator) -> Val
             if index >= settling:
                 mass, share = _judged(sweep, values, seen)
                 masses, shares = masses + mass / judging, shares + share / judging
-        groups = _distinct(shares, masses.argsort(descending=True).tolist())
+        groups = by_partition(shares, masses.argsort(descending=True).tolist())
         masses = torch.stack([masses[group].mean() for group in groups])
         is_last = stage == len(_STAGES)
         most = len(groups) if is_last else max(count >> stage, 2)

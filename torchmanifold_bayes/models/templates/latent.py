@@ -120,6 +120,10 @@ class LatentModel(Model):
     def _single(self, like: Tensor | None = None) -> Linear:
         return Linear(*(part[0] for part in self._linear(self.batched_values(like))))
 
+    def _own_cells(self, *data: Any) -> Cells:
+        """Of any data, with the offsets that the module's own values give them."""
+        return self.summarize_data(*self.prepare(*data))[0]
+
     def log_prob(self, *data: Any) -> Tensor:
         """The joint log density of the parameters, the rows' `scores` and the data."""
         data = self.prepare(*data)
@@ -130,7 +134,7 @@ class LatentModel(Model):
 
     def log_likelihood(self, *data: Any) -> Tensor:
         """The log likelihood `(rows,)` of any rows, with their scores integrated out by a 32-point rule."""
-        (cells,) = self.summarize_data(*self.prepare(*data))
+        cells = self._own_cells(*data)
         linear = self._single(cells.values)
         return importance_points(self._laws(cells), linear, cells)[1].logsumexp(0) + self._row_constants(
             linear, cells
@@ -148,26 +152,25 @@ class LatentModel(Model):
             self.scores.data = self.scores.new_zeros(len(state[prefix + "scores"]), self.rank)
 
     def _simulate(self, rows: int, offset: Any, generator: Generator | None) -> Tensor:
-        linear = self._single()
         blank = self.center.new_zeros(require_count("rows", rows), len(self.center))
-        cells = self._cells(blank, offset)
-        eta = linear.eta(normal(blank, generator, (rows, self.rank)), cells)
-        sd = (
-            torch.zeros_like(linear.precision).index_fill(
-                0, blank.new_tensor(self.layout.gaussian_slots).long(), 1
-            )
-            * linear.precision.rsqrt()
-        )
-        return (
-            self.center + self.spread * self._laws(cells).draw(eta + sd * normal(eta, generator), generator)
-        ).detach()
+        return self._draw(normal(blank, generator, (rows, self.rank)), self._cells(blank, offset), generator)
+
+    def _draw(self, scores: Tensor, cells: Cells, generator: Generator | None) -> Tensor:
+        linear = self._single()
+        eta, slots = linear.eta(scores, cells), scores.new_tensor(self.layout.gaussian_slots).long()
+        sd = torch.zeros_like(linear.precision).index_fill(0, slots, 1) * linear.precision.rsqrt()
+        drawn = self._laws(cells).draw(eta + sd * normal(eta, generator), generator)
+        return (self.center + self.spread * drawn).detach()
 
     def batched_density(self, *data: Any) -> BatchedDensity:
         """Hook: the density for all chains, with the scores whitened by a Gaussian approximation."""
-        (cells,) = self.summarize_data(*data)
+        summary = self.summarize_data(*data)
         if not self.scores.requires_grad or "scores" in self.priors:
-            return ModelDensity(self, (cells,), cells.values.numel())
-        return WhitenedDensity(self, cells)
+            return ModelDensity(self, summary, summary[0].values.numel())
+        return self._whitened(*summary)
+
+    def _whitened(self, *summary: Any) -> WhitenedDensity:
+        return WhitenedDensity(self, *summary)
 
     def derived(self, values: Values) -> Values:
         """Hook: with ordinal columns, "cut_points"."""

@@ -15,8 +15,8 @@ from ..intake.networks import read_networks
 from ..likelihoods.edges import LINKS, draw_edges, edge_terms, natural_parameter, upper_pairs
 from ..likelihoods.low_rank import LowRankGaussian, Observed
 from ..priors import Priors
-from ..starts.mixtures import start_components
-from ..starts.networks import start_network_states
+from ..starts.mixtures import dispersed_components, start_components
+from ..starts.networks import dispersed_network_states, start_network_states
 from ..templates.mixture import add_components, component_features, component_priors
 
 
@@ -45,6 +45,12 @@ class Emission:
     def start(self, model: Any, series: Tensor, generator: Generator | None) -> Tensor:
         """Returns each state's share `(state, time)` of each observation."""
         raise NotImplementedError
+
+    def dispersed(
+        self, model: Any, series: Tensor, shares: Tensor, count: int, generator: Generator
+    ) -> tuple[Values, Tensor]:
+        """Starts `(start, state, ...)` for a search of the modes, with their shares. Without any, there is no search."""
+        return {}, shares
 
     def features(self, values: Values) -> Tensor:
         """`(draws, state, ·)`, by which the states' labels are matched."""
@@ -77,6 +83,11 @@ class PPCAEmission(Emission):
 
     def start(self, model: Any, series: Tensor, generator: Generator | None) -> Tensor:
         return start_components(model, series, model.n_states, model.rank, generator)
+
+    def dispersed(
+        self, model: Any, series: Tensor, shares: Tensor, count: int, generator: Generator
+    ) -> tuple[Values, Tensor]:
+        return dispersed_components(model, series, shares, count, generator)
 
     def features(self, values: Values) -> Tensor:
         return component_features(values)
@@ -128,6 +139,11 @@ class NetworkEmission(Emission):
 
     def start(self, model: Any, series: Tensor, generator: Generator | None) -> Tensor:
         return start_network_states(model, series, generator)
+
+    def dispersed(
+        self, model: Any, series: Tensor, shares: Tensor, count: int, generator: Generator
+    ) -> tuple[Values, Tensor]:
+        return dispersed_network_states(model, series, shares, count, generator)
 
     def features(self, values: Values) -> Tensor:
         return upper_pairs(natural_parameter(values))
