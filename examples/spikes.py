@@ -18,22 +18,20 @@ rivals = {
     "logistic": make_pipeline(StandardScaler(), LogisticRegression(max_iter=2000)),
     "random forest": RandomForestClassifier(example.size(300, 5), random_state=0),
 }
-chances = {
-    name: np.full(len(y), np.nan)
-    for name in ("Poisson-logistic, rank 5", "Poisson-logistic, rank 10", *rivals)
+ours = {
+    "Poisson-logistic, rank 5": {"rank": 5},
+    "with direct weights": {"rank": 5, "direct": True},
 }
+chances = {name: np.full(len(y), np.nan) for name in (*ours, *rivals)}
 for train, test in list(StratifiedKFold(10, shuffle=True, random_state=0).split(X, y))[: example.size(10, 1)]:
-    for rank in (5, 10):
-        model, kernel = (
-            tmb.models.SupervisedPCA(X.shape[1], rank, "poisson", "binary"),
-            tmb.kernels.GeodesicHMC(max_steps=20),
+    posteriors = {}
+    for name, options in ours.items():
+        model = tmb.models.SupervisedPCA(X.shape[1], family="poisson", response="binary", **options)
+        kernel, run = tmb.kernels.GeodesicHMC(max_steps=32), example.sampling(chains=4, warmup=100, draws=50)
+        posteriors[name] = tmb.sample(model, X[train], y[train], kernel=kernel, **run)
+        chances[name][test] = (
+            posteriors[name].thinned(100).expect(lambda m, test=test: m.predict_proba(X[test]))[:, 1]
         )
-        posterior = tmb.sample(
-            model, X[train], y[train], kernel=kernel, **example.sampling(chains=2, warmup=50, draws=40)
-        )
-        chances[f"Poisson-logistic, rank {rank}"][test] = posterior.thinned(20).expect(
-            lambda m, test=test: m.predict_proba(X[test])
-        )[:, 1]
     for name, rival in rivals.items():
         chances[name][test] = rival.fit(X[train], y[train]).predict_proba(X[test])[:, 1]
 
@@ -44,6 +42,7 @@ table = show(
 )
 left, right = example.panels(2, width=4.6)
 table.plot.barh(x="decoder", y="error", legend=False, xlabel="10-fold error", ylabel="", ax=left)
+posterior = posteriors["Poisson-logistic, rank 5"]
 strongest = tuple(posterior.mean("coefficients")[0].abs().topk(2).indices.tolist())
 tmb.plots.biplot(
     posterior, X, labels=np.where(y, "stimulus", "none"), components=strongest, arrows=0, ax=right

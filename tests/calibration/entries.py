@@ -29,6 +29,7 @@ TAME = {"mean": NORMAL, "noise": NOISE, "scales": SCALES}
 VIEWS = {"mean": NORMAL, "noise": NOISE, "scales_0": SCALES, "scales_1": SCALES}
 LATENT = {"mean": NORMAL, "scales": D.LogNormal(1.3, 0.2)}
 EDGES = {"intercept": D.Normal(0.0, 0.3), "eigenvalues": D.Normal(0.0, 4.0)}
+RESPONSE = LATENT | {"intercept": NORMAL}
 STRONG = {"scales": D.LogNormal(2.3, 0.3)}
 SWEPT = {"scales": D.HalfNormal(8.0), "noise": D.HalfNormal(1.0)}
 SHORT = {"kernel": GeodesicHMC(max_steps=8), "warmup": 30}
@@ -177,7 +178,8 @@ LONG = {
     "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
     "mixed scores": mixed_scores,
     "ordinal scores": lambda: wide(M.ExponentialFamilyPCA(50, 1, "ordinal", n_categories=4, priors=LATENT | STRONG), 40),
-    "supervised counts": lambda: wide(M.SupervisedPCA(100, 1, "poisson", priors=LATENT | {"intercept": NORMAL}), 40),
+    "supervised counts": lambda: wide(M.SupervisedPCA(100, 1, "poisson", priors=RESPONSE), 40),
+    "direct weights": lambda: wide(M.SupervisedPCA(100, 1, "poisson", direct=True, priors=RESPONSE), 40),
     "Karhunen-Loeve sweep": lambda: field(3, 100),
     "Karhunen-Loeve with gaps": lambda: field(3, 65, {"edit": with_holes, "warmup": 25, "kernel": SHORT["kernel"]}),
     "Karhunen-Loeve, drawn gaps": lambda: field(3, 65, {"edit": with_holes, "kernel": Gibbs()}),

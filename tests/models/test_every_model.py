@@ -14,7 +14,7 @@ from torchmanifold_bayes.parameters.density import Density
 from torchmanifold_bayes.parameters.target import Target
 
 # These have scores per row, their own sweeps or a centring step, and are tested apart.
-SCORED = ("bernoulli", "mixed", "ordinal", "supervised")
+SCORED = ("bernoulli", "mixed", "ordinal", "supervised", "direct")
 SPECIAL = (*SCORED, "kle", "ordered kle", "subspace mixture", "conway", "topics")
 PLAIN = [name for name in ZOO if name not in SPECIAL]
 
@@ -38,7 +38,7 @@ def test_every_route_runs_and_the_state_travels(name, tmp_path):
         ()
         if "network" in name and "hmm" not in name or name == "probit"
         else data[:1]
-        if name == "supervised"
+        if name in ("supervised", "direct")
         else data
     )
     model = ZOO[name]().double() if name in SPECIAL[-3:] else model

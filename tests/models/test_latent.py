@@ -104,6 +104,45 @@ def test_whitening_is_a_change_of_variables(rank):
     torch.testing.assert_close(*gaps)
 
 
+@pytest.mark.parametrize("direct", [False, True])
+@pytest.mark.parametrize("response", ["multiclass", "continuous"])
+def test_a_responses_coordinates_are_a_change_of_variables(response, direct):
+    families = ["poisson", "gaussian", "bernoulli"] * 2
+    model = M.SupervisedPCA(6, 2, families, response, n_classes=3, direct=direct).double()
+    X, y = model.simulate(12, seed=0)
+    data = model.prepare(with_holes(X, 0.1), y, fitting=True)
+    with torch.no_grad():
+        model.initialize(*data, generator=generator())
+    density, gaps = model.batched_density(*data), []
+    for _ in range(2):
+        values = {name: v.detach() + 0.1 * torch.rand_like(v) for name, v in model.batched_values().items()}
+        own = density.encode(values)
+        torch.testing.assert_close(density.decode(own, None), values)
+        decode = lambda white, own=own: density.decode(own | {"scores": white}, None)["scores"]  # noqa: E731
+        jacobian = torch.autograd.functional.jacobian(decode, own["scores"]).view(24, -1).slogdet()[1]
+        plain = M.base.Model.batched_density(model, *data).log_prob(values)
+        gaps.append(density.differentiable(own) - plain - jacobian)
+    torch.testing.assert_close(*gaps)
+    leaves = [value.requires_grad_() for value in own.values()]
+    assert torch.autograd.gradcheck(
+        lambda *parts: density.differentiable(dict(zip(own, parts, strict=True))), leaves, fast_mode=True
+    )
+
+
+def test_direct_weights_find_the_one_column_that_the_components_ignore():
+    frame = torch.ones(30, 1).index_fill(0, torch.tensor(7), 0) / 29**0.5
+    truth = set_values(M.ExponentialFamilyPCA(30, 1, "gaussian").double(), loadings=frame, scales=8.0)
+    X = truth.simulate(300, seed=0)
+    y = (X[:, 7] + 0.3 * torch.randn(300, generator=generator()) > 0).long()
+    errors = []
+    for direct in (False, True):
+        model = M.SupervisedPCA(30, 1, direct=direct)
+        posterior = tmb.sample(model, X[:150], y[:150], chains=4, warmup=80, draws=20, **QUIET)
+        chances = posterior.expect(lambda m: m.predict_proba(X[150:]))
+        errors.append((chances.argmax(1) != y[150:]).double().mean())
+    assert posterior.mean("direct_weights").abs().argmax() == 7 and errors[1] < 0.2 < 0.3 < errors[0]
+
+
 def test_whitened_and_plain_scores_give_one_posterior(monkeypatch):
     X, options = (
         M.ExponentialFamilyPCA(5, 1).double().simulate(20, seed=0),

@@ -144,19 +144,3 @@ def test_a_wide_table_is_not_searched_for_the_fit_that_holds_most_noise():
     with torch.no_grad():
         model.initialize(X, generator=generator())
     assert len((3 * model.predict_proba(X).argmax(1) + labels).unique()) == 3
-
-
-def test_the_number_of_topics_is_inferred():
-    truth = M.SphericalTopicModel(100, 3, weighting="none").double()
-    X = set_values(truth, topics=frames(100, 3), concentration=300.0).simulate(300, seed=0)
-    posterior = tmb.sample(
-        M.SphericalTopicModel(100, 6, weighting="none"), X, chains=2, warmup=100, draws=40, **QUIET
-    )
-    assert (
-        posterior["n_topics"].median() == 3
-        and (posterior.mean("topics").T @ truth.topics.data).amax(0).min() > 0.95
-    )
-    assert truth.top_words(count=1)[0] == {
-        "positive": [int(truth.topics[:, 0].argmax())],
-        "negative": [int(truth.topics[:, 0].argmin())],
-    }

@@ -21,6 +21,7 @@ ZOO = {
     "mixed": lambda: M.ExponentialFamilyPCA(5, 1, MIXED, trials=4, n_categories=3, priors=TAME),
     "ordinal": lambda: M.ExponentialFamilyPCA(4, 1, "ordinal", n_categories=[4, 3, 4, 2], priors=TAME),
     "supervised": lambda: M.SupervisedPCA(4, 1, "poisson", priors=TAME | {"intercept": NORMAL}),
+    "direct": lambda: M.SupervisedPCA(4, 1, "poisson", direct=True, priors=TAME | {"intercept": NORMAL}),
     "kle": lambda: M.KarhunenLoeve(5, 2, noise_prior=(5.0, 1.0)),
     "ordered kle": lambda: M.KarhunenLoeve(
         5, 2, ordered=True, smoothness=0.1, known=torch.ones(5, 1), noise_prior=(5.0, 1.0)

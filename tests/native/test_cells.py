@@ -72,6 +72,40 @@ def test_the_compiled_probit_is_right_far_into_its_tails(compiled):
     torch.testing.assert_close([value.flatten(), slope.flatten()], expected, atol=1e-14, rtol=1e-11)
 
 
+def test_the_rough_probit_force_has_three_digits_and_follows_the_tail(compiled):
+    one, eta = torch.ones(1, 1, **DOUBLE), torch.linspace(-60, 9, 1400, **DOUBLE)
+    slope = interpreted(
+        lambda x: cell_sums(x[None], one[None], one, one, one.new_zeros(()), link="probit", need_value=False),
+        eta.view(-1, 1, 1),
+    )[1].flatten()
+    expected, near = (
+        value_and_slopes(lambda leaves: torch.special.log_ndtr(leaves[0]), [eta])[1],
+        eta.abs() < 4.75,
+    )
+    torch.testing.assert_close(slope[near], expected[near], atol=0, rtol=1e-3)
+    torch.testing.assert_close(slope, expected, atol=1e-5, rtol=0.02)
+
+
+@pytest.mark.parametrize("need_value", [False, True])
+def test_a_table_that_is_cut_into_pieces_gives_the_same_sums(need_value, compiled):
+    mask = torch.rand(3, 700, generator=generator()) < 0.8
+    data = (
+        (mask * torch.randint(4, mask.shape, generator=generator(2))).double(),
+        mask.double(),
+        torch.zeros((), **DOUBLE),
+    )
+
+    def function(point):
+        return cell_sums(*point[None].split([3, 700], 1), *data, link="poisson", need_value=need_value)
+
+    inputs, tolerance = (
+        0.4 * torch.randn(4, 703, 6, generator=generator(1), **DOUBLE),
+        1e-10 if need_value else 1e-2,
+    )
+    expected = [torch.stack(parts) for parts in zip(*map(function, inputs), strict=True)]
+    torch.testing.assert_close(interpreted(function, inputs), expected, atol=tolerance, rtol=tolerance / 10)
+
+
 @pytest.mark.parametrize("dim", range(3))
 def test_compiled_contractions_match_torch_beside_known_zeros(dim, compiled):
     def function(x):

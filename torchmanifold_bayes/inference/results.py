@@ -3,6 +3,8 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import torch
+
 from .. import native
 from ..parameters.frame_charts import FrameChart
 from ..parameters.hooks import Values
@@ -35,6 +37,19 @@ def align(target: Target, symmetries: Sequence[Symmetry], values: Values) -> Non
         symmetry.align(values, _fixed(target, values))
 
 
+def _derived_given(target: Target, values: Values) -> Values:
+    if not target.hook("derived_given") or any(site.name not in values for site in target.unknowns):
+        return {}
+    every = _fixed(target, values) | values
+    chains = [
+        target.module.derived_given(
+            dict(zip(every, (part.to(target.device) for part in parts), strict=True)), *target.data
+        )
+        for parts in zip(*every.values(), strict=True)
+    ]
+    return {name: torch.stack([chain[name].cpu() for chain in chains]) for name in chains[0]}
+
+
 @native.single_threaded_torch()
 def make_posterior(
     target: Target, symmetries: Sequence[Symmetry], values: Values, stats: Values, info: dict[str, Any]
@@ -56,5 +71,8 @@ def make_posterior(
         info["coordinates"] = target.module.coordinates()
     if target.hook("unidentified"):
         info["unidentified"] = list(target.module.unidentified())
+    if target.hook("convergence_advice"):
+        info["advice"] = target.module.convergence_advice()
     posterior = Posterior(values, stats, info, target.module)
-    return posterior.with_derived() if target.hook("derived") else posterior
+    posterior = posterior.with_derived() if target.hook("derived") else posterior
+    return Posterior({**posterior, **_derived_given(target, values)}, stats, posterior.info, target.module)

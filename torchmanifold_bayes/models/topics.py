@@ -1,6 +1,5 @@
 """The spherical topic model of St. Thomas et al."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,16 +13,23 @@ from ..distributions.base import unit
 from ..distributions.von_mises_fisher import VonMisesFisher, log_scaled_normalizer
 from ..parameters.hooks import Values
 from ..parameters.manifolds import axes_parameter
+from ..posterior import Posterior
+from ..posterior.symmetries import Labels, Symmetry
 from ..tables import own_names, warn_of_slips
 from . import priors as prior
 from .base import Model, generator_for
 from .intake.documents import read_counts
-from .likelihoods.documents import project, unit_documents
+from .likelihoods.documents import USED_SHARE, SparseDocuments, in_use, project, unit_documents
 from .priors import Priors
-from .starts.topics import start_topics
+from .starts.topics import dispersed_topics, start_topics
 from .sweeps.topic_masses import TopicSweep
 
-_USED_SHARE = 0.2
+_CHAINS, _WARMUP, _DRAWS = 4, 100, 25
+"""Real text has many modes, so more chains say more than longer ones. Within a mode the topics settle in this time."""
+_LARGE, _STORED_NUMBERS = 20_000, 2**26 + 2**24
+"""Entries of the topics: from which a default run has a fixed length, and of all its draws."""
+_PROJECTED_NUMBERS = 2**22
+"""Draws are projected in batches of this size, to bound memory."""
 
 
 class SphericalTopicModel(Model):
@@ -32,7 +38,8 @@ class SphericalTopicModel(Model):
     The data are counts `(documents, n_words)`: a SciPy or torch sparse matrix, or any table. `topics` Φ
     `(n_words, max_topics)` is uniform; θ is Dirichlet(`alpha`); each of `alpha` `(max_topics,)` is
     Gamma(0.5, 2), which lets a surplus topic fall out of use; `concentration` is LogNormal(log n_words, 3). The
-    posterior's "n_topics" counts the topics whose share of alpha is above a fifth of an even share.
+    posterior's "n_topics" counts the topics that lead more than a fifth of an even share of the documents, and
+    `stability` says which of them to trust.
 
     `sample` integrates over each document's θ. `log_likelihood`, and so `fit_map` and `fit_vi`, set it to its most
     likely value instead.
@@ -87,37 +94,54 @@ class SphericalTopicModel(Model):
         return kappa * (closeness - 1) - log_scaled_normalizer(kappa, self.n_features).to(kappa.dtype)
 
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
-        """Hook: learn the word weights, and start from a varimax rotation of the leading singular vectors."""
+        """Hook: learn the word weights, and start from clusters of the documents."""
         start_topics(self, X, generator)
+
+    def dispersed_starts(self, X: Tensor, *, count: int, generator: Generator) -> Values:
+        """Hook: each chain starts from its own clusters, so that `stability` can tell which topics all of them find."""
+        return dispersed_topics(self, X, count, generator)
+
+    def symmetries(self) -> list[Symmetry]:
+        """Hook: the topics' labels are arbitrary."""
+        return [Labels({"topics": -1, "alpha": -1}, features=lambda values: values["topics"].mT)]
 
     def conditionals(self, X: Tensor) -> dict[tuple[str, ...], Any]:
         """Hook: one sweep over the proportions and all parameters."""
-        (documents,) = self.summarize_data(X)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Sparse CSR tensor support is in beta")
-            sweep = TopicSweep(
-                documents.to_sparse_csr(), documents.t().coalesce().to_sparse_csr(), self._priors(self.center)
-            )
+        sweep = TopicSweep(*SparseDocuments.of(*self.summarize_data(X)), self._priors(self.center))
         return {("topics", "concentration", "alpha"): sweep}
 
     def run_defaults(self) -> dict[str, int]:
         """Hook: a draw is large and a sweep is costly, so the default run is short, and says if it is too short."""
-        size = self.topics.numel()
-        return (
-            {}
-            if size < 20_000
-            else {"chains": 2, "warmup": 200, "draws": max(20, min(200, 2**26 // size)), "thin": 2}
-        )
+        size, chains = self.topics.numel(), {"chains": _CHAINS, "starts": _CHAINS}
+        if size < _LARGE:
+            return chains
+        return chains | {"warmup": _WARMUP, "draws": min(max(_STORED_NUMBERS // (_CHAINS * size), 8), _DRAWS)}
+
+    def convergence_advice(self) -> str:
+        """Hook: what to do when the chains disagree."""
+        return "Real text has many modes. SphericalTopicModel.stability(posterior) says which topics the chains agree on."
+
+    @staticmethod
+    def stability(posterior: Posterior) -> Tensor:
+        """For each topic, the mean cosine between two chains' estimates of it, times the share of draws that use it.
+
+        Chains start from different clusters. Above 0.9 all of them found the topic; below 0.7 they divide its documents
+        differently, or do not use it, and its mean is a blend. The result is `(max_topics,)`.
+        """
+        if posterior.chains < 2:
+            raise ValueError("stability compares chains, but this posterior has one; sample with chains=4.")
+        means, chains = unit(posterior["topics"].mean(1), 1), posterior.chains
+        cosines = (means.sum(0).square().sum(0) - chains) / (chains * (chains - 1))
+        return cosines * in_use(posterior["alpha"]).to(cosines).mean((0, 1))
 
     def forward(self, X: Any) -> Tensor:
         """The most likely proportions `(documents, max_topics)` of any documents."""
         (documents,) = self.summarize_data(*self.prepare(X))
         values = self.batched_values(documents)
-        loads = project(documents, values["topics"])[0].relu() * self._used(values) + 1e-12 * values["alpha"]
+        loads = (
+            project(documents, values["topics"])[0].relu() * in_use(values["alpha"]) + 1e-12 * values["alpha"]
+        )
         return loads / loads.sum(-1, keepdim=True)
-
-    def _used(self, values: Values) -> Tensor:
-        return values["alpha"] > _USED_SHARE * values["alpha"].mean(-1, keepdim=True)
 
     def top_words(
         self, vocabulary: Sequence[str] | None = None, count: int = 10, *, topics: Tensor | None = None
@@ -148,8 +172,21 @@ class SphericalTopicModel(Model):
         return VonMisesFisher(means, values["concentration"][0]).sample(generator=generator)
 
     def derived(self, values: Values) -> Values:
-        """Hook: "n_topics"."""
-        return {"n_topics": self._used(values).sum(-1)}
+        """Hook: "n_topics" of a prior, under which a topic's share of alpha stands for its share of the documents."""
+        return {"n_topics": in_use(values["alpha"]).sum(-1)}
+
+    def derived_given(self, values: Values, X: Tensor) -> Values:
+        """Hook: "n_topics" of a posterior."""
+        documents, counts = SparseDocuments.of(*self.summarize_data(X)).by_row, []
+        has_words, k = documents.crow_indices().diff() > 0, self.max_topics
+        for topics in values["topics"].split(max(1, _PROJECTED_NUMBERS // (k * max(X.shape)))):
+            leaders = project(documents, topics.to(documents.dtype)).argmax(2)
+            counts.append(
+                leaders.new_zeros(len(topics), k).scatter_add_(
+                    1, leaders, has_words.long().expand_as(leaders)
+                )
+            )
+        return {"n_topics": (torch.cat(counts) > USED_SHARE * has_words.sum() / k).sum(1)}
 
     def unidentified(self) -> list[str]:
         """Hook: a topic that is out of use is arbitrary."""

@@ -94,7 +94,7 @@ _slope_series = _polynomial(
 
 @inlined
 def rough_normal_slope(x: Any) -> Any:
-    """The derivative of log Φ: to three digits within the reach, and beyond it to 1% or to 10⁻⁵."""
+    """The derivative of log Φ: to three digits within the reach, and beyond it to 2% or to 10⁻⁵."""
     low, high = spread(-_SLOPE_REACH), spread(_SLOPE_REACH)
     above = choose(x < low, low, x)
     root = _slope_series(choose(high < above, high, above))

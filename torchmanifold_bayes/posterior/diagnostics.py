@@ -165,13 +165,13 @@ def _groups(draws: Tensor) -> list[int]:
     return torch.tensor([-1, *apart.nonzero()[:, 0].tolist(), len(draws) - 1], device="cpu").diff().tolist()
 
 
-def _several_modes(quantities: Mapping[str, Tensor]) -> list[str]:
+def _several_modes(quantities: Mapping[str, Tensor], was_searched: bool) -> list[str]:
     for name, draws in quantities.items():
         if draws.shape[1] >= _FEWEST_MODE_DRAWS and len(sizes := _groups(draws)) > 1:
             return [
                 f"The chains are in several modes: by {name}, they fall into groups of {sizes} that never meet. The "
-                "share of the chains in a mode is not its weight, so do not trust pooled means or intervals. "
-                "sample(..., starts=16) finds the modes and weighs them."
+                "share of the chains in a mode is not its weight, so do not trust pooled means or intervals."
+                + ("" if was_searched else " sample(..., starts=16) finds the modes and weighs them.")
             ]
     return []
 
@@ -214,7 +214,7 @@ def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Ma
     watched = {"their log density": stats["log_prob"]} if "log_prob" in stats else {}
     if rhat > limit and rhat_name not in frames:
         watched = {rhat_name: entries(judged[rhat_name])[..., entry]} | watched
-    modes = _several_modes(watched)
+    modes = _several_modes(watched, info.get("starts", 1) > 1)
     if rhat_name in frames and rhat > limit and invariant[0] - 1 < (rhat - 1) / 3:
         problems.append(
             f"The chains disagree on the signs in {rhat_name} (R-hat {rhat:.2f}; {invariant[0]:.3f} without signs). If "
@@ -224,7 +224,8 @@ def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Ma
         cause = (
             "Run longer with more draws and warmup."
             if rhat < 1.1 and not modes
-            else f"The posterior may have several modes or an undeclared symmetry, or be improper in {rhat_name}."
+            else info.get("advice")
+            or f"The posterior may have several modes or an undeclared symmetry, or be improper in {rhat_name}."
         )
         problems.append(
             f"The chains have not converged: R-hat of {rhat_name} is {rhat:.3f}, above {limit:.4g}. {cause}"

@@ -24,13 +24,13 @@ class Outcome(NamedTuple):
 
 
 class Job:
-    def __init__(self, run: Run, kernel: Kernel, plan: Plan) -> None:
-        self.run, self.kernel, self.plan = run, kernel, plan
+    def __init__(self, run: Run, kernel: Kernel, plan: Plan, starts: int) -> None:
+        self.run, self.kernel, self.plan, self.starts = run, kernel, plan, starts
 
     def _result(self) -> Posterior:
         run = self.run
         values, stats, info = run.results()
-        info |= {"method": repr(self.kernel)}
+        info |= {"method": repr(self.kernel), "starts": self.starts}
         return make_posterior(run.density.target, run.symmetries, values, stats, info)
 
     def _until(self, goes_on: Callable[[Posterior], bool], count: int | None = None) -> Outcome:

@@ -113,6 +113,7 @@ def sample(
     heeded = target.hook("run_defaults") and (not target.hook("conditionals") or prefers_gibbs(target))
     advised = target.module.run_defaults() if heeded else {}
     advised |= {key: remembered[key] for key in ("warmup", "chains") if key in remembered}
+    advised |= {"thin": remembered["thin"]} if remembered.get("thin", 1) > 1 else {}
     given = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
     draws, warmup, chains, thin = (
         advised.get(key) if value is None else value for key, value in given.items()
@@ -144,8 +145,8 @@ def sample(
             settings |= {"starts": starts} if starts > 1 or "starts" in remembered else {}
             folder = Path(checkpoint, f"peak-{index}" if index else "")
             run.resume(Checkpoint(folder, fingerprint(target, settings), target))
-            run.goal = draws or run.goal
-        return Job(run, kernel, plan)
+            run.goal = given["draws"] or max(draws or 0, run.goal)
+        return Job(run, kernel, plan, starts)
 
     with (
         torch.no_grad(),

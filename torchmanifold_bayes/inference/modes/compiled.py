@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from ...native.assembler import Assembler
+from ...native.formulas import Unsupported
 from ...native.lanes import WIDTH
 from ...native.lowering import lower
 from ...native.machine import Machine
-from ...native.formulas import Unsupported
 from ...recording import Recording, Unrecordable, agree, record
 from ..mcmc.program import saved_cycles
 

@@ -1,7 +1,30 @@
 """Documents as sparse unit vectors."""
 
+import warnings
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+
+USED_SHARE = 0.2
+"""Of an even share. A topic with less is out of use."""
+
+
+class SparseDocuments(NamedTuple):
+    """A matrix `(documents, words)` and its transpose, each laid out for fast products."""
+
+    by_row: Tensor
+    by_word: Tensor
+
+    @classmethod
+    def of(cls, documents: Tensor) -> "SparseDocuments":
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Sparse CSR tensor support is in beta")
+            return cls(documents.to_sparse_csr(), documents.t().coalesce().to_sparse_csr())
+
+
+def in_use(alpha: Tensor) -> Tensor:
+    return alpha > USED_SHARE * alpha.mean(-1, keepdim=True)
 
 
 def project(matrix: Tensor, batch: Tensor) -> Tensor:

@@ -116,7 +116,10 @@ class TopicSweep:
         if "_log_masses" in values:
             logs = values["_log_masses"].transpose(0, 1)
         else:
-            logs = (loads - 1.5 * topics.shape[1] ** -0.5).clamp_min(1e-8).log()
+            above_noise = (loads - 1.5 * topics.shape[1] ** -0.5) * (
+                alpha / alpha.amax(1, keepdim=True)
+            ).unsqueeze(2)
+            logs = torch.where(above_noise > 0, above_noise.log(), _FLOOR - 1 / alpha.unsqueeze(2))
         stretches = self._stretches(logs, alpha, generator)
         logs, directions, alpha = move(logs, kappa[:, None, None] * loads, stretches, _FLOOR, generator)
         sums, size = logs.sum(2), logs.shape[2]
