@@ -55,7 +55,7 @@ LARGE = {
         tmb.models.KarhunenLoeve(10_000, 3), spiked_table(50, 10_000, [1.0]).cumsum(1) / 100
     ),
     "SphericalTopicModel, 13,000 × 78,000, 30 topics": lambda: timed(
-        tmb.models.SphericalTopicModel(78_000, 30), corpus(), warmup=20, draws=25
+        tmb.models.SphericalTopicModel(78_000, 30), corpus()
     ),
 }
 

@@ -33,29 +33,31 @@ def coherence(topics):
     return np.mean(scores)
 
 
-began = time.perf_counter()
-posterior = tmb.sample(
-    tmb.models.SphericalTopicModel(3000, example.size(30, 4)), counts, **example.sampling()
-)
-seconds, count = time.perf_counter() - began, int(posterior["n_topics"].median())
-used = posterior.mean("alpha").argsort(descending=True)[:count]
-lda = LatentDirichletAllocation(count, max_iter=example.size(30, 1), random_state=0).fit(counts)
-fits = {
-    "spherical": (
-        posterior.mean("topics").T[used].numpy(),
-        posterior.thinned(10).expect(lambda m: m(counts)).numpy(),
-    ),
-    "LDA": (lda.components_, lda.transform(counts)),
-}
-show(
-    {
-        "model": name,
-        "topics": count,
-        "NPMI": coherence(topics),
-        "NMI with directorates": normalized_mutual_info_score(directorates, shares.argmax(1)),
+topics, runs = example.size(30, 4), []
+for seed in range(example.size(3, 1)):
+    began = time.perf_counter()
+    posterior = tmb.sample(
+        tmb.models.SphericalTopicModel(3000, topics), counts, **example.sampling() | {"seed": seed}
+    )
+    between = time.perf_counter()
+    lda = LatentDirichletAllocation(topics, max_iter=example.size(30, 1), random_state=seed).fit(counts)
+    seconds = between - began, time.perf_counter() - between
+    fits = {
+        "spherical": (posterior.mean("topics").T.numpy(), posterior.expect(lambda m: m(counts)).numpy()),
+        "LDA": (lda.components_, lda.transform(counts)),
     }
-    for name, (topics, shares) in fits.items()
-)
-show([{"seconds": seconds} | health(posterior)])
+    for (name, (words, shares)), taken in zip(fits.items(), seconds, strict=True):
+        agreement = normalized_mutual_info_score(directorates, shares.argmax(1))
+        runs.append(
+            {"model": name, "seed": seed, "seconds": taken, "NPMI": coherence(words), "NMI": agreement}
+        )
+print(show(runs).drop(columns="seed").groupby("model").mean().round(3))
+stability = tmb.models.SphericalTopicModel.stability(posterior)
+counted = {
+    "topics": posterior["n_topics"].median(),
+    "above 0.9": (stability > 0.9).sum(),
+    "below 0.7": (stability < 0.7).sum(),
+}
+show([{name: int(count) for name, count in counted.items()} | health(posterior)])
 tmb.plots.topic_words(posterior, vocabulary, topics=15, ax=example.panels(1, width=9, height=4.6))
 example.save()
