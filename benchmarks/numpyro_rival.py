@@ -15,7 +15,12 @@ numpyro.set_host_device_count(2)
 numpyro.enable_x64()
 
 # The best of diagonal or dense mass, and of 300 or 1,000 warm-up iterations, in trial runs.
-SETTINGS = {"small": (True, 1000), "mid": (True, 1000), "surplus": (False, 300)}
+SETTINGS = {
+    "small": (True, 1000),
+    "mid": (True, 1000),
+    "protein": (False, 1000),
+    "bits": (False, 1000),
+}
 
 
 def constrained(free):

@@ -104,3 +104,12 @@ def test_modules_pickled_by_the_first_release_load():
         assert module.log_prob(*data).item() == pytest.approx(log_prob)
         assert tmb.sample(module, *data, **BRIEF | {"warmup": 0, "draws": 2}).draws == 2
     assert estimator.transform(X) == pytest.approx(expected, abs=0.02)
+
+
+def test_guides_pickled_by_the_first_release_load():
+    """Each is a guide, and the draws that it gave then."""
+    for saved in pickle.loads((Path(__file__).parents[1] / "data" / "guides-v1.pkl").read_bytes()):
+        guide, expected = pickle.loads(saved)
+        draws = guide.sample(3, seed=1)
+        torch.testing.assert_close({name: draws[name] for name in expected}, expected, atol=1e-5, rtol=1e-5)
+        assert guide.elbo(*guide.objective.target.data).isfinite()

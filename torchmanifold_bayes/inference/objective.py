@@ -10,7 +10,7 @@ from torch import Generator, Tensor, nn
 from torch.optim import Optimizer
 
 from ..parameters.density import Density
-from ..parameters.hooks import Spliced, Values, value_and_slopes
+from ..parameters.hooks import BatchedDensity, Spliced, Values, value_and_slopes
 from ..parameters.local import LocalCoordinates
 from ..parameters.target import LogProb, Target
 from ..posterior.symmetries import Symmetry
@@ -25,10 +25,21 @@ class Objective:
     def __init__(
         self, target: Target, symmetries: Sequence[Symmetry], batches: Minibatches | None = None
     ) -> None:
-        self.target, self.symmetries, self.batches, self.custom = target, list(symmetries), batches, None
-        if batches is None and target.hook("batched_density"):
-            custom = target.module.batched_density(*target.data)
-            self.custom = custom and custom.for_optimizers()
+        self.target, self.symmetries, self.batches = target, list(symmetries), batches
+        self.custom = self._restated()
+
+    def _restated(self) -> BatchedDensity | None:
+        if self.batches is not None or not self.target.hook("batched_density"):
+            return None
+        custom = self.target.module.batched_density(*self.target.data)
+        return custom and custom.for_optimizers()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A guide that the first release pickled holds a density of that time, whose coordinates are today's."""
+        vars(self).update(state)
+        if "symmetries" not in state and self.custom is not None:
+            with torch.no_grad():
+                self.custom = self._restated()
 
     @classmethod
     def of(

@@ -31,6 +31,13 @@ _MOVED = {
 """The modules whose classes a pickle may name, or a subclass may import, and where their contents are now."""
 
 
+class _Rebuilt:
+    """Stands for a part of a pickled guide's density, which is built anew once it has been read."""
+
+    def __new__(cls, *_: Any) -> "_Rebuilt":
+        return super().__new__(cls)
+
+
 def keep_old_paths() -> None:
     for old, places in _MOVED.items():
         module = sys.modules[f"{__package__}.{old}"] = types.ModuleType(f"{__package__}.{old}")
@@ -38,6 +45,7 @@ def keep_old_paths() -> None:
             contents = vars(importlib.import_module(f"{__package__}.{place}"))
             vars(module).update({name: item for name, item in contents.items() if name[0] != "_"})
         setattr(sys.modules[str(__package__)], old, module)
+    vars(sys.modules[f"{__package__}.rows"])["Rows"] = _Rebuilt
 
 
 def keep_old_names(cls: type) -> None:

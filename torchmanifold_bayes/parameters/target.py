@@ -141,6 +141,7 @@ class Target:
             {"ranks": None, "for_mode": False, "as_written": True, "_rows_checked": True} | state
         )
         if "wanted_start" not in state:
+            self.vectorizes = state["_vectorizes"]
             self.wanted_start = {site.name: site.value(site.start) for site in self.unknowns}
 
     def total(self, tensor: Tensor) -> Tensor:
