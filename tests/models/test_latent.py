@@ -16,7 +16,10 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.densities.even_rows import EvenRows
 from torchmanifold_bayes.models.templates.latent import LatentModel
+from torchmanifold_bayes.parameters.local import LocalCoordinates
+from torchmanifold_bayes.parameters.sites import Site
 
 D = torch.distributions
 GRID = torch.linspace(-7, 7, 1401, **DOUBLE)
@@ -85,7 +88,7 @@ def test_whitening_is_a_change_of_variables(rank):
     X = with_holes(model.simulate(12, seed=0), 0.1)
     with torch.no_grad():
         model.initialize(X, generator=generator())
-    density, gaps = model.batched_density(X), []
+    density, gaps = model._whitened(*model.summarize_data(X)), []
     for _ in range(2):
         values = {
             name: value.detach() * (1 + 0.1 * torch.rand_like(value))
@@ -113,7 +116,7 @@ def test_a_responses_coordinates_are_a_change_of_variables(response, direct):
     data = model.prepare(with_holes(X, 0.1), y, fitting=True)
     with torch.no_grad():
         model.initialize(*data, generator=generator())
-    density, gaps = model.batched_density(*data), []
+    density, gaps = model._whitened(*model.summarize_data(*data)), []
     for _ in range(2):
         values = {name: v.detach() + 0.1 * torch.rand_like(v) for name, v in model.batched_values().items()}
         own = density.encode(values)
@@ -126,6 +129,32 @@ def test_a_responses_coordinates_are_a_change_of_variables(response, direct):
     leaves = [value.requires_grad_() for value in own.values()]
     assert torch.autograd.gradcheck(
         lambda *parts: density.differentiable(dict(zip(own, parts, strict=True))), leaves, fast_mode=True
+    )
+
+
+def test_even_rows_are_a_change_of_variables():
+    class Linear(tmb.BatchedDensity):
+        def value_and_grad(self, values, need_value):
+            return (values["loadings"] * pull).sum((1, 2)), {"loadings": pull.expand_as(values["loadings"])}
+
+    pull, gaps = torch.randn(6, 3, generator=generator()).double(), []
+    density = EvenRows(Linear(), torch.tensor([0.2, 0.5, 1, 1, 3, 5]).double().unsqueeze(1), 3)
+    for frame in frames(3, 6, 3):
+        own = density.decode({"loadings": frame[None]}, None)
+        torch.testing.assert_close(density.encode(own)["loadings"][0], frame)
+        # Around its anchor, each chart has the same volume element.
+        here, there = (
+            LocalCoordinates([Site("loadings", "stiefel", None, x, True)])
+            for x in (frame, own["loadings"][0])
+        )
+        moved = lambda x, a=here, b=there: b.offsets([density.decode(a(x[None])[0], None)["loadings"]])[0]  # noqa: E731
+        jacobian = torch.autograd.functional.jacobian(moved, 0 * here.unit).slogdet()[1]
+        gaps.append(
+            density.differentiable({"loadings": frame[None]}) - Linear().differentiable(own) - jacobian
+        )
+    torch.testing.assert_close(gaps[:-1], gaps[1:])
+    assert torch.autograd.gradcheck(
+        lambda x: density.differentiable({"loadings": x}), frame[None].requires_grad_()
     )
 
 

@@ -6,12 +6,13 @@ import torch
 from torch import Generator, Tensor
 
 from .._checks import require_choice
-from ..parameters.hooks import Values
+from ..parameters.hooks import BatchedDensity, Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
 from . import priors as prior
 from .base import Model, generator_for
-from .densities.eigenmodel import EigenmodelDensity
+from .densities.eigenmodel import EigenmodelDensity, frame_information
+from .densities.even_rows import with_even_rows
 from .intake.networks import read_networks
 from .likelihoods.edges import LINKS, draw_edges, edge_mean, edge_terms, natural_parameter
 from .priors import Priors
@@ -81,9 +82,12 @@ class NetworkEigenmodel(Model):
         """Hook: rough fits with each count of negative eigenvalues, from the spectrum and from random directions."""
         return dispersed_networks(self, X, count, generator)
 
-    def batched_density(self, *data: Any) -> EigenmodelDensity:
+    def batched_density(self, *data: Any) -> BatchedDensity:
         """Hook: the value and gradient for all chains, in closed form."""
-        return EigenmodelDensity(data[0], self.family, self._priors(data[0]))
+        density = EigenmodelDensity(data[0], self.family, self._priors(data[0]))
+        return with_even_rows(
+            density, self, frame_information(data[0], self.family, self.batched_values(data[0]))
+        )
 
     def predict(self) -> Tensor:
         """The probability, or expected count, of every edge: `(n_nodes, n_nodes)`."""

@@ -136,6 +136,8 @@ def sample(
         own = as_generator(search_seed + index, device) if index else generator
         context = Context(density, own, pool, compile and kernel.uses_torch_compile, dealt)
         length = kernel.default_warmup(density.chains * pool.size) if warmup is None else warmup
+        # A further peak seldom proves to matter, and one that does makes up for its rougher tuning in draws.
+        length = length // 2 if index and given["warmup"] is None else length
         run = Run(kernel.start(context), context, length, symmetries, keep, bar)
         plan = Plan(run, draws, thin)
         if checkpoint is not None:

@@ -12,7 +12,7 @@ from ...parameters.frame_charts import FrameChart
 from ...parameters.hooks import Values
 from ...posterior.diagnostics import statistic
 from ...posterior.symmetries import Rotation
-from ..mcmc.metric import balanced_covariance, matrix_power
+from ..mcmc.metric import matrix_power
 from .landscape import Function, Landscape, with_slopes
 from .laplace import LARGEST_DENSE, Mass
 
@@ -42,14 +42,18 @@ def can_weigh(landscape: Landscape, draws: Values) -> bool:
 
 
 def _root(offsets: Tensor, forces: Tensor) -> Tensor:
-    """A root of the covariance, as a matrix or a diagonal. The forces make it exact for a Gaussian."""
+    """A root of the Σ with Σ Cov(forces) Σ = Cov(offsets), which is exact for a Gaussian: a matrix or a diagonal."""
     count, size = offsets.shape
     unit = (offsets.std(0) / forces.std(0)).sqrt().nan_to_num(1.0, 1.0)
     if size > LARGEST_DENSE:
         return unit
     ridge = (size / count) ** 2 * identity(size, unit)
-    covariances = (part.mT.cov().reshape(size, size) + ridge for part in (offsets / unit, forces * unit))
-    return matrix_power(balanced_covariance(*covariances), 0.5) * unit
+    spread, stiffness = (
+        part.mT.cov().reshape(size, size) + ridge for part in (offsets / unit, forces * unit)
+    )
+    factor = torch.linalg.cholesky_ex(stiffness).L
+    quarter = matrix_power(factor.mT @ spread @ factor, 0.25)
+    return torch.linalg.solve_triangular(factor, quarter, upper=False, left=False) * unit
 
 
 def _works(excess: Function, white: Tensor, is_forward: Tensor, steps: int, generator: Generator) -> Tensor:

@@ -5,11 +5,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...parameters.hooks import BatchedDensity, Values
+from ..likelihoods.edges import edge_mean, edge_terms, natural_parameter
 from ..likelihoods.row_scores import Cells
 from ..priors import Priors, PriorTerm
 from .cell_sums import cell_sums
 
 _BAND_ROWS = 64
+
+
+@torch.no_grad()
+def frame_information(network: Tensor, family: str, values: Values) -> Tensor:
+    """The edges' precision for each entry of the frame. An edge's is its mean's slope times its log odds' slope."""
+    ends = natural_parameter(values) + torch.arange(2, device=network.device).view(2, 1, 1) - 0.5
+    weights = (edge_mean(family, ends).diff(dim=0) * edge_terms(family, ends)[0].diff(dim=0))[0]
+    return (weights * ~network.isnan()) @ (values["loadings"][0] * values["eigenvalues"]).square()
 
 
 class EigenmodelDensity(BatchedDensity):

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from ...geometry.frames import identity
 from ...parameters.hooks import BatchedDensity, Values
 from ...recording import joined
+from ..likelihoods.low_rank import outer_rows
 from ..likelihoods.row_scores import Cells, Linear, Working, condition
 from ..priors import PriorTerm
 from ..starts.latent import fit_linear
@@ -33,6 +34,8 @@ class WhitenedDensity(BatchedDensity):
     in these coordinates is close to that of the marginal posterior. Small tensors are laid out
     `(k, ..., chain, rows)`. Inside a trajectory the gradient is computed in float32, which leaves HMC exact.
     """
+
+    whitened = ("scores",)
 
     def __init__(self, model: Any, cells: Cells) -> None:
         self.model, self.cost = model, cells.values.numel()
@@ -66,6 +69,14 @@ class WhitenedDensity(BatchedDensity):
 
     def for_optimizers(self) -> BatchedDensity:
         return self
+
+    def frame_information(self) -> Tensor:
+        """The data's precision for each entry of the frame, less what a cell spends on its own row's scores."""
+        working, size = self.data[torch.float64][1], self.model.n_slots
+        (scores, root), weight = condition(self.fit, working), working.weight * self.fit.precision
+        leverage = weight * (torch.cholesky_inverse(root).flatten(1) @ outer_rows(self.fit.weights).mT)
+        _, scales, turn = torch.linalg.svd(self.fit.weights[:size], full_matrices=False)
+        return (weight * (1 - leverage))[:, :size].mT @ (scores @ turn.mT * scales).square()
 
     def _color(
         self, linear: Linear, working: Working, white: Tensor, is_exact: bool = True

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from ..._random import categorical, normal
 from ...geometry.frames import orthonormalize
 from ...parameters.hooks import Values
+from ..densities.eigenmodel import EigenmodelDensity
 from ..likelihoods.edges import edge_link, natural_parameter, upper_pairs
 from ..likelihoods.low_rank import Observed
 from .regrouping import by_partition
@@ -34,7 +35,8 @@ def _fitted(model: Any, X: Tensor, directions: Tensor, signs: Tensor) -> tuple[V
     n = model.n_features
     factors = (directions * (0.1 * n) ** 0.5).contiguous()
     intercept = edge_link(model.family, _edges(X).nanmean()).repeat(len(signs))
-    density, adam = model.batched_density(X), torch.optim.Adam([factors, intercept], lr=0.08)
+    density = EigenmodelDensity(X, model.family, model._priors(X))
+    adam = torch.optim.Adam([factors, intercept], lr=0.08)
     for _ in range(80):
         _, by_left, by_right = density.pair_terms(factors * signs[:, None], factors, intercept, False)
         slopes = by_left[..., :-1] * signs[:, None] + by_right[..., :-1]

@@ -14,6 +14,7 @@ from ...posterior.symmetries import ColumnSigns, Symmetry
 from ...tables import own_names, warn_of_slips
 from .. import priors as prior
 from ..base import Model
+from ..densities.even_rows import with_even_rows
 from ..densities.plain import ModelDensity
 from ..densities.whitened import WhitenedDensity
 from ..likelihoods.row_scores import Cells, Linear, importance_points, log_kernel
@@ -167,7 +168,8 @@ class LatentModel(Model):
         summary = self.summarize_data(*data)
         if not self.scores.requires_grad or "scores" in self.priors:
             return ModelDensity(self, summary, summary[0].values.numel())
-        return self._whitened(*summary)
+        density = self._whitened(*summary)
+        return with_even_rows(density, self, density.frame_information())
 
     def _whitened(self, *summary: Any) -> WhitenedDensity:
         return WhitenedDensity(self, *summary)
