@@ -33,7 +33,7 @@ def _add_up(
     results = [assembler.variable(*shape) for shape in ((), left.shape, right.shape)]
     slots = [
         part.addresses.flat[0]
-        for part in (left, right, *results, assembler.variable(columns), assembler.variable())
+        for part in (left, right, *results, assembler.variable(columns), assembler.variable(columns, 2))
     ]
     width = max(_TILE_SLOTS // k, round(_LEAST_PIECE * seen.size / max(seen.sum(), 1)))
     tiles = math.ceil(columns / width)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .blocks import add, clear, four_plus_multiple, load_four, store_four
 from .compiler import inlined, routine
-from .functions import exponential, rough_exponential, rough_normal_slope, scaled_erfc
+from .functions import exponential, normal_slope_root, rough_exponential, rough_normal_slope, scaled_erfc
 from .lanes import (
     WIDTH,
     bits_as_pairs,
@@ -53,51 +53,93 @@ class CellLayout(NamedTuple):
     eta: int
     """One piece's natural parameters, and then their slopes."""
     spare: int
+    """Two slots for each of its cells."""
 
 
 FIELDS = len(CellLayout._fields)
 
 
-def _cell(link: int, exp: Any) -> Any:
-    """The slope; and up to a constant, the log probability as a term plus the logarithm of a factor for each trial."""
+class _Link(NamedTuple):
+    """`dear` are up to two functions of η and the value. `terms` takes their results too, and the trials.
 
-    def probit(eta: Any, y: Any, trials: Any) -> tuple[Any, Any, Any]:
+    It gives the slope; and up to a constant, the log probability as a term plus the logarithm of a factor for each trial.
+    """
+
+    dear: tuple[Any, ...]
+    terms: Any
+
+
+def _link(link: int, exp: Any) -> _Link:
+    def probit(eta: Any, y: Any, bell: Any, tail: Any, trials: Any) -> tuple[Any, Any, Any]:
         zero, one = spread(0.0), spread(1.0)
         sign = y + y - one
-        is_rare, exponent = sign * eta < zero, spread(-0.5) * eta * eta
-        tail, bell = scaled_erfc(magnitude(eta) * spread(0.5**0.5)), exp(exponent)
+        is_rare = sign * eta < zero
         factor = choose(is_rare, tail, spread(2.0) - bell * tail)
         slope = sign * spread((2 / math.pi) ** 0.5) * choose(is_rare, one, bell) / factor
-        return slope, choose(is_rare, exponent, zero), factor
+        return slope, choose(is_rare, spread(-0.5) * eta * eta, zero), factor
 
-    def logit(eta: Any, y: Any, trials: Any) -> tuple[Any, Any, Any]:
-        is_low, odds = eta < spread(0.0), exp(spread(0.0) - magnitude(eta))
-        factor = spread(1.0) / (spread(1.0) + odds)
+    def logit(eta: Any, y: Any, odds: Any, _: Any, trials: Any) -> tuple[Any, Any, Any]:
+        is_low, factor = eta < spread(0.0), spread(1.0) / (spread(1.0) + odds)
         return y - trials * choose(is_low, odds * factor, factor), choose(is_low, y, y - trials) * eta, factor
 
-    def poisson(eta: Any, y: Any, trials: Any) -> tuple[Any, Any, Any]:
-        rate = exp(choose(spread(_LARGEST_LOG_RATE) < eta, spread(_LARGEST_LOG_RATE), eta))
+    def poisson(eta: Any, y: Any, rate: Any, _: Any, trials: Any) -> tuple[Any, Any, Any]:
         return y - rate, y * eta - rate, spread(1.0)
 
-    return inlined((probit, logit, poisson)[link])
+    dear = (
+        (
+            lambda eta, y: exp(spread(-0.5) * eta * eta),
+            lambda eta, y: scaled_erfc(magnitude(eta) * spread(0.5**0.5)),
+        ),
+        (lambda eta, y: exp(spread(0.0) - magnitude(eta)),),
+        (lambda eta, y: exp(choose(spread(_LARGEST_LOG_RATE) < eta, spread(_LARGEST_LOG_RATE), eta)),),
+    )
+    return _Link(tuple(map(inlined, dear[link])), inlined((probit, logit, poisson)[link]))
 
 
 @inlined
-def _rough_probit(eta: Any, y: Any, trials: Any) -> tuple[Any]:
+def _rough_probit(eta: Any, y: Any, root: Any, _: Any, trials: Any) -> tuple[Any]:
     sign = y + y - spread(1.0)
-    return (sign * rough_normal_slope(sign * eta),)
+    return (sign * rough_normal_slope(sign * eta, root),)
 
 
-def _exact_slopes(link: int) -> Any:
-    terms_of = _cell(link, exponential)
+_ROUGH_PROBIT = _Link(
+    (inlined(lambda eta, y: normal_slope_root((y + y - spread(1.0)) * eta)),), _rough_probit
+)
+
+
+def _prepared(link: _Link, read: Any) -> Any:
+    """Adds the offsets, and fills `spare`. The processor overlaps the turns of a short loop, but not of a long one."""
+    first, last, has_two = link.dear[0], link.dear[-1], len(link.dear) == 2
+
+    def prepare(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
+        for cell in range(count):
+            eta = load(memory, at.eta + cell) + read(shared, data + 2 * cell + 1)
+            store(memory, at.eta + cell, eta)
+            store(memory, at.spare + 2 * cell, first(eta, read(shared, data + 2 * cell)))
+        for cell in range(count if has_two else 0):
+            result = last(load(memory, at.eta + cell), read(shared, data + 2 * cell))
+            store(memory, at.spare + 2 * cell + 1, result)
+
+    return inlined(prepare)
+
+
+_number = inlined(lambda shared, place: spread(item(shared, place)))
+_pair = inlined(lambda shared, place: bits_as_pairs(spread(item(shared, place))))
+
+
+def _exact_slopes(index: int) -> Any:
+    link = _link(index, exponential)
+    prepare, terms_of = _prepared(link, _number), link.terms
 
     def slopes(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
+        prepare(memory, shared, at, data, count)
         trials = spread(np.float64(at.trials))
         for first in range(0, count, _FACTORS_PER_LOG):
             terms, factors = spread(0.0), spread(1.0)
             for cell in range(first, min(first + _FACTORS_PER_LOG, count)):
-                y, offset = spread(item(shared, data + 2 * cell)), spread(item(shared, data + 2 * cell + 1))
-                slope, term, factor = terms_of(load(memory, at.eta + cell) + offset, y, trials)
+                eta, y = load(memory, at.eta + cell), _number(shared, data + 2 * cell)
+                a, b = load(memory, at.spare + 2 * cell), load(memory, at.spare + 2 * cell + 1)
+                slope, term, factor = terms_of(eta, y, a, b, trials)
                 store(memory, at.eta + cell, slope)
                 terms, factors = terms + term, factors * factor
             add(memory, at.value, terms)
@@ -108,15 +150,17 @@ def _exact_slopes(link: int) -> Any:
     return routine(slopes)
 
 
-def _rough_slopes(link: int) -> Any:
-    terms_of = _rough_probit if link == _PROBIT else _cell(link, rough_exponential)
+def _rough_slopes(index: int) -> Any:
+    link = _ROUGH_PROBIT if index == _PROBIT else _link(index, rough_exponential)
+    prepare, terms_of = _prepared(link, _pair), link.terms
 
     def slopes(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
+        prepare(memory, shared, at, data, count)
         trials = zero_for(memory) + spread(np.float64(at.trials))
         for cell in range(count):
-            y = bits_as_pairs(spread(item(shared, data + 2 * cell)))
-            eta = load(memory, at.eta + cell) + bits_as_pairs(spread(item(shared, data + 2 * cell + 1)))
-            store(memory, at.eta + cell, choose(y == y, terms_of(eta, y, trials)[0], spread(0.0)))
+            y, dear = _pair(shared, data + 2 * cell), load(memory, at.spare + 2 * cell)
+            slope = terms_of(load(memory, at.eta + cell), y, dear, dear, trials)[0]
+            store(memory, at.eta + cell, choose(y == y, slope, spread(0.0)))
 
     return routine(slopes)
 

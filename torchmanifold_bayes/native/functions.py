@@ -93,10 +93,14 @@ _slope_series = _polynomial(
 
 
 @inlined
-def rough_normal_slope(x: Any) -> Any:
-    """The derivative of log Φ: to three digits within the reach, and beyond it to 2% or to 10⁻⁵."""
+def normal_slope_root(x: Any) -> Any:
     low, high = spread(-_SLOPE_REACH), spread(_SLOPE_REACH)
     above = choose(x < low, low, x)
-    root = _slope_series(choose(high < above, high, above))
-    square = root * root
-    return (square * square) * (square * square) + spread(_TAIL_SLOPE) * (above - x)
+    return _slope_series(choose(high < above, high, above))
+
+
+@inlined
+def rough_normal_slope(x: Any, root: Any) -> Any:
+    """The derivative of log Φ, from `normal_slope_root`: to three digits within the reach, else to 2% or to 10⁻⁵."""
+    low, square = spread(-_SLOPE_REACH), root * root
+    return (square * square) * (square * square) + spread(_TAIL_SLOPE) * (choose(x < low, low, x) - x)

@@ -35,8 +35,10 @@ def _discriminant(centred: Tensor, shift: Tensor) -> Tensor:
     unit = centred.std(0).clamp_min(1e-6 * shift.abs()).clamp_min(torch.finfo(torch.float32).tiny)
     if size > LARGEST_DENSE:
         return shift / unit.square()
-    scaled = centred / unit
-    correlation = scaled.mT @ scaled / count + max(size / count, _LEAST_RIDGE) * identity(size, unit)
+    scaled = (centred / unit).float()
+    correlation = (scaled.mT @ scaled).double() / count + max(size / count, _LEAST_RIDGE) * identity(
+        size, unit
+    )
     return torch.linalg.solve(correlation, shift / unit) / unit
 
 
