@@ -6,18 +6,20 @@ import pytest
 import torch
 
 import torchmanifold_bayes as tmb
-from tests.support import DOUBLE, Density, generator
+from tests.support import DOUBLE, LIMIT, QUIET, Density, generator, worst_z
+from torchmanifold_bayes.inference.mcmc import hmc
 from torchmanifold_bayes.inference.mcmc.flows import make_flow
-from torchmanifold_bayes.inference.mcmc.integrator import Hamiltonian
+from torchmanifold_bayes.inference.mcmc.integrator import LEAPFROG, TWO_STAGE, Hamiltonian
 from torchmanifold_bayes.parameters import density as bridge
 from torchmanifold_bayes.parameters.target import Target
 
 CASES = [(tmb.stiefel, 5, 3), (tmb.stiefel, 4, 1), (tmb.stiefel, 3, 3), (tmb.grassmann, 5, 2)]
 every_flow = pytest.mark.parametrize("path", ["cayley", "exact", "embedded"])
 every_case = pytest.mark.parametrize("case", CASES, ids=["frame", "sphere", "square", "subspace"])
+both_kicks = pytest.mark.parametrize("kicks", [LEAPFROG, TWO_STAGE], ids=["leapfrog", "two-stage"])
 
 
-def setting(path, case):
+def setting(path, case, kicks=LEAPFROG):
     make, n, k = case
     weights = torch.arange(1.0, k + 1) if make is tmb.stiefel else torch.ones(k)
 
@@ -33,7 +35,7 @@ def setting(path, case):
     if not flows[0].uniform:
         uneven = [torch.rand_like(scale) for scale in flows[0].scales]
         flows[0].scales = [uneven[0] + 0.1, *(part + part.mT for part in uneven[1:])]
-    system = Hamiltonian(density, flows)
+    system = Hamiltonian(density, flows, kicks)
     return system, system.at(position), system.momentum(position, generator())
 
 
@@ -43,12 +45,13 @@ def strides(system, step):
 
 @every_flow
 @every_case
-def test_reversible_and_mutates_nothing(path, case):
-    system, state, momentum = setting(path, case)
+@both_kicks
+def test_reversible_and_mutates_nothing(path, case, kicks):
+    system, state, momentum = setting(path, case, kicks)
     before = copy.deepcopy((state, momentum))
-    end, carried = system.integrate(state, momentum, strides(system, 0.05), 20)
+    end, carried = system.integrate(state, momentum, strides(system, 0.05), 19)
     back, returned = system.integrate(
-        end, [[-p for p in parts] for parts in carried], strides(system, 0.05), 20
+        end, [[-p for p in parts] for parts in carried], strides(system, 0.05), 19
     )
     torch.testing.assert_close((state, momentum), before, atol=0, rtol=0)
     torch.testing.assert_close(
@@ -58,8 +61,9 @@ def test_reversible_and_mutates_nothing(path, case):
 
 @every_flow
 @every_case
-def test_energy_error_is_second_order(path, case):
-    system, state, momentum = setting(path, case)
+@both_kicks
+def test_energy_error_is_second_order(path, case, kicks):
+    system, state, momentum = setting(path, case, kicks)
     errors = [
         (
             system.energy(*system.integrate(state, momentum, strides(system, 0.2 / steps), steps))
@@ -120,3 +124,13 @@ def test_drift_keeps_volume(path):
     assert torch.autograd.functional.jacobian(
         coordinates, torch.zeros(18, **DOUBLE)
     ).det().abs() == pytest.approx(1, abs=1e-8)
+
+
+def test_two_stages_take_longer_steps_on_a_large_gaussian_and_keep_its_variance(monkeypatch):
+    module = Density(lambda m: -m.x.square().sum() / 2, x=torch.zeros(400, **DOUBLE))
+    staged = tmb.sample(module, chains=4, draws=200, **QUIET)
+    monkeypatch.setattr(hmc, "_LEAST_STAGED_DIMENSION", 401)
+    plain = tmb.sample(module, chains=4, draws=20, **QUIET)
+    assert (staged.stats["steps"] % 2 == 0).all() and (plain.stats["steps"] % 2 == 1).any()
+    assert staged.stats["step_size"].mean() > 1.5 * plain.stats["step_size"].mean()
+    assert worst_z(staged["x"].square().mean(-1), torch.tensor(1.0)) < LIMIT

@@ -174,15 +174,14 @@ def test_other_operations_are_refused(function):
 @suite.every_case
 @pytest.mark.parametrize("with_density", [False, True])
 @pytest.mark.parametrize("steps", [1, 2, 20])
-def test_trajectories_match_the_torch_integrator(case, with_density, steps):
-    system, state, momentum = suite.setting("cayley", case)
+@suite.both_kicks
+def test_trajectories_match_the_torch_integrator(case, with_density, steps, kicks):
+    system, state, momentum = suite.setting("cayley", case, kicks)
     system.flows[1].mixing = torch.tensor([[1.0, 0.3], [-0.2, 0.8]], **DOUBLE)
     if with_density:
         twin = fastest(system, state, "cayley")
     else:
-        twin = CompiledHamiltonian(
-            system, Program(system.density, state.position, "cayley", None), None, state
-        )
+        twin = CompiledHamiltonian(system, Program(system, state.position, "cayley", None), None, state)
     assert twin.is_compiled == with_density
     strides = suite.strides(system, 0.05)
     torch.testing.assert_close(*(each.integrate(state, momentum, strides, steps) for each in (twin, system)))
@@ -199,6 +198,8 @@ def test_every_models_fast_trajectory_is_its_plain_one(name):
             found = system.integrate(state, momentum, strides, 4)
         assert isinstance(system, CompiledHamiltonian) and sampler.evaluation != "plain"
         system.density.recordable = False
-        expected = Hamiltonian(system.density, system.flows).integrate(state, momentum, strides, 4)
+        expected = Hamiltonian(system.density, system.flows, system.kicks).integrate(
+            state, momentum, strides, 4
+        )
     # Some models take their gradients in float32 inside a trajectory.
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)

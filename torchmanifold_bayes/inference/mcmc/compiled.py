@@ -33,7 +33,7 @@ class CompiledHamiltonian(Hamiltonian):
     def __init__(
         self, system: Hamiltonian, program: Program, recording: Recording | None, like: State
     ) -> None:
-        super().__init__(system.density, system.flows)
+        super().__init__(system.density, system.flows, system.kicks)
         self.program, self.machine, self.recording = program, program.machine(), recording
         self.is_compiled = recording is not None
         self.dtype, self.value_dtype = like.position[0].dtype, like.log_prob.dtype
@@ -90,12 +90,13 @@ class CompiledHamiltonian(Hamiltonian):
         program = self.program
         path: list[Any] = [program.depart]
         for index in range(1, steps):
-            path += [program.slope, program.leap, program.polish][: 2 + (index % POLISH_PERIOD == 0)]
+            path += [program.slope, program.leap(index), program.polish][: 2 + (index % POLISH_PERIOD == 0)]
         return [*path, program.polish, program.evaluate, program.arrive]
 
     def _fly(
         self, before: list[Routine], steps: int, after: list[Routine], generator: Generator | None
     ) -> None:
+        steps = self.kicks.whole(steps)
         self.density.evaluations[0] += steps
         program, machine, end = self.program, self.machine, self.program.end
         if self.is_compiled:
@@ -105,7 +106,7 @@ class CompiledHamiltonian(Hamiltonian):
         for index in range(1, steps):
             self._write(end.gradient, self.density(self._read(end.position), need_value=False)[1])
             machine.run(
-                [program.leap, *[program.polish] * (index % POLISH_PERIOD == 0 or index == steps - 1)]
+                [program.leap(index), *[program.polish] * (index % POLISH_PERIOD == 0 or index == steps - 1)]
             )
         self._write([end.log_prob, end.gradient], self.density(self._read(end.position)))
         machine.run([program.arrive, *after], generator)
@@ -136,7 +137,8 @@ class CompiledHamiltonian(Hamiltonian):
 
     def _transition_path(self, steps: int) -> list[Routine]:
         program = self.program
-        return [program.jitter, program.launch, *self._path(steps), program.decide, program.put_stats]
+        path = self._path(self.kicks.whole(steps))
+        return [program.jitter, program.launch, *path, program.decide, program.put_stats]
 
     def cycles(self, steps: int) -> float:
         """Roughly what a transition of all chains costs."""
@@ -178,8 +180,8 @@ def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian |
         return None
     except (RuntimeError, ValueError, IndexError):
         return None  # A density of the user's own may insist on the full number of chains.
-    program = Program(density, state.position, path, recordings)
-    if not program.slope or program.savings[program.slope] + min(program.savings[program.leap], 0) <= 0:
+    program = Program(system, state.position, path, recordings)
+    if not program.slope or program.savings[program.slope] + min(program.savings[program.leap(1)], 0) <= 0:
         return None
     compiled, generator = (
         CompiledHamiltonian(system, program, recordings[0], state),
@@ -202,7 +204,7 @@ def fastest(system: Hamiltonian, state: State, path: str) -> Hamiltonian:
         if density.is_replayed and density.combine is None and (whole := _with_density(system, state, path)):
             return whole
     with contextlib.suppress(Unsupported):
-        program = Program(density, state.position, path, None)
-        if program.savings[program.leap] > 0:
+        program = Program(system, state.position, path, None)
+        if program.savings[program.leap(1)] > 0:
             return CompiledHamiltonian(system, program, None, state)
     return system

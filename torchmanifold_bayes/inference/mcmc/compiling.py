@@ -37,10 +37,11 @@ def compile_system(system: Hamiltonian) -> None:
     if system.density.closed_form:
         step = compiled_or_eager(system.inner_step)
         # One memory layout means one compilation.
-        system.inner_step = lambda position, momentum, strides: step(
+        system.inner_step = lambda position, momentum, strides, share: step(
             [x.contiguous() for x in position],
             [[p.contiguous() for p in parts] for parts in momentum],
             strides,
+            share,
         )
     else:
         system.density.compile_log_prob(compiled_or_eager)

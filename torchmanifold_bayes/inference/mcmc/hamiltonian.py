@@ -14,7 +14,7 @@ from ...parameters.hooks import Values
 from .base import Context, Kernel, Move, Sampler, Stats
 from .compiling import compile_system
 from .flows import make_flow
-from .integrator import Hamiltonian, State, jittered
+from .integrator import LEAPFROG, Hamiltonian, Kicks, State, jittered
 from .tuning import Tuned
 from .warmup import Warmup
 
@@ -55,7 +55,8 @@ class HamiltonianSampler(Sampler):
         self.flows = [
             make_flow(b, point, kernel.flow) for b, point in zip(density.blocks, position, strict=True)
         ]
-        self.system = Hamiltonian(density, self.flows)
+        self.dimension = sum(point[0].numel() for point in position)
+        self.system = Hamiltonian(density, self.flows, self._kicks(density))
         if context.torch_compile:
             compile_system(self.system)
         elif native.serves(position[0]):
@@ -64,11 +65,13 @@ class HamiltonianSampler(Sampler):
             self.system = fastest(self.system, self.state, kernel.flow)
         if density.combine is not None:
             self.refresh()
-        self.dimension = sum(point[0].numel() for point in position)
         first_step = min(_LARGEST_FIRST_STEP, _FIRST_STEP_FACTOR * self.dimension**-0.25)
         self.step_size = Tuned(kernel.step_size or first_step)
         self.square_frames = density.square_frames
         self.is_block = False
+
+    def _kicks(self, density: Density) -> Kicks:
+        return LEAPFROG
 
     @property
     def is_compiled(self) -> bool:  # type: ignore[override]

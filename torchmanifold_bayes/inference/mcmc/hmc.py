@@ -6,12 +6,16 @@ from typing import Any
 import torch
 
 from ..._checks import require_count, require_positive
+from ...parameters.density import Density
 from ...parameters.hooks import Values
 from .base import Context, Stats, block_size, thinned
 from .hamiltonian import HamiltonianKernel, HamiltonianSampler
-from .integrator import Transition
+from .integrator import LEAPFROG, TWO_STAGE, Kicks, Transition
 from .length import FIRST_LENGTH, LONGEST_JITTER, LengthWarmup
 from .tuning import Tuned
+
+_LEAST_STAGED_DIMENSION = 200
+"""From about here the step is limited by the energy error, which adds up over the dimensions, and not by stability."""
 
 
 @dataclass(frozen=True)
@@ -55,11 +59,18 @@ class HMCSampler(HamiltonianSampler):
     saved = (*HamiltonianSampler.saved, "length", "count")
 
     def __init__(self, kernel: GeodesicHMC, context: Context) -> None:
-        super().__init__(kernel, context)
         self.kernel = kernel
+        super().__init__(kernel, context)
         self.length = Tuned(kernel.trajectory_length or FIRST_LENGTH)
         self.count = 0
         self.warmup = LengthWarmup(self)
+
+    def _kicks(self, density: Density) -> Kicks:
+        """A step size that was given, or that a checkpoint of version 1 holds, is leapfrog's."""
+        is_free = (
+            self.kernel.step_size is None and self.kernel.max_steps > 1 and not density.target.as_written
+        )
+        return TWO_STAGE if is_free and self.dimension >= _LEAST_STAGED_DIMENSION else LEAPFROG
 
     @property
     def mean_steps(self) -> float:
@@ -68,7 +79,8 @@ class HMCSampler(HamiltonianSampler):
     def _next_steps(self, limit: int) -> int:
         self.count += 1
         share = LONGEST_JITTER - 1 + _halton(self.count - 1)
-        return max(1, round(min(self.mean_steps, limit / LONGEST_JITTER) * share))
+        steps, stages = min(self.mean_steps, limit / LONGEST_JITTER) * share, self.system.kicks.stages
+        return stages * max(1, min(round(steps / stages), limit // stages))
 
     def trajectory(self, limit: int) -> Transition:
         """One transition of at most `limit` steps."""

@@ -22,6 +22,31 @@ POLISH_PERIOD = 16
 _LONGEST_STEP, _STEP_RANGE, _RARE_SHORTENING, _RARITY = 1.2, 0.35, 0.6, 16
 
 
+class Kicks(NamedTuple):
+    """Shares of a step for the kicks between equal drifts. If the odd and even ones differ, steps come in pairs."""
+
+    end: float
+    odd: float
+    even: float
+
+    @property
+    def stages(self) -> int:
+        return 1 if self.odd == self.even else 2
+
+    def after(self, drifts: int) -> float:
+        return self.odd if drifts % 2 else self.even
+
+    def whole(self, steps: int) -> int:
+        """The next count whose kicks read the same backwards, as reversibility needs."""
+        return steps + steps % self.stages
+
+
+LEAPFROG = Kicks(0.5, 1.0, 1.0)
+_TWO_STAGE_END = 0.42356
+TWO_STAGE = Kicks(_TWO_STAGE_END, 2 - 2 * _TWO_STAGE_END, 2 * _TWO_STAGE_END)
+"""Blanes, Casas and Sanz-Serna's (2014): a far smaller energy error than leapfrog's, within a shorter stable range."""
+
+
 def jittered(step_size: Tensor | float, draw: Tensor) -> Tensor:
     """A step size for each of the uniform draws."""
     return (_LONGEST_STEP - _STEP_RANGE * draw - _RARE_SHORTENING * draw**_RARITY) * step_size
@@ -56,8 +81,8 @@ class Hamiltonian:
     is_compiled = False
     """Whether whole trajectories, the density included, run in compiled code."""
 
-    def __init__(self, density: Density, flows: list[Flow]) -> None:
-        self.density, self.flows = density, flows
+    def __init__(self, density: Density, flows: list[Flow], kicks: Kicks = LEAPFROG) -> None:
+        self.density, self.flows, self.kicks = density, flows, kicks
         self.inner_step: Callable[..., Any] = self._inner_step
 
     def at(self, position: Position) -> State:
@@ -112,24 +137,25 @@ class Hamiltonian:
         return [pair[0] for pair in moved], [pair[1] for pair in moved]
 
     def _inner_step(
-        self, position: Position, momentum: Momentum, strides: Momentum
+        self, position: Position, momentum: Momentum, strides: Momentum, share: float
     ) -> tuple[Position, Momentum]:
-        return self.leap(position, self.density(position, need_value=False)[1], momentum, strides)
+        return self.leap(position, self.density(position, need_value=False)[1], momentum, strides, share)
 
     def integrate(
         self, state: State, momentum: Momentum, strides: Momentum, steps: int
     ) -> tuple[State, Momentum]:
-        """Leapfrog steps, with adjacent half kicks merged and the density's value computed only at the end."""
+        """Steps of one gradient each. The density's value is computed only at the end."""
+        kicks, steps = self.kicks, self.kicks.whole(steps)
         with torch.inference_mode(self.density.closed_form and not self.density.compiled), torch.no_grad():
-            position, momentum = self.leap(state.position, state.gradient, momentum, strides, 0.5)
+            position, momentum = self.leap(state.position, state.gradient, momentum, strides, kicks.end)
             for index in range(1, steps):
-                position, momentum = self.inner_step(position, momentum, strides)
+                position, momentum = self.inner_step(position, momentum, strides, kicks.after(index))
                 if index % POLISH_PERIOD == 0:
                     position, momentum = self.polish(position, momentum)
             self.density.evaluations[0] += steps - 1
             position, momentum = self.polish(position, momentum)
             end = self.at(position)
-            return end, self.kick(position, end.gradient, momentum, strides, 0.5)
+            return end, self.kick(position, end.gradient, momentum, strides, kicks.end)
 
     def decide(
         self, state: State, energy: Tensor, end: State, momentum: Momentum, coin: Tensor

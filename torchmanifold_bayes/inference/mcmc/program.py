@@ -43,13 +43,18 @@ class Program:
     """Variables, and routines that read and set them. `evaluate` and `slope` are None if the density stays in torch."""
 
     def __init__(
-        self, density: Density, position: Position, path: str, recordings: tuple[Recording, Recording] | None
+        self,
+        source: Hamiltonian,
+        position: Position,
+        path: str,
+        recordings: tuple[Recording, Recording] | None,
     ) -> None:
+        density = source.density
         self.assembler, self.chains = Assembler(), len(position[0])
         self.savings: dict[Routine, float] = {}
         points = [point[:1].double() for point in position]
         flows = [make_flow(block, point, path) for block, point in zip(density.blocks, points, strict=True)]
-        self.system = system = Hamiltonian(density, flows)
+        self.system = system = Hamiltonian(density, flows, source.kicks)
         number = points[0].new_zeros(1)
         self.start, self.end = (self._variables(State(points, number, points)) for _ in range(2))
         self.momentum = self._variables(system.momentum_from(points, points))
@@ -105,11 +110,17 @@ class Program:
         for noise in self.noise:
             self.assembler.draw(opcodes.NORMAL, noise)
         self.launch = self._routine(launch, (start, self.noise, self.step), (momentum, self.energy, strides))
-        half_leap, half_kick = (functools.partial(move, share=0.5) for move in (system.leap, system.kick))
+        half_leap, half_kick = (
+            functools.partial(move, share=system.kicks.end) for move in (system.leap, system.kick)
+        )
         self.depart = self._routine(half_leap, (start.position, start.gradient, momentum, strides), moving)
-        self.leap = self._routine(system.leap, (end.position, end.gradient, momentum, strides), moving)
+        inside = end.position, end.gradient, momentum, strides
+        self.leaps = {
+            share: self._routine(functools.partial(system.leap, share=share), inside, moving)
+            for share in dict.fromkeys(system.kicks[1:])
+        }
         self.polish = self._routine(system.polish, moving, moving)
-        self.arrive = self._routine(half_kick, (end.position, end.gradient, momentum, strides), momentum)
+        self.arrive = self._routine(half_kick, inside, momentum)
         self.assembler.draw(opcodes.UNIFORM, self.coin)
         self.decide = self._routine(
             system.decide, (start, self.energy, end, momentum, self.coin), (start, self.stats)
@@ -119,6 +130,10 @@ class Program:
         self.put_stats = self.assembler.end_routine()
         self.assembler.output(start.position)
         self.put_position = self.assembler.end_routine()
+
+    def leap(self, drifts: int) -> Routine:
+        """The kick and drift that follow this many drifts."""
+        return self.leaps[self.system.kicks.after(drifts)]
 
     def machine(self) -> Machine:
         return Machine(self.assembler, self.chains)

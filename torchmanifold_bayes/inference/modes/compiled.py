@@ -13,6 +13,8 @@ from ...recording import Recording, Unrecordable, agree, record
 from ..mcmc.program import saved_cycles
 
 Slopes = Callable[..., Sequence[Tensor]]
+_ROUGH_RESOLUTION = 1e-6
+"""With this, `agree` asks for two digits. Slopes that only steer are computed to about three."""
 
 
 class _Compiled:
@@ -33,12 +35,13 @@ class _Compiled:
         return [machine.read(*pair) for pair in zip(self.outputs, self.dtypes, strict=True)]
 
 
-def compiled(function: Slopes, tensors: Sequence[Tensor]) -> Slopes | None:
+def compiled(function: Slopes, tensors: Sequence[Tensor], is_rough: bool = False) -> Slopes | None:
     """The function's twin, if it can have one that is faster, and that agrees with it on these `(point, ...)`."""
     try:
         recording = record(function, [tensor[:1] for tensor in tensors], joins=True)
         twin = _Compiled(recording)
         is_faster = saved_cycles(twin.assembler, twin.routine, recording, WIDTH) > 0
-        return twin if is_faster and agree(twin(*tensors), function(*tensors), recording.resolution) else None
+        resolution = max(recording.resolution, _ROUGH_RESOLUTION * is_rough)
+        return twin if is_faster and agree(twin(*tensors), function(*tensors), resolution) else None
     except (Unrecordable, Unsupported, RuntimeError, ValueError, IndexError):
         return None

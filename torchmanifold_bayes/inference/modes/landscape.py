@@ -42,7 +42,16 @@ class Landscape:
         self.objective = Objective(target, symmetries)
         self.sites = [replace(site, start=site.start.clone()).as_frame() for site in target.unknowns]
         self.sizes = [site.start.numel() for site in self.sites]
-        self.twin: Callable[..., Sequence[Tensor]] | None = None
+        self.twins: dict[bool, Callable[..., Sequence[Tensor]] | None] = {}
+        """By whether they give the value. Compiled code that gives the slopes alone may be rougher and faster."""
+
+    def _slopes_alone(self, *tensors: Tensor) -> list[Tensor]:
+        """The value is left at zero."""
+        assert self.objective.custom is not None
+        values = self.target.start_values(len(tensors[0]))
+        values |= {site.name: tensor for site, tensor in zip(self.sites, tensors, strict=True)}
+        slopes = self.objective.custom.value_and_grad(values, False)[1]
+        return [tensors[0].new_zeros(len(tensors[0])), *(slopes[site.name] for site in self.sites)]
 
     def compile(self, vectors: Tensor) -> None:
         """Use compiled code from now on, if it agrees with torch wherever the density of these vectors is finite."""
@@ -51,15 +60,17 @@ class Landscape:
 
             sound = vectors[with_slopes(self.height, vectors)[0].isfinite()][:_BATCH]
             if len(sound) > 1:
-                self.twin = compiled(
-                    self.objective.value_and_slopes, list(self._values(self.split(sound)).values())
-                )
+                tensors = list(self._values(self.split(sound)).values())
+                self.twins[True] = compiled(self.objective.value_and_slopes, tensors)
+                if self.objective.custom is not None and self.objective.custom.closed_form:
+                    self.twins[False] = compiled(self._slopes_alone, tensors, is_rough=True)
 
-    def _log_prob(self, values: Values) -> Tensor:
-        if self.twin is None:
+    def _log_prob(self, values: Values, need_value: bool = True) -> Tensor:
+        twin = self.twins.get(need_value) or self.twins.get(True)
+        if twin is None:
             return self.objective.plain(values, self.target.data)
         tensors = [values[site.name] for site in self.sites]
-        return Spliced.apply(*self.twin(*(tensor.detach() for tensor in tensors)), *tensors)
+        return Spliced.apply(*twin(*(tensor.detach() for tensor in tensors)), *tensors)
 
     def points(self, values: Values) -> Points:
         """From the model's own values."""
@@ -103,14 +114,14 @@ class Landscape:
         like = self.sites[0].start
         return torch.cat([like.new_full((n,), limit) for n, limit in zip(self.sizes, limits, strict=True)])
 
-    def around(self, vector: Tensor) -> tuple[LocalCoordinates, Function]:
+    def around(self, vector: Tensor) -> tuple[LocalCoordinates, Callable[..., Tensor]]:
         """Flat coordinates around one vector, and the density in them. Its integral is the same for any vector."""
         points = zip(self.sites, self.split(vector[None]), strict=True)
         local = LocalCoordinates([replace(site, start=point[0]) for site, point in points])
 
-        def density(offsets: Tensor) -> Tensor:
+        def density(offsets: Tensor, need_value: bool = True) -> Tensor:
             values, measure = local(offsets)
-            return self._log_prob(values) + measure
+            return self._log_prob(values, need_value) + measure
 
         return local, density
 

@@ -27,8 +27,8 @@ class Mass(NamedTuple):
 
 
 def is_below(mass: Mass, other: Mass, gap: float) -> bool:
-    """Whether one log mass is less than another by more than `gap`, and by two standard errors besides."""
-    return mass.log + 2 * math.hypot(mass.error, other.error) < other.log - gap
+    """Whether one log mass is less than another by more than `gap`, even at √2 errors from each estimate."""
+    return mass.log + math.sqrt(2) * (mass.error + other.error) < other.log - gap
 
 
 def _lanczos(bend: Function, firsts: Tensor) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,7 @@ from .weighing import UNKNOWN, can_weigh, log_masses
 _MOST_RUNS = 12
 """More modes than this are mostly an undeclared symmetry's, and each takes a whole run."""
 _PILOT_DRAWS = 100
-_FEWEST_COMPARED, _COMPARED = 20, 4000
+_FEWEST_COMPARED, _COMPARED = 20, 2000
 """Draws in all: fewer show no shape, and more only cost time."""
 _ROUGH, _FINE = 1.0, 0.1
 """Errors of a log mass: enough to tell a negligible mode, and about what 400 independent draws would give."""
@@ -34,6 +34,7 @@ class _Mode:
     peak: Peak
     outcome: Outcome
     mass: Mass = UNKNOWN
+    refinements: int = 0
 
     @functools.cached_property
     def draws(self) -> Values:
@@ -60,6 +61,7 @@ class _Mode:
     def refine(self, tolerance: float) -> bool:
         """Try a costlier estimate of the mass, unless there is none or no need for one."""
         estimate = next(self._estimates, None) if self.mass.error >= tolerance else None
+        self.refinements += 1
         if estimate is not None and estimate.error < self.mass.error:
             self.mass = estimate
         return estimate is not None
@@ -72,7 +74,9 @@ class _Mode:
 
 def _is_negligible(mode: _Mode, leader: _Mode) -> bool:
     while not is_below(mode.mass, leader.mass, -math.log(NEGLIGIBLE)):
-        if not any(m.refine(_ROUGH) for m in sorted((mode, leader), key=lambda m: -m.mass.error)):
+        # Each estimate costs several times the one before, so the two take turns.
+        turns = sorted((mode, leader), key=lambda m: (m.refinements, -m.mass.error))
+        if not any(m.refine(_ROUGH) for m in turns):
             return False
     return True
 

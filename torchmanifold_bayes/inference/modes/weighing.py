@@ -1,5 +1,6 @@
 """A mode's mass from its draws, by Bennett's acceptance ratio between them and a Gaussian of known mass."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -16,9 +17,11 @@ from ..mcmc.metric import matrix_power
 from .landscape import Function, Landscape, with_slopes
 from .laplace import LARGEST_DENSE, Mass
 
-_PASSAGES = ((0, 48), (16, 8), (64, 8), (0, 2000), (16, 128), (64, 64), (256, 32))
+_PASSAGES = ((0, 48), (16, 8), (64, 8), (0, 2000), (16, 128), (256, 8), (64, 64), (256, 32))
 """Steps of annealing, and the most paths each way. The first three are enough to show that most modes are negligible;
 one that matters, and is far from Gaussian, needs the longer ones."""
+_HOPELESS = 4.0
+"""If a few paths of some length left this error, more of that length would not overlap either."""
 _FEWEST_DRAWS = 100
 _LEAST_SHAPING, _SHAPING_PER_ENTRY = 400, 2
 """Draws whose forces shape the Gaussian. More would cost more gradients than they save."""
@@ -52,12 +55,18 @@ def _root(offsets: Tensor, forces: Tensor) -> Tensor:
         part.mT.cov().reshape(size, size) + ridge for part in (offsets / unit, forces * unit)
     )
     factor = torch.linalg.cholesky_ex(stiffness).L
-    quarter = matrix_power(factor.mT @ spread @ factor, 0.25)
+    # This product is near the identity, and any root would give a valid estimate.
+    quarter = matrix_power((factor.mT @ spread @ factor).float(), 0.25).to(factor)
     return torch.linalg.solve_triangular(factor, quarter, upper=False, left=False) * unit
 
 
-def _works(excess: Function, white: Tensor, is_forward: Tensor, steps: int, generator: Generator) -> Tensor:
-    """The log weights of Langevin paths from a standard normal to it times exp(`excess`); the others run back."""
+def _works(
+    excess: Function, force: Function, white: Tensor, is_forward: Tensor, steps: int, generator: Generator
+) -> Tensor:
+    """The log weights of Langevin paths from a standard normal to it times exp(`excess`); the others run back.
+
+    The slope of `force` steers them, and need not be exact.
+    """
     first, gain = with_slopes(excess, white)[0], -white.square().sum(1) / 2
     if not steps:
         return first
@@ -66,7 +75,7 @@ def _works(excess: Function, white: Tensor, is_forward: Tensor, steps: int, gene
     for step in range(steps):
         share, gain = (is_backward - (step + 0.5) / steps).abs(), gain - momentum.square().sum(1) / 2
         white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
-        momentum = momentum + _STEP * share.unsqueeze(1) * with_slopes(excess, white)[1]
+        momentum = momentum + _STEP * share.unsqueeze(1) * with_slopes(force, white)[1]
         white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
         gain = gain + momentum.square().sum(1) / 2
         momentum = kept * momentum + math.sqrt(1 - kept**2) * normal(white, generator)
@@ -107,22 +116,32 @@ def log_masses(landscape: Landscape, draws: Values) -> Iterator[Mass]:
     """Ever costlier estimates from aligned draws `(draw, ...)`, half of which shape the Gaussian."""
     points = landscape.points(draws)
     local, density = landscape.around(landscape.join(points).mean(0))
+    rough = functools.partial(density, need_value=False)
     shaping, held = local.offsets(points).double().chunk(2)
     if not (shaping.isfinite().all() and held.isfinite().all()):
         return
     centre = shaping.mean(0)
     shaping = shaping[:: math.ceil(len(shaping) / max(_LEAST_SHAPING, _SHAPING_PER_ENTRY * len(centre)))]
-    root = _root(shaping, with_slopes(density, shaping.to(local.unit))[1].double())
+    root = _root(shaping, with_slopes(rough, shaping.to(local.unit))[1].double())
     is_dense = root.ndim == 2
     log_volume = torch.linalg.slogdet(root).logabsdet if is_dense else root.log().sum()
     held = torch.linalg.solve(root, held - centre, left=False) if is_dense else (held - centre) / root
 
-    def excess(white: Tensor) -> Tensor:
+    def excess(of: Function, white: Tensor) -> Tensor:
         offsets = centre + (white @ root if is_dense else white * root)
-        return density(offsets.to(local.unit)) + white.square().sum(1) / 2 + log_volume
+        return of(offsets.to(local.unit)) + white.square().sum(1) / 2 + log_volume
 
+    exact, force, errors = (
+        functools.partial(excess, density),
+        functools.partial(excess, rough),
+        dict[int, float](),
+    )
     for steps, most in _PASSAGES:
+        if _HOPELESS < errors.get(steps, 0.0) < math.inf:
+            continue
         ends = held[:: math.ceil(len(held) / most)]
         white = torch.cat([normal(ends, landscape.generator), ends])
         is_forward = torch.arange(len(white), device=white.device) < len(ends)
-        yield _bennett(*_works(excess, white, is_forward, steps, landscape.generator).chunk(2))
+        mass = _bennett(*_works(exact, force, white, is_forward, steps, landscape.generator).chunk(2))
+        errors[steps] = mass.error
+        yield mass
