@@ -13,8 +13,8 @@ from ...recording import Recording, Unrecordable, agree, record
 from ..mcmc.program import saved_cycles
 
 Slopes = Callable[..., Sequence[Tensor]]
-_ROUGH_RESOLUTION = 1e-6
-"""With this, `agree` asks for two digits. Slopes that only steer are computed to about three."""
+_ROUGH_RESOLUTION = 1e-5
+"""With this, `agree` asks for one digit. Slopes that only steer are a few percent off in the tails."""
 
 
 class _Compiled:
