@@ -10,6 +10,7 @@ from torchmanifold_bayes.parameters.manifolds import geoopt
 from .report import median_times, publish
 
 SIZES = ((512, 64), (4096, 16), (256, 256))
+DEFAULT = 'via="qr"'
 
 
 def training_step(forward, optimizer, width):
@@ -28,6 +29,7 @@ def contenders(n, k):
     layers |= {
         f'via="{via}"': tmb.nn.OrthogonalLinear(n, k, via=via) for via in ("qr", "geoopt", "polar", "givens")
     }
+    layers["gain=True"] = tmb.nn.OrthogonalLinear(n, k, gain=True)
     layers["torch orthogonal"] = nn.utils.parametrizations.orthogonal(nn.Linear(n, k))
     layers["GeoTorch"] = nn.Linear(n, k)
     geotorch.orthogonal(layers["GeoTorch"], "weight", triv="cayley")
@@ -72,13 +74,20 @@ if __name__ == "__main__":
     results = [median_times(contenders(*size), rounds=5) for size in SIZES]
     rows = [[name, *(f"{times[name]:.2f}" for times in results)] for name in results[0]]
     ratios = (
-        times['via="qr"'] / min(times[name] for name in ("torch orthogonal", "GeoTorch", "geoopt"))
+        times[DEFAULT] / min(times[name] for name in ("torch orthogonal", "GeoTorch", "geoopt"))
         for times in results
     )
     publish(
         "layers",
         ["ms per step", *(f"{n} → {k}" for n, k in SIZES)],
-        [*rows, ["default ÷ fastest rival", *map("{:.2f}".format, ratios)]],
+        [
+            *rows,
+            [
+                "default ÷ unconstrained",
+                *(f"{times[DEFAULT] / times['unconstrained']:.2f}" for times in results),
+            ],
+            ["default ÷ fastest rival", *map("{:.2f}".format, ratios)],
+        ],
     )
     publish(
         "givens",

@@ -31,12 +31,15 @@ def print_result(result):
     print(json.dumps({"peak_mb": peak_mb()} | result))
 
 
-def publish(marker, header, rows, page="performance.md"):
-    """Print a table, and put it between the page's two `<!-- marker -->` lines."""
-    table = "\n".join(
+def as_table(header, rows):
+    return "\n".join(
         "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
     )
-    print(table)
+
+
+def publish(marker, header, rows, page="performance.md"):
+    """Print a table, and put it between the page's two `<!-- marker -->` lines."""
+    print(table := as_table(header, rows))
     path, tag = DOCS / page, f"<!-- {marker} -->"
     path.write_text(
         re.sub(f"{tag}.*?{tag}", lambda _: f"{tag}\n{table}\n{tag}", path.read_text(), flags=re.S)

@@ -1,79 +1,106 @@
-"""A digit classifier with an orthonormal first layer, by MAP, VI and SGHMC, beside an unconstrained one."""
+"""A digit classifier with an orthonormal layer and a gain, by its mode and three posteriors, beside a plain one.
 
-import copy
+Each network's prior scale, and then each posterior's temperature, is chosen on validation rows.
+"""
 
+import warnings
+from functools import partial
+
+import pandas as pd
 import torch
 from common import Example, show
 from sklearn.datasets import load_digits
-from sklearn.model_selection import train_test_split
 from torch import nn
 from torch.nn.functional import cross_entropy
 
 import torchmanifold_bayes as tmb
 
 example = Example(__file__, __doc__)
-torch.manual_seed(0)
+# A network's weights are not identified, so only its predictions are judged.
+warnings.simplefilter("ignore", tmb.InferenceWarning)
 images, labels = load_digits(return_X_y=True)
-x, x_test, y, y_test = map(
-    torch.tensor, train_test_split(images.astype("float32") / 8 - 0.6, labels, test_size=0.4, random_state=0)
-)
+X, Y = torch.tensor(images / 8 - 0.6, dtype=torch.float32), torch.tensor(labels)
+HIDDEN, HELD_OUT, VALIDATION = 32, len(X) // 3, len(X) // 6
+SCALES = example.size((0.5, 1, 2, 4, 8, 16), [1])
+TEMPERATURES = example.size((0.1, 0.01, 1e-3, 1e-4), [0.01])
+STEPS, DRAWS = example.size((600, 100), (5, 4))
 
 
-def network(first):
-    return nn.Sequential(first, nn.Tanh(), nn.Linear(32, 10))
-
-
-def log_prior(net):
-    """Standard normal on everything but an orthonormal weight, which is uniform."""
-    free = [net[0].bias, net[2].weight, net[2].bias] + [net[0].weight] * isinstance(net[0], nn.Linear)
-    return -sum(parameter.square().sum() for parameter in free) / 2
+def log_prior(net, scale):
+    """The same for both networks. Of an orthonormal layer it sees only the gains, and leaves the frame uniform."""
+    return -sum(p.square().sum() for layer in net[::2] for p in (layer.weight, layer.bias)) / (2 * scale**2)
 
 
 def log_likelihood(net, x, y):
     return -cross_entropy(net(x), y, reduction="none")
 
 
-def train(net, penalty=lambda net: 0):
-    optimizer = torch.optim.Adam(net.parameters(), 0.02)
-    steps = example.size(1500, 5)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for rows in torch.randint(len(x), (steps, 256)):
+def mode(layer, scale, x, y):
+    net = nn.Sequential(layer(X.shape[1], HIDDEN), nn.Tanh(), nn.Linear(HIDDEN, int(Y.max()) + 1))
+    optimizer = torch.optim.Adam(net.parameters(), 0.03)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+    for _ in range(STEPS):
         optimizer.zero_grad()
-        (cross_entropy(net(x[rows]), y[rows]) + (penalty(net) - log_prior(net)) / len(x)).backward()
+        (-(log_prior(net, scale) + log_likelihood(net, x, y).sum()) / len(x)).backward()
         optimizer.step()
         schedule.step()
     return net
 
 
-plain, mode = train(network(nn.Linear(64, 32))), train(network(tmb.nn.OrthogonalLinear(64, 32)))
-variational = train(tmb.nn.make_variational(copy.deepcopy(mode)), tmb.nn.kl_divergence)
-loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, y), batch_size=270, shuffle=True)
-options = example.sampling(chains=2, warmup=40, draws=150)
-posterior = tmb.sample(
-    mode, loader, log_prob=(log_prior, log_likelihood), kernel=tmb.kernels.SGHMC(), **options
-)
-with torch.no_grad():
-    predictions = {
-        "unconstrained MAP": plain(x_test).softmax(1),
-        "orthonormal MAP": mode(x_test).softmax(1),
-        "orthonormal VI": torch.stack([variational(x_test).softmax(1) for _ in range(100)]).mean(0),
-        "orthonormal SGHMC": posterior.expect(lambda net: net(x_test).softmax(1)),
+ROUTES = {
+    "Laplace": lambda *args, **options: tmb.fit_laplace(*args, steps=0, **options).sample(DRAWS),
+    "VI": lambda *args, **options: tmb.fit_vi(
+        *args, guide="kronecker", steps=STEPS // 2, particles=2, **options
+    ).sample(DRAWS),
+    "SGHMC": partial(tmb.sample, kernel=tmb.kernels.SGHMC(), chains=2, warmup=DRAWS // 4, draws=DRAWS // 2),
+}
+
+
+@torch.no_grad()
+def scores(fit, rows):
+    """Of a network, or of the mean prediction of a posterior."""
+    predict = lambda net: net(X[rows]).softmax(1)  # noqa: E731
+    chances = fit.expect(predict) if isinstance(fit, tmb.Posterior) else predict(fit)
+    confidence, guess = chances.max(1)
+    bins = torch.stack([confidence, guess == Y[rows]])[:, confidence.argsort()].tensor_split(10, 1)
+    return {
+        "accuracy": float((guess == Y[rows]).float().mean()),
+        "log loss": float(cross_entropy(chances.log(), Y[rows])),
+        "calibration error": float(torch.stack([part.mean(1).diff().abs() for part in bins]).mean()),
     }
 
-ax, rows = example.panels(1, width=5), []
-for name, chances in predictions.items():
-    confidence, guess = chances.max(1)
-    bins = torch.stack([confidence, guess == y_test])[:, confidence.argsort()].tensor_split(10, 1)
-    stated, true = torch.stack([part.mean(1) for part in bins]).T
-    scores = {
-        "accuracy": true.mean(),
-        "log loss": cross_entropy(chances.log(), y_test),
-        "calibration error": (stated - true).abs().mean(),
+
+def compare(seed, size):
+    torch.manual_seed(seed)
+    test, validation, rest = torch.randperm(len(X)).tensor_split([HELD_OUT, HELD_OUT + VALIDATION])
+    x, y = X[rest[:size]], Y[rest[:size]]
+
+    def best(fit, settings):
+        fits = ((setting, fit(setting)) for setting in settings)
+        return min(fits, key=lambda pair: scores(pair[1], validation)["log loss"])
+
+    layers = {
+        "unconstrained mode": nn.Linear,
+        "mode with a gain": partial(tmb.nn.OrthogonalLinear, gain=True),
     }
-    rows.append({"network": name} | {key: float(value) for key, value in scores.items()})
-    ax.plot(stated, true, "o-", markersize=3, label=name)
-show(rows)
-ax.axline((1, 1), slope=1, color="0.6", linestyle="--")
-ax.set(xlabel="confidence, by decile", ylabel="held-out accuracy")
-ax.legend(frameon=False)
+    chosen = {name: best(partial(mode, layer, x=x, y=y), SCALES) for name, layer in layers.items()}
+    scale, net = chosen["mode with a gain"]
+    options = {"log_prob": (partial(log_prior, scale=scale), log_likelihood), "seed": seed, "progress": False}
+    for name, route in ROUTES.items():
+        chosen[name] = best(lambda t, route=route: route(net, x, y, temperature=t, **options), TEMPERATURES)
+    for name, (setting, fit) in chosen.items():
+        yield {"rows": len(x), "network": name, "setting": setting} | scores(fit, test)
+
+
+sizes, seeds = example.size((len(X), 100), [100]), range(example.size(5, 1))
+runs = pd.DataFrame(row for size in sizes for seed in seeds for row in compare(seed, size))
+groups = runs.groupby(["rows", "network"], sort=False)
+means = groups.mean().assign(setting=groups["setting"].median().map("{:g}".format)).reset_index()
+show(means.assign(ratio=means["log loss"] / means.groupby("rows")["log loss"].transform("first")))
+axes = example.panels(2, width=4.6, height=2.8, sharey=True)
+for ax, (size, part) in zip(axes, runs.groupby("rows", sort=False), strict=False):
+    for split in part["log loss"].to_numpy().reshape(len(seeds), -1):
+        ax.plot(split, part["network"].unique(), "o-", markersize=3, linewidth=0.6)
+    ax.set(xlabel="held-out log loss; a line for each split", title=f"{size} training rows")
+axes[0].invert_yaxis()
 example.save()

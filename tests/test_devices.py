@@ -7,11 +7,17 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import torchmanifold_bayes as tmb
 from tests.models.zoo import ZOO, example
+from tests.nn import test_adapters as adapters
+from tests.nn.test_layers import error, train
 from tests.support import BRIEF, LIMIT, QUIET, Direction, generator, spiked, worst_z
+from torchmanifold_bayes import _random
+from torchmanifold_bayes.geometry.frames import orthonormality_error
 from torchmanifold_bayes.inference.distributed import Pool
+from torchmanifold_bayes.inference.mcmc import draws
 from torchmanifold_bayes.inference.mcmc.base import Context
 from torchmanifold_bayes.parameters.density import Density
 from torchmanifold_bayes.parameters.target import Target
+from torchmanifold_bayes.posterior.storage import read_tree, write_tree
 
 SYNCHRONISING = (
     "_local_scalar_dense",
@@ -21,6 +27,7 @@ SYNCHRONISING = (
     "equal",
     "is_nonzero",
     "item",
+    "lift_fresh",  # A tensor made from Python's values, which a device must be sent.
 )
 BY_HMC = [name for name in ZOO if name not in ("ordered kle", "subspace mixture", "conway", "topics")]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -49,8 +56,10 @@ def started(module, data, kernel):
     return kernel.start(Context(Density(target, 2, custom), generator(), Pool()))
 
 
+@pytest.mark.parametrize("records", ["0", "1"])
 @pytest.mark.parametrize("name", BY_HMC)
-def test_a_transition_never_synchronises(name, monkeypatch):
+def test_a_transition_never_synchronises(name, records, monkeypatch):
+    monkeypatch.setenv("TMB_RECORD", records)
     # The scan reads a value only on a CPU, so take the branch that an accelerator takes.
     monkeypatch.setattr("torchmanifold_bayes.geometry.scan.is_cheap_to_read", lambda tensor: False)
     monkeypatch.setenv("TMB_NATIVE", "0")
@@ -123,6 +132,114 @@ def test_float32_agrees_with_float64_at_100_000_rows():
     assert narrow.subspace("loadings").radius == pytest.approx(
         float(wide.subspace("loadings").radius), rel=0.05
     )
+
+
+class TensorFloat32(TorchDispatchMode):
+    """Rounds the factors of float32 products to ten bits, as a GPU may."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if (
+            function.__name__.split(".")[0] in ("mm", "bmm", "addmm", "baddbmm")
+            and args[-1].dtype == torch.float32
+        ):
+            args = (
+                *args[:-2],
+                *((x.view(torch.int32) + 2**12 & -(2**13)).view(torch.float32) for x in args[-2:]),
+            )
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("via", ["qr", "geoopt", "givens", "polar"])
+def test_layers_stay_orthonormal_when_products_are_rounded(via):
+    x = torch.randn(8, 12)
+    with TensorFloat32():
+        assert (x @ x.T - x.double() @ x.double().T).abs().max() > 1e-4
+        layer = tmb.nn.OrthogonalLinear(12, 6, via=via)
+        train(layer, lambda: layer(x).sum(), 5)
+        assert error(layer.weight) < 1e-5
+
+
+def test_inference_keeps_its_frames_when_products_are_rounded():
+    module, X = Direction().float(), Direction.data().float()
+    with TensorFloat32():
+        tmb.fit_map(module, X, batch_size=50, steps=5, **QUIET)
+        assert orthonormality_error(tmb.sample(module, X, **BRIEF)["frame"]).max() < 1e-5
+
+
+def test_a_charts_prior_and_bounds_follow_the_module():
+    layer = torch.nn.Linear(2, 3)
+    tmb.constrain(layer, "weight", tmb.Givens(prior=torch.distributions.Normal(torch.zeros(3), 1.0, False)))
+    tmb.constrain(layer, "bias", torch.distributions.constraints.interval(-torch.ones(3), torch.ones(3)))
+    for place, dtype in (("cpu", torch.float64), ("cpu", torch.float16), ("meta", torch.float32)):
+        maps = layer.to(place, dtype).parametrizations["weight"]
+        for tensor in (layer.bias, maps[0].log_prior(maps.original)):
+            assert (tensor.device.type, tensor.dtype) == (place, dtype)
+
+
+def test_a_generator_for_another_device_is_used_or_seeds_one(monkeypatch):
+    layer = tmb.nn.VariationalLinear(4, 2, generator=(source := generator())).to("meta")
+    before = source.get_state()
+    assert layer(torch.ones(4, device="meta")).is_meta and not torch.equal(source.get_state(), before)
+
+    class Recorded(torch.Generator):
+        def __new__(cls, device):
+            asked.append(device)
+            return super().__new__(cls)
+
+        def __init__(self, device):
+            pass
+
+    asked = []
+    sources = [Recorded("cpu").manual_seed(seed) for seed in (0, 0, 1)]
+    monkeypatch.setattr(_random, "Generator", Recorded)
+    first, second, third = (_random.as_generator(each, "cuda").initial_seed() for each in sources)
+    assert first == second != third and asked[3:] == ["cuda"] * 3
+
+
+def test_a_checkpoint_from_another_kind_of_device_goes_on(tmp_path):
+    options = BRIEF | {"checkpoint": tmp_path}
+    first = tmb.sample(Direction(), Direction.data(), **options)
+    state = read_tree(tmp_path / "state.npz", "checkpoint")
+    state["run"]["generator"] = torch.arange(16, dtype=torch.uint8)  # CUDA's state has 16 bytes.
+    write_tree(tmp_path / "state.npz", "checkpoint", state)
+    longer = tmb.sample(Direction(), Direction.data(), **options | {"draws": 30})
+    assert longer.draws == 30 and torch.equal(longer["shift"][:, :10], first["shift"])
+
+
+@pytest.mark.parametrize("route", [tmb.sample, tmb.fit_map, tmb.fit_vi, tmb.fit_laplace])
+def test_mps_is_refused_at_once(route, monkeypatch):
+    monkeypatch.setattr("torchmanifold_bayes.parameters.target.device_of", lambda _: torch.device("mps"))
+    with pytest.raises(ValueError, match=r"MPS.*module\.cpu"):
+        route(Direction(), Direction.data())
+
+
+def test_draws_wait_on_a_device_and_arrive_whole(monkeypatch):
+    monkeypatch.setenv("TMB_NATIVE", "0")
+    options, copies, write = BRIEF | {"draws": 45}, [], draws.DrawStore._write
+    expected = tmb.sample(Direction(), Direction.data(), **options)
+    monkeypatch.setattr(draws, "is_remote", lambda _: True)
+    monkeypatch.setattr(draws, "_MOST_WAITING", 20)
+    monkeypatch.setattr(draws.DrawStore, "_write", lambda *args: (copies.append(args[1]), write(*args)))
+    torch.testing.assert_close(dict(tmb.sample(Direction(), Direction.data(), **options)), dict(expected))
+    assert copies == [0, 20, 40]
+
+
+@needs_cuda
+def test_a_cpu_generator_and_checkpoint_serve_on_cuda(tmp_path):
+    options = BRIEF | {"checkpoint": tmp_path}
+    first = tmb.sample(Direction(), Direction.data(), **options | {"seed": generator()})
+    longer = tmb.sample(Direction().cuda(), Direction.data(), **options | {"seed": generator(), "draws": 30})
+    assert torch.equal(longer["shift"][:, :10], first["shift"])
+
+
+@needs_cuda
+def test_adapters_and_their_laplace_fit_run_on_cuda_in_tf32(monkeypatch):
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    net, data = tmb.nn.adapt(adapters.pretrained(), ["0"], 2, via="geoopt").cuda(), adapters.task()
+    train(net, lambda: -adapters.log_likelihood(net, *(part.cuda() for part in data)).mean(), 20)
+    pair = adapters.log_prior, adapters.log_likelihood
+    guide = tmb.fit_laplace(net, *data, log_prob=pair, curvature="kronecker", steps=0, **QUIET)
+    assert guide.location.is_cuda and guide.sample(5)["0.scales"].isfinite().all()
 
 
 @needs_cuda

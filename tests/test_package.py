@@ -45,7 +45,7 @@ def test_one_file_uses_torchs_private_interface():
     ]
 
 
-@pytest.mark.parametrize("route", [tmb.sample, tmb.fit_map, tmb.fit_vi])
+@pytest.mark.parametrize("route", [tmb.sample, tmb.fit_map, tmb.fit_vi, tmb.fit_laplace])
 def test_progress_in_a_log_is_a_few_lines(route, capsys):
     route(tmb.models.PPCA(6, 1), spiked(), seed=0, **({} if route is tmb.sample else {"steps": 50}))
     printed = capsys.readouterr().err

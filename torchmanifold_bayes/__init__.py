@@ -5,6 +5,7 @@ from typing import Any
 
 from . import distributions, geometry, kernels, models, nn
 from ._checks import InferenceWarning
+from .inference.laplace import fit_laplace
 from .inference.map import fit_map
 from .inference.mcmc.sample import sample
 from .inference.variational import fit_vi
@@ -12,7 +13,7 @@ from .parameters.charts import decreasing_positive
 from .parameters.constrain import constrain
 from .parameters.frame_charts import Givens, Polar
 from .parameters.hooks import BatchedDensity
-from .parameters.manifolds import Grassmann, grassmann, stiefel
+from .parameters.manifolds import Grassmann, grassmann, special_orthogonal, stiefel
 from .parameters.optim import keep_on_manifold
 from .posterior import ColumnSigns, Labels, Posterior, Rotation, compare_subspaces, varimax
 
@@ -30,6 +31,7 @@ __all__ = [
     "constrain",
     "decreasing_positive",
     "distributions",
+    "fit_laplace",
     "fit_map",
     "fit_vi",
     "geometry",
@@ -39,6 +41,7 @@ __all__ = [
     "models",
     "nn",
     "sample",
+    "special_orthogonal",
     "stiefel",
     "varimax",
 ]

@@ -1,6 +1,6 @@
 """Random draws that take a generator, and the dtype and device of a given tensor."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -13,8 +13,11 @@ Seed = int | Generator | None
 
 
 def as_generator(seed: Seed, device: torch.device | str = "cpu") -> Generator:
+    """A generator for another kind of device seeds one for this kind."""
     if isinstance(seed, Generator):
-        return seed
+        if seed.device.type == torch.device(device).type:
+            return seed
+        seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
     generator = Generator(device=device)
     if seed is None:
         generator.seed()
@@ -36,14 +39,22 @@ def borrowed_global_state(generator: Generator) -> Iterator[None]:
         yield
 
 
-def normal(like: Tensor, generator: Generator | None, shape: Sequence[int] | None = None) -> Tensor:
+def _drawn(
+    draw: Callable[..., Tensor], like: Tensor, generator: Generator | None, shape: Sequence[int] | None
+) -> Tensor:
+    """A layer keeps its generator when it moves to another device, so that one's draws are carried over."""
     size = like.shape if shape is None else shape
-    return torch.randn(size, generator=generator, dtype=like.dtype, device=like.device)
+    if generator is None or generator.device.type == like.device.type:
+        return draw(size, generator=generator, dtype=like.dtype, device=like.device)
+    return draw(size, generator=generator, dtype=like.dtype, device=generator.device).to(like.device)
+
+
+def normal(like: Tensor, generator: Generator | None, shape: Sequence[int] | None = None) -> Tensor:
+    return _drawn(torch.randn, like, generator, shape)
 
 
 def uniform(like: Tensor, generator: Generator | None, shape: Sequence[int] | None = None) -> Tensor:
-    size = like.shape if shape is None else shape
-    return torch.rand(size, generator=generator, dtype=like.dtype, device=like.device)
+    return _drawn(torch.rand, like, generator, shape)
 
 
 def signs(like: Tensor, generator: Generator | None) -> Tensor:

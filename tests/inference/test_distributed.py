@@ -6,12 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
 import torchmanifold_bayes as tmb
 from tests.support import LIMIT, QUIET, Direction, spiked, worst_z
-from torchmanifold_bayes.inference.distributed import RankPool
+from torchmanifold_bayes.inference.distributed import RankPool, rank_device
 
 
 def train(module, loss, steps, rate):
@@ -38,6 +39,18 @@ def work(folder):
         "statistics": tmb.sample(tmb.models.PPCA(6, 2), X[rank::2], distributed="rows", **options)["scales"],
         "gradients": tmb.sample(Direction(), rows, distributed="rows", **options)["shift"],
     }
+    for name, (module, part) in {
+        "chains": (Direction(), Direction.data()),
+        "rows": (Direction(), rows),
+    }.items():
+        for place, counts in ((f"{name} whole", [40]), (f"{name} resumed", [15, 40])):
+            for draws in counts:
+                settings = {"chains": 4, "warmup": 20, "draws": draws, "checkpoint": folder / place, **QUIET}
+                results[place] = tmb.sample(module, part, distributed=name, **settings)["shift"]
+    results["groups"] = (
+        torch.distributed.get_pg_count(),
+        len(torch.distributed.distributed_c10d._world.pg_map),
+    )
     mode, guide = Loss(), tmb.fit_vi(Direction(), Direction.data(), steps=0, **QUIET)
     train(mode, lambda m: m(rows), 200, 0.01)
     train(guide, lambda g: -g(rows, rows=200), 200, 0.02)
@@ -91,6 +104,12 @@ def test_two_ranks_match_one_process(tmp_path):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     assert "Another rank has died" in first.pop("error")
     torch.testing.assert_close(first, second, atol=0, rtol=0)
+    made, alive = first["groups"]
+    assert alive == 1 < made and len(first["chains resumed"].unique(dim=0)) == 4
+    for name in ("chains", "rows"):
+        assert torch.equal(first[f"{name} whole"], first[f"{name} resumed"])
+    with pytest.raises(ValueError, match="ranks"):
+        tmb.sample(Direction(), Direction.data(), checkpoint=tmp_path / "chains whole", **QUIET)
     assert len(first["chains"].unique(dim=0)) == 16
     scales = tmb.sample(tmb.models.PPCA(6, 2), spiked(), **QUIET)["scales"]
     shift = tmb.sample(Direction(), Direction.data(), chains=32, draws=300, **QUIET)["shift"]
@@ -104,6 +123,26 @@ def test_two_ranks_match_one_process(tmp_path):
     tmb.fit_map(alone, Direction.data(), **QUIET)
     torch.testing.assert_close(first["mode"], alone.frame.data, atol=1e-3, rtol=0)
     assert abs(first["guide"].mean() - shift.mean()) < 0.3 * shift.std()
+
+
+def test_each_rank_takes_its_own_gpu_unless_one_was_named(monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    assert [str(rank_device(torch.device(d))) for d in ("cuda:0", "cuda:2", "cpu")] == [
+        "cuda:3",
+        "cuda:2",
+        "cpu",
+    ]
+
+
+def test_another_fault_is_not_called_a_dead_rank():
+    def fails(group):
+        raise RuntimeError("CUDA out of memory")
+
+    pool = RankPool.__new__(RankPool)
+    pool.group = None
+    with pytest.raises(RuntimeError, match="^CUDA out of memory"):
+        pool._run(fails)
 
 
 if __name__ == "__main__":

@@ -163,3 +163,21 @@ def test_gradients_reach_an_encoder_through_ppca():
     X, head = spiked(8).requires_grad_(), tmb.models.PPCA(6, 2).double()
     tmb.fit_map(head, spiked(), **QUIET)
     assert torch.autograd.gradcheck(head.log_prob, X) and torch.autograd.gradcheck(head, X)
+
+
+@pytest.mark.parametrize("shape", [(40, 60), (60, 40), (40, 40)])
+@pytest.mark.parametrize("skew", [0.1, 3.0, 1e4])
+def test_a_large_layers_quick_route_is_gram_schmidt_at_any_conditioning(shape, skew):
+    layer = tmb.nn.OrthogonalLinear(*shape, **DOUBLE)
+    free = layer.parametrizations.weight.original
+    free.data = free.data @ (torch.eye(40) + torch.full((40, 40), skew / 40).triu()).double()
+    free.data[:, 1] += skew * free.data[:, 0]
+    plain = tmb.geometry.orthonormalize(free)
+    results = []
+    for weight in (layer.weight, plain.mT if shape[0] > shape[1] else plain):
+        total = weight.cumsum(0).sin().sum()
+        slope = torch.autograd.grad(total, free, create_graph=True)[0]
+        first = torch.autograd.grad(total, free, retain_graph=True)[0]
+        results.append((weight, first, torch.autograd.grad(slope.square().sum(), free)[0]))
+    torch.testing.assert_close(*results)
+    assert error(layer.float().weight) < 2e-5

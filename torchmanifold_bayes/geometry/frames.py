@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._checks import require_frame_shape, require_real
+from .._random import normal
 
 
 def without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
@@ -32,6 +33,11 @@ def in_full_precision(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor]
     return wrapped
 
 
+def widened(tensor: Tensor) -> Tensor:
+    """For the products that a constraint rests on. A GPU may round those of float32 to three digits, as TF32."""
+    return tensor.to(torch.float32 if tensor.device.type == "mps" else torch.float64)
+
+
 def identity(size: int, like: Tensor, columns: int | None = None) -> Tensor:
     return torch.eye(size, size if columns is None else columns, dtype=like.dtype, device=like.device)
 
@@ -46,15 +52,29 @@ def orthonormalize(matrix: Tensor) -> Tensor:
     return q * (1 - 2 * (r.detach().diagonal(dim1=-2, dim2=-1) < 0).to(q.dtype)).unsqueeze(-2)
 
 
+def _last_signs(frame: Tensor) -> Tensor:
+    """`(..., 1, n)`: ones, and then the sign of the determinant."""
+    sign = torch.linalg.det(frame.detach().to(torch.promote_types(frame.dtype, torch.float32))).sign()
+    return torch.cat([torch.ones_like(frame[..., :1, 1:]), sign[..., None, None].to(frame.dtype)], -1)
+
+
+def with_positive_determinant(frame: Tensor) -> Tensor:
+    """A square frame, with its last column negated if need be."""
+    return frame * _last_signs(frame)
+
+
 class _PolarFactor(torch.autograd.Function):
     """Autograd through an SVD divides by differences of singular values; this divides by their sums."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(matrix: Tensor, is_oriented: bool) -> tuple[Tensor, Tensor, Tensor]:
         left, values, right = torch.linalg.svd(matrix, full_matrices=False)
-        return left @ right, values, right
+        if is_oriented:
+            signs = _last_signs(left @ right)
+            left, values = left * signs, values * signs.squeeze(-2)
+        return (widened(left) @ widened(right)).to(matrix.dtype), values, right
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -63,12 +83,12 @@ class _PolarFactor(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor, *unused: Tensor) -> Tensor:
+    def backward(ctx: Any, grad: Tensor, *unused: Tensor) -> tuple[Tensor, None]:
         frame, values, right = ctx.saved_tensors
         left, grad = frame @ right.mT, grad @ right.mT
         inside = left.mT @ grad
         spin = (inside - inside.mT) / (values.unsqueeze(-1) + values.unsqueeze(-2))
-        return (left @ spin + (grad - left @ inside) / values.unsqueeze(-2)) @ right
+        return (left @ spin + (grad - left @ inside) / values.unsqueeze(-2)) @ right, None
 
 
 @in_full_precision
@@ -77,18 +97,26 @@ def polar(matrix: Tensor) -> Tensor:
 
     >>> frame = polar(torch.randn(5, 2))
     """
-    return _PolarFactor.apply(matrix)[0]
+    return _PolarFactor.apply(matrix, False)[0]
+
+
+@in_full_precision
+def nearest_rotation(matrix: Tensor) -> Tensor:
+    """`polar`, among the square frames of determinant +1."""
+    return _PolarFactor.apply(matrix, True)[0]
 
 
 def newton_schulz(frame: Tensor) -> Tensor:
     """One step towards the nearest frame, which squares a small error in orthonormality."""
-    return torch.lerp(frame, frame @ (frame.mT @ frame), -0.5)
+    wide = widened(frame)
+    return torch.lerp(wide, wide @ (wide.mT @ wide), -0.5).to(frame.dtype)
 
 
 def orthonormality_error(frame: Tensor) -> Tensor:
     """The largest entry of |XᵀX − I| for each frame."""
-    frame = frame.to(torch.promote_types(frame.dtype, torch.float32))
-    return (frame.mT @ frame - identity(frame.shape[-1], frame)).abs().amax((-2, -1))
+    wide = widened(frame)
+    error = (wide.mT @ wide - identity(frame.shape[-1], wide)).abs().amax((-2, -1))
+    return error.to(torch.promote_types(frame.dtype, torch.float32))
 
 
 def uniform_frames(
@@ -105,7 +133,7 @@ def uniform_frames(
         raise ValueError(f"shape must end in (n, k), but got {shape}.")
     require_frame_shape(*shape[-2:])
     require_real(f"dtype={dtype}", dtype)
-    return orthonormalize(torch.randn(shape, generator=generator, dtype=dtype, device=device))
+    return orthonormalize(normal(torch.empty(0, dtype=dtype, device=device), generator, shape))
 
 
 def log_stiefel_volume(n: int, k: int) -> float:
@@ -120,9 +148,11 @@ def completion(frame: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     positive semi-definite, so the one inverse has eigenvalues in [1, 2].
     """
     n, k = frame.shape[-2:]
-    turn = polar(frame[..., :k, :])
-    mirror = frame @ turn.mT + identity(n, frame, k)
-    return turn, mirror, torch.linalg.solve(mirror[..., :k, :], mirror.mT).mT
+    wide = widened(frame)
+    turn = polar(wide[..., :k, :])
+    mirror = wide @ turn.mT + identity(n, wide, k)
+    weighted = torch.linalg.solve(mirror[..., :k, :], mirror.mT).mT
+    return turn.to(frame.dtype), mirror.to(frame.dtype), weighted.to(frame.dtype)
 
 
 def from_basis(factors: tuple[Tensor, ...], matrix: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ import functools
 import numpy as np
 from torch import Tensor
 
+from .._constants import constant
+
 
 @functools.cache
 def _legendre(size: int) -> tuple[list[float], list[float]]:
@@ -15,4 +17,4 @@ def _legendre(size: int) -> tuple[list[float], list[float]]:
 def unit_interval_rule(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Gauss-Legendre nodes and weights on (0, 1)."""
     nodes, weights = _legendre(size)
-    return like.new_tensor(nodes), like.new_tensor(weights)
+    return constant(nodes, like), constant(weights, like)

@@ -54,12 +54,12 @@ class Minibatches:
                 batch = next(self._epoch)
         return batch
 
-    def epoch(self) -> Iterator[tuple[Any, ...]]:
-        """Every row once."""
+    def epoch(self, size: int | None = None) -> Iterator[tuple[Any, ...]]:
+        """Every row once. A loader keeps its own size."""
         if self.loader is None:
             every = torch.arange(self.rows, device=self.target.device)
             yield from (
-                take_rows(self.target.data, rows) for rows in every.split(max(self.size, _EPOCH_ROWS))
+                take_rows(self.target.data, rows) for rows in every.split(size or max(self.size, _EPOCH_ROWS))
             )
             return
         with borrowed_global_state(self.generator):

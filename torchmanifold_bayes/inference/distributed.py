@@ -1,13 +1,34 @@
 """Collective operations over the ranks of torch.distributed."""
 
+import atexit
+import contextlib
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+
+T = TypeVar("T")
+_LOST_RANK = re.compile(
+    r"timed? ?out|connection (closed|reset)|by peer|broken pipe|remote process", re.IGNORECASE
+)
+"""gloo raises a plain RuntimeError for everything, so only the words tell a lost rank from another fault."""
+
+
+def rank_device(device: torch.device) -> torch.device:
+    """`.to("cuda")` means the first GPU in every process, so a module that is there moves to its rank's own."""
+    if device.type != "cuda" or device.index:
+        return device
+    return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
+
+
+def _end_default_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 class Pool:
@@ -32,6 +53,10 @@ class Pool:
     def share_start(self, module: nn.Module) -> None:
         """Give every rank the first rank's parameters and buffers."""
 
+    def from_first(self, task: Callable[[], T]) -> T:
+        """The first rank alone does the task, and all get its result or its error."""
+        return task()
+
 
 class RankPool(Pool):
     """All ranks, in a group of their own whose time limit turns a dead rank into an error."""
@@ -42,6 +67,8 @@ class RankPool(Pool):
             if "RANK" not in os.environ:
                 raise ValueError("distributed needs several processes: start the program with torchrun.")
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=limit)
+            # The next run needs it too, and torch cannot always start it twice.
+            atexit.register(_end_default_group)
         self.group: Any = dist.new_group(timeout=limit)
         self.rank, self.size, self.device, self.timeout = (
             dist.get_rank(),
@@ -54,6 +81,8 @@ class RankPool(Pool):
         try:
             operation(*args, group=self.group)
         except RuntimeError as error:
+            if not _LOST_RANK.search(str(error)):
+                raise
             raise RuntimeError(
                 f"Another rank has died, or was silent for {self.timeout:g} s. If it is only slow, raise timeout."
             ) from error
@@ -84,3 +113,24 @@ class RankPool(Pool):
             shared = tensor.detach().contiguous()
             self._run(dist.broadcast, shared, 0)
             tensor.detach().copy_(shared)
+
+    def from_first(self, task: Callable[[], T]) -> T:
+        try:
+            outcome = [] if self.rank else [(task(), None)]
+        except (OSError, ValueError) as failure:
+            outcome = [(None, failure)]  # type: ignore[list-item]
+        result, error = self.join(outcome)[0]
+        if error is not None:
+            raise error
+        return result
+
+
+@contextlib.contextmanager
+def joined_ranks(device: torch.device, timeout: float) -> Iterator[Pool]:
+    """Collectives of Python objects use the current CUDA device."""
+    with torch.cuda.device(device if device.type == "cuda" else -1):
+        ranks = RankPool(device, timeout)
+        try:
+            yield ranks
+        finally:
+            dist.destroy_process_group(ranks.group)

@@ -14,11 +14,24 @@ from ..parameters.data import move
 from ..parameters.hooks import Values
 from ..parameters.local import LocalCoordinates
 from ..posterior import Posterior
+from ..posterior.diagnostics import array_stats
+from .kronecker import KroneckerAxes
 from .objective import Objective
 from .results import make_posterior
 
-FAMILIES = ("auto", "mean_field", "low_rank", "full_rank")
+FAMILIES = ("auto", "mean_field", "low_rank", "full_rank", "kronecker")
 _LARGEST_AUTO_BLOCK, _LARGEST_HESSIAN = 64, 1000
+_CHECKED_DRAWS, _LARGEST_CHECKED = 1000, 10**8
+"""Each draw takes a pass over all rows, which is too slow beyond this product of rows and weights."""
+
+
+def _is_checkable(objective: Objective) -> bool:
+    target = objective.target
+    if objective.batches is not None and objective.batches.loader is not None:
+        return False
+    rows = max((len(item) for item in target.data if isinstance(item, Tensor) and item.ndim), default=1)
+    weights = sum(parameter.numel() for parameter in target.module.parameters())
+    return target.has_costly_density or rows * weights <= _LARGEST_CHECKED
 
 
 class Guide(nn.Module):
@@ -28,18 +41,28 @@ class Guide(nn.Module):
     that the guide started from. Calling the guide gives its ELBO, so `DistributedDataParallel` can wrap it.
 
     Attributes:
-        pareto_k: the tail index of the importance ratios after `fit_vi`. Above 0.7, the guide is too far from
-            the posterior for importance sampling to correct it.
+        pareto_k: the tail index of the importance ratios after fitting. Above 0.7, the guide is too far from the
+            posterior for importance sampling to correct it. It is NaN for a `DataLoader` or a large network, and
+            if `fit_laplace` held a rotation still.
         losses: the negative ELBO at each step of `fit_vi`.
     """
 
     dense: Tensor
     basis: Tensor
+    log_volume: Tensor
+    method = "variational"
 
     def __init__(
-        self, objective: Objective, local: LocalCoordinates, family: str, rank: int, generator: Generator
+        self,
+        objective: Objective,
+        local: LocalCoordinates,
+        family: str,
+        rank: int,
+        generator: Generator,
+        axes: KroneckerAxes | None = None,
     ) -> None:
         super().__init__()
+        self.axes, self.is_checkable = axes, _is_checkable(objective)
         self.objective, self.generator = objective, generator
         self.local = local
         self.pareto_k, self.converged = math.nan, False
@@ -54,7 +77,7 @@ class Guide(nn.Module):
             chosen += [joins] * patch.size
         self.register_buffer("dense", torch.tensor(chosen, device=unit.device).nonzero()[:, 0])
         self.register_buffer("basis", identity(len(self.dense), unit))
-        self.register_buffer("log_volume", unit.new_zeros(()))
+        self.register_buffer("log_volume", unit.new_zeros(()) if axes is None else axes.sds.log().sum())
         self.location = nn.Parameter(torch.zeros_like(unit))
         self.log_scale = nn.Parameter(torch.full_like(unit, -0.5))
         size, rank = len(self.dense), min(rank, len(unit))
@@ -62,6 +85,17 @@ class Guide(nn.Module):
         self.factor = (
             nn.Parameter(0.1 * normal(unit, generator, (rank, len(unit)))) if family == "low_rank" else None
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A guide that the first release pickled has no axes."""
+        super().__setstate__(state)
+        if not hasattr(self, "axes"):
+            self.axes = None
+
+    @property
+    def temperature(self) -> float:
+        """Of the posterior that it approximates."""
+        return self.objective.target.temperature
 
     @torch.no_grad()
     def precondition(self, gradient: Callable[[Tensor], Tensor]) -> None:
@@ -108,13 +142,23 @@ class Guide(nn.Module):
     def _from_noise(self, *normals: Tensor) -> tuple[Values, Tensor]:
         noise, log_density = self._standardized(*normals)
         point = self.location + noise * self.log_scale.exp()
-        values, measure = self.local(point.index_copy(1, self.dense, point[:, self.dense] @ self.basis))
+        point = point.index_copy(1, self.dense, point[:, self.dense] @ self.basis)
+        values, measure = self.local(point if self.axes is None else self.axes(point))
         constant = self.log_scale.sum() + self.log_volume + len(self.location) * math.log(2 * math.pi) / 2
         return values, log_density - constant - measure
 
     def log_ratios(self, draws: int, batch: tuple[Any, ...]) -> Tensor:
         values, log_density = self.rsample(draws)
         return self.objective(values, batch) - log_density
+
+    @torch.no_grad()
+    def check(self) -> None:
+        """Set `pareto_k`, from all rows, since minibatch noise would swamp the ratios."""
+        parts = [self.log_ratios(10, self.objective.target.data) for _ in range(_CHECKED_DRAWS // 10)]
+        ratios, self.pareto_k = torch.cat(parts).double().cpu(), math.inf
+        if ratios.isfinite().all():
+            # psislw takes log likelihoods and negates them.
+            self.pareto_k = float(array_stats().psislw(-ratios.numpy(), r_eff=1.0, axis=-1)[1])
 
     def elbo(self, *data: Any, draws: int = 8, rows: int | None = None) -> Tensor:
         """A differentiable estimate of the evidence lower bound. With `rows`, `data` is a batch of that many."""
@@ -138,5 +182,5 @@ class Guide(nn.Module):
         sizes = [len(part) for part in torch.arange(require_count("draws", draws)).split(100)]
         parts = [self.objective.decode(self.rsample(size, generator)[0], generator) for size in sizes]
         values = {name: torch.cat([part[name].cpu() for part in parts]).unsqueeze(0) for name in parts[0]}
-        info = {"method": "variational", "pareto_k": self.pareto_k}
+        info = {"method": self.method, "pareto_k": self.pareto_k}
         return make_posterior(self.objective.target, self.objective.symmetries, values, {}, info)

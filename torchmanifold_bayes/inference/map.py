@@ -15,7 +15,7 @@ from .._random import Seed, as_generator
 from ..parameters.copies import copy_module, with_precision
 from ..parameters.hooks import Values
 from ..parameters.local import LocalCoordinates
-from ..parameters.target import LogProb, device_of
+from ..parameters.target import LogProb, inference_device
 from .objective import Objective, OptimizerFactory, Plateaus
 from .progress import Progress
 from .stepping import chart_priors, step_with
@@ -66,9 +66,9 @@ def fit_map(
     # This class with its default settings has no line search; the default below is the same method with one.
     optimizer = None if optimizer is LBFGS else optimizer
     limit = 10_000 if steps is None else require_count("steps", steps)
-    generator = as_generator(seed, device_of(module))
+    generator = as_generator(seed, inference_device(module))
     # A line search needs differences of the density that float32 cannot resolve.
-    widens = optimizer is None and batch_size is None and generator.device.type != "mps"
+    widens = optimizer is None and batch_size is None
     try:
         working = with_precision(copy_module(module), torch.float64) if widens else module
         objective = Objective.of(working, data, log_prob, generator, initialize, batch_size, for_mode=True)
@@ -157,20 +157,33 @@ def _stochastic(objective: Objective, generator: Generator, limit: int, bar: Pro
 
     def density(point: Tensor, batch: tuple[Any, ...]) -> Tensor:
         values, prior = local(point, mode=True)
+        bar.update()
         return objective(values, batch) + prior
 
-    first = objective.next_batch()
+    mode = climb_by_batches(local, density, objective.next_batch, generator, limit)
+    _store(objective, local(torch.zeros_like(local.unit)[None], mode=True)[0], generator)
+    return mode
+
+
+def climb_by_batches(
+    local: LocalCoordinates,
+    density: Callable[[Tensor, tuple[Any, ...]], Tensor],
+    next_batch: Callable[[], tuple[Any, ...]],
+    generator: Generator,
+    limit: int,
+) -> Mode:
+    """Move the anchor of `local` uphill by Adam."""
+    first = next_batch()
     local.calibrate(lambda point: density(point, first), generator)
     point = torch.zeros_like(local.unit, requires_grad=True)
     adam = torch.optim.Adam([point], lr=0.3, betas=(0.9, 0.99))
     rule, taken, converged = Plateaus(adam, 100, 5, 1e-3), 0, False
     while taken < limit and not converged:
-        loss = -density(point[None], objective.next_batch())[0]
+        loss = -density(point[None], next_batch())[0]
         point.grad = torch.autograd.grad(loss, point)[0].nan_to_num(0.0, 0.0, 0.0)
         adam.step()
         taken, converged = taken + 1, rule.finished(loss)
-        bar.update()
-    _store(objective, local(point[None].detach(), mode=True)[0], generator)
+    local.recenter(point)
     return Mode(-float(loss.detach()), taken, converged)
 
 

@@ -51,9 +51,12 @@ class Objective:
         initialize: bool,
         batch_size: int | None,
         for_mode: bool = False,
+        temperature: float = 1.0,
     ) -> "Objective":
         data, loader = split_loader(data)
-        target = Target(module, data, log_prob, generator, initialize, for_mode=for_mode)
+        target = Target(
+            module, data, log_prob, generator, initialize, for_mode=for_mode, temperature=temperature
+        )
         symmetries = checked_symmetries(target)  # Checking them may move the start.
         if batch_size is None and loader is None:
             return cls(target, symmetries)

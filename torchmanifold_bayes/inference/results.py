@@ -62,10 +62,12 @@ def make_posterior(
         for site in target.unknowns
         if site.name in values
         and site.name not in named
+        and not site.oriented
         and (site.kind != "free" or isinstance(site.chart, FrameChart))
     ]
     axes = dict(target.module.axes()) if target.hook("axes") else {}
     info = info | {"undeclared_frames": frames, "axes": {name: axes[name] for name in axes if name in values}}
+    info["temperature"] = target.temperature
     info["parameters"] = [site.name for site in target.unknowns]
     if target.hook("coordinates"):
         info["coordinates"] = target.module.coordinates()

@@ -20,7 +20,12 @@ def _declared(target: Target) -> list[Symmetry]:
     declared: list[Symmetry] = list(target.module.symmetries()) if target.hook("symmetries") else []
     if unknown := [name for symmetry in declared for name in symmetry.names if name not in target.shadow]:
         warn(f"symmetries() names {unknown}, but the module's parameters are {list(target.sites)}.")
-    return declared
+    rotations = {site.name for site in target.unknowns if site.oriented}
+    if refused := [symmetry for symmetry in declared if rotations & set(symmetry.names)]:
+        warn(
+            f"{refused[0]!r} is not used, since it could change the determinant of a rotation. Use tmb.stiefel."
+        )
+    return [symmetry for symmetry in declared if symmetry not in refused]
 
 
 def _subspaces(target: Target, named: set[str]) -> list[Symmetry]:

@@ -1,5 +1,6 @@
 """`fit_vi`: fit a Gaussian guide by stochastic gradients of the ELBO."""
 
+import functools
 import math
 import warnings
 from typing import Any
@@ -10,8 +11,8 @@ from torch import Tensor, nn
 from .._checks import InferenceWarning, require_choice, require_count
 from .._random import Seed, as_generator
 from ..parameters.local import slopes_of
-from ..parameters.target import LogProb, device_of
-from ..posterior.diagnostics import array_stats
+from ..parameters.target import LogProb, inference_device
+from .gauss_newton import kronecker_axes
 from .guide import FAMILIES, Guide
 from .map import climb
 from .objective import Objective, OptimizerFactory, Plateaus, set_gradients
@@ -19,6 +20,8 @@ from .progress import Progress
 from .stepping import built, needs_closure
 
 _LARGEST_FULL_RANK = 10_000
+_CLIMB_STEPS, _CLIMB_TOLERANCE = 120, 0.05
+"""The guide need only start near the mode."""
 
 
 def fit_vi(
@@ -34,45 +37,62 @@ def fit_vi(
     initialize: bool = True,
     rank: int = 8,
     particles: int = 8,
+    temperature: float = 1.0,
 ) -> Guide:
     """Fit a Gaussian approximation to the posterior, and return it. The module is left as it was.
 
     Args:
         guide: "mean_field", "low_rank" (diagonal plus `rank` factors), "full_rank", or "auto": full-rank over
-            up to 64 entries of the small parameters, and mean-field for frames and the rest.
+            up to 64 entries of the small parameters, and mean-field for frames and the rest. "kronecker" suits a
+            network: it is mean-field along the axes that `fit_laplace` finds, and starts from that Gaussian.
         optimizer: a torch optimiser's class, or a function from parameters to an optimiser; Adam by default.
         steps: the most steps to take; the fit stops earlier once the ELBO has settled. With 0, the guide is
             returned untrained, for a loop of your own on `guide.elbo`.
         particles: draws per step.
         batch_size, seed, log_prob, initialize: as in `fit_map`.
+        temperature: as in `sample`.
 
     >>> guide = tmb.fit_vi(tmb.models.PPCA(5, 1), torch.randn(99, 1) * 5 + torch.randn(99, 5), progress=False)
     >>> posterior = guide.sample(1000)
     """
     require_choice("guide", guide, FAMILIES)
     require_count("particles", particles)
+    require_count("rank", rank)
     limit = 5000 if steps is None else require_count("steps", steps, 0)
-    generator = as_generator(seed, device_of(module))
-    objective = Objective.of(module, data, log_prob, generator, initialize, batch_size)
+    generator = as_generator(seed, inference_device(module))
+    objective = Objective.of(
+        module, data, log_prob, generator, initialize, batch_size, temperature=temperature
+    )
     local = objective.coordinates()
     if guide == "full_rank" and len(local.unit) > _LARGEST_FULL_RANK:
         raise ValueError(f"guide='full_rank' would need a {len(local.unit)}² matrix; use 'low_rank'.")
     with Progress(progress, "fit_vi", limit) as bar, torch.enable_grad():
         first = objective.next_batch()
 
-        def density(point: Tensor) -> Tensor:
+        def density(point: Tensor, batch: tuple[Any, ...] = first) -> Tensor:
             values, measure = local(point, centring=True)
-            return objective(values, first) + measure
+            return objective(values, batch) + measure
 
-        if objective.batches is None or not objective.target.initialized:
-            climb(local, density, generator, 120, 0.05)
-        local.calibrate(density, generator)
-        fitted = Guide(objective, local, guide, require_count("rank", rank), generator)
-        fitted.precondition(lambda points: slopes_of(density, points))
+        if objective.batches is None:
+            climb(local, density, generator, _CLIMB_STEPS, _CLIMB_TOLERANCE)
+        elif not objective.target.initialized and guide != "kronecker":
+            # A module that was trained already would only learn the one batch by heart.
+            height = functools.partial(density, torch.zeros_like(local.unit)[None], objective.next_batch())
+            before = height().detach()
+            climb(local, density, generator, _CLIMB_STEPS, _CLIMB_TOLERANCE)
+            local = objective.coordinates() if height() < before else local
+        if guide == "kronecker":
+            axes = kronecker_axes(objective, local, generator, lambda: None, "guide='kronecker'")
+            fitted = Guide(objective, local, guide, rank, generator, axes)
+        else:
+            local.calibrate(density, generator)
+            fitted = Guide(objective, local, guide, rank, generator)
+            fitted.precondition(lambda points: slopes_of(density, points))
         if limit:
             _train(fitted, optimizer, limit, particles, bar)
     if limit:
-        fitted.pareto_k = _pareto_k(fitted)
+        if fitted.is_checkable:
+            fitted.check()
         if not fitted.converged:
             message = f"fit_vi had not converged after {limit} steps; raise steps."
             warnings.warn(message, InferenceWarning, stacklevel=2)
@@ -110,16 +130,3 @@ def _train(guide: Guide, factory: Any, limit: int, particles: int, bar: Progress
         bar.update()
     guide.losses = torch.stack(losses).tolist()
     guide.converged = guide.converged and math.isfinite(guide.losses[-1])
-
-
-@torch.no_grad()
-def _pareto_k(guide: Guide) -> float:
-    """On all rows, since minibatch noise would swamp the ratios. NaN for a DataLoader."""
-    objective = guide.objective
-    if objective.batches is not None and objective.batches.loader is not None:
-        return math.nan
-    ratios = torch.cat([guide.log_ratios(10, objective.target.data) for _ in range(100)]).double().cpu()
-    if not ratios.isfinite().all():
-        return math.inf
-    # psislw takes log likelihoods and negates them.
-    return float(array_stats().psislw(-ratios.numpy(), r_eff=1.0, axis=-1)[1])

@@ -37,9 +37,11 @@ class _Layer(nn.Module):
 class OrthogonalLinear(_Layer):
     """`nn.Linear` whose `weight` `(out_features, in_features)` has orthonormal rows, or columns if it is tall.
 
-    `via` is as in `orthogonalize`. The weight starts uniform and the bias at zero.
+    With `gain`, that holds of `frame` instead, and `weight` is `frame` times a learned positive `gain` `(out_features,)`,
+    so that the layer can grow. `via` is as in `orthogonalize`. The frame starts uniform, the gain at one, and the bias at
+    zero.
 
-    >>> output = OrthogonalLinear(64, 8)(torch.randn(32, 64))
+    >>> output = OrthogonalLinear(64, 8, gain=True)(torch.randn(32, 64))
     """
 
     def __init__(
@@ -48,13 +50,14 @@ class OrthogonalLinear(_Layer):
         out_features: int,
         bias: bool = True,
         *,
+        gain: bool = False,
         via: str = "qr",
         device: Any = None,
         dtype: Any = None,
     ) -> None:
         super().__init__(in_features, out_features, bias, device, dtype)
         self.weight = _random_weight(out_features, in_features, device, dtype)
-        orthogonalize(self, via=via)
+        orthogonalize(self, via=via, gain=gain)
 
     def forward(self, input: Tensor) -> Tensor:
         return linear(input, self.weight, self.bias)

@@ -16,6 +16,7 @@ from ..geometry.grassmann import graph_chart
 from ..geometry.stiefel import cayley_chart
 from ..parameters.constrain import chart_of, locate
 from ..parameters.frame_charts import FrameChart
+from .gain import has_gain, part_names
 from .layers import OrthogonalLinear
 from .orthogonal import orthogonalize
 
@@ -110,6 +111,8 @@ def make_variational(
             "The module has no orthonormal weight; say in names which layers to make variational."
         )
     for name in chosen:
+        path, dot, leaf = name.rpartition(".")
+        name = path + dot + part_names(leaf)[0] if has_gain(layers.get(path), leaf) else name
         if name not in _orthonormal_weights(module):
             orthogonalize(module, name, via=via)
         owner, leaf = locate(module, name)

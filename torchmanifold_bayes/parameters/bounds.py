@@ -114,7 +114,8 @@ def narrowed(name: str, chart: Chart | None, bounds: Bounds, like: Tensor) -> Ch
     if own is None:
         return None
     lower, upper = (end.to(like).expand_as(like) for end in bounds)
-    lower, upper = lower.clamp_min(own[0]), upper.clamp_max(own[1])
+    least, most = (torch.as_tensor(end, dtype=like.dtype, device=like.device) for end in own)
+    lower, upper = lower.maximum(least), upper.minimum(most)
     if isinstance(chart, DecreasingPositive):
         upper = upper.cummin(-1).values
     if not (lower < upper).all():

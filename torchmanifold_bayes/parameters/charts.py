@@ -1,8 +1,12 @@
 """Maps from free coordinates to constrained values, with the measure that each one carries."""
 
+import math
+
 import torch
 from torch import Tensor, nn
-from torch.distributions import biject_to, constraints
+from torch.distributions import Transform, biject_to, constraints
+
+from .placing import placed_setting
 
 
 class Chart(nn.Module):
@@ -42,6 +46,23 @@ class Positive(ClosedFormChart):
         return (raw.exp() * gradient).add_(1)
 
 
+class Stretched(Chart):
+    """The value is `unit` times what an optimiser steps."""
+
+    def __init__(self, unit: float) -> None:
+        super().__init__()
+        self.unit = unit
+
+    def forward(self, raw: Tensor) -> Tensor:
+        return raw * self.unit
+
+    def right_inverse(self, value: Tensor) -> Tensor:
+        return value / self.unit
+
+    def log_measure(self, raw: Tensor) -> Tensor:
+        return torch.full_like(raw, math.log(self.unit))
+
+
 class DecreasingPositive(ClosedFormChart):
     """The coordinates are the logs of the gaps between neighbours, and of the last entry."""
 
@@ -71,15 +92,18 @@ class Bijection(Chart):
         super().__init__()
         self.constraint = constraint
 
+    def _transform(self, like: Tensor) -> Transform:
+        return biject_to(placed_setting(self, "constraint", like))
+
     def forward(self, raw: Tensor) -> Tensor:
         is_simplex = isinstance(self.constraint, type(constraints.simplex))
-        return _broken_stick(raw) if is_simplex else biject_to(self.constraint)(raw)
+        return _broken_stick(raw) if is_simplex else self._transform(raw)(raw)
 
     def right_inverse(self, value: Tensor) -> Tensor:
-        return biject_to(self.constraint).inv(value)
+        return self._transform(value).inv(value)
 
     def log_measure(self, raw: Tensor) -> Tensor:
-        return biject_to(self.constraint).log_abs_det_jacobian(raw, self(raw))
+        return self._transform(raw).log_abs_det_jacobian(raw, self(raw))
 
 
 class Triangular(Chart):

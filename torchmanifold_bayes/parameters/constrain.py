@@ -13,7 +13,7 @@ from .charts import Chart, chart_for
 from .copies import own_class
 from .foreign import assign_orthogonal, is_torch_orthogonal
 from .frame_charts import Embedded, FrameChart
-from .manifolds import frame_parameter, manifold_kind
+from .manifolds import frame_parameter, is_oriented, manifold_kind
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -81,8 +81,10 @@ def _make_copyable(module: M) -> M:
     return module
 
 
-def register_chart(owner: nn.Module, leaf: str, chart: Chart) -> None:
+def register_chart(owner: nn.Module, leaf: str, chart: nn.Module) -> None:
     stored = getattr(owner, leaf)
+    if isinstance(chart, FrameChart) and is_oriented(stored):
+        chart.orient()
     if hasattr(stored, "manifold"):
         # The chart keeps the constraint from now on, so its coordinates must not be a geoopt parameter.
         setattr(owner, leaf, nn.Parameter(stored.detach().clone(), stored.requires_grad))
@@ -90,9 +92,9 @@ def register_chart(owner: nn.Module, leaf: str, chart: Chart) -> None:
     parametrize.register_parametrization(owner, leaf, chart)
     if isinstance(chart, Embedded):
         maps: Any = owner.parametrizations[leaf]  # type: ignore[index]
-        maps.original = frame_parameter(maps.original.detach(), chart.subspace).requires_grad_(
-            stored.requires_grad
-        )
+        maps.original = frame_parameter(
+            maps.original.detach(), chart.subspace, chart.oriented
+        ).requires_grad_(stored.requires_grad)
     _make_copyable(owner)
 
 

@@ -264,7 +264,7 @@ class Density:
         return [
             index
             for index, site in enumerate(self.sites)
-            if not site.is_subspace
+            if not (site.is_subspace or site.oriented)
             and (
                 site.chart.n == site.chart.k
                 if isinstance(site.chart, FrameChart)

@@ -10,11 +10,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import geometry
-from ..geometry.frames import from_basis, to_basis
+from ..geometry.cholesky_qr import quickly_orthonormal
+from ..geometry.frames import from_basis, nearest_rotation, to_basis, widened, with_positive_determinant
 from ..geometry.givens import angle_count, cosine_powers
 from .basis import store_basis, stored_basis
 from .charts import Chart
 from .manifolds import watch_manifold
+from .placing import placed_setting
 
 _RADIUS_SD = 0.1
 
@@ -28,6 +30,7 @@ class FrameChart(Chart):
     k: int
     wide: bool
     subspace = False
+    oriented = False
     # Whether the chart adds nothing to the model, so that inference may move the frame itself instead.
     transparent = True
 
@@ -39,6 +42,10 @@ class FrameChart(Chart):
         rows, columns = chart.shape[0], math.prod(chart.shape[1:])
         chart.n, chart.k, chart.wide = max(rows, columns), min(rows, columns), rows < columns
         return chart.to(value.device, value.dtype)
+
+    def orient(self) -> None:
+        """Keep a square frame's determinant at +1."""
+        self.oriented = True
 
     def arrange(self, frame: Tensor) -> Tensor:
         return (frame.mT if self.wide else frame).reshape(frame.shape[:-2] + self.shape).contiguous()
@@ -80,7 +87,8 @@ class GramSchmidt(FrameChart):
     """The Q factor of a free matrix: the cheapest map that any optimiser may step."""
 
     def frame(self, raw: Tensor) -> Tensor:
-        return geometry.orthonormalize(raw)
+        frame = quickly_orthonormal(raw, self.wide)
+        return with_positive_determinant(frame) if self.oriented else frame
 
 
 class Polar(FrameChart):
@@ -93,7 +101,7 @@ class Polar(FrameChart):
     """
 
     def frame(self, raw: Tensor) -> Tensor:
-        return geometry.polar(raw)
+        return nearest_rotation(raw) if self.oriented else geometry.polar(raw)
 
 
 class Givens(FrameChart):
@@ -137,10 +145,18 @@ class Givens(FrameChart):
             raise ValueError(f"center must have the parameter's shape, {chart.shape}.")
         return chart
 
+    def orient(self) -> None:
+        turn = stored_basis(self)[0] if self.centered else None
+        if turn is not None and not turn.is_meta and (torch.linalg.det(turn) < 0).any():
+            raise ValueError(
+                "The center of a rotation's angles must be a rotation too; negate one of its columns."
+            )
+        super().orient()
+
     @property
     def signed(self) -> bool:
         """Whether the last coordinate's sign is the determinant."""
-        return self.n == self.k and not self.half_range
+        return self.n == self.k and not self.half_range and not self.oriented
 
     def _longitudes(self, device: torch.device) -> Tensor:
         """Where the angles that are directions in a plane stand in the list of angles."""
@@ -162,7 +178,9 @@ class Givens(FrameChart):
         if self.signed:
             last = frame[..., -1:]
             frame = torch.cat([frame[..., :-1], torch.where(raw[..., -1:, None] < 0, -last, last)], -1)
-        return from_basis(stored_basis(self), frame).to(dtype) if self.centered else frame
+        if not self.centered:
+            return frame
+        return from_basis(tuple(map(widened, stored_basis(self))), widened(frame)).to(dtype)
 
     def angles(self, value: Tensor) -> Tensor:
         """The angles `(..., count)` of values in this chart, with its centre and range."""
@@ -185,9 +203,9 @@ class Givens(FrameChart):
     def log_prior(self, raw: Tensor) -> Tensor | None:
         if self.prior is None:
             return None
-        return (self.prior.log_prob if isinstance(self.prior, Distribution) else self.prior)(
-            self._angles(raw)
-        )
+        angles = self._angles(raw)
+        is_law = isinstance(self.prior, Distribution)
+        return placed_setting(self, "prior", angles).log_prob(angles) if is_law else self.prior(angles)  # type: ignore[operator]
 
     def log_measure(self, raw: Tensor) -> Tensor:
         stretched, slots, x, y = self._parts(raw)

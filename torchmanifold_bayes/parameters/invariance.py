@@ -63,7 +63,7 @@ class Probe:
 
     def _near(self, site: Site, reach: float) -> Tensor:
         raw = site.start + reach * _spread(site) * normal(site.start, self.generator)
-        return site.value(raw if site.kind == "free" else polar(raw))
+        return site.value(raw if site.kind == "free" else site.same_sheet(polar(raw)))
 
     def _parts(self, module: Any) -> list[Tensor]:
         pair = self.target.pair

@@ -15,7 +15,7 @@ from .hooks import Values, per_chain_sum
 from .sites import Site
 
 
-class _Patch(nn.Module):
+class Patch(nn.Module):
     """One site's coordinates: offsets for a free site, a chart centred on the anchor for a frame."""
 
     anchor: Tensor
@@ -52,6 +52,10 @@ class _Patch(nn.Module):
         return inverse(to_basis(stored_basis(self), raw)).flatten(1)
 
 
+_Patch = Patch
+"""The name in guides that the first release pickled."""
+
+
 class LocalCoordinates(nn.Module):
     """A one-to-one map from `(batch, size)` vectors to the values of some sites; zero is the anchor."""
 
@@ -59,7 +63,7 @@ class LocalCoordinates(nn.Module):
 
     def __init__(self, sites: list[Site]) -> None:
         super().__init__()
-        self.patches: list[_Patch] = nn.ModuleList(_Patch(site.as_frame()) for site in sites)  # type: ignore[assignment]
+        self.patches: list[Patch] = nn.ModuleList(Patch(site.as_frame()) for site in sites)  # type: ignore[assignment]
         self.sizes = [patch.size for patch in self.patches]
         self.register_buffer("unit", sites[0].start.new_full((sum(self.sizes),), 0.1))
 
@@ -86,6 +90,18 @@ class LocalCoordinates(nn.Module):
             torch.cat([patch.offsets(raw) for patch, raw in zip(self.patches, raws, strict=True)], 1)
             / self.unit
         )
+
+    def offsets_of(self, values: Values) -> Tensor:
+        """The inverse of calling it."""
+        pairs = ((patch.chart, values[patch.name]) for patch in self.patches)
+        return self.offsets(
+            [value if chart is None else chart.right_inverse(value) for chart, value in pairs]
+        )
+
+    def name_at(self, weights: Tensor) -> str:
+        """The parameter whose coordinates have the most of `(size,)`."""
+        totals = torch.stack([part.sum() for part in weights.split(self.sizes)])
+        return self.patches[int(totals.argmax())].name
 
     @torch.no_grad()
     def recenter(self, point: Tensor) -> None:

@@ -1,6 +1,7 @@
 """geoopt manifolds for frames and subspaces, and parameters on them."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,8 +9,14 @@ from torch import Generator, Tensor
 
 from .. import _torch_private as private
 from .. import geometry
-from .._checks import has_values, require_frame_shape, require_real
-from ..geometry.frames import orthonormality_error, without_autocast
+from .._checks import has_values, require_count, require_frame_shape, require_real
+from ..geometry.frames import (
+    nearest_rotation,
+    orthonormality_error,
+    widened,
+    with_positive_determinant,
+    without_autocast,
+)
 
 with warnings.catch_warnings():
     # geoopt scripts its helpers with the deprecated torch.jit when it is imported.
@@ -47,6 +54,32 @@ class Stiefel(_FrameManifold, geoopt.EuclideanStiefel):
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         return geometry.stiefel_geodesic(x, u, metric="euclidean")[0]
+
+
+class SpecialOrthogonal(Stiefel):
+    """The square frames of determinant +1. Steps along the manifold cannot leave them."""
+
+    name = "SpecialOrthogonal"
+
+    def projx(self, x: Tensor) -> Tensor:
+        return nearest_rotation(x)
+
+    def random(self, *size: Any, dtype: Any = None, device: Any = None) -> Tensor:
+        frames = geometry.uniform_frames(*geoopt.utils.size2shape(*size), dtype=dtype, device=device)
+        return geoopt.ManifoldTensor(with_positive_determinant(frames), manifold=self)
+
+    def _check_point_on_manifold(self, x: Tensor, **tolerances: float) -> tuple[bool, str | None]:
+        if has_values(x) and _is_reflection(x):
+            return False, "its determinant is negative"
+        return super()._check_point_on_manifold(x, **tolerances)
+
+
+def _is_reflection(frame: Tensor) -> bool:
+    return bool((torch.linalg.det(widened(frame.detach())) < 0).any())
+
+
+def is_oriented(parameter: Tensor) -> bool:
+    return isinstance(getattr(parameter, "manifold", None), SpecialOrthogonal)
 
 
 class Grassmann(_FrameManifold, geoopt.Manifold):
@@ -87,8 +120,9 @@ class Grassmann(_FrameManifold, geoopt.Manifold):
         return tangent, None if tangent else "`x^T u != 0`"
 
 
-def frame_parameter(frame: Tensor, subspace: bool = False) -> Tensor:
-    return geoopt.ManifoldParameter(frame.contiguous(), manifold=Grassmann() if subspace else Stiefel())
+def frame_parameter(frame: Tensor, subspace: bool = False, oriented: bool = False) -> Tensor:
+    manifold = Grassmann() if subspace else SpecialOrthogonal() if oriented else Stiefel()
+    return geoopt.ManifoldParameter(frame.contiguous(), manifold=manifold)
 
 
 def stiefel(
@@ -113,6 +147,23 @@ def grassmann(
     return frame_parameter(
         geometry.uniform_frames(*shape, generator=generator, dtype=dtype, device=device), True
     )
+
+
+def special_orthogonal(
+    n: int,
+    *,
+    batch_shape: Sequence[int] = (),
+    generator: Generator | None = None,
+    dtype: torch.dtype | None = None,
+    device: Any = None,
+) -> Tensor:
+    """As `stiefel`, for rotations `(*batch_shape, n, n)`. Their determinant stays +1, and their prior is uniform.
+
+    >>> pose, one_per_camera = special_orthogonal(3), special_orthogonal(3, batch_shape=(6,))
+    """
+    shape = *batch_shape, require_count("n", n, 2), n
+    frames = geometry.uniform_frames(*shape, generator=generator, dtype=dtype, device=device)
+    return frame_parameter(with_positive_determinant(frames), oriented=True)
 
 
 def axes_parameter(*shape: int, subspace: bool = False) -> Tensor:
@@ -149,6 +200,8 @@ def require_on_manifold(parameter: Tensor, name: str) -> None:
             "does that: use tmb.keep_on_manifold(optimizer) or a geoopt optimiser. `parameter.data = "
             "tmb.geometry.polar(parameter.data)` puts it back."
         )
+    if is_oriented(parameter) and _is_reflection(parameter):
+        raise ValueError(f"{name} is a rotation, but its determinant is negative; negate one of its columns.")
 
 
 def watch_manifold(parameter: Tensor, name: str) -> None:

@@ -8,7 +8,8 @@ from torch.optim import Optimizer
 
 from .. import _torch_private as private
 from ..geometry import polar
-from .manifolds import geoopt, manifold_kind
+from ..geometry.frames import nearest_rotation
+from .manifolds import geoopt, is_oriented, manifold_kind
 
 Opt = TypeVar("Opt", bound=Optimizer)
 
@@ -25,7 +26,7 @@ def _on_manifolds(optimizer: Optimizer) -> list[Any]:
 def _nearest(parameter: Any, point: torch.Tensor) -> torch.Tensor:
     if manifold_kind(parameter, "A parameter") == "sphere":
         return torch.nn.functional.normalize(point, dim=-1)
-    return polar(point)
+    return nearest_rotation(point) if is_oriented(parameter) else polar(point)
 
 
 def _through_projection(closure: Callable[[], Any], parameters: list[Any]) -> Callable[[], Any]:

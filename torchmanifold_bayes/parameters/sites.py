@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .. import _torch_private as private
+from ..geometry.frames import with_positive_determinant
 from .bounds import Bounds, narrowed
 from .charts import Chart
 from .constrain import chart_of, locate, stored_tensor
@@ -16,7 +17,7 @@ from .copies import copy_module
 from .foreign import is_torch_orthogonal
 from .frame_charts import Embedded, FrameChart, GramSchmidt
 from .hooks import Values
-from .manifolds import manifold_kind, require_on_manifold
+from .manifolds import is_oriented, manifold_kind, require_on_manifold
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,12 @@ class Site:
     chart: Chart | None
     start: Tensor
     trainable: bool
+    oriented: bool = False
+    """Whether it is a square frame whose determinant stays +1."""
+
+    def same_sheet(self, frame: Tensor) -> Tensor:
+        """Any frame of its shape, made into one that it can take."""
+        return with_positive_determinant(frame) if self.oriented else frame
 
     def value(self, raw: Tensor) -> Tensor:
         return raw if self.chart is None else self.chart.forward(raw)
@@ -83,7 +90,8 @@ def find_sites(module: nn.Module, raw: Collection[str] = ()) -> dict[str, Site]:
         kind, start = manifold_kind(parameter, name), parameter.detach()
         if kind == "sphere":
             kind, chart, start = "stiefel", Embedded().bound_to(start, "vector"), start.unsqueeze(-1)
-        site = Site(name, kind, chart, start, parameter.requires_grad)
+        oriented = is_oriented(parameter) or getattr(chart, "oriented", False)
+        site = Site(name, kind, chart, start, parameter.requires_grad, oriented)
         # Gram-Schmidt is there to suit optimisers; geodesic kernels do better on the frame.
         sites[name] = site.as_frame() if isinstance(chart, GramSchmidt) else site
     return sites

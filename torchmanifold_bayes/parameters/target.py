@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 
-from .._checks import require_real, warn
+from .._checks import require_positive, require_real, warn
 from .._random import normal
 from ..geometry.frames import newton_schulz, polar
 from .bounds import Bounded
@@ -33,6 +33,14 @@ def device_of(module: nn.Module) -> torch.device:
     for parameter in module.parameters():
         return parameter.device
     raise ValueError("The module has no parameters; register the unknowns as torch.nn.Parameter.")
+
+
+def inference_device(module: nn.Module) -> torch.device:
+    if (device := device_of(module)).type == "mps":
+        raise ValueError(
+            "Inference keeps its sums in float64, which Apple's MPS lacks. Pass module.cpu(); layers can still train on MPS."
+        )
+    return device
 
 
 def _require_valid_start(module: nn.Module) -> None:
@@ -86,6 +94,7 @@ class Target:
         ranks: what shares a start, and sums tensors, over the processes of a distributed run.
         for_mode: whether only the mode is wanted, which no measure or factor of the density moves.
         as_written: keep the module's own coordinates, in which a checkpoint of version 1 was made.
+        temperature: what `log_prob` divides the density by.
     """
 
     def __init__(
@@ -99,11 +108,17 @@ class Target:
         *,
         for_mode: bool = False,
         as_written: bool = False,
+        temperature: float = 1.0,
     ) -> None:
+        self.temperature = require_positive("temperature", temperature)
         self.device = device_of(module)
         self._whole, self.pair = _density_functions(module, log_prob)
         # A module's hooks describe its own density, not one that the caller supplies.
         self.uses_hooks = log_prob is None
+        if temperature != 1 and self.uses_hooks and getattr(module, "requires_gibbs", False):
+            raise ValueError(
+                f"This {type(module).__name__} has only its own sweep, which takes no temperature; leave it out."
+            )
         self.ranks = ranks
         self.for_mode, self.as_written, self._rows_checked = for_mode, as_written, False
         _require_valid_start(module)
@@ -137,9 +152,14 @@ class Target:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A guide that the first release pickled holds a target without these."""
-        vars(self).update(
-            {"ranks": None, "for_mode": False, "as_written": True, "_rows_checked": True} | state
-        )
+        added = {
+            "ranks": None,
+            "for_mode": False,
+            "as_written": True,
+            "_rows_checked": True,
+            "temperature": 1.0,
+        }
+        vars(self).update(added | state)
         if "wanted_start" not in state:
             self.vectorizes = state["_vectorizes"]
             self.wanted_start = {site.name: site.value(site.start) for site in self.unknowns}
@@ -183,6 +203,9 @@ class Target:
             ):
                 value = clear
             assign(self.module, name, value)
+        # Products in TF32 leave a frame further from orthonormal than the next check allows.
+        if self.dtype == torch.float32:
+            self._polish_frames()
 
     def start_at(self, values: Values) -> None:
         self.assign(values)
@@ -211,6 +234,7 @@ class Target:
                     stored.manifold = Stiefel()
                 self._find_sites()
 
+    @torch.no_grad()
     def _polish_frames(self) -> None:
         """A frame made in float32 is not orthonormal to float64's precision."""
         for name, parameter in self.module.named_parameters():
@@ -220,8 +244,10 @@ class Target:
     def hook(self, name: str) -> Any:
         if not self.uses_hooks:
             return None
-        restates_density = name in ("batched_density", "sharded_density", "conditionals")
-        return density_hook(self.module, name) if restates_density else getattr(self.module, name, None)
+        if name not in ("batched_density", "sharded_density", "conditionals"):
+            return getattr(self.module, name, None)
+        # These restate the density, with Jacobians and integrals that hold only as it is.
+        return density_hook(self.module, name) if self.temperature == 1 else None
 
     def _tensors(self, data: tuple[Any, ...], fitting: bool) -> tuple[Any, ...]:
         if self.hook("prepare") is not None:
@@ -287,10 +313,11 @@ class Target:
         return self.pair[0](module) + (likelihood if rows is None else likelihood * (rows / row_count(data)))
 
     def log_prob(self, values: Values, data: tuple[Any, ...], rows: int | None = None) -> Tensor:
-        """The log density `(chain,)` of a batch of values."""
+        """The tempered log density `(chain,)` of a batch of values."""
         run = self.shadow.vectorized if self.vectorizes else self.shadow.looped
         known = {name: value for name, value in values.items() if name in self.shadow}
-        return run(lambda module: self.evaluate(module, data, rows), known).reshape(-1)
+        value = run(lambda module: self.evaluate(module, data, rows), known).reshape(-1)
+        return value if self.temperature == 1 else value / self.temperature
 
     def start_values(self, chains: int) -> Values:
         return {name: self.repeated(name, chains) for name in self.sites}

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._checks import require_count, require_fraction
 from .._random import Seed, as_generator, borrowed_global_state
 from .._torch_private import tree_leaves, tree_map
+from ..parameters.base_weights import without_base_weights
 from ..parameters.copies import copy_module, with_precision
 from ..parameters.data import as_tensors, move
 from ..parameters.hooks import Values
@@ -24,6 +25,8 @@ from .subspace import SubspaceSummary, summarize_subspace
 from .summary import Summary, central_interval, printable, summarize
 
 _CHUNK_NUMBERS = 2**19
+_CHUNK_WEIGHTS = 2**21
+"""A large network's activations are large too, however few of its weights are drawn."""
 _MOST_NOTES = 4
 
 
@@ -59,7 +62,7 @@ class Posterior(Mapping[str, Tensor]):
         self.module: Any = module
         self.chains, self.draws = shapes.pop()
         self._diagnosis: Diagnosis | None = None
-        self._saved_module: dict[str, Any] = {}
+        self._saved_module: tuple[dict[str, Any], list[str]] = {}, []
         self._modes = tuple(modes)
 
     def __getitem__(self, name: str) -> Tensor:
@@ -122,9 +125,12 @@ class Posterior(Mapping[str, Tensor]):
             *health.problems,
         ]
         if "pareto_k" in self.info:
+            kind = "Laplace" if self.info.get("method") == "laplace" else "variational"
             notes = [
-                f"Independent draws from a variational approximation, with Pareto k = {self.info['pareto_k']:.2f}."
+                f"Independent draws from a {kind} approximation, with Pareto k = {self.info['pareto_k']:.2f}."
             ]
+        if (temperature := self.info.get("temperature", 1)) != 1:
+            notes.append(f"The density was tempered, with temperature={temperature:g}.")
         if restarts := self.info.get("restarts"):
             notes.append(
                 f"Warm-up restarted {len(restarts)} stuck or outweighed chains; see info['restarts']."
@@ -190,7 +196,8 @@ class Posterior(Mapping[str, Tensor]):
         first = run(0, 1, False)
         yield first
         largest = max(tensor[0].numel() for tensor in (*tree_leaves(first), *values.values()))
-        size, batched = min(128, max(1, _CHUNK_NUMBERS // max(largest, 1))), True
+        weights = sum(parameter.numel() for parameter in self.module.parameters())
+        size, batched = max(1, min(128, _CHUNK_NUMBERS // max(largest, 1), _CHUNK_WEIGHTS // weights)), True
         for start in range(1, self.chains * self.draws, size):
             try:
                 result = run(start, size, batched)
@@ -242,11 +249,12 @@ class Posterior(Mapping[str, Tensor]):
 
     def save(self, path: str | Path) -> None:
         """Write draws, statistics and the model's state to one file, atomically. docs/saving.md has the format."""
-        state = self._saved_module if self.module is None else dict(self.module.state_dict())
+        state, left_out = self._saved_module if self.module is None else without_base_weights(self.module)
         whole, *modes = (
             {"values": p._values, "stats": p.stats, "info": p.info} for p in (self, *self._modes)
         )
-        write_tree(path, "posterior", whole | {"module": state} | ({"modes": modes} if modes else {}))
+        optional = {key: part for key, part in (("modes", modes), ("base_weights", left_out)) if part}
+        write_tree(path, "posterior", whole | {"module": state} | optional)
 
     @classmethod
     def load(cls, path: str | Path, module: nn.Module | None = None) -> "Posterior":
@@ -255,15 +263,17 @@ class Posterior(Mapping[str, Tensor]):
         `apply` and `expect` need `module`, a model built with the same arguments. It is copied, not changed.
         """
         saved = read_tree(path, "posterior")
+        left_out = saved.get("base_weights", [])
         if module is not None:
             floats = [value.dtype for value in saved["values"].values() if value.is_floating_point()]
             module = with_precision(copy_module(module), floats[0] if floats else torch.float64)
             try:
-                module.load_state_dict(saved["module"])
+                own = module.state_dict()
+                module.load_state_dict(saved["module"] | {key: own[key] for key in left_out if key in own})
             except RuntimeError as error:
                 raise ValueError(f"module is not the model that {path} was sampled from: {error}") from None
         modes = [cls(mode["values"], mode["stats"], mode["info"], module) for mode in saved.get("modes", ())]
         posterior = cls(saved["values"], saved["stats"], saved["info"], module, modes=modes)
         for each in (posterior, *modes):
-            each._saved_module = saved["module"]
+            each._saved_module = saved["module"], left_out
         return posterior

@@ -26,7 +26,11 @@ _PIECE_NUMBERS = 2**19
 _LARGEST_ENUMERATION = 5
 
 
-def _spread(draws: Tensor, count: int = _REFERENCE_DRAWS) -> Tensor:
+def _reference_draws(numbers: int) -> int:
+    return min(max(_REFERENCE_NUMBERS // numbers, _FEWEST_REFERENCE_DRAWS), _REFERENCE_DRAWS)
+
+
+def _spread(draws: Tensor, count: int) -> Tensor:
     """An even subset of `(chain, draw, ...)`, as `(draws, ...)`, from which to learn a reference."""
     return draws[:, :: max(1, draws.shape[1] // count)].flatten(0, 1)
 
@@ -49,6 +53,10 @@ class Symmetry:
     def single_moves(self, point: Values) -> dict[Any, Move]:
         """The smallest moves, some of which may hold where the whole does not."""
         raise NotImplementedError
+
+    def turns(self, point: Values, angle: float) -> list[Move]:
+        """If the symmetry is continuous, a move by this angle in each of its directions."""
+        return []
 
     def _restricted(self, point: Values, holding: list[Any]) -> "Symmetry":
         raise NotImplementedError
@@ -141,8 +149,7 @@ class _ColumnSymmetry(Symmetry):
         if not members or (self.moved and self.moved[0] not in values):
             return
         numbers = max(members[0][0, 0].numel(), 1)
-        count = min(max(_REFERENCE_NUMBERS // numbers, _FEWEST_REFERENCE_DRAWS), _REFERENCE_DRAWS)
-        sample = _spread(members[0], count)
+        sample = _spread(members[0], _reference_draws(numbers))
         reference = self.aligned_mean(sample, sample[-1])
         size = max(1, _PIECE_NUMBERS // numbers)
 
@@ -192,6 +199,16 @@ class Rotation(_ColumnSymmetry):
         *lead, _, k = self._shape(point)
         turn = polar(normal(point[self._members(point)[0]], generator, (*lead, k, k)))
         return [self._as_move(turn), self._flip(self._places(point) % k == 0)]
+
+    def turns(self, point: Values, angle: float) -> list[Move]:
+        *lead, _, k = self._shape(point)
+        moves = []
+        for group in itertools.product(*map(range, lead)):
+            for first, second in itertools.combinations(range(k), 2):
+                spin = torch.zeros(*lead, k, k, dtype=torch.float64, device="cpu")
+                spin[(*group, first, second)] = angle
+                moves.append(self._as_move(torch.linalg.matrix_exp(spin - spin.mT)))
+        return moves
 
     def _move(self, draws: Tensor, reference: Tensor) -> Tensor:
         return polar(draws.mT @ reference)
@@ -251,7 +268,9 @@ class Labels(Symmetry):
             for axis in self._axes(name):
                 moved = draws[name].movedim(axis if axis < 0 else axis + 1, -1)
                 index = order.reshape(*order.shape[:-1], *[1] * (moved.ndim - order.ndim), -1)
-                moved.copy_(moved.take_along_dim(index.to(moved.device), -1))
+                size = max(1, _PIECE_NUMBERS // max(moved[0].numel(), 1))
+                for piece, own in zip(moved.split(size), index.to(moved.device).split(size), strict=True):
+                    piece.copy_(piece.take_along_dim(own, -1))
 
     def _relabelled(self, order: Tensor, values: Values) -> Values:
         members = {name: values[name].clone() for name in self._members(values)}
@@ -317,17 +336,19 @@ class Labels(Symmetry):
         describe, key = self.features, self.sort_by or ""
         if describe is None:
             return lambda chain: self._sorted(chain[key])
-        sample = describe({name: _spread(value) for name, value in values.items()})
-        reference = sample[-1]
+        numbers = max(sum(value[0, 0].numel() for value in values.values()), 1)
+        sample = describe({name: _spread(value, _reference_draws(numbers)) for name, value in values.items()})
+        reference, size = sample[-1], max(1, _REFERENCE_NUMBERS // max(sample[-1].numel(), 1))
 
         def match(features: Tensor) -> Tensor:
-            cost = torch.cdist(reference.expand_as(features), features).square()
+            cost = torch.cat([torch.cdist(reference.expand_as(p), p) for p in features.split(size)]).square()
             if self.classes is not None:
                 cost = cost.masked_fill(self.classes.unsqueeze(1) != self.classes, torch.inf)
             return best_matching(cost)
 
         for _ in range(_REFERENCE_ROUNDS):
-            reference = sample.take_along_dim(match(sample).unsqueeze(-1), 1).mean(0)
+            pieces = (piece.take_along_dim(match(piece).unsqueeze(-1), 1) for piece in sample.split(size))
+            reference = sum(piece.sum(0) for piece in pieces) / len(sample)  # type: ignore[assignment]
         return lambda chain: match(describe(chain))
 
     def align(self, values: Values, fixed: Values | None = None) -> None:

@@ -19,6 +19,8 @@ _MOST_CHAINS = {"cpu": 8, "accelerator": 256}
 """R-hat needs long chains however many there are, so on a CPU more than eight only add warm-ups."""
 _NUMBERS_PER_PARAMETER = 16
 """A number in the data is touched once, and a parameter about this many times in a leapfrog step."""
+_MOST_WAITING, _WAITING_BYTES = 500, 2**27
+"""Blocks that stay on a device: enough to make the host's waits rare, in little of the device's memory."""
 
 
 def default_chains(density_size: int, device: torch.device) -> int:
@@ -69,30 +71,57 @@ def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(np.empty(shape, torch.empty(0, dtype=dtype, device="cpu").numpy().dtype))
 
 
+def is_remote(tensor: Tensor) -> bool:
+    return tensor.device.type != "cpu"
+
+
 class DrawStore:
-    """Tensors `(chain, draw, ...)` that are filled a block of draws at a time."""
+    """Tensors `(chain, draw, ...)` that are filled a block of draws at a time.
+
+    Copying from a device makes the host wait for it, so such blocks stay there until there are many, or one is read.
+    """
 
     def __init__(self) -> None:
         self.tensors: Values = {}
         self.count = self.capacity = 0
+        self.waiting: list[tuple[int, Values]] = []
+        """Each block, after the place of its first draw."""
 
     def reserve(self, capacity: int) -> None:
         self.capacity = max(capacity, self.capacity)
 
     def append(self, block: Values) -> None:
         """Add draws `(chain, draws, ...)`. A name that they lack is dropped."""
+        if any(map(is_remote, block.values())):
+            self.waiting.append((self.count, {name: value.clone() for name, value in block.items()}))
+        else:
+            self._fetch()
+            self._write(self.count, block)
+        self.count += next(iter(block.values())).shape[1]
+        if len(self.waiting) >= min(_MOST_WAITING, _WAITING_BYTES / bytes_per_draw(block)):
+            self._fetch()
+
+    def _fetch(self) -> None:
+        if self.waiting:
+            starts, blocks = zip(*self.waiting, strict=True)
+            self._write(
+                starts[0], {name: torch.cat([block[name] for block in blocks], 1) for name in blocks[-1]}
+            )
+            self.waiting = []
+
+    def _write(self, start: int, block: Values) -> None:
         self.tensors = {name: tensor for name, tensor in self.tensors.items() if name in block}
-        end = self.count + next(iter(block.values())).shape[1]
+        end = start + next(iter(block.values())).shape[1]
         for name, value in block.items():
             old = self.tensors.get(name)
             if old is None or old.shape[1] < end:
                 size = max(self.capacity, end)
                 grown = _empty((len(value), size, *value.shape[2:]), value.dtype)
                 if old is not None:
-                    grown[:, : self.count] = old[:, : self.count]
+                    grown[:, :start] = old[:, :start]
                 self.tensors[name] = grown
-            self.tensors[name][:, self.count : end] = value
-        self.count = end
+            self.tensors[name][:, start:end] = value
 
     def filled(self, start: int = 0) -> Values:
+        self._fetch()
         return {name: tensor[:, start : self.count] for name, tensor in self.tensors.items()}

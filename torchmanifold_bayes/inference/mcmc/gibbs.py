@@ -47,6 +47,9 @@ class Gibbs(Kernel):
 
     def start(self, context: Context) -> "GibbsSampler":
         target, blocks = context.density.target, self.blocks
+        is_exact = blocks is None or not all(isinstance(update, Kernel) for update in blocks.values())
+        if is_exact and target.temperature != 1:
+            raise ValueError("Gibbs's conditionals know no temperature; leave it out, or use another kernel.")
         if blocks is None:
             if target.hook("conditionals") is None:
                 raise ValueError("Gibbs() needs blocks, because the module has no conditionals(*data) hook.")

@@ -3,6 +3,7 @@
 import contextlib
 import time
 import warnings
+import zlib
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -29,6 +30,15 @@ _LARGEST_COPY = 2**26
 """Alignment works in place. Larger draws are aligned where they are stored, which a later alignment does not mind."""
 _SETTLING_JUMPS = 40
 """Enough for most chains to leave a mode of no weight."""
+
+
+def _restore_generator(generator: torch.Generator, state: torch.Tensor) -> bool:
+    """Whether the state was of this kind of device. If not, it seeds a new stream."""
+    if state.shape == generator.get_state().shape:
+        generator.set_state(state)
+        return True
+    generator.manual_seed(zlib.crc32(state.numpy().tobytes()))
+    return False
 
 
 class Run(Stateful):
@@ -100,9 +110,9 @@ class Run(Stateful):
                 self.modes = len(modes.centres)
             if self.store.count:
                 self.stored = [name for name in self.store.tensors if not name.startswith(STAT)]
-            if saved.get("stale") and not self.sampler.knows_state():
+            has_moved = not _restore_generator(self.generator, saved["generator"].cpu())
+            if (has_moved or saved.get("stale")) and not self.sampler.knows_state():
                 self.sampler, self.iteration = restore(self.sampler, fresh), -1
-            self.generator.set_state(saved["generator"].cpu())
             self.density.evaluations[0] = saved["gradients"]
 
     def save(self, always: bool = False) -> None:

@@ -1,10 +1,11 @@
 """`sample`: from a module and data to a posterior."""
 
+import contextlib
 import secrets
 import warnings
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -12,11 +13,12 @@ from torch import nn
 from ... import native
 from ..._checks import InferenceWarning, require_choice, require_count
 from ..._random import Seed, as_generator
+from ...parameters.copies import copy_module
 from ...parameters.hooks import Values
-from ...parameters.target import LogProb, Target, device_of
+from ...parameters.target import LogProb, Target, inference_device
 from ...posterior import Posterior
 from ..batches import split_loader
-from ..distributed import Pool, RankPool
+from ..distributed import Pool, joined_ranks, rank_device
 from ..modes.landscape import Landscape
 from ..modes.peaks import find_peaks
 from ..modes.sampling import sample_modes
@@ -28,7 +30,7 @@ from .checkpoint import Checkpoint, fingerprint, remembered_settings
 from .compiling import warn_uncompiled
 from .defaults import choose_kernel, make_density, prefers_gibbs
 from .draws import select
-from .job import Job
+from .job import Job, Outcome
 from .run import Run
 from .sghmc import SGHMC
 from .stopping import Plan
@@ -52,6 +54,7 @@ def sample(
     distributed: str | None = None,
     timeout: float = 300.0,
     starts: int | None = None,
+    temperature: float = 1.0,
 ) -> Posterior:
     """Sample the posterior of a module's trainable parameters. The module is left as it was.
 
@@ -75,6 +78,8 @@ def sample(
         starts: search for modes from this many dispersed starts. Each mode of any weight gets its own run; see
             `Posterior.modes`. Under `Gibbs` the starts are dealt to the chains instead. The default is 1, which is
             no search, except for the models that are prone to several modes.
+        temperature: sample the density to the power 1/temperature, prior and likelihood alike. Below 1 that draws a
+            network's posterior towards its mode. A model's own sweep and fast density are then not used.
 
     Ctrl-C returns the draws made so far.
 
@@ -90,14 +95,71 @@ def sample(
         raise TypeError(f"kernel must be an instance such as tmb.kernels.NUTS(), but got {kernel!r}.")
     require_choice("distributed", distributed, (None, "chains", "rows"))
     keep = [keep] if isinstance(keep, str) else keep
-    if checkpoint is not None and distributed:
-        raise ValueError("checkpoint cannot be combined with distributed; save the posterior instead.")
-    remembered = remembered_settings(checkpoint)
+    device = inference_device(module)
+    if distributed and rank_device(device) != device:
+        module = copy_module(module).to(device := rank_device(device))
+    given = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
+    call = _Call(
+        given,
+        kernel,
+        seed,
+        keep,
+        checkpoint,
+        progress,
+        log_prob,
+        initialize,
+        compile,
+        distributed,
+        starts,
+        temperature,
+    )
+    with joined_ranks(device, timeout) if distributed else contextlib.nullcontext(Pool()) as ranks:
+        outcome = _sample(module, data, call, ranks)
+    problems = () if outcome.is_interrupted else outcome.posterior.diagnose().problems
+    for problem in (*problems, *outcome.notes):
+        warnings.warn(problem, InferenceWarning, stacklevel=2)
+    return _kept(outcome.posterior, keep)
+
+
+class _Call(NamedTuple):
+    """The checked arguments of `sample`."""
+
+    given: dict[str, Any]
+    kernel: Kernel | None
+    seed: Seed
+    keep: Collection[str] | None
+    checkpoint: str | Path | None
+    progress: bool
+    log_prob: LogProb
+    initialize: bool
+    compile: bool
+    distributed: str | None
+    starts: int | None
+    temperature: float
+
+
+def _sample(module: nn.Module, data: tuple[Any, ...], call: _Call, ranks: Pool) -> Outcome:
+    (
+        given,
+        kernel,
+        seed,
+        keep,
+        checkpoint,
+        progress,
+        log_prob,
+        initialize,
+        compile,
+        distributed,
+        starts,
+        temperature,
+    ) = call
+    remembered = ranks.from_first(lambda: remembered_settings(checkpoint))
     if checkpoint is not None and seed is None:
         seed = secrets.randbits(62) if remembered.get("seed") is None else remembered["seed"]
-    device = device_of(module)
-    ranks = RankPool(device, timeout) if distributed else Pool()
+    device = inference_device(module)
     generator = _rank_generator(seed, device, ranks, distributed)
+    # The first rank's seed decides every stream.
+    recorded_seed = ranks.from_first(lambda: seed if isinstance(seed, int) else None)
     data, loader = split_loader(data)
     if loader is not None:
         if checkpoint is not None:
@@ -107,14 +169,15 @@ def sample(
     if (starts or 1) > 1 and not can_search:
         raise ValueError("starts cannot be combined with distributed or SGHMC; leave it out.")
     as_written = bool(remembered) and "coordinates" not in remembered
-    target = Target(module, data, log_prob, generator, initialize, ranks, as_written=as_written)
+    target = Target(
+        module, data, log_prob, generator, initialize, ranks, as_written=as_written, temperature=temperature
+    )
     is_gibbs = kernel.uses_conditionals if kernel else prefers_gibbs(target)
     symmetries = checked_symmetries(target, is_gibbs)
     heeded = target.hook("run_defaults") and (not target.hook("conditionals") or prefers_gibbs(target))
     advised = target.module.run_defaults() if heeded else {}
     advised |= {key: remembered[key] for key in ("warmup", "chains") if key in remembered}
     advised |= {"thin": remembered["thin"]} if remembered.get("thin", 1) > 1 else {}
-    given = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
     draws, warmup, chains, thin = (
         advised.get(key) if value is None else value for key, value in given.items()
     )
@@ -141,12 +204,19 @@ def sample(
         run = Run(kernel.start(context), context, length, symmetries, keep, bar)
         plan = Plan(run, draws, thin)
         if checkpoint is not None:
-            settings = {"kernel": repr(kernel), "chains": density.chains, "warmup": length, "thin": thin or 1}
-            settings |= {"keep": keep and list(keep), "seed": seed if isinstance(seed, int) else None}
+            settings = {
+                "kernel": repr(kernel),
+                "chains": density.chains * pool.size,
+                "warmup": length,
+                "thin": thin or 1,
+            }
+            settings |= {"keep": keep and list(keep), "seed": recorded_seed}
+            settings |= {"temperature": None if temperature == 1 else target.temperature}
+            settings |= {"distributed": distributed, "ranks": ranks.size if distributed else None}
             settings |= {} if as_written else {"coordinates": "inferred"}
             settings |= {"starts": starts} if starts > 1 or "starts" in remembered else {}
             folder = Path(checkpoint, f"peak-{index}" if index else "")
-            run.resume(Checkpoint(folder, fingerprint(target, settings), target))
+            run.resume(Checkpoint(folder, fingerprint(target, settings), target, pool))
             run.goal = given["draws"] or max(draws or 0, run.goal)
         return Job(run, kernel, plan, starts)
 
@@ -166,11 +236,7 @@ def sample(
                 else:
                     landscape = Landscape(target, symmetries, searching)
                     peaks = find_peaks(landscape, dispersed)
-        outcome = sample_modes(landscape, peaks, make_job) if peaks else make_job().finish()
-        problems = () if outcome.is_interrupted else outcome.posterior.diagnose().problems
-    for problem in (*problems, *outcome.notes):
-        warnings.warn(problem, InferenceWarning, stacklevel=2)
-    return _kept(outcome.posterior, keep)
+        return sample_modes(landscape, peaks, make_job) if peaks else make_job().finish()
 
 
 def _rank_generator(

@@ -19,6 +19,10 @@ _FIRST_SHRINKAGE = 0.1
 """With no Metropolis test to reject a wild step, the scales start smaller than HMC's."""
 _INFLATION, _LONGEST_STEP = 0.05, 0.1
 """The default step inflates variances by this share through gradient noise, and is short enough to add no more."""
+_STABLE_REACH = 2.0
+"""In the learned scales the curvatures add up to the dimension, so a step of this over its root suits even the largest."""
+_RUNAWAY, _RUNAWAY_FLOOR = 10.0, 100.0
+"""A squared momentum of this many times the dimension, and this much more, is an unstable integrator's."""
 _ADAPTING_SHARE = 0.8
 """The end of warm-up lets the chains settle under the final scales."""
 _DAMPING, _LARGEST_CUT, _LARGEST_RISE = 0.15, 0.3, 1.5
@@ -37,7 +41,7 @@ class SGHMC(Kernel):
     pass a `DataLoader` as the only data.
 
     Args:
-        step_size: ε. The default makes the inflation about 5%, and is at most 0.1.
+        step_size: ε. The default makes the inflation about 5%, and is at most 0.1, or 2/√(number of parameters).
         friction: γ.
         steps: the number of steps between draws.
 
@@ -81,12 +85,15 @@ class SGHMCSampler(Sampler):
         self.flows = [
             make_flow(b, point, "cayley") for b, point in zip(density.blocks, self.position, strict=True)
         ]
+        shrinkage = _FIRST_SHRINKAGE * min(1.0, density.target.temperature)
         for flow in self.flows:
-            flow.scales = [_FIRST_SHRINKAGE * scale for scale in flow.scales]
+            flow.scales = [shrinkage * scale for scale in flow.scales]
         self.system = Hamiltonian(density, self.flows)
         self.momentum = self.system.momentum(self.position, self.generator)
         self.noise = self.batches.rows / self.batches.size
-        self.step_size = kernel.step_size or min(_LONGEST_STEP, 2 * _INFLATION * kernel.friction / self.noise)
+        self.dimension = sum(point[0].numel() for point in self.position)
+        longest = min(_LONGEST_STEP, _STABLE_REACH / math.sqrt(self.dimension))
+        self.step_size = kernel.step_size or min(longest, 2 * _INFLATION * kernel.friction / self.noise)
 
     def _run(self, adapting: bool) -> Stats:
         system, position, momentum = self.system, self.position, self.momentum
@@ -108,10 +115,13 @@ class SGHMCSampler(Sampler):
                 for pair in zip(momentum, system.momentum(position, self.generator), strict=True)
             ]
             position, momentum = system.polish(*system.drift(position, momentum, strides))
-        finite = torch.stack([per_chain_sum(point) for point in position]).sum(0).isfinite()
-        self.position = [choose(finite, new, old) for new, old in zip(position, self.position, strict=True)]
+        is_sound = torch.stack([per_chain_sum(point) for point in position]).sum(0).isfinite()
+        if not adapting:
+            # Before that, a chain may gain speed by falling from a poor start.
+            is_sound &= system.inner(momentum, momentum) < _RUNAWAY * self.dimension + _RUNAWAY_FLOOR
+        self.position = [choose(is_sound, new, old) for new, old in zip(position, self.position, strict=True)]
         self.momentum = [
-            [choose(finite, part, torch.zeros_like(part)) for part in parts] for parts in momentum
+            [choose(is_sound, part, torch.zeros_like(part)) for part in parts] for parts in momentum
         ]
         for flow, history in zip(self.flows, zip(*squares, strict=True), strict=False):
             means = [self.pool.mean(torch.cat(part).nanmean(0)) for part in zip(*history, strict=True)]
@@ -119,7 +129,7 @@ class SGHMCSampler(Sampler):
                 (mean / self.noise).pow(-_DAMPING).clamp(_LARGEST_CUT, _LARGEST_RISE) for mean in means
             ]
             flow.rescale([factor.nan_to_num(_LARGEST_CUT) for factor in factors])
-        return {"log_prob": state.log_prob, "divergent": ~finite}
+        return {"log_prob": state.log_prob, "divergent": ~is_sound}
 
     def adapt(self, iteration: int, total: int) -> Stats:
         return self._run(iteration < _ADAPTING_SHARE * total)

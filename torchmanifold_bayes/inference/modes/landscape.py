@@ -90,7 +90,9 @@ class Landscape:
         """The points of any vectors `(point, size)`; a frame is made orthonormal."""
         pairs = zip(self.sites, vectors.split(self.sizes, 1), strict=True)
         parts = [(site, part.reshape(-1, *site.start.shape)) for site, part in pairs]
-        return [part if site.kind == "free" else orthonormalize(part) for site, part in parts]
+        return [
+            part if site.kind == "free" else site.same_sheet(orthonormalize(part)) for site, part in parts
+        ]
 
     @staticmethod
     def join(points: Points) -> Tensor:

@@ -9,6 +9,7 @@ from torch.linalg import vecdot
 
 from ..._random import signs
 from ...geometry.frames import identity
+from ..krylov import krylov
 from .landscape import Function, Landscape, with_slopes
 
 LARGEST_DENSE = 2000
@@ -33,15 +34,7 @@ def is_below(mass: Mass, other: Mass, gap: float) -> bool:
 
 def _lanczos(bend: Function, firsts: Tensor) -> tuple[Tensor, Tensor]:
     """For each of `(probe, size)`, the nodes and weights of a quadrature over the spectrum, as that vector sees it."""
-    basis, images = [firsts / firsts.norm(dim=1, keepdim=True).clamp_min(1e-300)], []
-    for _ in range(_LANCZOS_STEPS):
-        images.append(bend(basis[-1]))
-        known, rest = torch.stack(basis, 1), images[-1]
-        for _ in range(2):
-            rest = rest - vecdot(known, vecdot(known, rest.unsqueeze(1)).unsqueeze(2), dim=1)
-        basis.append(rest / rest.norm(dim=1, keepdim=True).clamp_min(1e-300))
-    projected = known @ torch.stack(images, 2)
-    nodes, vectors = torch.linalg.eigh((projected + projected.mT) / 2)
+    _, nodes, vectors = krylov(bend, firsts, _LANCZOS_STEPS)
     return nodes, vectors[:, 0].square() * firsts.square().sum(1, keepdim=True)
 
 

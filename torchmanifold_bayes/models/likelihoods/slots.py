@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._checks import require_choice, require_count
+from ..._constants import picked
 from ...tables import refuse_cells
 from .families import Binomial, Categorical, Family, Gaussian, Ordinal, Poisson
 
@@ -150,7 +151,7 @@ def _take(tensor: Tensor, index: list[int]) -> Tensor:
     return (
         tensor[..., index[0] : index[-1] + 1]
         if index == list(range(index[0], index[-1] + 1))
-        else tensor[..., index]
+        else picked(tensor, index)
     )
 
 

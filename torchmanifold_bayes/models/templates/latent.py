@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._checks import has_values, require_count
+from ..._constants import constant, picked
 from ..._random import normal
 from ...parameters.hooks import BatchedDensity, Values
 from ...parameters.manifolds import axes_parameter
@@ -68,7 +69,7 @@ class LatentModel(Model):
         weights, mean = self._weights_and_mean(values)
         precision = torch.ones_like(mean)
         if self.layout.gaussian_slots:
-            slots = torch.tensor(self.layout.gaussian_slots, device=mean.device)
+            slots = constant(self.layout.gaussian_slots, mean, torch.long)
             precision = precision.index_copy(-1, slots, values["noise"].pow(-2))
         return Linear(weights, mean, precision)
 
@@ -96,15 +97,19 @@ class LatentModel(Model):
     def _cells(self, table: Tensor, offset: Tensor | None = None) -> Cells:
         encoded = self.layout.encode((table - self.center) / self.spread)
         missing = encoded.isnan()
-        offset = encoded.new_zeros(()) if offset is None else offset.expand_as(table)[:, self.layout.owners]
+        offset = (
+            encoded.new_zeros(()) if offset is None else picked(offset.expand_as(table), self.layout.owners)
+        )
         return Cells(encoded.masked_fill(missing, 0), (~missing).to(encoded.dtype), offset)
 
     def _row_constants(self, linear: Linear, cells: Cells) -> Tensor:
         """The part of each row's log likelihood that does not depend on η."""
-        constant = (cells.mask * self.layout.each("constant", cells.values)) @ linear.precision.unsqueeze(-1)
+        base = (cells.mask * self.layout.each("constant", cells.values)) @ linear.precision.unsqueeze(-1)
         slots = self.layout.gaussian_slots
-        width = (2 * math.pi * self.spread[self.layout.owners].square() / linear.precision)[..., slots]
-        return (constant - 0.5 * cells.mask[:, slots] @ width.log().unsqueeze(-1)).squeeze(-1)
+        width = picked(
+            2 * math.pi * picked(self.spread, self.layout.owners).square() / linear.precision, slots
+        )
+        return (base - 0.5 * picked(cells.mask, slots) @ width.log().unsqueeze(-1)).squeeze(-1)
 
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         linear, cells = self._linear(values), summary[0]

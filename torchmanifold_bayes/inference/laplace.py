@@ -1,0 +1,118 @@
+"""`fit_laplace`: a Gaussian in the tangent space at the mode."""
+
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+
+from .._checks import require_choice, require_count, warn
+from .._random import Seed, as_generator
+from ..parameters.local import LocalCoordinates
+from ..parameters.target import LogProb, inference_device
+from .gauss_newton import GaussNewton, kronecker_axes
+from .guide import Guide
+from .hessian import whitening
+from .map import climb, climb_by_batches
+from .objective import Objective
+from .progress import Progress
+
+_LARGEST_SMALL, _LARGEST_EXACT = 1000, 5000
+"""Coordinates. Up to the first, an exact Hessian takes seconds; at the second, its matrices take about a gigabyte."""
+_STEPS, _TOLERANCE = 2000, 0.01
+"""A rise this small in log density moves the mode by a seventh of an sd."""
+
+
+def fit_laplace(
+    module: nn.Module,
+    *data: Any,
+    curvature: str = "auto",
+    temperature: float = 1.0,
+    steps: int | None = None,
+    batch_size: int | None = None,
+    seed: Seed = None,
+    progress: bool = True,
+    log_prob: LogProb = None,
+    initialize: bool = True,
+) -> Guide:
+    """Approximate the posterior by the Gaussian that has its mode and curvature. The module is left as it was.
+
+    The coordinates are those of `fit_vi`, so every draw keeps its constraints, and the mode is that of the density
+    in them. Directions in which a declared `Rotation` turns are held still, and draws are aligned as usual.
+
+    Args:
+        curvature: "exact" is the whole Hessian, for up to 5,000 coordinates. "kronecker" is a network's Gauss-Newton
+            matrix, with each weight's rows and columns correlated and the weights independent; it needs a prior
+            and a per-row likelihood. "auto" takes that for a network of over 1,000 coordinates.
+        steps: the most steps towards the mode. With 0, the Gaussian is centred on a module that you have trained.
+        batch_size: rows per step, and per probe of the curvature. A `DataLoader` as the only data sets it too.
+        temperature, seed, log_prob, initialize: as in `sample`.
+
+    >>> X = torch.randn(99, 1) * 5 + torch.randn(99, 5)
+    >>> posterior = tmb.fit_laplace(tmb.models.PPCA(5, 1), X, progress=False).sample(1000)
+    """
+    require_choice("curvature", curvature, ("auto", "exact", "kronecker"))
+    limit = _STEPS if steps is None else require_count("steps", steps, 0)
+    generator = as_generator(seed, inference_device(module))
+    objective = Objective.of(
+        module, data, log_prob, generator, initialize, batch_size, temperature=temperature
+    )
+    local = objective.coordinates()
+    with Progress(progress, "fit_laplace", limit) as bar, torch.enable_grad():
+        size = len(local.unit)
+        if curvature == "auto":
+            is_network = size > _LARGEST_SMALL and GaussNewton(objective, local, generator).output is not None
+            curvature, local = "kronecker" if is_network else "exact", objective.coordinates()
+        if curvature == "exact" and size > _LARGEST_EXACT:
+            raise ValueError(
+                f"An exact Hessian of {size} coordinates is too large. Use fit_vi; or for a network, pass log_prob="
+                "(prior_fn, likelihood_fn) and curvature='kronecker'."
+            )
+        has_settled = not limit or _climb(objective, local, generator, limit, bar)
+        bar.reach("curvature", 0, 0)
+        if curvature == "exact":
+            guide = _exact(objective, local, generator, limit > 0, bar)
+        else:
+            axes = kronecker_axes(objective, local, generator, bar.update, "curvature='kronecker'")
+            guide = Guide(objective, local, "kronecker", 1, generator, axes)
+    guide.method, guide.converged = "laplace", guide.converged or has_settled
+    guide.log_scale.data.zero_()
+    if guide.is_checkable:
+        guide.check()
+    if not guide.converged:
+        warn(f"fit_laplace had not reached the mode after {limit} steps; raise steps.")
+    return guide
+
+
+def _climb(
+    objective: Objective, local: LocalCoordinates, generator: Generator, limit: int, bar: Progress
+) -> bool:
+    def density(point: Tensor, batch: tuple[Any, ...] = objective.target.data) -> Tensor:
+        values, measure = local(point, centring=True)
+        bar.update()
+        return objective(values, batch) + measure
+
+    if objective.batches is None:
+        return climb(local, density, generator, limit, _TOLERANCE).converged
+    return climb_by_batches(local, density, objective.next_batch, generator, limit).converged
+
+
+def _exact(
+    objective: Objective, local: LocalCoordinates, generator: Generator, moves: bool, bar: Progress
+) -> Guide:
+    first = objective.next_batch()
+
+    def density(point: Tensor) -> Tensor:
+        values, measure = local(point)
+        return objective(values, first) + measure
+
+    local.calibrate(density, generator)
+    basis, newton, holds_orbits = whitening(objective, local, bar.update)
+    guide = Guide(objective, local, "full_rank", 1, generator)
+    guide.basis.copy_(basis)
+    guide.log_volume.copy_(torch.linalg.slogdet(basis).logabsdet)
+    guide.is_checkable = guide.is_checkable and not holds_orbits
+    # Within about an sd, the density is as quadratic as the approximation assumes anyway.
+    if moves and newton.norm() < 1:
+        guide.location.data.copy_(newton)
+        guide.converged = True
+    return guide
