@@ -6,10 +6,14 @@ import matplotlib.pyplot as plt
 import pytest
 
 FOLDER = Path(__file__).parents[1] / "examples"
+SKIPPED = ("common", "adapter")
+"""One is no example, and the other downloads a model."""
 
 
 @pytest.mark.parametrize(
-    "script", sorted(set(FOLDER.glob("*.py")) - {FOLDER / "common.py"}), ids=lambda path: path.stem
+    "script",
+    sorted(path for path in FOLDER.glob("*.py") if path.stem not in SKIPPED),
+    ids=lambda path: path.stem,
 )
 def test_quick_mode_saves_its_figure(script, tmp_path, monkeypatch, request):
     pytest.importorskip("sklearn")

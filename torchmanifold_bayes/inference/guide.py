@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 
@@ -62,7 +63,9 @@ class Guide(nn.Module):
         axes: KroneckerAxes | None = None,
     ) -> None:
         super().__init__()
-        self.axes, self.is_checkable = axes, _is_checkable(objective)
+        self.axes = axes
+        # No Gaussian over a whole network would pass the check.
+        self.is_checkable = _is_checkable(objective) and (axes is None or len(local.unit) <= _LARGEST_HESSIAN)
         self.objective, self.generator = objective, generator
         self.local = local
         self.pareto_k, self.converged = math.nan, False
@@ -158,7 +161,8 @@ class Guide(nn.Module):
         ratios, self.pareto_k = torch.cat(parts).double().cpu(), math.inf
         if ratios.isfinite().all():
             # psislw takes log likelihoods and negates them.
-            self.pareto_k = float(array_stats().psislw(-ratios.numpy(), r_eff=1.0, axis=-1)[1])
+            with np.errstate(all="ignore"):
+                self.pareto_k = float(array_stats().psislw(-ratios.numpy(), r_eff=1.0, axis=-1)[1])
 
     def elbo(self, *data: Any, draws: int = 8, rows: int | None = None) -> Tensor:
         """A differentiable estimate of the evidence lower bound. With `rows`, `data` is a batch of that many."""

@@ -11,10 +11,12 @@ from .._checks import require_count
 from ..geometry import uniform_frames
 from ..parameters.base_weights import Adapter, without_base_weights
 from ..parameters.charts import Stretched
-from ..parameters.constrain import locate, register_chart
+from ..parameters.constrain import locate, register_chart, stored_tensor
 from .orthogonal import orthogonalize, plain_linear
 
 M = TypeVar("M", bound=nn.Module)
+_FIRST_LENGTH = 0.03
+"""Of the free columns behind `left`. Short ones turn towards the gradient within a few of Adam's steps."""
 
 
 class AdaptedLinear(Adapter):
@@ -44,6 +46,8 @@ class AdaptedLinear(Adapter):
             frame = uniform_frames(size, rank, generator=generator, device=device, dtype=dtype)
             setattr(self, name, nn.Parameter(frame))
             orthogonalize(self, name, via=via)
+        if via in ("qr", "polar"):
+            stored_tensor(self, "left").data.mul_(_FIRST_LENGTH)
         self.scales = nn.Parameter(torch.zeros(rank, device=device, dtype=dtype))
         # A scale then grows as fast under Adam as the length of a free column would.
         register_chart(self, "scales", Stretched(self.out_features**0.5))
