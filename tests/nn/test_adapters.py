@@ -103,7 +103,7 @@ def test_every_route_runs_and_its_posterior_is_saved_without_the_base(tmp_path):
         assert (posterior.expect(lambda m: m(x)) - data[1][:5]).abs().max() < 0.2
     posterior.save(tmp_path / "first")
     tmb.Posterior.load(tmp_path / "first").save(tmp_path / "second")
-    assert not any(key.endswith("weight") for key in tmb.Posterior.load(tmp_path / "second")._saved_module[0])
+    assert not any(key.endswith("weight") for key in tmb.Posterior.load(tmp_path / "second")._saved_module)
     loaded = tmb.Posterior.load(tmp_path / "second", tmb.nn.adapt(pretrained(), ["0"], 1))
     torch.testing.assert_close(loaded.apply(lambda m: m(x)), posterior.apply(lambda m: m(x)))
 

@@ -43,6 +43,7 @@ class Posterior(Mapping[str, Tensor]):
     """
 
     _modes: tuple["Posterior", ...] = ()
+    _left_out: Sequence[str] = ()
 
     def __init__(
         self,
@@ -62,7 +63,7 @@ class Posterior(Mapping[str, Tensor]):
         self.module: Any = module
         self.chains, self.draws = shapes.pop()
         self._diagnosis: Diagnosis | None = None
-        self._saved_module: tuple[dict[str, Any], list[str]] = {}, []
+        self._saved_module: dict[str, Any] = {}
         self._modes = tuple(modes)
 
     def __getitem__(self, name: str) -> Tensor:
@@ -249,7 +250,9 @@ class Posterior(Mapping[str, Tensor]):
 
     def save(self, path: str | Path) -> None:
         """Write draws, statistics and the model's state to one file, atomically. docs/saving.md has the format."""
-        state, left_out = self._saved_module if self.module is None else without_base_weights(self.module)
+        state, left_out = (
+            (self._saved_module, self._left_out) if self.module is None else without_base_weights(self.module)
+        )
         whole, *modes = (
             {"values": p._values, "stats": p.stats, "info": p.info} for p in (self, *self._modes)
         )
@@ -275,5 +278,5 @@ class Posterior(Mapping[str, Tensor]):
         modes = [cls(mode["values"], mode["stats"], mode["info"], module) for mode in saved.get("modes", ())]
         posterior = cls(saved["values"], saved["stats"], saved["info"], module, modes=modes)
         for each in (posterior, *modes):
-            each._saved_module = saved["module"], left_out
+            each._saved_module, each._left_out = saved["module"], left_out
         return posterior

@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 from ..._random import categorical, normal
 from ...geometry.frames import orthonormalize
 from ...parameters.hooks import Values
-from ..densities.eigenmodel import EigenmodelDensity
 from ..likelihoods.edges import edge_link, natural_parameter, upper_pairs
 from ..likelihoods.low_rank import Observed
 from .regrouping import by_partition
@@ -35,7 +34,7 @@ def _fitted(model: Any, X: Tensor, directions: Tensor, signs: Tensor) -> tuple[V
     n = model.n_features
     factors = (directions * (0.1 * n) ** 0.5).contiguous()
     intercept = edge_link(model.family, _edges(X).nanmean()).repeat(len(signs))
-    density = EigenmodelDensity(X, model.family, model._priors(X))
+    density = model.batched_density(X).for_optimizers()
     adam = torch.optim.Adam([factors, intercept], lr=0.08)
     for _ in range(80):
         _, by_left, by_right = density.pair_terms(factors * signs[:, None], factors, intercept, False)
