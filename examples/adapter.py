@@ -21,8 +21,8 @@ import torchmanifold_bayes as tmb
 example = Example(__file__, __doc__)
 NAME, LAYERS, RANK = "sentence-transformers/all-MiniLM-L6-v2", ["query", "value"], 8
 TOKENS, BATCH, EPOCHS = 32, 16, example.size(3, 1)
-RATES, TEMPERATURES = example.size(((1e-3, 3e-3, 1e-2), (0.03, 0.01, 0.003)), ([3e-3], [0.01]))
-DRAWS = example.size(16, 2)
+RATES, TEMPERATURES = example.size(((3e-3, 1e-2), (0.03, 0.003)), ([3e-3], [0.01]))
+DRAWS = example.size(12, 2)
 tokenizer, pretrained = AutoTokenizer.from_pretrained(NAME), AutoModel.from_pretrained(NAME)
 
 

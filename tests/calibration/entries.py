@@ -18,7 +18,7 @@ from tests.support import frames, generator, with_holes
 from torchmanifold_bayes import distributions as T
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Gibbs, Metropolis
-from torchmanifold_bayes.models import factor
+from torchmanifold_bayes.models import factor, supervised
 from torchmanifold_bayes.models.densities import even_rows
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
 from torchmanifold_bayes.models.densities.spiked_rows import SpikedRowsDensity
@@ -34,6 +34,8 @@ RESPONSE = LATENT | {"intercept": NORMAL}
 STRONG = {"scales": D.LogNormal(2.3, 0.3)}
 SWEPT = {"scales": D.HalfNormal(8.0), "noise": D.HalfNormal(1.0)}
 SHORT = {"kernel": GeodesicHMC(max_steps=8), "warmup": 30}
+PATIENT = {"kernel": GeodesicHMC(max_steps=32), "warmup": 120}
+"""For a start far from the posterior's bulk: a scale that no data inform, or the peak of a component with one row."""
 
 
 def ppca(columns, rank, rows, replicates, priors=SWEPT, **options):
@@ -97,6 +99,14 @@ def mixed_scores():
     model = M.ExponentialFamilyPCA(70, 1, families, trials=4, n_categories=3, priors=priors)
     units = mock.patch.object(latent, "column_moments", lambda *_: (None, torch.zeros(70), torch.ones(70)))
     return under(units, lambda: wide(model, 40))
+
+
+def direct_weights():
+    """The predictors are left in their own units, as they are where the responses are simulated."""
+    model = M.SupervisedPCA(100, 1, "poisson", direct=True, priors=RESPONSE)
+    return under(
+        mock.patch.object(supervised, "start_direct", lambda *_: None), lambda: wide(model, 40, **PATIENT)
+    )
 
 
 def under(patch, entry):
@@ -164,8 +174,8 @@ LONG = {
     "hidden Markov": lambda: together(M.SubspaceHMM(4, 1, 2, priors=TAME), 16),
     "network hidden Markov": lambda: together(M.SubspaceHMM(6, 1, 2, "network", priors=EDGES), 8),
     "mixture": lambda: together(M.MixturePPCA(4, 1, 2, priors=TAME), 16),
-    "projected mixture": lambda: wide(M.MixturePPCA(30, 1, 3, priors=TAME | STRONG), 60),
-    "projected Markov chain": lambda: wide(M.SubspaceHMM(30, 1, 3, priors=TAME | STRONG), 60),
+    "projected mixture": lambda: wide(M.MixturePPCA(30, 1, 3, priors=TAME | STRONG), 60, **PATIENT),
+    "projected Markov chain": lambda: wide(M.SubspaceHMM(30, 1, 3, priors=TAME | STRONG), 60, **PATIENT),
     "wide PPCA sweep": lambda: ppca(60, 2, 12, 90),
     "PPCA sweep with gaps": swept_gaps,
     "PPCA closed form": lambda: ppca(40, 3, 60, 70, SWEPT | {"noise": NOISE}, **SHORT),
@@ -181,7 +191,7 @@ LONG = {
     "mixed scores": mixed_scores,
     "ordinal scores": lambda: wide(M.ExponentialFamilyPCA(50, 1, "ordinal", n_categories=4, priors=LATENT | STRONG), 40),
     "supervised counts": lambda: wide(M.SupervisedPCA(100, 1, "poisson", priors=RESPONSE), 40),
-    "direct weights": lambda: wide(M.SupervisedPCA(100, 1, "poisson", direct=True, priors=RESPONSE), 40),
+    "direct weights": direct_weights,
     "Karhunen-Loeve sweep": lambda: field(3, 100),
     "Karhunen-Loeve with gaps": lambda: field(3, 65, {"edit": with_holes, "warmup": 25, "kernel": SHORT["kernel"]}),
     "Karhunen-Loeve, drawn gaps": lambda: field(3, 65, {"edit": with_holes, "kernel": Gibbs()}),

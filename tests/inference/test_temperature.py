@@ -65,4 +65,4 @@ def test_sghmc_takes_back_a_runaway_and_counts_it():
     }
     module.x.data += 2.5
     posterior = tmb.sample(module, torch.zeros(3, **DOUBLE), **options)
-    assert posterior.stats["divergent"].all() and (posterior["x"] == 2.5).all()
+    assert posterior.stats["divergent"][:, 0].all() and (posterior["x"][:, 0] == 2.5).all()

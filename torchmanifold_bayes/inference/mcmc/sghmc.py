@@ -19,8 +19,6 @@ _FIRST_SHRINKAGE = 0.1
 """With no Metropolis test to reject a wild step, the scales start smaller than HMC's."""
 _INFLATION, _LONGEST_STEP = 0.05, 0.1
 """The default step inflates variances by this share through gradient noise, and is short enough to add no more."""
-_STABLE_REACH = 2.0
-"""In the learned scales the curvatures add up to the dimension, so a step of this over its root suits even the largest."""
 _RUNAWAY, _RUNAWAY_FLOOR = 10.0, 100.0
 """A squared momentum of this many times the dimension, and this much more, is an unstable integrator's."""
 _ADAPTING_SHARE = 0.8
@@ -41,7 +39,8 @@ class SGHMC(Kernel):
     pass a `DataLoader` as the only data.
 
     Args:
-        step_size: ε. The default makes the inflation about 5%, and is at most 0.1, or 2/√(number of parameters).
+        step_size: ε. The default makes the inflation about 5%, and is at most 0.1. A chain that runs away
+            after warm-up goes back to its last draw, which counts as divergent, and halves its step.
         friction: γ.
         steps: the number of steps between draws.
 
@@ -71,7 +70,7 @@ class SGHMC(Kernel):
 
 
 class SGHMCSampler(Sampler):
-    saved = ("position", "momentum", "flows")
+    saved = ("position", "momentum", "flows", "step_shares")
 
     def __init__(self, kernel: SGHMC, context: Context) -> None:
         self.kernel, self.generator, self.pool = kernel, context.generator, context.pool
@@ -92,12 +91,12 @@ class SGHMCSampler(Sampler):
         self.momentum = self.system.momentum(self.position, self.generator)
         self.noise = self.batches.rows / self.batches.size
         self.dimension = sum(point[0].numel() for point in self.position)
-        longest = min(_LONGEST_STEP, _STABLE_REACH / math.sqrt(self.dimension))
-        self.step_size = kernel.step_size or min(longest, 2 * _INFLATION * kernel.friction / self.noise)
+        self.step_shares = self.position[0].new_ones(density.chains)
+        self.step_size = kernel.step_size or min(_LONGEST_STEP, 2 * _INFLATION * kernel.friction / self.noise)
 
     def _run(self, adapting: bool) -> Stats:
         system, position, momentum = self.system, self.position, self.momentum
-        step = position[0].new_full((self.density.chains,), self.step_size)
+        step = self.step_size * self.step_shares
         kept = math.exp(-self.kernel.friction * self.step_size)
         strides, squares = system.strides(step / 2), []
         for _ in range(self.kernel.steps):
@@ -119,6 +118,7 @@ class SGHMCSampler(Sampler):
         if not adapting:
             # Before that, a chain may gain speed by falling from a poor start.
             is_sound &= system.inner(momentum, momentum) < _RUNAWAY * self.dimension + _RUNAWAY_FLOOR
+            self.step_shares = torch.where(is_sound, self.step_shares, self.step_shares / 2)
         self.position = [choose(is_sound, new, old) for new, old in zip(position, self.position, strict=True)]
         self.momentum = [
             [choose(is_sound, part, torch.zeros_like(part)) for part in parts] for parts in momentum
