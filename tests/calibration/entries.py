@@ -19,7 +19,7 @@ from torchmanifold_bayes import distributions as T
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Gibbs, Metropolis
 from torchmanifold_bayes.models import factor, supervised
-from torchmanifold_bayes.models.densities import even_rows
+from torchmanifold_bayes.models.densities import even_rows, weak_scale
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
 from torchmanifold_bayes.models.densities.spiked_rows import SpikedRowsDensity
 from torchmanifold_bayes.models.starts import latent
@@ -188,6 +188,7 @@ LONG = {
     "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),
     "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
     "even rows": lambda: under(mock.patch.object(even_rows, "_LEAST_RATIO", 1.0), LONG["supervised counts"]),
+    "weak scale": lambda: under(mock.patch.object(weak_scale, "_WEAK", torch.inf), LONG["binary scores"]),
     "mixed scores": mixed_scores,
     "ordinal scores": lambda: wide(M.ExponentialFamilyPCA(50, 1, "ordinal", n_categories=4, priors=LATENT | STRONG), 40),
     "supervised counts": lambda: wide(M.SupervisedPCA(100, 1, "poisson", priors=RESPONSE), 40),

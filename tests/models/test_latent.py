@@ -17,6 +17,7 @@ from tests.support import (
 )
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models.densities.even_rows import EvenRows
+from torchmanifold_bayes.models.densities.weak_scale import WeakScale
 from torchmanifold_bayes.models.templates.latent import LatentModel
 from torchmanifold_bayes.parameters.local import LocalCoordinates
 from torchmanifold_bayes.parameters.sites import Site
@@ -156,6 +157,21 @@ def test_even_rows_are_a_change_of_variables():
     assert torch.autograd.gradcheck(
         lambda x: density.differentiable({"loadings": x}), frame[None].requires_grad_()
     )
+
+
+def test_a_weak_scale_is_a_change_of_variables():
+    class Bowl(tmb.BatchedDensity):
+        def value_and_grad(self, values, need_value):
+            return -values["scales"].square().sum(1) / 2, {"scales": -values["scales"]}
+
+    density, gaps = WeakScale(Bowl(), 0.7), []
+    own = lambda scales: density.decode({"scales": scales}, None)["scales"]  # noqa: E731
+    for scales in torch.tensor([[[5.0, 2.0, 0.1]], [[9.0, 8.0, 6.0]]]).double():
+        torch.testing.assert_close(density.encode({"scales": own(scales)})["scales"], scales)
+        jacobian = torch.autograd.functional.jacobian(own, scales).view(3, 3).slogdet()[1]
+        gaps.append(density.differentiable({"scales": scales}) + own(scales).square().sum() / 2 - jacobian)
+    torch.testing.assert_close(*gaps)
+    assert torch.autograd.gradcheck(lambda x: density.differentiable({"scales": x}), scales.requires_grad_())
 
 
 def test_direct_weights_find_the_one_column_that_the_components_ignore():

@@ -78,6 +78,11 @@ class WhitenedDensity(BatchedDensity):
         _, scales, turn = torch.linalg.svd(self.fit.weights[:size], full_matrices=False)
         return (weight * (1 - leverage))[:, :size].mT @ (scores @ turn.mT * scales).square()
 
+    def visible_scale(self) -> float:
+        """Where a spike's variance reaches the edge of the noise's spectrum, √(slots / rows) times the noise's own."""
+        weight = (self.data[torch.float64][1].weight * self.fit.precision)[:, : self.model.n_slots]
+        return float((weight.shape[1] / len(weight)) ** 0.25 * weight.mean().rsqrt())
+
     def _color(
         self, linear: Linear, working: Working, white: Tensor, is_exact: bool = True
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:

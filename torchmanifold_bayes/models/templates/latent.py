@@ -17,6 +17,7 @@ from .. import priors as prior
 from ..base import Model
 from ..densities.even_rows import with_even_rows
 from ..densities.plain import ModelDensity
+from ..densities.weak_scale import with_weak_scale
 from ..densities.whitened import WhitenedDensity
 from ..likelihoods.row_scores import Cells, Linear, importance_points, log_kernel
 from ..likelihoods.slots import Columns, Spec
@@ -174,7 +175,8 @@ class LatentModel(Model):
         if not self.scores.requires_grad or "scores" in self.priors:
             return ModelDensity(self, summary, summary[0].values.numel())
         density = self._whitened(*summary)
-        return with_even_rows(density, self, density.frame_information())
+        even = with_even_rows(density, self, density.frame_information())
+        return with_weak_scale(even, self, density.visible_scale())
 
     def _whitened(self, *summary: Any) -> WhitenedDensity:
         return WhitenedDensity(self, *summary)
