@@ -17,6 +17,7 @@ from tests.inference.forced_jumps import forced_jumps
 from tests.support import frames, generator, with_holes
 from torchmanifold_bayes import distributions as T
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.inference.mcmc import hmc
 from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Gibbs, Metropolis
 from torchmanifold_bayes.models import factor, supervised
 from torchmanifold_bayes.models.densities import even_rows, weak_scale
@@ -51,6 +52,10 @@ def wide(model, *size, **options):
 
 def one_eigenvalue(mean, sd):
     return EDGES | {"eigenvalues": D.Normal(mean, sd)}
+
+
+def rank_two_network():
+    return wide(M.NetworkEigenmodel(110, 2, priors=one_eigenvalue(75.0, 12.0)), starts=1)
 
 
 def field(rank, replicates, sampling=None, **options):
@@ -188,6 +193,8 @@ LONG = {
     "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),
     "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
     "even rows": lambda: under(mock.patch.object(even_rows, "_LEAST_RATIO", 1.0), LONG["supervised counts"]),
+    "even rows of a network": lambda: under(mock.patch.object(even_rows, "_LEAST_RATIO", 1.0), rank_two_network),
+    "two stages": lambda: under(mock.patch.object(hmc, "_LEAST_STAGED_DIMENSION", 0), LONG["probit network"]),
     "weak scale": lambda: under(mock.patch.object(weak_scale, "_WEAK", torch.inf), LONG["binary scores"]),
     "mixed scores": mixed_scores,
     "ordinal scores": lambda: wide(M.ExponentialFamilyPCA(50, 1, "ordinal", n_categories=4, priors=LATENT | STRONG), 40),

@@ -177,6 +177,14 @@ def test_an_interrupted_version_1_run_goes_on_under_the_same_call(name, tmp_path
     same(tmb.sample(*arguments, checkpoint=tmp_path / "run", **options, **QUIET), resumed)
 
 
+def test_a_version_1_sghmc_run_is_extended(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "data" / "sghmc-v1", tmp_path / "run")
+    earlier = read_tree(tmp_path / "run" / "draws-000000.npz", "draws")["noise"]
+    options = {"kernel": tmb.kernels.SGHMC(batch_size=10), "chains": 2, "warmup": 10, "draws": 8, **QUIET}
+    resumed = tmb.sample(tmb.models.PPCA(3, 1), released_table(20), checkpoint=tmp_path / "run", **options)
+    assert torch.equal(resumed["noise"][:, :3], earlier) and resumed["noise"].diff(dim=1).abs().min() > 0
+
+
 def test_version_1_files_keep_the_coordinates_that_they_were_made_in(tmp_path):
     """Then a bounded prior had no chart of its own, and torch's orthogonal weight was free numbers."""
     folder, options = Path(__file__).parents[1] / "data", {"chains": 2, "warmup": 20, "draws": 20, **QUIET}

@@ -127,9 +127,9 @@ def test_drift_keeps_volume(path):
 
 
 def test_two_stages_take_longer_steps_on_a_large_gaussian_and_keep_its_variance(monkeypatch):
-    module = Density(lambda m: -m.x.square().sum() / 2, x=torch.zeros(400, **DOUBLE))
+    module = Density(lambda m: -m.x.square().sum() / 2, x=torch.zeros(600, **DOUBLE))
     staged = tmb.sample(module, chains=4, draws=200, **QUIET)
-    monkeypatch.setattr(hmc, "_LEAST_STAGED_DIMENSION", 401)
+    monkeypatch.setattr(hmc, "_LEAST_STAGED_DIMENSION", 601)
     plain = tmb.sample(module, chains=4, draws=20, **QUIET)
     assert (staged.stats["steps"] % 2 == 0).all() and (plain.stats["steps"] % 2 == 1).any()
     assert staged.stats["step_size"].mean() > 1.5 * plain.stats["step_size"].mean()

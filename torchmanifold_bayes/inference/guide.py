@@ -22,17 +22,7 @@ from .results import make_posterior
 
 FAMILIES = ("auto", "mean_field", "low_rank", "full_rank", "kronecker")
 _LARGEST_AUTO_BLOCK, _LARGEST_HESSIAN = 64, 1000
-_CHECKED_DRAWS, _LARGEST_CHECKED = 1000, 10**8
-"""Each draw takes a pass over all rows, which is too slow beyond this product of rows and weights."""
-
-
-def _is_checkable(objective: Objective) -> bool:
-    target = objective.target
-    if objective.batches is not None and objective.batches.loader is not None:
-        return False
-    rows = max((len(item) for item in target.data if isinstance(item, Tensor) and item.ndim), default=1)
-    weights = sum(parameter.numel() for parameter in target.module.parameters())
-    return target.has_costly_density or rows * weights <= _LARGEST_CHECKED
+_CHECKED_DRAWS = 1000
 
 
 class Guide(nn.Module):
@@ -43,8 +33,8 @@ class Guide(nn.Module):
 
     Attributes:
         pareto_k: the tail index of the importance ratios after fitting. Above 0.7, the guide is too far from the
-            posterior for importance sampling to correct it. It is NaN for a `DataLoader` or a large network, and
-            if `fit_laplace` held a rotation still.
+            posterior for importance sampling to correct it. It is NaN for a `DataLoader`, for a large network's
+            "kronecker" guide, and if `fit_laplace` held a rotation still.
         losses: the negative ELBO at each step of `fit_vi`.
     """
 
@@ -64,8 +54,9 @@ class Guide(nn.Module):
     ) -> None:
         super().__init__()
         self.axes = axes
-        # No Gaussian over a whole network would pass the check.
-        self.is_checkable = _is_checkable(objective) and (axes is None or len(local.unit) <= _LARGEST_HESSIAN)
+        has_loader = objective.batches is not None and objective.batches.loader is not None
+        # No Gaussian over a whole network would pass the check, and each of its draws takes a pass over all rows.
+        self.is_checkable = not has_loader and (axes is None or len(local.unit) <= _LARGEST_HESSIAN)
         self.objective, self.generator = objective, generator
         self.local = local
         self.pareto_k, self.converged = math.nan, False

@@ -1,5 +1,6 @@
 """`fit_laplace`: a Gaussian in the tangent space at the mode."""
 
+import functools
 from typing import Any
 
 import torch
@@ -87,9 +88,8 @@ def _climb(
     objective: Objective, local: LocalCoordinates, generator: Generator, limit: int, bar: Progress
 ) -> bool:
     def density(point: Tensor, batch: tuple[Any, ...] = objective.target.data) -> Tensor:
-        values, measure = local(point, centring=True)
         bar.update()
-        return objective(values, batch) + measure
+        return objective.at(local, point, batch, centring=True)
 
     if objective.batches is None:
         return climb(local, density, generator, limit, _TOLERANCE).converged
@@ -99,13 +99,7 @@ def _climb(
 def _exact(
     objective: Objective, local: LocalCoordinates, generator: Generator, moves: bool, bar: Progress
 ) -> Guide:
-    first = objective.next_batch()
-
-    def density(point: Tensor) -> Tensor:
-        values, measure = local(point)
-        return objective(values, first) + measure
-
-    local.calibrate(density, generator)
+    local.calibrate(functools.partial(objective.at, local, batch=objective.next_batch()), generator)
     basis, newton, holds_orbits = whitening(objective, local, bar.update)
     guide = Guide(objective, local, "full_rank", 1, generator)
     guide.basis.copy_(basis)

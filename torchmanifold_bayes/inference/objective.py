@@ -81,12 +81,13 @@ class Objective:
     def next_batch(self) -> tuple[Any, ...]:
         return self.target.data if self.batches is None else self.batches.draw()
 
-    def _complete(self, values: Values) -> Values:
+    def complete(self, values: Values) -> Values:
+        """With the parameters that are fixed."""
         return self.target.start_values(len(next(iter(values.values())))) | values
 
     def plain(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
         if self.custom is not None:
-            return self.custom.differentiable(self._complete(values))
+            return self.custom.differentiable(self.complete(values))
         return self.target.log_prob(values, batch, self.batches.rows if self.batches else None)
 
     def value_and_slopes(self, *tensors: Tensor) -> list[Tensor]:
@@ -116,12 +117,19 @@ class Objective:
         tensors = [values[site.name] for site in self.target.unknowns]
         return Spliced.apply(*self._replayed(*(tensor.detach() for tensor in tensors)), *tensors)
 
+    def at(
+        self, local: LocalCoordinates, point: Tensor, batch: tuple[Any, ...], centring: bool = False
+    ) -> Tensor:
+        """The log density `(point,)` in local coordinates."""
+        values, measure = local(point, centring=centring)
+        return self(values, batch) + measure
+
     def encode(self, values: Values) -> Values:
-        return values if self.custom is None else self.custom.encode(self._complete(values))
+        return values if self.custom is None else self.custom.encode(self.complete(values))
 
     @torch.no_grad()
     def decode(self, values: Values, generator: Generator) -> Values:
-        decoded = values if self.custom is None else self.custom.decode(self._complete(values), generator)
+        decoded = values if self.custom is None else self.custom.decode(self.complete(values), generator)
         return {name: decoded[name] for name in values}
 
 

@@ -70,8 +70,7 @@ def fit_vi(
         first = objective.next_batch()
 
         def density(point: Tensor, batch: tuple[Any, ...] = first) -> Tensor:
-            values, measure = local(point, centring=True)
-            return objective(values, batch) + measure
+            return objective.at(local, point, batch, centring=True)
 
         if objective.batches is None:
             climb(local, density, generator, _CLIMB_STEPS, _CLIMB_TOLERANCE)

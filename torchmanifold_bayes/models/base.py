@@ -15,6 +15,7 @@ from ..parameters.charts import decreasing_positive
 from ..parameters.constrain import assign, constrain, stored_tensor
 from ..parameters.hooks import BatchedDensity, Values, per_chain_sum
 from ..parameters.keeping import keep_frames
+from ..parameters.placing import placed_like
 from ..tables import (
     as_column,
     column_label,
@@ -27,7 +28,7 @@ from ..tables import (
 )
 from .densities.plain import ModelDensity
 from .intake.moments import column_moments
-from .priors import Priors, half_normal, normal, placed_like
+from .priors import Priors, half_normal, normal
 from .priors.support import Restricted, checked_bounds
 from .released import keep_old_names, with_variants
 

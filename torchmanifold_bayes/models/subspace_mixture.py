@@ -13,6 +13,7 @@ from .._checks import require_choice, require_count, require_fraction
 from ..parameters.constrain import stored_tensor
 from ..parameters.hooks import Values, per_chain_sum
 from ..parameters.manifolds import axes_parameter
+from ..parameters.placing import placed_like
 from ..posterior import Posterior
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
 from ..tables import paired, refuse_cells
@@ -113,7 +114,7 @@ class SubspaceMixture(MixtureModel):
 
     def _conjugate(self) -> MixturePrior:
         one = self.center.new_ones(())
-        given = {name: prior.placed_like(value, one) for name, value in self.conjugate_priors.items()}
+        given = {name: placed_like(value, one) for name, value in self.conjugate_priors.items()}
         mean = given.get("mean") or prior.normal(self.center, self.separation)
         noise = given.get("noise") or D.Gamma(one, self.spread.square().mean() / 100, False)
         weights = given.get("weights") or D.Dirichlet(one.expand(self.n_components), False)

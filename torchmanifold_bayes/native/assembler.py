@@ -108,6 +108,8 @@ class Assembler:
         self.torch_cycles: list[float] = []
         """Of the same arithmetic in torch, for one chain, without the cost of a call."""
         self._numbers: dict[bytes, int] = {}
+        self._zeros: list[np.ndarray] = []
+        """The addresses of the zeros among larger constants, as in an identity matrix."""
         self._slot_of_shared = np.zeros(0, np.int64)
         self._known: dict[tuple[int, bytes], int] = {}
         self._blocks: dict[int, int] = {}
@@ -135,7 +137,9 @@ class Assembler:
             return numbers
         numbers = np.asarray(numbers, float)
         if not numbers.size or (numbers.size > 1 and not (numbers == numbers.flat[0]).all()):
-            return self.shared_variable(numbers)
+            value = self.shared_variable(numbers)
+            self._zeros.append(value.addresses[numbers == 0])
+            return value
         key = numbers.flat[0].tobytes()
         if key not in self._numbers:
             self._numbers[key] = int(self.shared_variable(np.asarray(numbers.flat[0])).addresses)
@@ -202,7 +206,7 @@ class Assembler:
         """The sums of products along `dim`, without the terms of which a factor is the constant zero."""
         pairs = np.moveaxis(np.stack(np.broadcast_arrays(first.addresses, second.addresses), -1), dim, -2)
         zero = self.constant(0.0).addresses
-        counted = (pairs != zero).all(-1)
+        counted = ~np.isin(pairs, np.concatenate([zero[None], *self._zeros])).any(-1)
         lengths, out = counted.sum(-1), np.full(counted.shape[:-1], zero)
         count, size = int(np.count_nonzero(lengths)), int(lengths.sum())
         table = np.concatenate(

@@ -8,19 +8,19 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 from torch.distributions.constraints import Constraint
 
+from .. import _torch_private as private
 
-def _placed(item: Any, like: Tensor) -> Any:
-    """The item itself, if nothing in it needs to move."""
+
+def placed_like(item: Any, like: Tensor) -> Any:
+    """A copy on the device and dtype of `like`. A distribution loses the checks that vmap cannot run."""
     if isinstance(item, Tensor):
         return item.to(like.device, like.dtype if item.is_floating_point() else item.dtype)
     if isinstance(item, list):
-        parts = [_placed(part, like) for part in item]
-        return item if all(new is old for new, old in zip(parts, item, strict=True)) else parts
+        return [placed_like(part, like) for part in item]
     if isinstance(item, Distribution | Transform | Constraint):
-        fields = list(vars(item).values())
-        if (moved := _placed(fields, like)) is not fields:
-            item = copy.copy(item)
-            vars(item).update(zip(list(vars(item)), moved, strict=True))
+        item = copy.copy(item)
+        vars(item).update({key: placed_like(value, like) for key, value in vars(item).items()})
+        private.stop_validating(item)
     return item
 
 
@@ -30,5 +30,5 @@ def placed_setting(chart: nn.Module, name: str, like: Tensor) -> Any:
     known = vars(chart).get("placed")
     if known is None or known[0] is not item or known[1] != place:
         with torch.inference_mode(False):
-            known = vars(chart)["placed"] = item, place, _placed(item, like)
+            known = vars(chart)["placed"] = item, place, placed_like(item, like)
     return known[2]

@@ -14,8 +14,9 @@ from .integrator import LEAPFROG, TWO_STAGE, Kicks, Transition
 from .length import FIRST_LENGTH, LONGEST_JITTER, LengthWarmup
 from .tuning import Tuned
 
-_LEAST_STAGED_DIMENSION = 200
-"""From about here the step is limited by the energy error, which adds up over the dimensions, and not by stability."""
+_LEAST_STAGED_DIMENSION = 600
+"""From about here the step is limited by the energy error, which adds up over the dimensions, and not by stability.
+Two stages took a fifth more gradients on a factor model of 480 dimensions, and fewer on a network of 700."""
 
 
 @dataclass(frozen=True)

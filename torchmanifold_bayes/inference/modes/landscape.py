@@ -48,9 +48,8 @@ class Landscape:
     def _slopes_alone(self, *tensors: Tensor) -> list[Tensor]:
         """The value is left at zero."""
         assert self.objective.custom is not None
-        values = self.target.start_values(len(tensors[0]))
-        values |= {site.name: tensor for site, tensor in zip(self.sites, tensors, strict=True)}
-        slopes = self.objective.custom.value_and_grad(values, False)[1]
+        values = {site.name: tensor for site, tensor in zip(self.sites, tensors, strict=True)}
+        slopes = self.objective.custom.value_and_grad(self.objective.complete(values), False)[1]
         return [tensors[0].new_zeros(len(tensors[0])), *(slopes[site.name] for site in self.sites)]
 
     def compile(self, vectors: Tensor) -> None:

@@ -14,6 +14,8 @@ from .landscape import Function, Landscape, with_slopes
 
 LARGEST_DENSE = 2000
 """Beyond this many dimensions, a Hessian or covariance costs more than sampling."""
+BOUND_ERRORS = math.sqrt(2)
+"""A little under the √3 of a uniform law between the bounds, so that their error errs on the large side."""
 _PROBES, _LANCZOS_STEPS = 6, 20
 """They give a log mass to within a few units in a thousand dimensions, which is enough to drop most peaks."""
 _DIFFERENCE = 0.05
@@ -23,13 +25,18 @@ _FLATTEST, _RESOLVED = 1e-6, 1e-2
 
 
 class Mass(NamedTuple):
+    """If `is_bounded`, all that is known is that the log mass lies within `BOUND_ERRORS` errors of `log`."""
+
     log: float
     error: float
+    is_bounded: bool = False
 
 
 def is_below(mass: Mass, other: Mass, gap: float) -> bool:
-    """Whether one log mass is less than another by more than `gap`, even at √2 errors from each estimate."""
-    return mass.log + math.sqrt(2) * (mass.error + other.error) < other.log - gap
+    """Whether one log mass is less than another by more than `gap`, at the worse bounds and two standard errors."""
+    slack = BOUND_ERRORS * sum(each.error for each in (mass, other) if each.is_bounded)
+    error = math.hypot(*(each.error for each in (mass, other) if not each.is_bounded))
+    return mass.log + slack + 2 * error < other.log - gap
 
 
 def _lanczos(bend: Function, firsts: Tensor) -> tuple[Tensor, Tensor]:

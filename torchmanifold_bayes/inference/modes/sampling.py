@@ -98,7 +98,7 @@ def _weights(modes: list[_Mode]) -> tuple[Tensor, Tensor]:
     """With their standard errors, which are NaN if they rest on an approximation."""
     tolerance = _ROUGH if all(_is_slight(mode, modes[0]) for mode in modes[1:]) else _FINE
     logs, errors = torch.tensor(
-        [mode.weighed(tolerance) for mode in modes], dtype=torch.float64, device="cpu"
+        [mode.weighed(tolerance)[:2] for mode in modes], dtype=torch.float64, device="cpu"
     ).mT
     if not errors.isfinite().all():
         return logs.new_tensor([mode.by_laplace for mode in modes]).softmax(0), logs * math.nan

@@ -15,7 +15,7 @@ from ...posterior.diagnostics import statistic
 from ...posterior.symmetries import Rotation
 from ..mcmc.metric import matrix_power
 from .landscape import Function, Landscape, with_slopes
-from .laplace import LARGEST_DENSE, Mass
+from .laplace import BOUND_ERRORS, LARGEST_DENSE, Mass
 
 _PASSAGES = ((0, 48), (16, 8), (64, 8), (0, 2000), (16, 128), (256, 8), (64, 64), (256, 32))
 """Steps of annealing, and the most paths each way. The first three are enough to show that most modes are negligible;
@@ -88,8 +88,8 @@ def _between(forward: Tensor, backward: Tensor) -> Mass:
     """The mean log weights bound the log mass from either side, even if no path could have gone the other way."""
     low = float(forward.mean() - 2 * forward.std() / math.sqrt(len(forward)))
     high = float(backward.mean() + 2 * backward.std() / math.sqrt(len(backward)))
-    # With this error, `is_below` holds of two modes only if their bounds say so.
-    return Mass((low + high) / 2, (high - low) / math.sqrt(8)) if 0 < high - low < math.inf else UNKNOWN
+    reach = (high - low) / 2
+    return Mass(low + reach, reach / BOUND_ERRORS, True) if 0 < reach < math.inf else UNKNOWN
 
 
 def _bennett(forward: Tensor, backward: Tensor) -> Mass:
@@ -127,15 +127,12 @@ def log_masses(landscape: Landscape, draws: Values) -> Iterator[Mass]:
     log_volume = torch.linalg.slogdet(root).logabsdet if is_dense else root.log().sum()
     held = torch.linalg.solve(root, held - centre, left=False) if is_dense else (held - centre) / root
 
-    def excess(of: Function, white: Tensor) -> Tensor:
-        offsets = centre + (white @ root if is_dense else white * root)
+    def excess(of: Function, root: Tensor, white: Tensor) -> Tensor:
+        offsets = centre + (white.to(root) @ root if is_dense else white * root)
         return of(offsets.to(local.unit)) + white.square().sum(1) / 2 + log_volume
 
-    exact, force, errors = (
-        functools.partial(excess, density),
-        functools.partial(excess, rough),
-        dict[int, float](),
-    )
+    exact, force = functools.partial(excess, density, root), functools.partial(excess, rough, root.float())
+    errors: dict[int, float] = {}
     for steps, most in _PASSAGES:
         if _HOPELESS < errors.get(steps, 0.0) < math.inf:
             continue

@@ -7,6 +7,7 @@ from torch import Generator, Tensor, nn
 
 from ...geometry.frames import identity, newton_schulz, orthonormalize
 from ...parameters.hooks import BatchedDensity, Values
+from .for_kernels import ForKernels
 
 _LEAST_RATIO = 3.0
 """Of the largest unit to the smallest. Below it, the steps that were saved did not repay their added cost."""
@@ -14,7 +15,7 @@ _LARGEST_UNIT = 6.0
 """Over the typical one, either way. The units are a guess, and DV must stay well conditioned in float32."""
 
 
-class EvenRows(BatchedDensity):
+class EvenRows(ForKernels):
     """`loadings` stands for a frame V, and the model's own is the U of DV = UR, for fixed units D `(n, 1)`.
 
     A frame flow has no scale per row, so the best known row would set its step, and the worst known its length.
@@ -22,14 +23,11 @@ class EvenRows(BatchedDensity):
     """
 
     def __init__(self, inner: BatchedDensity, units: Tensor, k: int) -> None:
-        self.inner, self.units = inner, units
-        self.collapsed, self.whitened, self.cost = inner.collapsed, inner.whitened, inner.cost
+        super().__init__(inner)
+        self.units = units
         self.eye = identity(k, units)
         self.below = torch.ones_like(self.eye).tril() - self.eye / 2
         self.powers = len(units) + k - 1 - 2 * torch.arange(k, dtype=units.dtype, device=units.device)
-
-    def for_optimizers(self) -> BatchedDensity | None:
-        return self.inner.for_optimizers()
 
     def _factors(self, values: Values) -> tuple[Tensor, Tensor]:
         """U and R⁻ᵀ."""

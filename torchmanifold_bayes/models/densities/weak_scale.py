@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ...parameters.constrain import stored_tensor
 from ...parameters.hooks import BatchedDensity, Values
+from .for_kernels import ForKernels
 
 _WEAK = 2.0
 """Times the least scale that the data can see; the start inflates a surplus one. A larger scale keeps clear of zero."""
@@ -15,18 +16,15 @@ _UNIT = 0.5
 """Of that scale; about the posterior sd of a surplus one."""
 
 
-class WeakScale(BatchedDensity):
+class WeakScale(ForKernels):
     """The last of `scales` stands for y, and the model's own is `unit` × log(1 + y). The gaps above it are unchanged.
 
     Kernels move log y. The log of the scale itself would have a long tail towards zero, and a wall on the other side.
     """
 
     def __init__(self, inner: BatchedDensity, unit: float) -> None:
-        self.inner, self.unit = inner, unit
-        self.collapsed, self.whitened, self.cost = inner.collapsed, inner.whitened, inner.cost
-
-    def for_optimizers(self) -> BatchedDensity | None:
-        return self.inner.for_optimizers()
+        super().__init__(inner)
+        self.unit = unit
 
     def _own(self, values: Values) -> Values:
         last = values["scales"][:, -1:]

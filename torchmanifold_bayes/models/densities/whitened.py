@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ...geometry.frames import identity
 from ...parameters.hooks import BatchedDensity, Values
 from ...recording import joined
 from ..likelihoods.low_rank import outer_rows
@@ -49,10 +48,9 @@ class WhitenedDensity(BatchedDensity):
         }
         priors = model._priors(cells.values)
         self.priors = {name: PriorTerm(prior) for name, prior in priors.items() if name != "scores"}
-        eye = identity(model.rank, cells.values).float()[..., None, None]
-        self.eye, self.lower = eye, torch.ones_like(eye[..., 0, 0]).tril()[..., None, None] - eye / 2
         device = cells.values.device
         self.pairs = torch.tril_indices(model.rank, model.rank, device=device).unbind()
+        self.eye = (self.pairs[0] == self.pairs[1]).float()[:, None, None]
         index = torch.arange(model.rank, device=device)
         larger = index.maximum(index[:, None])
         self.places = larger * (larger + 1) // 2 + index.minimum(index[:, None])
@@ -91,10 +89,18 @@ class WhitenedDensity(BatchedDensity):
         scaled = weights * linear.precision
         terms = torch.cat([scaled[self.pairs[0]] * weights[self.pairs[1]], scaled * linear.mean])
         sums = _times(terms, working.weight.mT, is_exact)
-        root = inverse_root(sums[self.places].add_(self.eye))
+        root = inverse_root((sums[: -len(weights)] + self.eye)[self.places])
         center = contracted(root, _times(scaled, working.pull.mT, is_exact).sub_(sums[-len(weights) :]), 1)
         point = center + white.permute(2, 0, 1)
         return root, center, point, contracted(root, point.unsqueeze(1), 0).permute(1, 2, 0)
+
+    def _by_matrix(self, root: Tensor, center: Tensor, point: Tensor, by_white: Tensor) -> Tensor:
+        """The `pairs` of −(Ā + Āᵀ) = L⁻ᵀ inner L⁻¹, by differentiating L. The identity is the log Jacobian's term."""
+        i, j = self.pairs
+        inner = torch.addcmul(self.eye, point[i], by_white[j]).addcmul_(by_white[i], center[j])
+        half = contracted(inner[self.places[:, i]], root[:, j], 0)
+        # The entries of `half` above the diagonal meet only zeros, so their mirror images may stand for them.
+        return contracted(root[:, i], half[self.places[:, j]], 0)
 
     def _given(
         self, values: Values, scores: Tensor, linear: Linear, need_value: bool
@@ -116,19 +122,8 @@ class WhitenedDensity(BatchedDensity):
         by_score = (given.by_scores - scores).permute(2, 0, 1).contiguous()
         by_white = contracted(root, by_score, 1)
         by_pull = contracted(root, by_white.unsqueeze(1), 0)
-        # Differentiating the Cholesky factor gives Ā = −L⁻ᵀ inner L⁻¹; its identity term is the log Jacobian's.
-        inner = (
-            (point.unsqueeze(1) * by_white)
-            .addcmul_(by_white.unsqueeze(1), center)
-            .add_(self.eye)
-            .mul_(self.lower)
-        )
-        by_matrix = contracted(root.unsqueeze(2), contracted(inner.unsqueeze(2), root, 1).unsqueeze(1), 0)
-        sums = _times(
-            torch.cat([by_matrix[self.pairs] + by_matrix[self.pairs[::-1]], by_pull]),
-            working.weight,
-            need_value,
-        )
+        by_matrix = self._by_matrix(root, center, point, by_white)
+        sums = _times(torch.cat([by_matrix, by_pull]), working.weight, need_value)
         across, weighted = weights.permute(2, 0, 1), sums[-len(root) :]
         bent = contracted(sums[self.places], across, 1)
         pulled = torch.addcmul(_times(by_pull, working.pull, need_value), weighted, mean, value=-1)

@@ -1,27 +1,10 @@
 """The value and slope of any prior."""
 
-import copy
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch import distributions as D
 
-from ... import _torch_private as private
 from ...parameters.hooks import per_chain_sum
-
-
-def placed_like(item: Any, like: Tensor) -> Any:
-    """A copy of a distribution on the device and dtype of `like`, without the checks that vmap cannot run."""
-    if isinstance(item, Tensor):
-        return item.to(like.device, like.dtype if item.is_floating_point() else item.dtype)
-    if isinstance(item, list):
-        return [placed_like(part, like) for part in item]
-    if isinstance(item, D.Distribution | D.Transform):
-        item = copy.copy(item)
-        vars(item).update({key: placed_like(value, like) for key, value in vars(item).items()})
-        private.stop_validating(item)
-    return item
 
 
 class PriorTerm:
