@@ -159,6 +159,16 @@ def test_layers_stay_orthonormal_when_products_are_rounded(via):
         assert error(layer.weight) < 1e-5
 
 
+def test_a_large_layer_avoids_products_when_torch_may_round_them():
+    layer = tmb.nn.OrthogonalLinear(128, 32)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with TensorFloat32():
+            assert error(layer.weight) < 1e-5
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 def test_inference_keeps_its_frames_when_products_are_rounded():
     module, X = Direction().float(), Direction.data().float()
     with TensorFloat32():

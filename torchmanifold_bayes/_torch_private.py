@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
-from torch.nn.utils import parametrizations
+from torch.nn.utils import parametrizations, parametrize
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
@@ -41,6 +41,22 @@ class ResizingModule(nn.Module):
 def is_wrapped(tensor: Tensor) -> bool:
     """By vmap, or another of torch.func's transforms."""
     return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def is_transforming() -> bool:
+    """Whether the call is inside one of torch.func's transforms."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def caches_parametrizations() -> bool:
+    return bool(parametrize._cache_enabled)
+
+
+def rounds_cpu_products() -> bool:
+    """Whether float32 products may be made in fewer digits. Newer releases have a setting for each backend."""
+    if hasattr(torch._C, "_get_fp32_precision_getter"):
+        return torch._C._get_fp32_precision_getter("mkldnn", "matmul") not in ("none", "ieee")
+    return torch.get_float32_matmul_precision() != "highest"
 
 
 def is_fake(tensor: Tensor) -> bool:

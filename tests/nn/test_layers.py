@@ -7,6 +7,7 @@ import sys
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 
 import torchmanifold_bayes as tmb
 from tests.support import DOUBLE, LIMIT, QUIET, independent_z, spiked
@@ -165,12 +166,12 @@ def test_gradients_reach_an_encoder_through_ppca():
     assert torch.autograd.gradcheck(head.log_prob, X) and torch.autograd.gradcheck(head, X)
 
 
-@pytest.mark.parametrize("shape", [(40, 60), (60, 40), (40, 40)])
+@pytest.mark.parametrize("shape", [(64, 90), (90, 64), (64, 64)])
 @pytest.mark.parametrize("skew", [0.1, 3.0, 1e4])
 def test_a_large_layers_quick_route_is_gram_schmidt_at_any_conditioning(shape, skew):
     layer = tmb.nn.OrthogonalLinear(*shape, **DOUBLE)
     free = layer.parametrizations.weight.original
-    free.data = free.data @ (torch.eye(40) + torch.full((40, 40), skew / 40).triu()).double()
+    free.data = free.data @ (torch.eye(64) + torch.full((64, 64), skew / 64).triu()).double()
     free.data[:, 1] += skew * free.data[:, 0]
     plain = tmb.geometry.orthonormalize(free)
     results = []
@@ -181,3 +182,35 @@ def test_a_large_layers_quick_route_is_gram_schmidt_at_any_conditioning(shape, s
         results.append((weight, first, torch.autograd.grad(slope.square().sum(), free)[0]))
     torch.testing.assert_close(*results)
     assert error(layer.float().weight) < 2e-5
+
+
+@pytest.mark.parametrize("gain", [False, True])
+@pytest.mark.parametrize("lead", [(), (7,), (2, 3)])
+def test_a_wide_layer_gives_the_output_and_derivatives_of_its_weight_without_forming_it(gain, lead):
+    layer, x = tmb.nn.OrthogonalLinear(128, 32, gain=gain, **DOUBLE), torch.randn(*lead, 128, **DOUBLE)
+    for parameter in layer.parameters():
+        parameter.data += 0.2 * torch.randn_like(parameter)
+    leaves, results = [x.requires_grad_(), *layer.parameters()], []
+    assert layer._without_weight(x) is not None
+    for output in (layer(x), x @ layer.weight.T + layer.bias):
+        total = output.relu_().cumsum(-1).sin().sum()
+        first = torch.autograd.grad(total, leaves, retain_graph=True)
+        slopes = torch.autograd.grad(total, leaves, create_graph=True)
+        results.append((output, first, torch.autograd.grad(sum(s.square().sum() for s in slopes), leaves)))
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("shape", [(128, 32), (64, 64)])
+def test_a_large_layer_serves_transforms_and_forward_derivatives(shape):
+    layer, (x, direction) = tmb.nn.OrthogonalLinear(*shape), torch.randn(2, 5, shape[0])
+    torch.testing.assert_close(torch.vmap(layer)(x), layer(x))
+    torch.testing.assert_close(torch.func.jacrev(layer)(x[0]), layer.weight)
+    name, free = "parametrizations.weight.original", layer.parametrizations.weight.original.detach()
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(layer(forward_ad.make_dual(x, direction))).tangent
+        stretched = torch.func.functional_call(layer, {name: forward_ad.make_dual(free, free.clone())}, x)
+        assert forward_ad.unpack_dual(stretched).tangent.abs().max() < 1e-4
+    torch.testing.assert_close(tangent, direction @ layer.weight.T)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert layer(x).dtype == torch.bfloat16
+    torch.testing.assert_close(torch.compile(layer, backend="eager", fullgraph=True)(x), layer(x))

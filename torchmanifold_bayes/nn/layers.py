@@ -8,9 +8,13 @@ from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.nn.functional import linear
 
+from .. import _torch_private as private
 from .._checks import require_count, require_positive
 from ..geometry import uniform_frames
-from ..parameters.constrain import constrain
+from ..geometry.cholesky_qr import quick_product
+from ..parameters.constrain import chart_of, constrain
+from ..parameters.frame_charts import GramSchmidt
+from .gain import has_gain
 from .orthogonal import orthogonalize, plain_linear
 
 
@@ -44,6 +48,8 @@ class OrthogonalLinear(_Layer):
     >>> output = OrthogonalLinear(64, 8, gain=True)(torch.randn(32, 64))
     """
 
+    gain: Tensor
+
     def __init__(
         self,
         in_features: int,
@@ -59,8 +65,21 @@ class OrthogonalLinear(_Layer):
         self.weight = _random_weight(out_features, in_features, device, dtype)
         orthogonalize(self, via=via, gain=gain)
 
+    def _without_weight(self, input: Tensor) -> Tensor | None:
+        """A wide layer's output before its bias, if orthonormalising that is quicker than orthonormalising the weight."""
+        if self.in_features <= self.out_features or torch.compiler.is_compiling():
+            return None
+        maps: Any = getattr(self, "parametrizations", None)
+        name = "frame" if has_gain(self, "weight") and len(maps.weight) == 1 else "weight"
+        if type(chart_of(self, name)) is not GramSchmidt or private.caches_parametrizations():
+            return None
+        output = quick_product(input, maps[name].original)
+        return output if output is None or name == "weight" else output * self.gain
+
     def forward(self, input: Tensor) -> Tensor:
-        return linear(input, self.weight, self.bias)
+        if (output := self._without_weight(input)) is None:
+            return linear(input, self.weight, self.bias)
+        return output if self.bias is None else output + self.bias
 
     def as_linear(self) -> nn.Linear:
         """The current weight and bias in a plain layer."""
