@@ -6,6 +6,7 @@ It tells five-star food reviews from the rest. It needs the `adapter` extra, and
 import copy
 import time
 from functools import cache, partial
+from itertools import product
 
 import pandas as pd
 import peft
@@ -21,8 +22,8 @@ import torchmanifold_bayes as tmb
 example = Example(__file__, __doc__)
 NAME, LAYERS, RANK = "sentence-transformers/all-MiniLM-L6-v2", ["query", "value"], 8
 TOKENS, BATCH, EPOCHS = 32, 16, example.size(3, 1)
-RATES, TEMPERATURES = example.size(((3e-3, 1e-2), (0.03, 0.003)), ([3e-3], [0.01]))
-DRAWS = example.size(12, 2)
+RATES, TEMPERATURES = example.size(((1e-3, 2e-3, 4e-3), (0.03, 0.01)), ([3e-3], [0.01]))
+DRAWS, FACTORS = example.size(12, 2), (1, 0.85, 0.7, 0.5)
 tokenizer, pretrained = AutoTokenizer.from_pretrained(NAME), AutoModel.from_pretrained(NAME)
 
 
@@ -87,9 +88,15 @@ def trained(kind, seed, rate):
 
 
 @cache
-def posterior(net, temperature):
-    options = {"steps": 0, "batch_size": 6, "temperature": temperature, "seed": 0, "progress": False}
-    return tmb.fit_laplace(net, *training, **options).sample(DRAWS)
+def posterior(seed, setting):
+    rate, temperature = setting
+    options = {"steps": 0, "batch_size": 6, "temperature": temperature, "seed": seed, "progress": False}
+    return tmb.fit_laplace(trained("adapt", seed, rate), *training, **options).sample(DRAWS)
+
+
+def softened(net, factor):
+    """The usual cure for over-confidence, as a yardstick for the posterior."""
+    return lambda tokens: factor * net(tokens)
 
 
 @torch.no_grad()
@@ -118,10 +125,15 @@ def step_times():
 
 
 rates = {kind: best(partial(trained, kind, 0), RATES) for kind in ADAPTERS}
-temperature, runs = best(partial(posterior, trained("adapt", 0, rates["adapt"])), TEMPERATURES), []
+# Averaging softens predictions, so the posterior may start from a bolder fit than would be best by itself.
+setting = best(partial(posterior, 0), product(RATES[-2:], TEMPERATURES))
+factor, runs = best(partial(softened, trained("LoRA", 0, rates["LoRA"])), FACTORS), []
 for seed in range(example.size(3, 1)):
     fits = {kind: trained(kind, seed, rate) for kind, rate in rates.items()}
-    fits["adapt, Laplace"] = posterior(fits["adapt"], temperature)
+    fits |= {
+        "adapt, Laplace": posterior(seed, setting),
+        "LoRA, scaled logits": softened(fits["LoRA"], factor),
+    }
     runs += show([{"model": name, "seed": seed} | scores(fit, *test) for name, fit in fits.items()]).to_dict(
         "records"
     )
