@@ -6,7 +6,6 @@ It tells five-star food reviews from the rest. It needs the `adapter` extra, and
 import copy
 import time
 from functools import cache, partial
-from itertools import product
 
 import pandas as pd
 import peft
@@ -22,8 +21,8 @@ import torchmanifold_bayes as tmb
 example = Example(__file__, __doc__)
 NAME, LAYERS, RANK = "sentence-transformers/all-MiniLM-L6-v2", ["query", "value"], 8
 TOKENS, BATCH, EPOCHS = 32, 16, example.size(3, 1)
-RATES, TEMPERATURES = example.size(((1e-3, 2e-3, 4e-3), (0.03, 0.01)), ([3e-3], [0.01]))
-DRAWS, FACTORS = example.size(12, 2), (1, 0.85, 0.7, 0.5)
+RATES, DRAWS = example.size(((1e-3, 2e-3, 4e-3), 24), ([3e-3], 2))
+FACTORS = (1, 0.85, 0.7, 0.5)
 tokenizer, pretrained = AutoTokenizer.from_pretrained(NAME), AutoModel.from_pretrained(NAME)
 
 
@@ -88,10 +87,9 @@ def trained(kind, seed, rate):
 
 
 @cache
-def posterior(seed, setting):
-    rate, temperature = setting
-    options = {"steps": 0, "batch_size": 6, "temperature": temperature, "seed": seed, "progress": False}
-    return tmb.fit_laplace(trained("adapt", seed, rate), *training, **options).sample(DRAWS)
+def posterior(seed, rate):
+    net = trained("adapt", seed, rate)
+    return tmb.fit_laplace(net, *training, steps=0, batch_size=6, seed=seed, progress=False)
 
 
 def softened(net, factor):
@@ -101,8 +99,9 @@ def softened(net, factor):
 
 @torch.no_grad()
 def scores(fit, tokens, labels):
-    predict = lambda net: torch.cat([net(part) for part in tokens.split(50)]).softmax(1)  # noqa: E731
-    chances = fit.expect(predict) if isinstance(fit, tmb.Posterior) else predict(fit)
+    logits = lambda net: torch.cat([net(part) for part in tokens.split(50)])  # noqa: E731
+    draws = fit.linearized(logits, DRAWS) if hasattr(fit, "linearized") else logits(fit)[None]
+    chances = draws.softmax(2).mean(0)
     accuracy = (chances.argmax(1) == labels).float().mean()
     return {"accuracy": float(accuracy), "log loss": float(cross_entropy(chances.log(), labels))}
 
@@ -126,12 +125,12 @@ def step_times():
 
 rates = {kind: best(partial(trained, kind, 0), RATES) for kind in ADAPTERS}
 # Averaging softens predictions, so the posterior may start from a bolder fit than would be best by itself.
-setting = best(partial(posterior, 0), product(RATES[-2:], TEMPERATURES))
+start = best(partial(posterior, 0), RATES)
 factor, runs = best(partial(softened, trained("LoRA", 0, rates["LoRA"])), FACTORS), []
 for seed in range(example.size(3, 1)):
     fits = {kind: trained(kind, seed, rate) for kind, rate in rates.items()}
     fits |= {
-        "adapt, Laplace": posterior(seed, setting),
+        "adapt, Laplace": posterior(seed, start),
         "LoRA, scaled logits": softened(fits["LoRA"], factor),
     }
     runs += show([{"model": name, "seed": seed} | scores(fit, *test) for name, fit in fits.items()]).to_dict(

@@ -48,7 +48,7 @@ def mode(layer, scale, x, y):
 
 
 ROUTES = {
-    "Laplace": lambda *args, **options: tmb.fit_laplace(*args, steps=0, **options).sample(DRAWS),
+    "Laplace": partial(tmb.fit_laplace, steps=0),
     "VI": lambda *args, **options: tmb.fit_vi(
         *args, guide="kronecker", steps=STEPS // 2, particles=2, **options
     ).sample(DRAWS),
@@ -56,11 +56,16 @@ ROUTES = {
 }
 
 
+def logits(fit, x):
+    """(draws, rows, classes), from a posterior, Laplace's guide or a network."""
+    if isinstance(fit, tmb.Posterior):
+        return fit.apply(lambda net: net(x)).flatten(0, 1)
+    return fit.linearized(lambda net: net(x), DRAWS) if hasattr(fit, "linearized") else fit(x)[None]
+
+
 @torch.no_grad()
 def scores(fit, rows):
-    """Of a network, or of the mean prediction of a posterior."""
-    predict = lambda net: net(X[rows]).softmax(1)  # noqa: E731
-    chances = fit.expect(predict) if isinstance(fit, tmb.Posterior) else predict(fit)
+    chances = logits(fit, X[rows]).softmax(2).mean(0)
     confidence, guess = chances.max(1)
     bins = torch.stack([confidence, guess == Y[rows]])[:, confidence.argsort()].tensor_split(10, 1)
     return {

@@ -137,6 +137,41 @@ def test_kronecker_axes_agree_with_hmc_on_a_frame_with_a_gain_and_a_noise():
         assert_like(draws["log_noise"], exact["log_noise"], shift=0.4, spread=0.2)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_linearized_outputs_follow_the_closed_form_where_sampled_ones_do_not(dtype):
+    module = Density(
+        lambda m: -((m.w - 2) / torch.tensor([0.5, 1.5])).square().sum() / 2, w=randn(2).to(dtype)
+    )
+    guide, count = tmb.fit_laplace(module, **QUIET), 4000
+    draws = guide.linearized(lambda m: {"cubes": m.w**3, "product": m.w.prod()}, count + 1, seed=1)
+    assert draws["cubes"].shape == (count + 1, 2) and draws["cubes"].dtype == dtype
+    # Slopes at w = (2, 2): 12 for a cube, and (2, 2) for the product. Only half of the draws are independent.
+    outputs = torch.column_stack([draws["cubes"], draws["product"]])[:count]
+    sds = torch.tensor([12 * 0.5, 12 * 1.5, 2 * 2.5**0.5])
+    assert (outputs.std(0) / sds).log().abs().max() < 4 / count**0.5
+    assert ((outputs.mean(0) - torch.tensor([8, 8, 4])) / sds).abs().max() < 0.01
+    assert guide.sample(count).expect(lambda m: m.w**3)[1] > 15
+    assert torch.equal(guide.linearized(lambda m: m.w.prod(), count + 1, seed=1), draws["product"])
+
+
+@pytest.mark.parametrize("family", ["kronecker", "low_rank"])
+def test_linearized_outputs_are_the_sampled_ones_where_the_posterior_is_concentrated(family):
+    x = randn(1000, 5)
+    data = x, x[:, :2] * torch.tensor([3, 1]) + 0.5 * randn(1000, 2, seed=1)
+    guide = tmb.fit_vi(Noisy(), *data, guide=family, steps=50, **QUIET)
+    predict = lambda m: m.layer(x[:20])  # noqa: E731
+    assert_like(guide.linearized(predict, 4000)[None], guide.sample(4000).apply(predict), 0.1, 0.08)
+    with pytest.raises(ValueError, match="function must return float32"):
+        guide.linearized(lambda m: predict(m).argmax(1))
+
+
+def test_a_model_in_coordinates_of_its_own_is_not_linearized():
+    model, data = example("bernoulli")
+    guide = tmb.fit_vi(model, *data, steps=0, **QUIET)
+    with pytest.raises(ValueError, match=r"sample\(draws\).apply"):
+        guide.linearized(lambda m: m.mean)
+
+
 def test_the_probes_are_of_the_gauss_newton_matrix_whatever_follows_the_outputs():
     net = nn.Sequential(
         nn.Conv1d(1, 2, 3), nn.Tanh(), nn.Flatten(), nn.Linear(4, 3), nn.LogSoftmax(1)

@@ -10,6 +10,7 @@ from torch import Generator, Tensor, nn
 
 from .._checks import require_count
 from .._random import Seed, as_generator, normal
+from .._torch_private import tree_map
 from ..geometry.frames import identity
 from ..parameters.data import move
 from ..parameters.hooks import Values
@@ -22,7 +23,13 @@ from .results import make_posterior
 
 FAMILIES = ("auto", "mean_field", "low_rank", "full_rank", "kronecker")
 _LARGEST_AUTO_BLOCK, _LARGEST_HESSIAN = 64, 1000
-_CHECKED_DRAWS = 1000
+_CHECKED_DRAWS, _CHUNK = 1000, 100
+_DIFFERENCE = 0.03
+"""In sds; it balances curvature against float32's rounding. Forward mode has no rule for fused attention."""
+
+
+def _one_chain(parts: list[Values]) -> Values:
+    return {name: torch.cat([part[name].cpu() for part in parts]).unsqueeze(0) for name in parts[0]}
 
 
 class Guide(nn.Module):
@@ -174,8 +181,45 @@ class Guide(nn.Module):
     def sample(self, draws: int = 1000, *, seed: Seed = None) -> Posterior:
         """Independent draws, as a posterior with one chain."""
         generator = self.generator if seed is None else as_generator(seed, self.location.device)
-        sizes = [len(part) for part in torch.arange(require_count("draws", draws)).split(100)]
+        sizes = [len(part) for part in torch.arange(require_count("draws", draws)).split(_CHUNK)]
         parts = [self.objective.decode(self.rsample(size, generator)[0], generator) for size in sizes]
-        values = {name: torch.cat([part[name].cpu() for part in parts]).unsqueeze(0) for name in parts[0]}
         info = {"method": self.method, "pareto_k": self.pareto_k}
-        return make_posterior(self.objective.target, self.objective.symmetries, values, {}, info)
+        return make_posterior(self.objective.target, self.objective.symmetries, _one_chain(parts), {}, info)
+
+    @torch.no_grad()
+    def linearized(self, function: Callable[[Any], Any], draws: int = 100, *, seed: Seed = None) -> Any:
+        """Draws `(draws, ...)` of `function(module)`, taken as linear in the coordinates around the guide's centre.
+
+        This is how to predict from `fit_laplace` on a network. Its Gauss-Newton matrix is the curvature of the linearised
+        network, and is flat along directions in which the real one goes wrong. `function` should give the outputs before
+        any softmax, in at least float32 and without dropout. It may return a tuple or dict of tensors. The second half
+        of the draws mirrors the first.
+
+        >>> net, x, y = torch.nn.Linear(4, 3), torch.randn(50, 4), torch.randint(3, (50,))
+        >>> prior = lambda net: -(net.weight.square().sum() + net.bias.square().sum()) / 2
+        >>> likelihood = lambda net, x, y: -torch.nn.functional.cross_entropy(net(x), y, reduction="none")
+        >>> guide = tmb.fit_laplace(net, x, y, log_prob=(prior, likelihood), progress=False)
+        >>> chances = guide.linearized(lambda net: net(x)).softmax(-1).mean(0)
+        """
+        target = self.objective.target
+        if self.objective.restates:
+            raise ValueError(
+                f"{type(target.module).__name__} is fitted in coordinates of its own, and cannot be linearized; "
+                "use sample(draws).apply(function)."
+            )
+        generator = self.generator if seed is None else as_generator(seed, self.location.device)
+        noises = self._noise((require_count("draws", draws) + 1) // 2, generator)
+        steps = [(_DIFFERENCE * torch.cat([0 * part[:1], part, -part])).split(_CHUNK) for part in noises]
+        nearby = _one_chain([self._from_noise(*chunk)[0] for chunk in zip(*steps, strict=True)])
+
+        def extended(outputs: Tensor) -> Tensor:
+            if outputs.dtype not in (torch.float32, torch.float64):
+                raise ValueError(
+                    f"function must return float32 or float64 to be linearized, but gave {outputs.dtype}; "
+                    "return the network's raw outputs, computed without autocast or half precision."
+                )
+            ahead, behind = outputs[0, 1:].chunk(2)
+            slopes = (ahead - behind) / (2 * _DIFFERENCE)
+            return outputs[0, 0] + torch.cat([slopes, -slopes])[:draws]
+
+        return tree_map(extended, Posterior(nearby, module=target.module).apply(function))

@@ -38,7 +38,8 @@ def fit_laplace(
     """Approximate the posterior by the Gaussian that has its mode and curvature. The module is left as it was.
 
     The coordinates are those of `fit_vi`, so every draw keeps its constraints, and the mode is that of the density
-    in them. Directions in which a declared `Rotation` turns are held still, and draws are aligned as usual.
+    in them. Directions in which a declared `Rotation` turns are held still, and draws are aligned as usual. Predict from a
+    network with the guide's `linearized`.
 
     Args:
         curvature: "exact" is the whole Hessian, for up to 5,000 coordinates. "kronecker" is a network's Gauss-Newton
