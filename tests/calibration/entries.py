@@ -166,6 +166,7 @@ LONG = {
     "Grassmann factor analysis": lambda: together(M.GrassmannFactorAnalysis(5, 2, priors={"mean": NORMAL}), 15),
     "horseshoe": lambda: together(M.SparsePCA(6, 1, priors=TAME | {"global_scale": D.LogNormal(-2.0, 0.3)}), 15),
     "horseshoe sweep": horseshoe,
+    "horseshoe sweep, tuned": lambda: horseshoe(warmup=30),
     "horseshoe sweep with gaps": lambda: horseshoe(edit=with_holes),
     "horseshoe's coordinates": lambda: horseshoe(**SHORT),
     "Laplace entries": lambda: sparse("laplace", lambda frame: -frame.abs() / 0.3),

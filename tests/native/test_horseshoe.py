@@ -1,23 +1,25 @@
 """The horseshoe's sweep, against importance sampling from the prior and against HMC in torch."""
 
 import functools
+import itertools
 
 import pytest
 import torch
 from torch import distributions as D
 
 import torchmanifold_bayes as tmb
-from tests.support import BRIEF, LIMIT, QUIET, frames, importance_mean, spiked, with_holes, worst_z
+from tests.support import BRIEF, LIMIT, QUIET, frames, generator, importance_mean, spiked, with_holes, worst_z
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models.priors.angle_labels import ColumnLabels
+from torchmanifold_bayes.models.sweeps import angle_tuning
 from torchmanifold_bayes.models.sweeps.sparse_angles import AngleSweep
 from torchmanifold_bayes.parameters.constrain import stored_tensor
 
 pytestmark = pytest.mark.usefixtures("compiled")
 
 
-def model():
-    return M.SparsePCA(4, 2, scale=0.1, priors={"scales": D.HalfNormal(1.5), "noise": D.HalfNormal(1.0)})
+def model(rank=2):
+    return M.SparsePCA(4, rank, scale=0.1, priors={"scales": D.HalfNormal(1.5), "noise": D.HalfNormal(1.0)})
 
 
 def table(gaps):
@@ -37,8 +39,8 @@ def features(values):
 
 
 @functools.cache
-def by_importance(gaps):
-    X, prior = table(gaps), M.sample_prior(model(), table(gaps), draws=200_000, seed=1)
+def by_importance(gaps, rank):
+    X, prior = table(gaps), M.sample_prior(model(rank), table(gaps), draws=200_000, seed=1)
     values = {name: value[0] for name, value in prior.items()}
     weights = values["loadings"] * values["scales"].unsqueeze(1)
     covariance = weights @ weights.mT + values["noise"][:, None, None].square() * torch.eye(4)
@@ -54,15 +56,15 @@ def by_importance(gaps):
     return importance_mean(features(values), log_weights)
 
 
-def error_of(gaps):
-    posterior = tmb.sample(model(), table(gaps), draws=400 if gaps else 2500, **QUIET)
+def error_of(gaps, rank=2):
+    posterior = tmb.sample(model(rank), table(gaps), draws=400 if gaps else 2500, **QUIET)
     assert posterior.info["method"] == "ExactSweep()"
-    return worst_z(features(posterior), *by_importance(gaps))
+    return worst_z(features(posterior), *by_importance(gaps, rank))
 
 
-@pytest.mark.parametrize("gaps", [False, True])
-def test_the_sweep_matches_importance_sampling(gaps):
-    assert error_of(gaps) < LIMIT
+@pytest.mark.parametrize(("gaps", "rank"), [(False, 2), (True, 2), (False, 3)])
+def test_the_sweep_matches_importance_sampling(gaps, rank):
+    assert error_of(gaps, rank) < LIMIT
 
 
 @pytest.mark.parametrize(
@@ -119,3 +121,47 @@ def test_relabelling_undoes_a_change_of_places_and_keeps_the_covariance():
     values["scales"][1, :4] = values["scales"][1, :4].flip(-1)
     ColumnLabels(module).align(values)
     torch.testing.assert_close(values, {name: posterior[name] for name in values})
+
+
+def two_rotations():
+    """Two columns on separate halves of the features, so correlated that their sum and difference fit about as well."""
+    halves = torch.block_diag(*[torch.ones(40, 1)] * 2) * torch.randn(80, 2, generator=generator(3))
+    scores = (
+        tmb.geometry.polar(torch.randn(250, 2, generator=generator(4)))
+        * 250**0.5
+        @ torch.tensor([[1.0, 0.32], [0.32, 1.0]])
+    )
+    return 2 * scores @ tmb.geometry.polar(halves).T + torch.randn(250, 80, generator=generator(5))
+
+
+def test_chains_move_often_between_two_sparse_rotations():
+    posterior = tmb.sample(M.SparsePCA(80, 2), two_rotations(), draws=300, **QUIET)
+    is_split = (posterior["loadings"][..., :40, 0].square().sum(-1) - 0.5).abs() > 0.35
+    assert 0.05 < is_split.double().mean() < 0.95
+    assert (is_split[:, 1:] != is_split[:, :-1]).sum(1).min() > 10
+
+
+def test_exchanges_are_offered_along_paths_of_low_barriers_only():
+    lowest = torch.full((4, 4), 100.0)
+    lowest[0, 3] = lowest[1, 3] = 3.0
+    assert angle_tuning.exchangeable(lowest).triu(1).nonzero().tolist() == [[0, 1], [0, 3], [1, 3]]
+
+
+@pytest.mark.parametrize(("swapped_after", "orders"), [(9, 1), (11, 2)])
+def test_the_first_stage_ends_in_one_order_which_distinct_columns_then_keep(
+    swapped_after, orders, monkeypatch
+):
+    adapt, iterations = AngleSweep.adapt, itertools.count(1)
+
+    def swapping_one_chain(self, state, ends_stage):
+        tangents, deviations, *_ = state
+        if next(iterations) == swapped_after:
+            frame = tmb.geometry.givens_to_frame(2 * tangents[1].atan(), 8, 2).flip(1)
+            tangents[1] = (tmb.geometry.frame_to_givens(frame, half_range=True) / 2).tan()
+            deviations[1, :2] = deviations[1, :2].flip(0)
+        adapt(self, state, ends_stage)
+
+    monkeypatch.setattr(AngleSweep, "adapt", swapping_one_chain)
+    monkeypatch.setattr(M.SparsePCA, "symmetries", lambda _: [])
+    posterior = tmb.sample(M.SparsePCA(8, 2), spiked(400, 8, (9.0, 3.0)), warmup=30, draws=20, **QUIET)
+    assert len(posterior["scales"].argmax(2).unique()) == orders

@@ -1,6 +1,7 @@
 """Updates of a frame in its half-range Givens angles, under a spiked likelihood and a mixture prior for each angle.
 
-The data enter as a root F of their scatter, stored as `(d, r)` with r a multiple of the vector's width.
+An angle θ is held as t = tan(θ/2), in [−1, 1], whose cosine and sine are rational. The data enter as a lower triangular
+root F of their scatter, stored as `(d, r)` with r a multiple of the vector's width.
 """
 
 import math
@@ -8,272 +9,189 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .angle_prior import log_angle_prior
 from .compiler import inlined, routine
-from .functions import exponential
-from .lanes import WIDTH, load, product, spread, store, total
-from .rotations import turn_rows
-from .slices import MOST_SHRINKS, slicer
-from .streams import uniform
+from .lanes import WIDTH, item, load, spread, store, total
+from .slices import slicer
 
-_BRACKET, _WIDEST_TURN = 8.0, 1.0
-"""In sds of the likelihood, and for two columns in radians, which keeps them from changing places in one move."""
-_PASSABLE = 20.0
-"""Chains never cross a higher barrier in log density. A lower one they may cross so seldom that R-hat shows it."""
-_SMALLEST_PRODUCT = 1e-100
+BRACKET = 8.0
+"""A slice's first width, in sds of the likelihood."""
 
 
 class Room(NamedTuple):
-    """One chain's constants and scratch."""
+    """One chain's constants, state and scratch."""
 
-    prior: np.ndarray
-    grid: np.ndarray
-    """The local scales, increasing, and their weights."""
-    mixture: np.ndarray
-    """Each component's height and its exponent less the widest's, and last the widest's exponent."""
-    angles: np.ndarray
-    b: np.ndarray
+    model: np.ndarray
     root: np.ndarray
+    mixture: np.ndarray
+    table: np.ndarray
+    tangents: np.ndarray
+    deviations: np.ndarray
+    b: np.ndarray
+    scatter: np.ndarray
+    frame: np.ndarray
     projected: np.ndarray
     """(FᵀU)ᵀ, flat."""
-    work: np.ndarray
-    trial: np.ndarray
-
-
-@routine
-def set_mixture(room: Room, scale: float, slab: float) -> None:
-    count = room.grid.shape[1]
-    room.mixture[2 * count] = -0.5 * ((scale * room.grid[0, count - 1]) ** -2 + 1 / slab)
-    for m in range(count):
-        precision = (scale * room.grid[0, m]) ** -2 + 1 / slab
-        room.mixture[m] = (
-            room.grid[1, m] * math.sqrt(precision) / math.erf(math.pi * math.sqrt(precision / 8))
-        )
-        room.mixture[count + m] = -0.5 * precision - room.mixture[2 * count]
-
-
-@routine
-def _log_angle_prior(mixture: np.ndarray, angle: float) -> float:
-    """With period π: beyond its range, an angle gives a frame whose own angles are the same but for signs."""
-    square, vectors = (angle - math.pi * np.floor(angle / math.pi + 0.5)) ** 2, len(mixture) // (2 * WIDTH)
-    terms = spread(0.0)
-    for m in range(vectors):
-        terms = terms + load(mixture, m) * exponential(load(mixture, vectors + m) * spread(square))
-    return math.log(total(terms)) + mixture[len(mixture) - 1] * square
-
-
-@routine
-def log_angles_prior(room: Room) -> float:
-    """For angles within their range, a vector of them at a time."""
-    mixture, count, vectors = room.mixture, room.grid.shape[1], len(room.angles) // WIDTH
-    log_prior = 0.0
-    for v in range(vectors):
-        square, terms = load(room.angles, v) * load(room.angles, v), spread(0.0)
-        for m in range(count):
-            terms = terms + spread(mixture[m]) * exponential(spread(mixture[count + m]) * square)
-        log_prior += math.log(product(terms)) + mixture[2 * count] * total(square)
-    for index in range(WIDTH * vectors, len(room.angles)):
-        log_prior += _log_angle_prior(mixture, room.angles[index])
-    return log_prior
-
-
-@routine
-def read_angles(room: Room, frame: np.ndarray, p: int, q: int, turn: float) -> float:
-    """Set the angles of the frame with two columns turned, and return its log prior against the uniform measure."""
-    (d, k), work, index, volume = frame.shape, room.trial, 0, 0.0
-    cosine, sine, lengths = math.cos(turn), math.sin(turn), 1.0
-    for j in range(d):
-        for i in range(k):
-            work[j, i] = frame[j, i]
-        work[j, p], work[j, q] = (
-            cosine * frame[j, p] + sine * frame[j, q],
-            cosine * frame[j, q] - sine * frame[j, p],
-        )
-    for i in range(k):
-        sign, length = math.copysign(1.0, work[i, i]), abs(work[i, i])
-        for j in range(i + 1, d):
-            before, entry = length, sign * work[j, i]
-            length = math.sqrt(before * before + entry * entry)
-            room.angles[index], index, lengths = math.atan(entry / before), index + 1, lengths * length
-            if lengths < _SMALLEST_PRODUCT:
-                volume, lengths = volume + math.log(lengths), 1.0
-            turn_rows(work, i, j, before / length, entry / length)
-    return log_angles_prior(room) - volume - math.log(lengths)
-
-
-@routine
-def dot(first: np.ndarray, a: int, second: np.ndarray, b: int, vectors: int) -> float:
-    """Several sums at once, since each addition must wait for the last."""
-    a, b, grouped = a * vectors, b * vectors, vectors - vectors % 4
-    w = x = y = z = spread(0.0)
-    for v in range(0, grouped, 4):
-        w = w + load(first, a + v) * load(second, b + v)
-        x = x + load(first, a + v + 1) * load(second, b + v + 1)
-        y = y + load(first, a + v + 2) * load(second, b + v + 2)
-        z = z + load(first, a + v + 3) * load(second, b + v + 3)
-    for v in range(grouped, vectors):
-        w = w + load(first, a + v) * load(second, b + v)
-    return total((w + x) + (y + z))
 
 
 @inlined
-def _turn_vectors(flat: np.ndarray, a: int, b: int, vectors: int, cosine: float, sine: float) -> None:
-    for v in range(vectors):
-        x, y = load(flat, a * vectors + v), load(flat, b * vectors + v)
-        store(flat, a * vectors + v, spread(cosine) * x + spread(sine) * y)
-        store(flat, b * vectors + v, spread(cosine) * y - spread(sine) * x)
+def rotation(tangent: Any, one: Any) -> tuple[Any, Any]:
+    """The cosine and the sine, of a number or of lanes."""
+    inverse = one / (one + tangent * tangent)
+    return (one - tangent * tangent) * inverse, (tangent + tangent) * inverse
+
+
+@inlined
+def _filled(row: int, vectors: int) -> int:
+    """How many vectors of a row of F are not zero. Turning the rows in the angles' order keeps that so."""
+    return min(row // WIDTH + 1, vectors)
+
+
+@inlined
+def products(
+    first: np.ndarray, a: int, second: np.ndarray, b: int, c: int, count: int
+) -> tuple[float, float]:
+    """Of the `count` vectors from slot `a`, with those from `b` and with those from `c`."""
+    x = y = spread(0.0)
+    for v in range(count):
+        own = load(first, a + v)
+        x, y = x + own * load(second, b + v), y + own * load(second, c + v)
+    return total(x), total(y)
+
+
+@inlined
+def turn_vectors(flat: np.ndarray, a: int, b: int, count: int, cosine: float, sine: float) -> None:
+    for v in range(count):
+        x, y = load(flat, a + v), load(flat, b + v)
+        store(flat, a + v, spread(cosine) * x + spread(sine) * y)
+        store(flat, b + v, spread(cosine) * y - spread(sine) * x)
+
+
+@inlined
+def _turn_rows(frame: np.ndarray, i: int, j: int, cosine: float, sine: float) -> None:
+    """The columns before `i` are zero in both."""
+    for column in range(i, frame.shape[1]):
+        x, y = frame[i, column], frame[j, column]
+        frame[i, column], frame[j, column] = cosine * x + sine * y, cosine * y - sine * x
 
 
 @routine
-def _add_row(room: Room, column: int, row: int, vectors: int, factor: float) -> None:
-    for v in range(vectors):
-        slot = column * vectors + v
-        store(
-            room.projected,
-            slot,
-            load(room.projected, slot) + spread(factor) * load(room.root, row * vectors + v),
-        )
-
-
-@routine
-def _angle_density(context: Any, shift: float) -> float:
-    mixture, angle, along, across, even, odd = context
-    cosine, sine = math.cos(shift), math.sin(shift)
-    likelihood = along * (cosine - 1) + sine * (across - even * sine + odd * cosine)
-    return likelihood + _log_angle_prior(mixture, angle + shift)
-
-
-_draw_angle_shift = slicer(_angle_density)
-
-
-@routine
-def _move_angle(stream: np.ndarray, room: Room, i: int, j: int, angle: float, vectors: int) -> float:
-    """U = A G B for this angle's rotation G. `work` holds GB and `root` AᵀF; both are then moved past it."""
-    work, root, k = room.work, room.root, room.work.shape[1]
-    pp, qq, pq = (
-        dot(root, i, root, i, vectors),
-        dot(root, j, root, j, vectors),
-        dot(root, i, root, j, vectors),
-    )
-    along = across = excess = xy = 0.0
-    for column in range(i, k):
-        x, y, b = work[i, column], work[j, column], room.b[column]
-        on_p = dot(room.projected, column, root, i, vectors) - x * pp - y * pq
-        on_q = dot(room.projected, column, root, j, vectors) - x * pq - y * qq
-        along, across = along + b * (x * on_p + y * on_q), across + b * (x * on_q - y * on_p)
-        excess, xy = excess + b * (x * x - y * y), xy + b * x * y
-    even, odd = excess * (pp - qq) / 2 + 2 * xy * pq, excess * pq + xy * (qq - pp)
-    curvature = math.sqrt(along * along + across * across) + 2 * math.sqrt(even * even + odd * odd)
-    context = room.mixture, angle, along, across, even, odd
-    shift = _draw_angle_shift(stream, context, min(_BRACKET / math.sqrt(curvature), math.pi), np.int64(1))
-    cosine, sine = math.cos(shift), math.sin(shift)
-    for column in range(i, k):
-        x, y = work[i, column], work[j, column]
-        _add_row(room, column, i, vectors, (cosine - 1) * x - sine * y)
-        _add_row(room, column, j, vectors, (cosine - 1) * y + sine * x)
-    turn_rows(work, i, j, math.cos(angle), math.sin(angle))
-    _turn_vectors(root, i, j, vectors, math.cos(angle + shift), math.sin(angle + shift))
-    return angle + shift
-
-
-@routine
-def build_frame(angles: np.ndarray, frame: np.ndarray) -> None:
-    (d, k), index = frame.shape, len(angles)
+def set_frame(room: Room, tangents: np.ndarray) -> None:
+    """Build the frame of these angles, with its `projected` and its columns' `scatter`."""
+    frame, projected, root, index = room.frame, room.projected, room.root, len(tangents)
+    (d, k), vectors = frame.shape, len(root) // (WIDTH * len(frame))
     for j in range(d):
         for i in range(k):
             frame[j, i] = 1.0 if i == j else 0.0
     for i in range(k - 1, -1, -1):
         for j in range(d - 1, i, -1):
             index -= 1
-            turn_rows(frame, i, j, math.cos(angles[index]), -math.sin(angles[index]))
-
-
-@routine
-def project(room: Room) -> None:
-    """Build the angles' frame in `work`, and its `projected`."""
-    d, k = room.work.shape
-    build_frame(room.angles, room.work)
-    for n in range(len(room.projected)):
-        room.projected[n] = 0.0
+            cosine, sine = rotation(item(tangents, index), 1.0)
+            _turn_rows(frame, i, j, cosine, -sine)
+    for n in range(len(projected)):
+        projected[n] = 0.0
     for j in range(d):
         for i in range(k):
-            _add_row(room, i, j, len(room.root) // (WIDTH * d), room.work[j, i])
+            entry = spread(frame[j, i])
+            for v in range(_filled(j, vectors)):
+                slot = i * vectors + v
+                store(projected, slot, load(projected, slot) + entry * load(root, j * vectors + v))
+    _measure_scatter(room)
 
 
 @routine
-def restore_root(room: Room, root: np.ndarray) -> None:
-    for n in range(len(root)):
-        room.root[n] = root[n]
+def _measure_scatter(room: Room) -> None:
+    k = room.frame.shape[1]
+    y, vectors = room.projected, len(room.projected) // (WIDTH * k)
+    for i in range(k):
+        room.scatter[i] = products(y, i * vectors, y, i * vectors, i * vectors, vectors)[0]
+
+
+@inlined
+def _wrapped(tangent: float) -> tuple[float, float]:
+    """The range's ends are joined: one lap of it is half a turn. Also returns the sign that this gives a rotation."""
+    laps = np.floor(tangent / 2 + 0.5)
+    return tangent - 2 * laps, 1 - 2 * abs(laps)
+
+
+@inlined
+def _shifted(tangent: float, cosine: float, sine: float) -> tuple[float, float, float]:
+    """The wrapped tangent, and the cosine and sine of the shift to it from the angle given."""
+    tangent, sign = _wrapped(tangent)
+    new_cosine, new_sine = rotation(tangent, 1.0)
+    return (
+        tangent,
+        sign * (new_cosine * cosine + new_sine * sine),
+        sign * (new_sine * cosine - new_cosine * sine),
+    )
+
+
+@inlined
+def _angle_density(context: Any, shift: float) -> float:
+    table, old, old_cosine, old_sine, along, across, even, odd = context
+    tangent, cosine, sine = _shifted(old + shift, old_cosine, old_sine)
+    return (
+        along * (cosine - 1) + sine * (across - even * sine + odd * cosine) + log_angle_prior(table, tangent)
+    )
+
+
+_draw_angle_shift = slicer(_angle_density)
+
+
+@inlined
+def _move_angle(stream: np.ndarray, room: Room, root: np.ndarray, i: int, j: int, tangent: float) -> float:
+    """U = A G B for this angle's rotation G. `frame` holds GB and `root` AᵀF; both are then moved past it."""
+    work, projected, (d, k) = room.frame, room.projected, room.frame.shape
+    vectors = len(root) // (WIDTH * d)
+    p, q, count = i * vectors, j * vectors, _filled(j, vectors)
+    (pp, pq), qq = products(root, p, root, p, q, count), products(root, q, root, q, q, count)[0]
+    along = across = excess = xy = 0.0
+    for column in range(i, k):
+        x, y, b = work[i, column], work[j, column], room.b[column]
+        on_p, on_q = products(projected, column * vectors, root, p, q, count)
+        on_p, on_q = on_p - x * pp - y * pq, on_q - x * pq - y * qq
+        along, across = along + b * (x * on_p + y * on_q), across + b * (x * on_q - y * on_p)
+        excess, xy = excess + b * (x * x - y * y), xy + b * x * y
+    even, odd = excess * (pp - qq) / 2 + 2 * xy * pq, excess * pq + xy * (qq - pp)
+    curvature = math.sqrt(along * along + across * across) + 2 * math.sqrt(even * even + odd * odd)
+    old_cosine, old_sine = rotation(tangent, 1.0)
+    context = room.table, tangent, old_cosine, old_sine, along, across, even, odd
+    tangent += _draw_angle_shift(stream, context, min(BRACKET / 2 / math.sqrt(curvature), 2.0), np.int64(1))
+    _, cosine, sine = _shifted(tangent, old_cosine, old_sine)
+    for column in range(i, k):
+        x, y, at = work[i, column], work[j, column], column * vectors
+        of_p, of_q = spread((cosine - 1) * x - sine * y), spread((cosine - 1) * y + sine * x)
+        for v in range(count):
+            store(
+                projected,
+                at + v,
+                load(projected, at + v) + of_p * load(root, p + v) + of_q * load(root, q + v),
+            )
+    _turn_rows(work, i, j, old_cosine, old_sine)
+    turn_vectors(
+        root, p, q, count, cosine * old_cosine - sine * old_sine, sine * old_cosine + cosine * old_sine
+    )
+    return tangent
 
 
 @routine
-def move_angles(stream: np.ndarray, room: Room, frame: np.ndarray, root: np.ndarray) -> float:
-    """Each angle in turn. Returns their mean squared change."""
-    (d, k), vectors, index, moved = frame.shape, len(root) // (WIDTH * len(frame)), 0, 0.0
-    project(room)
+def move_angles(stream: np.ndarray, room: Room, root: np.ndarray, signs: np.ndarray) -> float:
+    """Each angle in turn; the last two arguments are scratch. Sets `scatter`, and returns about the mean squared change.
+
+    Half a turn negates two rows. Moved past the later rotations, that negates the angles that share one row with it.
+    """
+    (d, k), index, moved = room.frame.shape, 0, 0.0
+    set_frame(room, room.tangents)
+    for v in range(len(root) // WIDTH):
+        store(root, v, load(room.root, v))
+    for j in range(d):
+        signs[j] = 1.0
     for i in range(k):
         for j in range(i + 1, d):
-            angle = _move_angle(stream, room, i, j, room.angles[index], vectors)
-            room.angles[index], index, moved = angle, index + 1, moved + (angle - room.angles[index]) ** 2
-    build_frame(room.angles, frame)
-    restore_root(room, root)
+            drawn = _move_angle(stream, room, root, i, j, room.tangents[index])
+            moved += 4 * (drawn - room.tangents[index]) ** 2
+            tangent, sign = _wrapped(drawn)
+            room.tangents[index], index = tangent * signs[i] * signs[j], index + 1
+            signs[i], signs[j] = sign * signs[i], sign * signs[j]
+    _measure_scatter(room)
     return moved / index
-
-
-@routine
-def _turn_frame(room: Room, frame: np.ndarray, p: int, q: int, cosine: float, sine: float) -> None:
-    _turn_vectors(room.projected, p, q, len(room.projected) // (WIDTH * frame.shape[1]), cosine, sine)
-    turn_rows(frame.T, p, q, cosine, sine)
-
-
-@routine
-def turn_columns(
-    stream: np.ndarray, room: Room, frame: np.ndarray, p: int, q: int, log_prior: float
-) -> float:
-    """A slice for the likelihood and another for the prior, which is dear and is only asked about the first's points."""
-    y, vectors, gap = room.projected, len(room.projected) // (WIDTH * frame.shape[1]), room.b[p] - room.b[q]
-    even, odd = (
-        gap * (dot(y, p, y, p, vectors) - dot(y, q, y, q, vectors)) / 2,
-        gap * dot(y, p, y, q, vectors),
-    )
-    width = min(_BRACKET / math.sqrt(2 * math.sqrt(even * even + odd * odd)), _WIDEST_TURN)
-    level, prior_level = math.log(uniform(stream)), log_prior + math.log(uniform(stream))
-    low = -width * uniform(stream)
-    high = low + width
-    for _ in range(MOST_SHRINKS):
-        turn = low + (high - low) * uniform(stream)
-        cosine, sine = math.cos(turn), math.sin(turn)
-        if sine * (odd * cosine - even * sine) > level:
-            found = read_angles(room, frame, p, q, turn)
-            if found > prior_level:
-                _turn_frame(room, frame, p, q, cosine, sine)
-                return found
-        low, high = (turn, high) if turn < 0 else (low, turn)
-    return log_prior
-
-
-@routine
-def swap_columns(
-    stream: np.ndarray,
-    room: Room,
-    frame: np.ndarray,
-    deviations: np.ndarray,
-    rows: float,
-    p: int,
-    q: int,
-    log_prior: float,
-) -> float:
-    """Exchange two columns with their scales, if they could have turned into each other in a run of some length."""
-    noise = deviations[len(deviations) - 1] ** 2
-    first, second = deviations[p] ** 2 + noise, deviations[q] ** 2 + noise
-    barrier = rows * math.log((first + second) / (2 * math.sqrt(first * second)))
-    if barrier > _PASSABLE:
-        return log_prior
-    found = read_angles(room, frame, p, q, math.pi / 2)
-    if not math.log(uniform(stream)) < found - log_prior:
-        return log_prior
-    halfway = max(read_angles(room, frame, p, q, math.pi / 4), read_angles(room, frame, p, q, -math.pi / 4))
-    if not barrier + min(found, log_prior) - halfway < _PASSABLE:
-        return log_prior
-    _turn_frame(room, frame, p, q, np.float64(0), np.float64(1))
-    deviations[p], deviations[q], room.b[p], room.b[q] = deviations[q], deviations[p], room.b[q], room.b[p]
-    return found

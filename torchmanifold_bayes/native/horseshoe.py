@@ -1,6 +1,7 @@
 """Sweeps for the spiked covariance of `spiked`, with a horseshoe prior on the frame's half-range Givens angles.
 
-A chain's state is the frame `(d, k)`, the deviations, and the shrinkage (τ, slab variance).
+A chain's state is the angles' half tangents, the deviations, the shrinkage (τ, slab variance), and the
+barriers `(k, k)` that its pairs of columns last met.
 docs/mathematics.md has the derivation.
 """
 
@@ -11,32 +12,22 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from .angle_prior import TABLE_SIZE, log_angles_prior, set_mixture, tabulate
+from .column_turns import Turns, loosen, set_pulls, swap_columns, turn_columns, turns_room
 from .compiler import entry_point, routine
-from .givens_moves import (
-    Room,
-    build_frame,
-    dot,
-    log_angles_prior,
-    move_angles,
-    project,
-    read_angles,
-    restore_root,
-    set_mixture,
-    swap_columns,
-    turn_columns,
-)
+from .givens_moves import Room, move_angles, products, set_frame
 from .lanes import WIDTH
 from .slices import slicer
-from .spiked import FIXED, Spiked, draw_deviations, log_prior_of, precision_gaps
-from .streams import new_streams
+from .spiked import FIXED, Spiked, draw_deviations, log_prior_of, precision_gaps, rows_of
+from .streams import new_streams, uniform
 from .threads import in_threads
 
-_LOG_WIDTH = 1.5
-"""The bracket for τ and the slab: about the spread of their logs when the angles say little."""
+_LOG_WIDTH = 4.0
+"""The bracket for τ and the slab: some sds of their logs when the angles say little."""
 _CARRIED_SDS = 0.6
 """Angles within this many sds of the likelihood move with τ. Larger ones hardly move, since the data would refuse."""
-_ANGLE_CYCLES, _READ_CYCLES = 3000, 150
-"""What drawing an angle costs beside its products, and what reading one off a frame and weighing it does."""
+_ANGLE_CYCLES, _WEIGHING_CYCLES = 500, 250
+"""For each angle, beside its products: of drawing it, and of its part in a turn of two columns."""
 
 
 class Shrinkage(NamedTuple):
@@ -52,16 +43,22 @@ _SCALE_PRIOR, _, _CONCENTRATION, _RATE = range(len(Shrinkage._fields))
 
 
 @routine
+def _log_prior_given(room: Room, grid: np.ndarray, scale: float, slab: float, tangents: np.ndarray) -> float:
+    set_mixture(room.mixture, grid, scale, slab)
+    tabulate(room.table, room.mixture)
+    return log_angles_prior(room.table, tangents, np.int64(0), np.int64(1))
+
+
+@routine
 def _shrinkage_density(context: Any, shift: float) -> float:
-    room, scale, slab, moves_slab = context
+    room, prior, grid, scale, slab, moves_slab = context
     if moves_slab:
         slab *= math.exp(shift)
-        own = -room.prior[_CONCENTRATION] * shift - room.prior[_RATE] / slab
+        own = -prior[_CONCENTRATION] * shift - prior[_RATE] / slab
     else:
         scale *= math.exp(shift)
-        own = log_prior_of(room.prior, np.int64(_SCALE_PRIOR), scale) + shift
-    set_mixture(room, scale, slab)
-    return own + log_angles_prior(room)
+        own = log_prior_of(prior, np.int64(_SCALE_PRIOR), scale) + shift
+    return own + _log_prior_given(room, grid, scale, slab, room.tangents)
 
 
 _draw_shrinkage_shift = slicer(_shrinkage_density)
@@ -71,28 +68,27 @@ _draw_shrinkage_shift = slicer(_shrinkage_density)
 def _joint_density(context: Any, shift: float) -> float:
     """Of a shift in log τ that takes along the angles too small for the data to see, which would hold it back.
 
-    It sets the angles to r asinh(eˢʰⁱᶠᵗ sinh(θ/r)), for the θ that are in `trial`.
+    It puts r asinh(eˢʰⁱᶠᵗ sinh(t/r)) in `carried`, for each half tangent t.
     """
-    room, scale, slab, rows, deviations = context
-    (d, k), factor, index = room.work.shape, math.exp(shift), 0
-    log_prob = log_prior_of(room.prior, np.int64(_SCALE_PRIOR), scale * factor) + shift
+    room, prior, grid, scale, slab, carried = context
+    (d, k), factor, index = room.frame.shape, math.exp(shift), 0
+    log_prob = log_prior_of(prior, np.int64(_SCALE_PRIOR), scale * factor) + shift
     for i in range(k):
-        reach = _CARRIED_SDS * deviations[k] / (deviations[i] * math.sqrt(rows))
-        for j in range(i + 1, d):
-            # In terms of e = exp(−2|θ|/r), which cannot overflow.
-            old = room.trial[j, i]
+        reach = _CARRIED_SDS / 2 * room.deviations[k] / (room.deviations[i] * math.sqrt(rows_of(room.model)))
+        for _ in range(i + 1, d):
+            # In terms of e = exp(−2|t|/r), which cannot overflow.
+            old = room.tangents[index]
             e = math.exp(-2 * abs(old) / reach)
             root = math.sqrt((factor * (1 - e)) ** 2 + 4 * e)
             new = abs(old) + reach * math.log((factor * (1 - e) + root) / 2)
-            if not new < math.pi / 2:
+            if not new < 1:
                 return -math.inf
-            room.angles[index], index = math.copysign(new, old), index + 1
+            carried[index], index = math.copysign(new, old), index + 1
             log_prob += math.log(factor * (1 + e) / root)
-    project(room)
-    set_mixture(room, scale * factor, slab)
+    set_frame(room, carried)
     for i in range(k):
-        log_prob += room.b[i] / 2 * dot(room.projected, i, room.projected, i, len(room.root) // (WIDTH * d))
-    return log_prob + log_angles_prior(room)
+        log_prob += room.b[i] / 2 * room.scatter[i]
+    return log_prob + _log_prior_given(room, grid, scale * factor, slab, carried)
 
 
 _draw_joint_shift = slicer(_joint_density)
@@ -102,88 +98,103 @@ _draw_joint_shift = slicer(_joint_density)
 def _move_shrinkage(
     stream: np.ndarray,
     room: Room,
-    frame: np.ndarray,
+    prior: np.ndarray,
+    grid: np.ndarray,
     shrinkage: np.ndarray,
-    rows: float,
-    deviations: np.ndarray,
+    carried: np.ndarray,
 ) -> None:
-    (d, k), moves_scale = frame.shape, room.prior[_SCALE_PRIOR] != FIXED
+    moves_scale = prior[_SCALE_PRIOR] != FIXED
     for index in range(2):
-        if room.prior[_CONCENTRATION] > 0 if index else moves_scale:
-            context = room, shrinkage[0], shrinkage[1], index
+        if prior[_CONCENTRATION] > 0 if index else moves_scale:
+            context = room, prior, grid, shrinkage[0], shrinkage[1], index
             shrinkage[index] *= math.exp(_draw_shrinkage_shift(stream, context, _LOG_WIDTH, np.int64(1)))
     if moves_scale:
-        index = 0
-        for i in range(k):
-            for j in range(i + 1, d):
-                room.trial[j, i], index = room.angles[index], index + 1
-        joint = room, shrinkage[0], shrinkage[1], rows, deviations
+        precision_gaps(room.deviations, room.b)
+        joint = room, prior, grid, shrinkage[0], shrinkage[1], carried
         shift = _draw_joint_shift(stream, joint, _LOG_WIDTH, np.int64(1))
         if shift:
             shrinkage[0] *= math.exp(shift)
-            build_frame(room.angles, frame)
-        else:
-            _joint_density(joint, shift)
-    set_mixture(room, shrinkage[0], shrinkage[1])
+            for index in range(len(carried)):
+                room.tangents[index] = carried[index]
+
+
+@routine
+def _turn_pairs(
+    stream: np.ndarray, room: Room, turns: Turns, pairs: np.ndarray, barriers: np.ndarray, is_first: bool
+) -> None:
+    """A draw's first sweep takes every pair once. The others take each as often as its visits say, on average.
+
+    `pairs` stacks the `Tuning`'s visits and passable barriers.
+    """
+    k, is_loose = room.frame.shape[1], False
+    for p in range(k):
+        for q in range(p + 1, k):
+            for _ in range(1 if is_first else int(pairs[0, p, q] + uniform(stream))):
+                if not is_loose:
+                    loosen(room, turns)
+                is_loose = True
+                turn_columns(stream, room, turns, p, q)
+                if is_first and pairs[1, p, q] > 0:
+                    barriers[p, q] = swap_columns(stream, room, turns, p, q, pairs[1, p, q])
 
 
 @entry_point(
-    "void(u8[::1], f8[::1], f8[::1], f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], i8, f8[:, ::1], f8[::1], "
-    "f8[:, ::1], f8[::1], f8[::1], f8[:, :, ::1], i8[::1])"
+    "void(u8[::1], f8[::1], f8[:, ::1], f8[::1], f8[:, :, ::1], f8[::1], i8, f8[:, ::1], f8[:, :, ::1], "
+    "f8[:, ::1], f8[:, ::1], UniTuple(f8[::1], 10), UniTuple(f8[:, ::1], 2), UniTuple(f8[::1], 4), f8[::1], i8[::1])"
 )
 def _run_chain(
     stream: np.ndarray,
-    model: np.ndarray,
     prior: np.ndarray,
     grid: np.ndarray,
-    root: np.ndarray,
-    frame: np.ndarray,
-    deviations: np.ndarray,
+    resolutions: np.ndarray,
+    pairs: np.ndarray,
     shrinkage: np.ndarray,
     sweeps: int,
-    draws: np.ndarray,
-    mixture: np.ndarray,
-    vectors: np.ndarray,
-    turned_root: np.ndarray,
-    projected: np.ndarray,
+    numbers: np.ndarray,
     frames: np.ndarray,
+    frame: np.ndarray,
+    barriers: np.ndarray,
+    vectors: Any,
+    turn_matrices: Any,
+    turn_vectors: Any,
+    scratch: np.ndarray,
     stop: np.ndarray,
 ) -> None:
-    (d, k), scatter, zero = frame.shape, vectors[1], np.int64(0)
-    count, length = draws.shape[1] - k - 4, len(root) // (WIDTH * d)
-    trace = dot(root, zero, root, zero, d * length)
-    for draw in draws:
-        room = Room(
-            prior, grid, mixture, draw[:count], vectors[0], turned_root, projected, frames[0], frames[1]
-        )
-        restore_root(room, root)
-        set_mixture(room, shrinkage[0], shrinkage[1])
-        read_angles(room, frame, zero, zero, np.float64(0))
-        for _ in range(sweeps):
+    model, root, mixture, table, tangents, deviations, b, scatter, projected, turned_root = vectors
+    room = Room(model, root, mixture, table, tangents, deviations, b, scatter, frame, projected)
+    turns = Turns(turn_matrices[0], turn_vectors[0], turn_matrices[1], *turn_vectors[1:])
+    (d, k), count, zero = frame.shape, len(tangents), np.int64(0)
+    trace = products(root, zero, root, zero, zero, len(root) // WIDTH)[0]
+    for draw in range(len(numbers)):
+        set_mixture(mixture, grid, shrinkage[0], shrinkage[1])
+        tabulate(table, mixture)
+        set_pulls(turns, mixture, resolutions)
+        for sweep in range(sweeps):
             if stop[0]:
                 return
-            precision_gaps(deviations, room.b)
-            draw[count + k + 3] = math.sqrt(move_angles(stream, room, frame, root))
-            log_prior = read_angles(room, frame, zero, zero, np.float64(0))
-            for p in range(k):
-                for q in range(p + 1, k):
-                    log_prior = turn_columns(stream, room, frame, p, q, log_prior)
-                    log_prior = swap_columns(stream, room, frame, deviations, model[0], p, q, log_prior)
-            read_angles(room, frame, zero, zero, np.float64(0))
-            _move_shrinkage(stream, room, frame, shrinkage, model[0], deviations)
+            precision_gaps(deviations, b)
+            numbers[draw, count + k + 3] = math.sqrt(move_angles(stream, room, turned_root, scratch))
             scatter[k] = trace
-            for j in range(k):
-                scatter[j] = dot(projected, j, projected, j, length)
-                scatter[k] -= scatter[j]
+            for i in range(k):
+                scatter[k] -= scatter[i]
             draw_deviations(stream, model, deviations, scatter)
-        for j in range(k + 1):
-            draw[count + j] = deviations[j]
-        draw[count + k + 1], draw[count + k + 2] = shrinkage[0], shrinkage[1]
+            _turn_pairs(stream, room, turns, pairs, barriers, sweep == 0)
+        _move_shrinkage(stream, room, prior, grid, shrinkage, scratch[:count])
+        set_frame(room, tangents)
+        for j in range(d):
+            for i in range(k):
+                frames[draw, j, i] = frame[j, i]
+        for index in range(count):
+            numbers[draw, index] = tangents[index]
+        for i in range(k + 1):
+            numbers[draw, count + i] = deviations[i]
+        numbers[draw, count + k + 1], numbers[draw, count + k + 2] = shrinkage[0], shrinkage[1]
 
 
 class Draws(NamedTuple):
-    """Float64 tensors `(chain, draw, ...)`. `step` is the root mean squared change of the angles in a sweep."""
+    """Float64 tensors `(chain, draw, ...)`. `step` is about the root mean squared change of the angles in a sweep."""
 
+    frames: Tensor
     angles: Tensor
     scales: Tensor
     noise: Tensor
@@ -192,40 +203,67 @@ class Draws(NamedTuple):
     step: Tensor
 
 
+class Tuning(NamedTuple):
+    """What changes only how fast the chains mix."""
+
+    resolutions: Tensor
+    """The likelihood's sd in each angle."""
+    visits: Tensor
+    """`(k, k)`: above the diagonal, how often each pair of columns is turned in a draw's later sweeps."""
+    passable: Tensor
+    """Likewise, the barrier in log density below which a pair is offered an exchange."""
+
+
 def cycles_per_sweep(d: int, r: int, k: int) -> float:
-    return d * k * (_ANGLE_CYCLES + r * (k + 3) + _READ_CYCLES * k * k)
+    return d * k * (_ANGLE_CYCLES + r * (k + 3) / 2 + (_WEIGHING_CYCLES + r) * k * k / 2)
 
 
 def run_chains(
     model: Spiked,
     prior: Shrinkage,
     grid: Tensor,
+    tuning: Tuning,
     roots: Tensor,
     state: list[Tensor],
     draws: int,
     sweeps: int,
     generator: Generator,
 ) -> Draws:
-    """Move the contiguous float64 `state` in place, for `roots` `(chain or 1, d, r)` and a `grid` `(2, 12)`."""
-    (chains, d, k), run = state[0].shape, _run_chain()
+    """Move the contiguous float64 `state` in place. `roots` `(chain or 1, d, r)` are lower triangular."""
+    (chains, count), d, k, run = state[0].shape, roots.shape[1], len(tuning.visits), _run_chain()
     flat = torch.nn.functional.pad(roots, (0, -roots.shape[2] % WIDTH)).contiguous().flatten(1).numpy()
-    constants, streams = (
-        (np.array(model, float), np.array(prior, float), grid.numpy()),
-        new_streams(chains, generator),
-    )
-    arrays, numbers = (
-        [part.numpy() for part in state],
-        np.empty((chains, draws, d * k - k * (k + 1) // 2 + k + 4)),
-    )
+    constants = np.array(prior, float), grid.numpy(), tuning.resolutions.numpy(), np.stack(tuning[1:])
+    arrays, streams = [part.numpy() for part in state], new_streams(chains, generator)
+    numbers, frames = np.empty((chains, draws, count + k + 4)), np.empty((chains, draws, d, k))
 
     def advance(c: int, stop: np.ndarray) -> None:
         # Private copies keep two threads off one cache line.
-        own, size = [array[c].copy() for array in arrays], flat.shape[1]
-        room = map(np.empty, [(grid.numel() + 1,), (2, k + 1), (size,), (size // d * k,), (2, d, k)])
-        run(streams[c], *constants, flat[c % len(flat)], *own, sweeps, numbers[c], *room, stop)
+        own, size, turns = [array[c].copy() for array in arrays], flat.shape[1], turns_room(d, k, count)
+        vectors = (
+            np.array(model, float),
+            flat[c % len(flat)],
+            *map(np.empty, (grid.numel(), TABLE_SIZE)),
+            *own[:2],
+            *map(np.empty, (k, k + 1, size // d * k, size)),
+        )
+        scratch = (turns.pulls, turns.tried), (turns.present, *turns[3:]), np.empty(d * k)
+        run(
+            streams[c],
+            *constants,
+            own[2],
+            sweeps,
+            numbers[c],
+            frames[c],
+            np.empty((d, k)),
+            own[3],
+            vectors,
+            *scratch,
+            stop,
+        )
         for array, part in zip(arrays, own, strict=True):
             array[c] = part
 
     in_threads(advance, chains, draws * sweeps * cycles_per_sweep(d, roots.shape[2], k))
     made = torch.from_numpy(numbers)
-    return Draws(made[..., : -k - 4], made[..., -k - 4 : -4], *made[..., -4:].unbind(-1))
+    angles = 2 * made[..., :count].atan()
+    return Draws(torch.from_numpy(frames), angles, made[..., count:-4], *made[..., -4:].unbind(-1))

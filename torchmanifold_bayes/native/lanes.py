@@ -201,15 +201,11 @@ def shifted_into_exponent(typing: Any, value: Any) -> Any:
     return value(value), build
 
 
-def _across_lanes(operation: str) -> Any:
-    def reduce(typing: Any, value: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            entries = (builder.extract_element(args[0], _INDEX(i)) for i in range(WIDTH))
-            return functools.reduce(getattr(builder, operation), entries)
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return functools.reduce(
+            builder.fadd, (builder.extract_element(args[0], _INDEX(i)) for i in range(WIDTH))
+        )
 
-        return types.float64(_lanes), build
-
-    return intrinsic(reduce)
-
-
-total, product = _across_lanes("fadd"), _across_lanes("fmul")
+    return types.float64(_lanes), build

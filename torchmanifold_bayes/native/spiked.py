@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from .compiler import entry_point, routine
+from .compiler import entry_point, inlined, routine
 from .rotations import reorthonormalize, scratch_for, sweep_cycles, sweep_frame
 from .slices import slicer
 from .streams import new_streams
@@ -52,6 +52,18 @@ def _eigenspace(model: np.ndarray, variance: float, scatter: float, dimensions: 
     """The log likelihood of the data's part in one eigenspace of the covariance, with the mean integrated out."""
     volume = (model[_ROWS] - 1) * math.log(variance) + math.log1p(variance / model[_VAGUENESS])
     return -(dimensions * volume + scatter / variance) / 2
+
+
+@inlined
+def rows_of(model: np.ndarray) -> float:
+    return model[_ROWS]
+
+
+@routine
+def column_terms(model: np.ndarray, scale: float, noise: float, scatter: float) -> float:
+    """The terms of the log density that hold one column and its scale, with the scatter that it takes from the noise."""
+    likelihood = _eigenspace(model, scale**2 + noise**2, scatter, 1.0) + scatter / (2 * noise**2)
+    return likelihood + log_prior_of(model, _SCALES_PRIOR, scale)
 
 
 @routine

@@ -48,7 +48,7 @@ def value_and_slopes(function: Callable[[list[Tensor]], Tensor], tensors: Sequen
 
 
 class Sweep:
-    """Exact updates of all of a density's parameters, which need no gradient and no tuning."""
+    """Exact updates of all of a density's parameters, which need no gradient."""
 
     cycles: float
     """Roughly how many processor cycles one sweep of one chain takes."""
@@ -56,7 +56,7 @@ class Sweep:
     """Between two draws. The limit bounds the time that a stuck chain can waste."""
 
     def start(self, values: Values) -> list[Tensor]:
-        """The chains' state, chains first, from values in the density's coordinates."""
+        """The chains' state, from values in the density's coordinates."""
         raise NotImplementedError
 
     def run(
@@ -64,6 +64,9 @@ class Sweep:
     ) -> tuple[Values, Values]:
         """Move `state` in place. Returns values, and "log_prob" and "step_size", all `(chain, draws, ...)`."""
         raise NotImplementedError
+
+    def adapt(self, state: list[Tensor], ends_stage: bool) -> None:
+        """Called after each iteration of warm-up. What it learns goes in `state`, and so into checkpoints."""
 
 
 class Flattened:

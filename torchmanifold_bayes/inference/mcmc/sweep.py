@@ -119,7 +119,9 @@ class SweepSampler(Sampler):
         self.warmup.add(
             self.current | {name: _without_turn(self.current[name], rows) for name, rows in spare.items()}
         )
-        if (iteration + 1) * _STAGES // total > iteration * _STAGES // total:
+        ends_stage = (iteration + 1) * _STAGES // total > iteration * _STAGES // total
+        self.sweep.adapt(self.state, ends_stage)
+        if ends_stage:
             self.warmup.apply()
         return stats
 

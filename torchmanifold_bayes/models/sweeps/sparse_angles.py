@@ -7,15 +7,17 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import InverseGamma
 
-from ... import geometry
 from ...native import horseshoe, spiked
 from ...parameters.hooks import Sweep, Values
+from .angle_tuning import AngleTuner
 from .drawn_gaps import DrawnGaps, given_the_mean
 from .plane_rotations import FIXED, described
 from .spiked_mean import draw_mean
 
 _JITTER = 1e-13
 """Of a completed table's total scatter: it lets a singular one be factorised, and is far below any noise."""
+_CHAINS, _TUNING, _TUNER, _GAPS = slice(4), slice(4, 7), slice(4, 10), slice(10, None)
+"""The parts of a sweep's state."""
 
 
 def described_priors(priors: dict[str, Any], moving: set[str]) -> tuple[tuple[float, ...], ...] | None:
@@ -36,7 +38,7 @@ def described_priors(priors: dict[str, Any], moving: set[str]) -> tuple[tuple[fl
 class AngleSweep(Sweep):
     """For a complete table, whose mean is integrated out. `density` is a `HorseshoeDensity`."""
 
-    most_sweeps = 4
+    most_sweeps = 8
     """Columns that change places look like slow mixing to warm-up, though alignment will undo it."""
 
     def __init__(self, density: Any, vagueness: float | None, priors: tuple[tuple[float, ...], ...]) -> None:
@@ -46,24 +48,38 @@ class AngleSweep(Sweep):
         self.shrinkage = horseshoe.Shrinkage(*priors[1])
         self.grid = torch.stack(self.model.frame_prior.grid(self.model, torch.float64))
         self.cycles = horseshoe.cycles_per_sweep(d, min(rows, d), density.rank)
+        self.tuner = AngleTuner(self.model.frame().detach()[self.model.order].double(), rows)
+
+    def _own(self, values: Values) -> Values:
+        return {name: value.double() for name, value in self.density.restated(values).values.items()}
+
+    def _started(self, own: Values) -> list[Tensor]:
+        tangents = (self.model.frame_prior.angles(own) / 2).tan().contiguous()
+        deviations = torch.cat([own["scales"], own["noise"].unsqueeze(1)], 1)
+        shrinkage = torch.stack([own["global_scale"], own["slab_variance"]], 1)
+        barriers = own["scales"].diag_embed().fill_(math.inf)
+        return [tangents, deviations, shrinkage, barriers, *self.tuner.start(tangents, deviations)]
 
     def start(self, values: Values) -> list[Tensor]:
-        own = {name: value.double() for name, value in self.density.restated(values).values.items()}
         table = self.density.table
-        self.root = (table.values - table.shares.unsqueeze(2) * self.average).mT
-        return [
-            self.model.frame_prior.frames(self.model, own)[:, self.model.order].contiguous(),
-            torch.cat([own["scales"], own["noise"].unsqueeze(1)], 1),
-            torch.stack([own["global_scale"], own["slab_variance"]], 1),
-        ]
+        centred = table.values - table.shares.unsqueeze(2) * self.average
+        self.root = torch.linalg.qr(centred[..., self.model.order], mode="r").R.mT
+        return self._started(self._own(values))
+
+    def adapt(self, state: list[Tensor], ends_stage: bool) -> None:
+        self.tuner.adapt(state[_TUNER], state[_CHAINS], ends_stage)
 
     def _swept(self, root: Tensor, state: list[Tensor], *counts: Any) -> horseshoe.Draws:
-        root = root[:, self.model.order]
-        return horseshoe.run_chains(self.constants, self.shrinkage, self.grid, root, state[:3], *counts)
+        """`root` has its rows in the chart's order; the frames that are returned have them in the table's."""
+        tuning = horseshoe.Tuning(*state[_TUNING])
+        made = horseshoe.run_chains(
+            self.constants, self.shrinkage, self.grid, tuning, root, state[_CHAINS], *counts
+        )
+        return made._replace(frames=made.frames[:, :, self.model.order.argsort()])
 
     def _values(self, made: horseshoe.Draws) -> Values:
         """All but the mean, with chains and draws in one dimension."""
-        angles, scales, noise, scale, slab, _ = (part.flatten(0, 1) for part in made)
+        _, angles, scales, noise, scale, slab, _ = (part.flatten(0, 1) for part in made)
         stretched = self.model.frame_prior.stretched(angles, scale.unsqueeze(1))
         return {
             "stretched": stretched,
@@ -82,12 +98,10 @@ class AngleSweep(Sweep):
         self, state: list[Tensor], draws: int, sweeps: int, generator: Generator
     ) -> tuple[Values, Values]:
         made = self._swept(self.root, state, draws, sweeps, generator)
-        own = self._values(made)
-        frames = geometry.givens_to_frame(made.angles.flatten(0, 1), *state[0].shape[1:])
-        spikes = frames[:, self.model.order.argsort()], own["scales"], own["noise"]
-        offset = self.average - self.model.center
+        own, frames = self._values(made), made.frames.flatten(0, 1)
+        offset = (self.average - self.model.center).expand(len(frames), -1)
         own["mean"] = self.average + draw_mean(
-            *spikes, self.rows, self.vagueness, generator, offset.expand(len(frames), -1)
+            frames, own["scales"], own["noise"], self.rows, self.vagueness, generator, offset
         )
         return self._results(own, self.density.log_likelihood(self.density.gaussian(own)), made.step)
 
@@ -100,20 +114,18 @@ class ImputingAngleSweep(AngleSweep):
         self.constants, self.gaps = given_the_mean(self.constants), DrawnGaps(density, vagueness)
         self.cycles += self.gaps.cycles
 
-    def _frames(self, state: list[Tensor]) -> Tensor:
-        return state[0][:, self.model.order.argsort()]
-
     def start(self, values: Values) -> list[Tensor]:
-        state, mean = super().start(values), self.density.restated(values).values["mean"].double()
-        return state + self.gaps.start(self._frames(state), state[1], mean)
+        own = self._own(values)
+        state = self._started(own)
+        return state + self.gaps.start(self.model.frame_prior.frames(self.model, own), state[1], own["mean"])
 
     def _iterate(self, state: list[Tensor], sweeps: int, generator: Generator) -> tuple[Tensor, ...]:
-        scatter = self.gaps.scatter(state[3:])
+        scatter = self.gaps.scatter(state[_GAPS])[:, self.model.order][:, :, self.model.order]
         diagonal = scatter.diagonal(dim1=1, dim2=2)
         diagonal += _JITTER * diagonal.sum(1, keepdim=True)
         made = self._swept(torch.linalg.cholesky_ex(scatter).L, state, 1, sweeps, generator)
-        state[3:], likelihood = self.gaps.draw(self._frames(state), state[1], state[3:], generator)
-        return *made, state[3].unsqueeze(1), likelihood.unsqueeze(1)
+        state[_GAPS], likelihood = self.gaps.draw(made.frames[:, 0], state[1], state[_GAPS], generator)
+        return *made, state[_GAPS][0].unsqueeze(1), likelihood.unsqueeze(1)
 
     def run(
         self, state: list[Tensor], draws: int, sweeps: int, generator: Generator
