@@ -104,13 +104,13 @@ class RowsDensity(ModelDensity):
         )
 
     def _drawing_pays(self) -> bool:
-        """With a share f missing, drawn cells need about (1 + f) / (1 − f) times the transitions.
+        """With a share f missing, drawn cells slow the slowest direction by about 1 / (1 − f).
 
         That is the emptiest column's share, or with updates given the scores, the whole table's.
         """
         integrated, drawing, given = self._cycles()
         share = 1 - float(self.counts.mean() if self.regresses else self.counts.min()) / len(self.tables[0])
-        return share > 0 and (drawing + given) * (1 + share) < integrated * (1 - share)
+        return share > 0 and drawing + given < integrated * (1 - share)
 
     def draws_gaps(self) -> bool:
         return len(self.tables) == 1 and self.subtracts and self._drawing_pays()
