@@ -84,10 +84,8 @@ def _is_plain(tensor: Tensor) -> bool:
     """Whether its products keep their digits, and only reverse-mode derivatives are asked of it."""
     if not is_cheap_to_read(tensor) or private.is_transforming() or torch.jit.is_tracing():
         return False
-    is_rounded = tensor.dtype != torch.float32 or private.rounds_cpu_products()
-    return (tensor.dtype == torch.float64 or not is_rounded) and forward_ad.unpack_dual(
-        tensor
-    ).tangent is None
+    precise = (torch.float64,) if private.rounds_cpu_products() else (torch.float64, torch.float32)
+    return tensor.dtype in precise and forward_ad.unpack_dual(tensor).tangent is None
 
 
 def _sound_inverse(matrix: Tensor) -> Tensor | None:
