@@ -24,7 +24,8 @@ from .results import make_posterior
 FAMILIES = ("auto", "mean_field", "low_rank", "full_rank", "kronecker")
 _LARGEST_AUTO_BLOCK, _LARGEST_HESSIAN = 64, 1000
 _CHECKED_DRAWS, _CHUNK = 1000, 100
-_DIFFERENCE = 0.03
+"""Draws are made a chunk at a time, so that the charts' temporaries stay smaller than the result."""
+_DIFFERENCE = 0.01
 """In sds; it balances curvature against float32's rounding. Forward mode has no rule for fused attention."""
 
 
@@ -193,7 +194,7 @@ class Guide(nn.Module):
         This is how to predict from `fit_laplace` on a network. Its Gauss-Newton matrix is the curvature of the linearised
         network, and is flat along directions in which the real one goes wrong. `function` should give the outputs before
         any softmax, in at least float32 and without dropout. It may return a tuple or dict of tensors. The second half
-        of the draws mirrors the first.
+        of the draws mirrors the first, so `function` is evaluated for half of them and for the centre.
 
         >>> net, x, y = torch.nn.Linear(4, 3), torch.randn(50, 4), torch.randint(3, (50,))
         >>> prior = lambda net: -(net.weight.square().sum() + net.bias.square().sum()) / 2
@@ -209,7 +210,7 @@ class Guide(nn.Module):
             )
         generator = self.generator if seed is None else as_generator(seed, self.location.device)
         noises = self._noise((require_count("draws", draws) + 1) // 2, generator)
-        steps = [(_DIFFERENCE * torch.cat([0 * part[:1], part, -part])).split(_CHUNK) for part in noises]
+        steps = [(_DIFFERENCE * torch.cat([0 * part[:1], part])).split(_CHUNK) for part in noises]
         nearby = _one_chain([self._from_noise(*chunk)[0] for chunk in zip(*steps, strict=True)])
 
         def extended(outputs: Tensor) -> Tensor:
@@ -218,8 +219,8 @@ class Guide(nn.Module):
                     f"function must return float32 or float64 to be linearized, but gave {outputs.dtype}; "
                     "return the network's raw outputs, computed without autocast or half precision."
                 )
-            ahead, behind = outputs[0, 1:].chunk(2)
-            slopes = (ahead - behind) / (2 * _DIFFERENCE)
+            # Mirroring cancels the curvature that a one-sided difference picks up.
+            slopes = (outputs[0, 1:] - outputs[0, 0]) / _DIFFERENCE
             return outputs[0, 0] + torch.cat([slopes, -slopes])[:draws]
 
         return tree_map(extended, Posterior(nearby, module=target.module).apply(function))

@@ -15,8 +15,8 @@ from ..parameters.constrain import locate, register_chart, stored_tensor
 from .orthogonal import orthogonalize, plain_linear
 
 M = TypeVar("M", bound=nn.Module)
-_FIRST_LENGTH = 0.03
-"""Of the free columns behind `left`. Short ones turn towards the gradient within a few of Adam's steps."""
+_FIRST_LENGTHS = {"left": 0.03, "right": 0.1}
+"""Of the free columns behind each frame. Short ones turn towards the gradient within a few of Adam's steps."""
 
 
 class AdaptedLinear(Adapter):
@@ -46,8 +46,8 @@ class AdaptedLinear(Adapter):
             frame = uniform_frames(size, rank, generator=generator, device=device, dtype=dtype)
             setattr(self, name, nn.Parameter(frame))
             orthogonalize(self, name, via=via)
-        if via in ("qr", "polar"):
-            stored_tensor(self, "left").data.mul_(_FIRST_LENGTH)
+            if via in ("qr", "polar"):
+                stored_tensor(self, name).data.mul_(_FIRST_LENGTHS[name])
         self.scales = nn.Parameter(torch.zeros(rank, device=device, dtype=dtype))
         # A scale then grows as fast under Adam as the length of a free column would.
         register_chart(self, "scales", Stretched(self.out_features**0.5))
