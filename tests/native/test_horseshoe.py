@@ -123,22 +123,45 @@ def test_relabelling_undoes_a_change_of_places_and_keeps_the_covariance():
     torch.testing.assert_close(values, {name: posterior[name] for name in values})
 
 
-def two_rotations():
+def two_rotations(dtype):
     """Two columns on separate halves of the features, so correlated that their sum and difference fit about as well."""
-    halves = torch.block_diag(*[torch.ones(40, 1)] * 2) * torch.randn(80, 2, generator=generator(3))
-    scores = (
-        tmb.geometry.polar(torch.randn(250, 2, generator=generator(4)))
-        * 250**0.5
-        @ torch.tensor([[1.0, 0.32], [0.32, 1.0]])
+    loadings, scores, noise = (
+        torch.randn(shape, generator=generator(seed), dtype=dtype)
+        for seed, shape in enumerate([(80, 2), (250, 2), (250, 80)], 3)
     )
-    return 2 * scores @ tmb.geometry.polar(halves).T + torch.randn(250, 80, generator=generator(5))
+    halves = tmb.geometry.polar(torch.block_diag(*[torch.ones(40, 1)] * 2) * loadings)
+    scores = tmb.geometry.polar(scores) * 250**0.5 @ scores.new_tensor([[1.0, 0.32], [0.32, 1.0]])
+    return 2 * scores @ halves.T + noise
+
+
+def is_split(X, **options):
+    posterior = tmb.sample(M.SparsePCA(80, 2), X, **options, **QUIET)
+    return (posterior["loadings"][..., :40, 0].square().sum(-1) - 0.5).abs() > 0.35
 
 
 def test_chains_move_often_between_two_sparse_rotations():
-    posterior = tmb.sample(M.SparsePCA(80, 2), two_rotations(), draws=300, **QUIET)
-    is_split = (posterior["loadings"][..., :40, 0].square().sum(-1) - 0.5).abs() > 0.35
-    assert 0.05 < is_split.double().mean() < 0.95
-    assert (is_split[:, 1:] != is_split[:, :-1]).sum(1).min() > 10
+    split = is_split(two_rotations(torch.float32), draws=300)
+    assert 0.05 < split.double().mean() < 0.95
+    assert (split[:, 1:] != split[:, :-1]).sum(1).min() > 10
+
+
+def test_warm_up_leaves_a_starting_rotation_of_little_mass():
+    assert is_split(two_rotations(torch.float64), draws=50).double().mean() < 0.05
+
+
+@pytest.mark.slow
+def test_leaps_weigh_two_rotations_as_slices_alone_do(monkeypatch):
+    X, start = two_rotations(torch.float32), angle_tuning.AngleTuner.start
+
+    def without_leaps(self, *state):
+        chains, tuning, seen = start(self, *state)
+        return chains, tuning._replace(leaps=0 * tuning.leaps), seen
+
+    leaping = is_split(X, draws=2000)
+    monkeypatch.setattr(angle_tuning.AngleTuner, "start", without_leaps)
+    monkeypatch.setattr(angle_tuning.AngleTuner, "adapt", lambda *_: None)
+    sliced = is_split(X, warmup=300, draws=2000, thin=3)
+    assert worst_z((leaping.double() - sliced.double()).unsqueeze(2), 0.0) < LIMIT
 
 
 def test_exchanges_are_offered_along_paths_of_low_barriers_only():

@@ -97,6 +97,31 @@ def test_a_turn_is_weighed_by_the_density_and_its_maps_jacobian(p, q, angle):
 
 
 @numba.njit
+def transitions(stream, turns, densities, highest, count):
+    orbit, counts = np.stack((turns, densities, densities)), np.zeros((8, 8))
+    for start in range(8):
+        for _ in range(count):
+            counts[start, column_turns._next_point(stream, orbit, start, highest)] += 1
+    return counts
+
+
+@pytest.mark.parametrize(("highest", "exchanged"), [(math.inf, [0, 1]), (0.0, [1]), (-math.inf, [])])
+def test_a_leap_is_in_detailed_balance_and_exchanges_only_over_low_barriers(highest, exchanged):
+    turns = np.add.outer([0, 0.4], np.arange(4) * math.pi / 4).flatten()
+    densities, stream = np.array([0, -2, 0.5, -1, -0.5, 1, -3, 0]), streams.new_streams(1, generator(4))[0]
+    counts, weights = transitions(stream, turns, densities, highest, 20_000), np.exp(densities)[:, None]
+    flow, variance = weights * counts, weights**2 * (counts + 1)
+    assert (abs(flow - flow.T) / np.sqrt(variance + variance.T)).max() < 4
+    assert [start for start in (0, 1) if counts[start, start + 2]] == exchanged and counts[0, 1] > 0
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_compiled_frames_are_torchs(dtype):
+    angles = (torch.rand(9, ANGLES, generator=generator(5), dtype=dtype) - 0.5) * math.pi
+    torch.testing.assert_close(givens_moves.frames_of(angles, D, K), geometry.givens_to_frame(angles, D, K))
+
+
+@numba.njit
 def carried_and_rebuilt_scatter(stream, room):
     givens_moves.move_angles(stream, room, np.empty_like(room.root), np.empty(D))
     carried = room.scatter[:K].copy()

@@ -10,9 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import require_frame_shape
+from .. import native
+from .._checks import is_cheap_to_read, require_frame_shape
 from .frames import identity, in_full_precision
 from .scan import padded_length, plan_scan, scan
+
+_MANY_DRAWS = 4
+"""A default run's chains. Fewer come from optimisers and modules, which should not wait for compiled code to load."""
 
 
 def angle_count(n: int, k: int) -> int:
@@ -86,6 +90,16 @@ def givens_to_frame(angles: Tensor, n: int, k: int) -> Tensor:
     length = padded_length(n)
     table = angles.new_zeros(*angles.shape[:-1], k * length).index_copy(-1, i * length + j, angles)
     return in_full_precision(_Rotations.apply)(table.unflatten(-1, (k, length)))[..., :n, :]
+
+
+def half_range_frames(angles: Tensor, n: int, k: int) -> Tensor:
+    """`givens_to_frame` of `(batch, count)` angles in [−π/2, π/2], in compiled code if they are many plain draws."""
+    is_plain = is_cheap_to_read(angles) and native.serves(angles) and not angles.requires_grad
+    if not is_plain or len(angles) < _MANY_DRAWS:
+        return givens_to_frame(angles, n, k)
+    from ..native.givens_moves import frames_of
+
+    return frames_of(angles, n, k)
 
 
 def frame_to_givens(frame: Tensor, *, half_range: bool = False) -> Tensor:

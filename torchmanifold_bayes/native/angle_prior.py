@@ -21,17 +21,12 @@ TABLE_SIZE = _FIRST + _TERMS * (_LAST_PIECE + 1)
 """The reciprocal of the unit, and then each piece's coefficients."""
 
 
-@inlined
-def _precision(grid: np.ndarray, m: int, scale: float, slab: float) -> float:
-    return 1 / (scale * grid[0, m]) ** 2 + 1 / slab
-
-
 @routine
 def set_mixture(mixture: np.ndarray, grid: np.ndarray, scale: float, slab: float) -> None:
     """Each Gaussian's height and then each one's precision, for a `grid` of increasing local scales and their weights."""
     count = grid.shape[1]
     for m in range(count):
-        precision = _precision(grid, m, scale, slab)
+        precision = 1 / (scale * grid[0, m]) ** 2 + 1 / slab
         mixture[m] = grid[1, m] * math.sqrt(precision) / math.erf(math.pi * math.sqrt(precision / 8))
         mixture[count + m] = precision
 

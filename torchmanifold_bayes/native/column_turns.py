@@ -5,23 +5,21 @@ the loosened frame is turned, and its new angles are pulled in. The two scales f
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .angle_prior import log_angles_prior
 from .compiler import inlined, routine
-from .givens_moves import BRACKET, Room, products, rotation, set_frame, turn_vectors
+from .givens_moves import Room, build_frame, rotation, turn_vectors
 from .lanes import WIDTH, choose, item, load, magnitude, spread, square_root, store, total
 from .rotations import turn_rows
 from .slices import MOST_SHRINKS
 from .spiked import column_terms, rows_of
 from .streams import uniform
 
-_WIDEST_TURN = 1.25
-"""It reaches the axes that lie halfway, but keeps two columns from changing places in one move."""
-_OUTWEIGHED = 30.0
-"""Where the likelihood falls by less than this halfway, the prior may make a mode there."""
+_HALFWAY = 0.25
+"""A turn within this of π/4 ends between two orders of the columns. A longer one changes their places."""
 _LEAST_SIGNAL = 0.25
 """Scales follow their columns' variance less the noise's, but a column near the noise counts for this share of its own."""
 _FACTORS_PER_LOG = 16
@@ -29,10 +27,12 @@ _FACTORS_PER_LOG = 16
 
 
 class Turns(NamedTuple):
-    """Scratch. All but the first two hold lanes, one for each turn that is tried."""
+    """Scratch. The last four hold lanes, one for each turn that is tried."""
 
     pulls: np.ndarray
     """`(2, angles)`: each pull's squared slope at zero, and the reciprocal of its squared reach."""
+    orbit: np.ndarray
+    """`(3, 8)`: the turns that a leap chooses among, their log densities, and the barriers that they face."""
     present: np.ndarray
     """The log weight of the present frame's angles; NaN until it is known."""
     tried: np.ndarray
@@ -43,11 +43,12 @@ class Turns(NamedTuple):
 
 
 _TURN, _COSINE, _SINE, _WEIGHT, _PRODUCT = range(5)
+_DENSITY, _BARRIER = 1, 2
 
 
 def turns_room(d: int, k: int, angles: int) -> Turns:
-    lanes = (np.empty(count * WIDTH) for count in (d * k, angles, k))
-    return Turns(np.empty((2, angles)), np.empty(1), np.empty((_PRODUCT + 1, WIDTH)), *lanes)
+    shapes = (2, angles), (_BARRIER + 1, 2 * WIDTH), 1, (_PRODUCT + 1, WIDTH)
+    return Turns(*map(np.empty, (*shapes, d * k * WIDTH, angles * WIDTH, k * WIDTH)))
 
 
 @routine
@@ -73,16 +74,8 @@ def loosen(room: Room, turns: Turns) -> None:
         root = math.sqrt(middle * middle + 4 * b * square)
         solution = 2 * square / (root + middle) if middle > 0 else (root - middle) / (2 * b)
         loose[index] = math.copysign(math.sqrt(solution), room.tangents[index])
-    set_frame(room, loose)
+    build_frame(room.frame, loose)
     turns.present[0] = math.nan
-
-
-@inlined
-def _turn_lanes(frames: np.ndarray, first: int, second: int, count: int, cosine: Any, sine: Any) -> None:
-    for n in range(count):
-        x, y = load(frames, first + n), load(frames, second + n)
-        store(frames, first + n, cosine * x + sine * y)
-        store(frames, second + n, cosine * y - sine * x)
 
 
 @routine
@@ -104,7 +97,7 @@ def _pull_angles(turns: Turns, d: int, k: int) -> None:
             length = square_root(squares)
             both = one / (length * (length + before))
             inverse, share = both * (length + before), both * length
-            _turn_lanes(frames, i * k + i + 1, j * k + i + 1, k - i - 1, before * inverse, entry * inverse)
+            turn_vectors(frames, i * k + i + 1, j * k + i + 1, k - i - 1, before * inverse, entry * inverse)
             loose, c, a = entry * share, spread(turns.pulls[0, index]), spread(turns.pulls[1, index])
             square = loose * loose
             rise, flatten = (a + one - c) * square, one / (one + a * square)
@@ -129,7 +122,7 @@ def _build_frames(turns: Turns, d: int, k: int) -> None:
         for j in range(d - 1, i, -1):
             index -= 1
             cosine, sine = rotation(load(turns.tangents, index), spread(1.0))
-            _turn_lanes(frames, j * k + i, i * k + i, k - i, cosine, sine)
+            turn_vectors(frames, j * k + i, i * k + i, k - i, cosine, sine)
 
 
 @routine
@@ -160,7 +153,7 @@ def _weigh(room: Room, turns: Turns, p: int, q: int) -> None:
     for j in range(d):
         for i in range(k):
             store(turns.frames, j * k + i, spread(room.frame[j, i]))
-        _turn_lanes(turns.frames, j * k + p, j * k + q, 1, load(tried, _COSINE), load(tried, _SINE))
+        turn_vectors(turns.frames, j * k + p, j * k + q, 1, load(tried, _COSINE), load(tried, _SINE))
     _pull_angles(turns, d, k)
     _build_frames(turns, d, k)
     _scatter_along(turns, room.root, d, k)
@@ -211,33 +204,17 @@ def _log_ratio(room: Room, turns: Turns, p: int, q: int, lane: int) -> float:
 
 @routine
 def _take(room: Room, turns: Turns, p: int, q: int, lane: int) -> None:
-    cosine, sine = turns.tried[_COSINE, lane], turns.tried[_SINE, lane]
-    vectors = len(room.projected) // (WIDTH * room.frame.shape[1])
     room.deviations[p], room.deviations[q] = _carried_scales(room, turns, p, q, lane)
-    turn_vectors(room.projected, p * vectors, q * vectors, vectors, cosine, sine)
-    turn_rows(room.frame.T, p, q, cosine, sine)
+    turn_rows(room.frame.T, p, q, turns.tried[_COSINE, lane], turns.tried[_SINE, lane])
     _note(room, turns, lane)
     for index in range(len(room.tangents)):
         room.tangents[index] = turns.tangents[index * WIDTH + lane]
 
 
 @routine
-def _unevenness(room: Room, p: int, q: int) -> float:
-    """(a − b)²/ab, for the eigenvalues of the scatter in the loose columns' plane. No turn changes it."""
-    y, vectors = room.projected, len(room.projected) // (WIDTH * room.frame.shape[1])
-    pp, pq = products(y, p * vectors, y, p * vectors, q * vectors, vectors)
-    qq = products(y, q * vectors, y, q * vectors, q * vectors, vectors)[0]
-    return ((pp - qq) ** 2 + 4 * pq * pq) / abs(pp * qq - pq * pq)
-
-
-@routine
-def turn_columns(stream: np.ndarray, room: Room, turns: Turns, p: int, q: int) -> None:
-    """A slice that shrinks only when a whole vector of turns has missed, so that a far mode gets several tries."""
-    unevenness, tried = _unevenness(room, p, q), turns.tried[_TURN]
-    width, rows = _WIDEST_TURN, rows_of(room.model)
-    if rows / 2 * math.log1p(unevenness / 4) > _OUTWEIGHED:
-        width = min(BRACKET / math.sqrt(rows * unevenness), width)
-    level, low = math.log(uniform(stream)), -width * uniform(stream)
+def turn_columns(stream: np.ndarray, room: Room, turns: Turns, p: int, q: int, width: float) -> float:
+    """A slice that shrinks only when a whole vector of turns has missed. Returns the turn."""
+    tried, level, low = turns.tried[_TURN], math.log(uniform(stream)), -width * uniform(stream)
     high = low + width
     for _ in range(MOST_SHRINKS // WIDTH):
         first = int(math.isnan(turns.present[0]))
@@ -247,22 +224,67 @@ def turn_columns(stream: np.ndarray, room: Room, turns: Turns, p: int, q: int) -
         for lane in range(first, WIDTH):
             if _log_ratio(room, turns, p, q, lane) > level:
                 _take(room, turns, p, q, lane)
-                return
+                return tried[lane]
             low, high = (max(low, tried[lane]), high) if tried[lane] < 0 else (low, min(high, tried[lane]))
+    return 0.0
+
+
+@inlined
+def _beyond_halfway(orbit: np.ndarray, i: int, j: int) -> float:
+    """A turn by π changes nothing, so two are at most π/2 apart."""
+    return math.pi / 4 - abs(abs(orbit[_TURN, i] - orbit[_TURN, j]) - math.pi / 2)
 
 
 @routine
-def swap_columns(stream: np.ndarray, room: Room, turns: Turns, p: int, q: int, highest: float) -> float:
-    """Offer two columns an exchange, unless both orders lie `highest` or more in log density above the way between them.
+def _offers(orbit: np.ndarray, i: int, highest: float, top: float, enough: float) -> tuple[float, int]:
+    """Add up the densities that are within reach of point `i`. Returns the sum, and the point that took it past `enough`."""
+    mass = 0.0
+    for j in range(orbit.shape[1]):
+        is_low = min(orbit[_BARRIER, i], orbit[_BARRIER, j]) < highest
+        if j != i and (is_low or _beyond_halfway(orbit, i, j) < _HALFWAY):
+            mass += math.exp(orbit[_DENSITY, j] - top)
+            if mass > enough:
+                return mass, j
+    return mass, i
 
-    Returns how far the present order does.
-    """
-    swapped = np.int64(2)
+
+@routine
+def _next_point(stream: np.ndarray, orbit: np.ndarray, start: int, highest: float) -> int:
+    """Propose another point by its density; the Metropolis ratio is then that of the two's offers."""
+    top = -math.inf
+    for i in range(orbit.shape[1]):
+        top, halfway = max(top, orbit[_DENSITY, i]), -math.inf
+        for j in range(orbit.shape[1]):
+            if abs(_beyond_halfway(orbit, i, j)) < _HALFWAY:
+                halfway = max(halfway, orbit[_DENSITY, j])
+        orbit[_BARRIER, i] = orbit[_DENSITY, i] - halfway
+    offered = _offers(orbit, start, highest, top, np.float64(math.inf))[0]
+    chosen = _offers(orbit, start, highest, top, offered * uniform(stream))[1]
+    back = _offers(orbit, chosen, highest, top, np.float64(math.inf))[0]
+    return chosen if back * uniform(stream) < offered else start
+
+
+@routine
+def _weigh_quarters(room: Room, turns: Turns, p: int, q: int, first: int, shift: float) -> None:
     for lane in range(WIDTH):
-        turns.tried[_TURN, lane] = lane * math.pi / 4
+        turns.tried[_TURN, lane] = turns.orbit[_TURN, first + lane] = shift + lane * math.pi / WIDTH
     _weigh(room, turns, p, q)
-    change = _log_ratio(room, turns, p, q, swapped)
-    halfway = max(_log_ratio(room, turns, p, q, swapped - 1), _log_ratio(room, turns, p, q, swapped + 1))
-    if min(change, 0.0) - halfway < highest and math.log(uniform(stream)) < change:
-        _take(room, turns, p, q, swapped)
-    return -halfway
+    for lane in range(WIDTH):
+        turns.orbit[_DENSITY, first + lane] = _log_ratio(room, turns, p, q, lane)
+
+
+@routine
+def leap(stream: np.ndarray, room: Room, turns: Turns, p: int, q: int, highest: float) -> float:
+    """Choose among the multiples of π/4, and four more turns between them. From any of the eight, the set is as likely.
+
+    The columns may change places only over a barrier below `highest`. Returns the one that they faced.
+    """
+    zero, shift = np.int64(0), (uniform(stream) + uniform(stream)) * math.pi / (2 * WIDTH)
+    _weigh_quarters(room, turns, p, q, zero, np.float64(0))
+    _weigh_quarters(room, turns, p, q, np.int64(WIDTH), shift)
+    chosen = _next_point(stream, turns.orbit, zero, highest)
+    if 0 < chosen < WIDTH:
+        _weigh_quarters(room, turns, p, q, zero, np.float64(0))
+    if chosen:
+        _take(room, turns, p, q, chosen % WIDTH)
+    return turns.orbit[_BARRIER, 0]

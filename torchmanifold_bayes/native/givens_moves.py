@@ -8,13 +8,15 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .angle_prior import log_angle_prior
-from .compiler import inlined, routine
+from .compiler import entry_point, inlined, routine
 from .lanes import WIDTH, item, load, spread, store, total
 from .slices import slicer
 
-BRACKET = 8.0
+_BRACKET = 8.0
 """A slice's first width, in sds of the likelihood."""
 
 
@@ -60,11 +62,12 @@ def products(
 
 
 @inlined
-def turn_vectors(flat: np.ndarray, a: int, b: int, count: int, cosine: float, sine: float) -> None:
+def turn_vectors(flat: np.ndarray, a: int, b: int, count: int, cosine: Any, sine: Any) -> None:
+    """The `count` vectors from slot `a` with those from `b`, by lanes of cosines and sines."""
     for v in range(count):
         x, y = load(flat, a + v), load(flat, b + v)
-        store(flat, a + v, spread(cosine) * x + spread(sine) * y)
-        store(flat, b + v, spread(cosine) * y - spread(sine) * x)
+        store(flat, a + v, cosine * x + sine * y)
+        store(flat, b + v, cosine * y - sine * x)
 
 
 @inlined
@@ -76,10 +79,8 @@ def _turn_rows(frame: np.ndarray, i: int, j: int, cosine: float, sine: float) ->
 
 
 @routine
-def set_frame(room: Room, tangents: np.ndarray) -> None:
-    """Build the frame of these angles, with its `projected` and its columns' `scatter`."""
-    frame, projected, root, index = room.frame, room.projected, room.root, len(tangents)
-    (d, k), vectors = frame.shape, len(root) // (WIDTH * len(frame))
+def build_frame(frame: np.ndarray, tangents: np.ndarray) -> None:
+    (d, k), index = frame.shape, len(tangents)
     for j in range(d):
         for i in range(k):
             frame[j, i] = 1.0 if i == j else 0.0
@@ -88,6 +89,27 @@ def set_frame(room: Room, tangents: np.ndarray) -> None:
             index -= 1
             cosine, sine = rotation(item(tangents, index), 1.0)
             _turn_rows(frame, i, j, cosine, -sine)
+
+
+@entry_point("void(f8[:, :, ::1], f8[:, ::1])")
+def _build_each(frames: np.ndarray, tangents: np.ndarray) -> None:
+    for n in range(len(frames)):
+        build_frame(frames[n], tangents[n])
+
+
+def frames_of(angles: Tensor, d: int, k: int) -> Tensor:
+    """The twin of `geometry.givens_to_frame`, for half-range angles `(batch, count)`."""
+    frames = np.empty((len(angles), d, k))
+    _build_each()(frames, (angles.double() / 2).tan().contiguous().numpy())
+    return torch.from_numpy(frames).to(angles.dtype)
+
+
+@routine
+def set_frame(room: Room, tangents: np.ndarray) -> None:
+    """Build the frame of these angles, with its `projected` and its columns' `scatter`."""
+    frame, projected, root = room.frame, room.projected, room.root
+    (d, k), vectors = frame.shape, len(root) // (WIDTH * len(frame))
+    build_frame(frame, tangents)
     for n in range(len(projected)):
         projected[n] = 0.0
     for j in range(d):
@@ -156,7 +178,7 @@ def _move_angle(stream: np.ndarray, room: Room, root: np.ndarray, i: int, j: int
     curvature = math.sqrt(along * along + across * across) + 2 * math.sqrt(even * even + odd * odd)
     old_cosine, old_sine = rotation(tangent, 1.0)
     context = room.table, tangent, old_cosine, old_sine, along, across, even, odd
-    tangent += _draw_angle_shift(stream, context, min(BRACKET / 2 / math.sqrt(curvature), 2.0), np.int64(1))
+    tangent += _draw_angle_shift(stream, context, min(_BRACKET / 2 / math.sqrt(curvature), 2.0), np.int64(1))
     _, cosine, sine = _shifted(tangent, old_cosine, old_sine)
     for column in range(i, k):
         x, y, at = work[i, column], work[j, column], column * vectors
@@ -168,9 +190,8 @@ def _move_angle(stream: np.ndarray, room: Room, root: np.ndarray, i: int, j: int
                 load(projected, at + v) + of_p * load(root, p + v) + of_q * load(root, q + v),
             )
     _turn_rows(work, i, j, old_cosine, old_sine)
-    turn_vectors(
-        root, p, q, count, cosine * old_cosine - sine * old_sine, sine * old_cosine + cosine * old_sine
-    )
+    cosine, sine = cosine * old_cosine - sine * old_sine, sine * old_cosine + cosine * old_sine
+    turn_vectors(root, p, q, count, spread(cosine), spread(sine))
     return tangent
 
 

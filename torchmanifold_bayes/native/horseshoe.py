@@ -1,7 +1,5 @@
 """Sweeps for the spiked covariance of `spiked`, with a horseshoe prior on the frame's half-range Givens angles.
 
-A chain's state is the angles' half tangents, the deviations, the shrinkage (τ, slab variance), and the
-barriers `(k, k)` that its pairs of columns last met.
 docs/mathematics.md has the derivation.
 """
 
@@ -13,21 +11,51 @@ import torch
 from torch import Generator, Tensor
 
 from .angle_prior import TABLE_SIZE, log_angles_prior, set_mixture, tabulate
-from .column_turns import Turns, loosen, set_pulls, swap_columns, turn_columns, turns_room
+from .column_turns import Turns, leap, loosen, set_pulls, turn_columns, turns_room
 from .compiler import entry_point, routine
-from .givens_moves import Room, move_angles, products, set_frame
+from .givens_moves import Room, build_frame, move_angles, products, set_frame
 from .lanes import WIDTH
 from .slices import slicer
 from .spiked import FIXED, Spiked, draw_deviations, log_prior_of, precision_gaps, rows_of
 from .streams import new_streams, uniform
 from .threads import in_threads
 
-_LOG_WIDTH = 4.0
-"""The bracket for τ and the slab: some sds of their logs when the angles say little."""
 _CARRIED_SDS = 0.6
 """Angles within this many sds of the likelihood move with τ. Larger ones hardly move, since the data would refuse."""
+_SWEEPS_PER_TURN = 4
+"""Turning every pair costs several passes over the angles, and nearly renews the rotation."""
 _ANGLE_CYCLES, _WEIGHING_CYCLES = 500, 250
 """For each angle, beside its products: of drawing it, and of its part in a turn of two columns."""
+
+
+class Chains(NamedTuple):
+    """Contiguous float64 tensors `(chain, ...)`. The last two only report to warm-up."""
+
+    tangents: Tensor
+    deviations: Tensor
+    shrinkage: Tensor
+    """τ and the slab variance."""
+    barriers: Tensor
+    """`(k, k)`: the lowest that each pair of columns has faced."""
+    steps: Tensor
+    """The last shift in each of the `Tuning`'s brackets."""
+
+
+class Tuning(NamedTuple):
+    """What changes only how fast the chains mix. The last two are `(k, k)`, and are read above the diagonal."""
+
+    resolutions: Tensor
+    """The likelihood's sd in each angle."""
+    brackets: Tensor
+    """The widths of the slices for log τ, the log slab, log τ with the angles, and then the k × k pairs of columns."""
+    leaps: Tensor
+    """The chance that a pair tries a leap in a sweep."""
+    passable: Tensor
+    """The barrier in log density below which a leap may exchange it."""
+
+
+_JOINT, FIRST_PAIR = 2, 3
+_LEAPS, _PASSABLE = range(2)
 
 
 class Shrinkage(NamedTuple):
@@ -101,17 +129,19 @@ def _move_shrinkage(
     prior: np.ndarray,
     grid: np.ndarray,
     shrinkage: np.ndarray,
+    slices: Any,
     carried: np.ndarray,
 ) -> None:
-    moves_scale = prior[_SCALE_PRIOR] != FIXED
+    (brackets, steps), moves_scale = slices, prior[_SCALE_PRIOR] != FIXED
     for index in range(2):
         if prior[_CONCENTRATION] > 0 if index else moves_scale:
             context = room, prior, grid, shrinkage[0], shrinkage[1], index
-            shrinkage[index] *= math.exp(_draw_shrinkage_shift(stream, context, _LOG_WIDTH, np.int64(1)))
+            steps[index] = _draw_shrinkage_shift(stream, context, brackets[index], np.int64(1))
+            shrinkage[index] *= math.exp(steps[index])
     if moves_scale:
         precision_gaps(room.deviations, room.b)
         joint = room, prior, grid, shrinkage[0], shrinkage[1], carried
-        shift = _draw_joint_shift(stream, joint, _LOG_WIDTH, np.int64(1))
+        steps[_JOINT] = shift = _draw_joint_shift(stream, joint, brackets[_JOINT], np.int64(1))
         if shift:
             shrinkage[0] *= math.exp(shift)
             for index in range(len(carried)):
@@ -120,50 +150,56 @@ def _move_shrinkage(
 
 @routine
 def _turn_pairs(
-    stream: np.ndarray, room: Room, turns: Turns, pairs: np.ndarray, barriers: np.ndarray, is_first: bool
+    stream: np.ndarray,
+    room: Room,
+    turns: Turns,
+    pairs: np.ndarray,
+    slices: Any,
+    barriers: np.ndarray,
+    turns_all: bool,
 ) -> None:
-    """A draw's first sweep takes every pair once. The others take each as often as its visits say, on average.
-
-    `pairs` stacks the `Tuning`'s visits and passable barriers.
-    """
-    k, is_loose = room.frame.shape[1], False
+    (brackets, steps), k, is_loose = slices, room.frame.shape[1], False
     for p in range(k):
         for q in range(p + 1, k):
-            for _ in range(1 if is_first else int(pairs[0, p, q] + uniform(stream))):
-                if not is_loose:
-                    loosen(room, turns)
+            leaps = uniform(stream) < pairs[_LEAPS, p, q]
+            if (leaps or turns_all) and not is_loose:
+                loosen(room, turns)
                 is_loose = True
-                turn_columns(stream, room, turns, p, q)
-                if is_first and pairs[1, p, q] > 0:
-                    barriers[p, q] = swap_columns(stream, room, turns, p, q, pairs[1, p, q])
+            if leaps:
+                barriers[p, q] = min(barriers[p, q], leap(stream, room, turns, p, q, pairs[_PASSABLE, p, q]))
+            if turns_all:
+                at = FIRST_PAIR + p * k + q
+                steps[at] = turn_columns(stream, room, turns, p, q, brackets[at])
+
+
+_VECTOR, _MATRIX, _STACK = "f8[::1]", "f8[:, ::1]", "f8[:, :, ::1]"
+
+
+def _tuple(*kinds: str) -> str:
+    return f"Tuple(({', '.join(kinds)}))"
 
 
 @entry_point(
-    "void(u8[::1], f8[::1], f8[:, ::1], f8[::1], f8[:, :, ::1], f8[::1], i8, f8[:, ::1], f8[:, :, ::1], "
-    "f8[:, ::1], f8[:, ::1], UniTuple(f8[::1], 10), UniTuple(f8[:, ::1], 2), UniTuple(f8[::1], 4), f8[::1], i8[::1])"
+    f"void(u8[::1], {_tuple(_VECTOR, _MATRIX, _VECTOR, _VECTOR, _STACK)}, "
+    f"{_tuple(*[_VECTOR] * 8, _MATRIX, _VECTOR)}, {_tuple(_MATRIX, _MATRIX, _VECTOR, _MATRIX, *[_VECTOR] * 3)}, "
+    f"{_tuple(_VECTOR, _MATRIX, *[_VECTOR] * 3)}, {_MATRIX}, {_STACK}, i8, i8[::1])"
 )
 def _run_chain(
     stream: np.ndarray,
-    prior: np.ndarray,
-    grid: np.ndarray,
-    resolutions: np.ndarray,
-    pairs: np.ndarray,
-    shrinkage: np.ndarray,
-    sweeps: int,
+    constants: Any,
+    of_room: Any,
+    of_turns: Any,
+    others: Any,
     numbers: np.ndarray,
     frames: np.ndarray,
-    frame: np.ndarray,
-    barriers: np.ndarray,
-    vectors: Any,
-    turn_matrices: Any,
-    turn_vectors: Any,
-    scratch: np.ndarray,
+    sweeps: int,
     stop: np.ndarray,
 ) -> None:
-    model, root, mixture, table, tangents, deviations, b, scatter, projected, turned_root = vectors
-    room = Room(model, root, mixture, table, tangents, deviations, b, scatter, frame, projected)
-    turns = Turns(turn_matrices[0], turn_vectors[0], turn_matrices[1], *turn_vectors[1:])
-    (d, k), count, zero = frame.shape, len(tangents), np.int64(0)
+    prior, grid, resolutions, brackets, pairs = constants
+    _, root, mixture, table, tangents, deviations, b, scatter, frame, _ = of_room
+    shrinkage, barriers, steps, turned_root, scratch = others
+    room, turns, slices = Room(*of_room), Turns(*of_turns), (brackets, steps)
+    k, count, zero = frame.shape[1], len(tangents), np.int64(0)
     trace = products(root, zero, root, zero, zero, len(root) // WIDTH)[0]
     for draw in range(len(numbers)):
         set_mixture(mixture, grid, shrinkage[0], shrinkage[1])
@@ -177,13 +213,10 @@ def _run_chain(
             scatter[k] = trace
             for i in range(k):
                 scatter[k] -= scatter[i]
-            draw_deviations(stream, model, deviations, scatter)
-            _turn_pairs(stream, room, turns, pairs, barriers, sweep == 0)
-        _move_shrinkage(stream, room, prior, grid, shrinkage, scratch[:count])
-        set_frame(room, tangents)
-        for j in range(d):
-            for i in range(k):
-                frames[draw, j, i] = frame[j, i]
+            draw_deviations(stream, room.model, deviations, scatter)
+            _turn_pairs(stream, room, turns, pairs, slices, barriers, sweep % _SWEEPS_PER_TURN == 0)
+        _move_shrinkage(stream, room, prior, grid, shrinkage, slices, scratch[:count])
+        build_frame(frames[draw], tangents)
         for index in range(count):
             numbers[draw, index] = tangents[index]
         for i in range(k + 1):
@@ -203,19 +236,8 @@ class Draws(NamedTuple):
     step: Tensor
 
 
-class Tuning(NamedTuple):
-    """What changes only how fast the chains mix."""
-
-    resolutions: Tensor
-    """The likelihood's sd in each angle."""
-    visits: Tensor
-    """`(k, k)`: above the diagonal, how often each pair of columns is turned in a draw's later sweeps."""
-    passable: Tensor
-    """Likewise, the barrier in log density below which a pair is offered an exchange."""
-
-
 def cycles_per_sweep(d: int, r: int, k: int) -> float:
-    return d * k * (_ANGLE_CYCLES + r * (k + 3) / 2 + (_WEIGHING_CYCLES + r) * k * k / 2)
+    return d * k * (_ANGLE_CYCLES + r * (k + 3) / 2 + (_WEIGHING_CYCLES + r) * k * k / _SWEEPS_PER_TURN)
 
 
 def run_chains(
@@ -224,42 +246,27 @@ def run_chains(
     grid: Tensor,
     tuning: Tuning,
     roots: Tensor,
-    state: list[Tensor],
+    state: Chains,
     draws: int,
     sweeps: int,
     generator: Generator,
 ) -> Draws:
-    """Move the contiguous float64 `state` in place. `roots` `(chain or 1, d, r)` are lower triangular."""
-    (chains, count), d, k, run = state[0].shape, roots.shape[1], len(tuning.visits), _run_chain()
+    """Move `state` in place. `roots` `(chain or 1, d, r)` are lower triangular."""
+    (chains, count), d, k, run = state.tangents.shape, roots.shape[1], len(tuning.leaps), _run_chain()
     flat = torch.nn.functional.pad(roots, (0, -roots.shape[2] % WIDTH)).contiguous().flatten(1).numpy()
-    constants = np.array(prior, float), grid.numpy(), tuning.resolutions.numpy(), np.stack(tuning[1:])
+    constants = np.array(prior, float), grid.numpy(), *map(np.asarray, tuning[:2]), np.stack(tuning[2:])
     arrays, streams = [part.numpy() for part in state], new_streams(chains, generator)
     numbers, frames = np.empty((chains, draws, count + k + 4)), np.empty((chains, draws, d, k))
 
     def advance(c: int, stop: np.ndarray) -> None:
         # Private copies keep two threads off one cache line.
-        own, size, turns = [array[c].copy() for array in arrays], flat.shape[1], turns_room(d, k, count)
-        vectors = (
-            np.array(model, float),
-            flat[c % len(flat)],
-            *map(np.empty, (grid.numel(), TABLE_SIZE)),
-            *own[:2],
-            *map(np.empty, (k, k + 1, size // d * k, size)),
-        )
-        scratch = (turns.pulls, turns.tried), (turns.present, *turns[3:]), np.empty(d * k)
-        run(
-            streams[c],
-            *constants,
-            own[2],
-            sweeps,
-            numbers[c],
-            frames[c],
-            np.empty((d, k)),
-            own[3],
-            vectors,
-            *scratch,
-            stop,
-        )
+        own, root = [array[c].copy() for array in arrays], flat[c % len(flat)]
+        prior_room = map(np.empty, (grid.numel(), TABLE_SIZE))
+        scratch = map(np.empty, (k, k + 1, (d, k), len(root) // d * k))
+        room = np.array(model, float), root, *prior_room, *own[:2], *scratch
+        others = *own[2:], np.empty_like(root), np.empty(d * k)
+        turns = tuple(turns_room(d, k, count))
+        run(streams[c], constants, room, turns, others, numbers[c], frames[c], sweeps, stop)
         for array, part in zip(arrays, own, strict=True):
             array[c] = part
 

@@ -6,11 +6,18 @@ import torch
 from torch import Generator, Tensor
 
 from ... import geometry
+from ...geometry.givens import half_range_frames
 from ...parameters.hooks import Values
 from ...posterior.symmetries import Move, Symmetry, best_matching
 
 _REFERENCE_DRAWS, _REFERENCE_ROUNDS = 100, 6
 _PIECE_NUMBERS = 2**19
+
+
+def matched_columns(frames: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
+    """`frames` `(batch, d, k)` with their columns in the order that is nearest to `reference`, and that order."""
+    order = best_matching(-(reference.mT @ frames).square())
+    return frames.take_along_dim(order.unsqueeze(1), 2), order
 
 
 class ColumnLabels(Symmetry):
@@ -33,12 +40,7 @@ class ColumnLabels(Symmetry):
         return self._members(values)
 
     def _frames(self, values: Values) -> Tensor:
-        return geometry.givens_to_frame(self.prior.angles(values), *self.shape)
-
-    @staticmethod
-    def _matched(frames: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
-        order = best_matching(-(reference.mT @ frames).square())
-        return frames.take_along_dim(order.unsqueeze(1), 2), order
+        return half_range_frames(self.prior.angles(values), *self.shape)
 
     def align(self, values: Values, fixed: Values | None = None) -> None:
         if not {"stretched", "scales"} <= set(values):
@@ -48,12 +50,12 @@ class ColumnLabels(Symmetry):
         sample = self._frames({name: value[:, ::step].flatten(0, 1) for name, value in draws.items()})
         reference = self.start.to(sample)
         for _ in range(_REFERENCE_ROUNDS):
-            sample = self._matched(sample, reference)[0]
+            sample = matched_columns(sample, reference)[0]
             reference = geometry.polar((sample * (sample * reference).sum(1, keepdim=True).sign()).mean(0))
         size = max(1, _PIECE_NUMBERS // reference.numel())
         for chain in zip(*draws.values(), strict=True):
             for stretched, scales, scale in zip(*(part.split(size) for part in chain), strict=True):
-                frames, order = self._matched(
+                frames, order = matched_columns(
                     self._frames({"stretched": stretched, "global_scale": scale}), reference
                 )
                 moved = (order != torch.arange(order.shape[1], device=order.device)).any(1)

@@ -1,18 +1,21 @@
 """What the horseshoe's sweep learns in warm-up."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import geometry
-from ...native.horseshoe import Tuning
-from ...posterior.symmetries import best_matching
+from ...native.horseshoe import FIRST_PAIR, Chains, Tuning
+from ..priors.angle_labels import matched_columns
 
-_MOST_VISITS = 2.0
-"""For one pair in one sweep. More would try the same angles again."""
-_LEAST_CORRELATION, _LARGEST_CORRELATION = 0.01, 0.95
-"""A stage of warm-up is too short to measure one beyond these."""
+_LOG_BRACKET, _WIDEST_TURN = 4.0, 1.25
+"""Some sds of the logs of τ and the slab when the angles say little; and a turn that keeps two columns' order."""
+_STEPS_PER_BRACKET = 9.0
+"""In root mean squares. A narrower bracket often cuts the slice short, and a wider one needs a second vector of tries."""
+_FREE_BARRIER, _BARRIER_PER_FOLD, _FEWEST_LEAPS = 2.0, 3.0, 0.03
+"""A pair leaps in every sweep if warm-up saw a leap succeed, or nearly so. Others still try, since their barriers move."""
 _PASSABLE = 12.0
 """A barrier in log density that was never lower in a stage of warm-up is not crossed in a run. A lower one may be crossed so
 seldom that R-hat shows it."""
@@ -34,24 +37,6 @@ def resolutions(angles: Tensor, deviations: Tensor, rows: int, d: int) -> Tensor
     return (precisions + 1).rsqrt()
 
 
-def turns_from(reference: Tensor, frames: Tensor) -> Tensor:
-    """`(chain, k, k)`: a measure of each pair's turn that neither signs nor the two's order change."""
-    overlaps = reference.mT @ frames
-    turns = (overlaps * overlaps.diagonal(dim1=1, dim2=2).unsqueeze(1)).abs()
-    return turns + turns.mT
-
-
-def visit_factors(sums: Tensor) -> Tensor:
-    """From the sums of 1, the turn, its square and its squared change.
-
-    A pair gains visits if its autocorrelation time is over one draw, and over half the slowest pair's.
-    """
-    _, mean, square, jump = sums / sums[0]
-    correlations = (1 - jump / (2 * (square - mean.square()))).nan_to_num(0.0, 0.0, 0.0).triu(1)
-    times = -1 / correlations.clamp(_LEAST_CORRELATION, _LARGEST_CORRELATION).log()
-    return times / (times.max() / 2).clamp_min(1)
-
-
 def exchangeable(lowest: Tensor) -> Tensor:
     """The pairs that a path over passable barriers joins."""
     joined = (lowest < _PASSABLE) | (lowest.mT < _PASSABLE)
@@ -60,56 +45,56 @@ def exchangeable(lowest: Tensor) -> Tensor:
     return joined
 
 
-class AngleTuner:
-    """Its state is the `Tuning`, the last turns, their sums in this stage of warm-up, and the lowest barriers met.
+class Seen(NamedTuple):
+    """What warm-up has gathered: its finished stages, and this one's iterations with their mean squared steps added up."""
 
-    The first stage also carries the chains from the start to the posterior, in whichever order of the columns they happen
-    on. So they are then given one order, and only later stages say which columns may change places. Until then the
-    lowest barriers are NaN.
+    stages: Tensor
+    iterations: Tensor
+    squared_steps: Tensor
+
+
+class AngleTuner:
+    """The first stage also carries the chains from the start to the posterior, in whichever order of the columns they
+    happen on. So they are then given one order, and only later stages say which columns may change places.
     """
 
     def __init__(self, reference: Tensor, rows: int) -> None:
         self.reference, self.rows = reference, rows
+        self.widest = reference.new_full((FIRST_PAIR + reference.shape[1] ** 2,), _WIDEST_TURN)
+        self.widest[:FIRST_PAIR] = _LOG_BRACKET
 
-    def _frames(self, tangents: Tensor) -> Tensor:
-        return geometry.givens_to_frame(2 * tangents.atan(), *self.reference.shape)
+    def _resolutions(self, chains: Chains) -> Tensor:
+        return resolutions(2 * chains.tangents.atan(), chains.deviations, self.rows, len(self.reference))
 
-    def _resolutions(self, tangents: Tensor, deviations: Tensor) -> Tensor:
-        return resolutions(2 * tangents.atan(), deviations, self.rows, len(self.reference))
+    def start(self, tangents: Tensor, deviations: Tensor, shrinkage: Tensor) -> tuple[Chains, Tuning, Seen]:
+        count, k = len(tangents), self.reference.shape[1]
+        steps, ones = tangents.new_zeros(count, len(self.widest)), tangents.new_ones(k, k)
+        chains = Chains(tangents, deviations, shrinkage, tangents.new_full((count, k, k), math.inf), steps)
+        tuning = Tuning(self._resolutions(chains), self.widest.clone(), ones, _PASSABLE * ones)
+        return chains, tuning, Seen(*map(ones.new_zeros, ((), (), len(self.widest))))
 
-    def start(self, tangents: Tensor, deviations: Tensor) -> list[Tensor]:
-        turns = turns_from(self.reference, self._frames(tangents))
-        ones = torch.ones_like(turns[0])
-        tuning = Tuning(self._resolutions(tangents, deviations), ones, _PASSABLE * ones)
-        return [*tuning, turns, turns.new_zeros(4, *ones.shape), math.nan * ones]
-
-    def _give_one_order(self, tangents: Tensor, deviations: Tensor) -> None:
+    def _give_one_order(self, chains: Chains) -> None:
         """The first chain's that is nearest to the start."""
-        frames = self._frames(tangents)
-        first = frames[0, :, best_matching(-(self.reference.mT @ frames[:1]).square())[0]]
-        order = best_matching(-(first.mT @ frames).square())
-        angles = geometry.frame_to_givens(frames.take_along_dim(order.unsqueeze(1), 2), half_range=True)
-        tangents.copy_((angles / 2).tan())
-        deviations[:, :-1] = deviations.gather(1, order)
+        frames = geometry.givens_to_frame(2 * chains.tangents.atan(), *self.reference.shape)
+        frames, order = matched_columns(frames, matched_columns(frames[:1], self.reference)[0])
+        chains.tangents.copy_((geometry.frame_to_givens(frames, half_range=True) / 2).tan())
+        chains.deviations[:, :-1] = chains.deviations.gather(1, order)
 
-    def adapt(self, state: list[Tensor], chains: list[Tensor], ends_stage: bool) -> None:
-        tuning, (last, sums, lowest), (tangents, deviations, _, barriers) = (
-            Tuning(*state[:3]),
-            state[3:],
-            chains,
-        )
-        turns = turns_from(self.reference, self._frames(tangents))
-        sums += torch.stack([torch.ones_like(turns), turns, turns.square(), (turns - last).square()]).sum(1)
-        last.copy_(turns)
-        lowest.copy_(lowest.minimum(barriers.amin(0)))
-        if not ends_stage or sums[0, 0, 0] < _SHORTEST_STAGE * len(turns):
+    def adapt(self, chains: Chains, tuning: Tuning, seen: Seen, ends_stage: bool) -> None:
+        seen.iterations.add_(1)
+        seen.squared_steps.add_(chains.steps.square().mean(0))
+        if not ends_stage or seen.iterations < _SHORTEST_STAGE:
             return
-        if lowest.isnan().all():
-            self._give_one_order(tangents, deviations)
-            last.copy_(turns_from(self.reference, self._frames(tangents)))
-            lowest.fill_(math.inf)
+        if seen.stages == 0:
+            self._give_one_order(chains)
+            chains.barriers.fill_(math.inf)
         else:
-            tuning.passable.copy_(torch.where(exchangeable(lowest), math.inf, 0.0))
-        tuning.resolutions.copy_(self._resolutions(tangents, deviations))
-        tuning.visits.mul_(visit_factors(sums)).clamp_(max=_MOST_VISITS)
-        sums.zero_()
+            lowest = chains.barriers.amin(0)
+            tuning.passable.copy_(torch.where(exchangeable(lowest), math.inf, -math.inf))
+            tuning.leaps.copy_(((_FREE_BARRIER - lowest) / _BARRIER_PER_FOLD).exp().clamp(_FEWEST_LEAPS, 1))
+        tuning.resolutions.copy_(self._resolutions(chains))
+        steps = (seen.squared_steps / seen.iterations).sqrt()
+        tuning.brackets.copy_(self.widest.minimum(_STEPS_PER_BRACKET * steps))
+        seen.stages.add_(1)
+        seen.iterations.zero_()
+        seen.squared_steps.zero_()

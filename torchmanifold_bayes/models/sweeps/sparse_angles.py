@@ -1,5 +1,6 @@
 """The horseshoe's sweep: the bridge from its density to the compiled updates of the angles."""
 
+import itertools
 import math
 from typing import Any
 
@@ -9,15 +10,21 @@ from torch.distributions import InverseGamma
 
 from ...native import horseshoe, spiked
 from ...parameters.hooks import Sweep, Values
-from .angle_tuning import AngleTuner
+from .angle_tuning import AngleTuner, Seen
 from .drawn_gaps import DrawnGaps, given_the_mean
 from .plane_rotations import FIXED, described
 from .spiked_mean import draw_mean
 
 _JITTER = 1e-13
 """Of a completed table's total scatter: it lets a singular one be factorised, and is far below any noise."""
-_CHAINS, _TUNING, _TUNER, _GAPS = slice(4), slice(4, 7), slice(4, 10), slice(10, None)
-"""The parts of a sweep's state."""
+_PARTS = horseshoe.Chains, horseshoe.Tuning, Seen
+_GAPS = slice(sum(len(part._fields) for part in _PARTS), None)
+"""A sweep's state is the fields of those parts, and then any that the gaps need."""
+
+
+def _parts(state: list[Tensor]) -> list[Any]:
+    tensors = iter(state)
+    return [part(*itertools.islice(tensors, len(part._fields))) for part in _PARTS]
 
 
 def described_priors(priors: dict[str, Any], moving: set[str]) -> tuple[tuple[float, ...], ...] | None:
@@ -57,8 +64,7 @@ class AngleSweep(Sweep):
         tangents = (self.model.frame_prior.angles(own) / 2).tan().contiguous()
         deviations = torch.cat([own["scales"], own["noise"].unsqueeze(1)], 1)
         shrinkage = torch.stack([own["global_scale"], own["slab_variance"]], 1)
-        barriers = own["scales"].diag_embed().fill_(math.inf)
-        return [tangents, deviations, shrinkage, barriers, *self.tuner.start(tangents, deviations)]
+        return [*itertools.chain(*self.tuner.start(tangents, deviations, shrinkage))]
 
     def start(self, values: Values) -> list[Tensor]:
         table = self.density.table
@@ -67,14 +73,13 @@ class AngleSweep(Sweep):
         return self._started(self._own(values))
 
     def adapt(self, state: list[Tensor], ends_stage: bool) -> None:
-        self.tuner.adapt(state[_TUNER], state[_CHAINS], ends_stage)
+        chains, tuning, seen = _parts(state)
+        self.tuner.adapt(chains, tuning, seen, ends_stage)
 
     def _swept(self, root: Tensor, state: list[Tensor], *counts: Any) -> horseshoe.Draws:
         """`root` has its rows in the chart's order; the frames that are returned have them in the table's."""
-        tuning = horseshoe.Tuning(*state[_TUNING])
-        made = horseshoe.run_chains(
-            self.constants, self.shrinkage, self.grid, tuning, root, state[_CHAINS], *counts
-        )
+        chains, tuning, _ = _parts(state)
+        made = horseshoe.run_chains(self.constants, self.shrinkage, self.grid, tuning, root, chains, *counts)
         return made._replace(frames=made.frames[:, :, self.model.order.argsort()])
 
     def _values(self, made: horseshoe.Draws) -> Values:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from ... import geometry
 from ..._checks import require_positive
-from ...geometry.givens import angle_count
+from ...geometry.givens import angle_count, half_range_frames
 from ...parameters.hooks import Values, per_chain_sum
 from ...parameters.manifolds import axes_parameter
 from .. import priors as prior
@@ -118,9 +118,7 @@ class Horseshoe(SparsePrior):
         return sd.unsqueeze(1), weights.log()
 
     def frames(self, model: Any, values: Values) -> Tensor:
-        return geometry.givens_to_frame(self.angles(values), model.n_features, model.rank)[
-            :, model.order.argsort()
-        ]
+        return half_range_frames(self.angles(values), model.n_features, model.rank)[:, model.order.argsort()]
 
     def log_prob(self, model: Any, values: Values) -> Tensor:
         angles, (sd, log_weights) = self.angles(values), self._mixture(model, values)
@@ -129,9 +127,9 @@ class Horseshoe(SparsePrior):
             * values["stretched"].cosh()
             * (1 - (angles / HALF_PI).square())
         )
-        return per_chain_sum(
-            (angle_log_prob(angles.unsqueeze(-1), 0.0, sd) + log_weights).logsumexp(-1) + slope.log()
-        )
+        # The local scales go before the angles, which makes their sum several times quicker.
+        terms = angle_log_prob(angles.unsqueeze(1), 0.0, sd.mT) + log_weights.unsqueeze(1)
+        return per_chain_sum(terms.logsumexp(1) + slope.log())
 
     def draw(self, model: Any, values: Values) -> Values:
         sd, log_weights = self._mixture(model, values)
