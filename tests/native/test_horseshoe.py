@@ -188,3 +188,11 @@ def test_the_first_stage_ends_in_one_order_which_distinct_columns_then_keep(
     monkeypatch.setattr(M.SparsePCA, "symmetries", lambda _: [])
     posterior = tmb.sample(M.SparsePCA(8, 2), spiked(400, 8, (9.0, 3.0)), warmup=30, draws=20, **QUIET)
     assert len(posterior["scales"].argmax(2).unique()) == orders
+
+
+def test_a_strong_column_that_the_start_shares_among_all_is_swept_first(monkeypatch):
+    monkeypatch.setattr(M.SparsePCA, "symmetries", lambda _: [])
+    waves = (torch.linspace(0, torch.pi, 30).unsqueeze(1) * torch.arange(3)).cos()
+    scores = torch.randn(200, 3, generator=generator(6)) * torch.tensor([20.0, 2.0, 1.0])
+    X = scores @ tmb.geometry.polar(waves).T + 0.1 * torch.randn(200, 30, generator=generator(7))
+    assert (tmb.sample(M.SparsePCA(30, 3), X, draws=20, **QUIET)["scales"].argmax(2) == 0).all()

@@ -47,8 +47,8 @@ _DENSITY, _BARRIER = 1, 2
 
 
 def turns_room(d: int, k: int, angles: int) -> Turns:
-    shapes = (2, angles), (_BARRIER + 1, 2 * WIDTH), 1, (_PRODUCT + 1, WIDTH)
-    return Turns(*map(np.empty, (*shapes, d * k * WIDTH, angles * WIDTH, k * WIDTH)))
+    shapes = (2, angles), (_BARRIER + 1, 2 * WIDTH), (1,), (_PRODUCT + 1, WIDTH)
+    return Turns(*map(np.empty, shapes), *(np.empty(count * WIDTH) for count in (d * k, angles, k)))
 
 
 @routine

@@ -262,7 +262,7 @@ def run_chains(
         # Private copies keep two threads off one cache line.
         own, root = [array[c].copy() for array in arrays], flat[c % len(flat)]
         prior_room = map(np.empty, (grid.numel(), TABLE_SIZE))
-        scratch = map(np.empty, (k, k + 1, (d, k), len(root) // d * k))
+        scratch = np.empty(k), np.empty(k + 1), np.empty((d, k)), np.empty(len(root) // d * k)
         room = np.array(model, float), root, *prior_room, *own[:2], *scratch
         others = *own[2:], np.empty_like(root), np.empty(d * k)
         turns = tuple(turns_room(d, k, count))

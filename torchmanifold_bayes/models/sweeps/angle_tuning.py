@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ... import geometry
 from ...native.horseshoe import FIRST_PAIR, Chains, Tuning
+from ...posterior.symmetries import best_matching
 from ..priors.angle_labels import matched_columns
 
 _LOG_BRACKET, _WIDEST_TURN = 4.0, 1.25
@@ -19,6 +20,9 @@ _FREE_BARRIER, _BARRIER_PER_FOLD, _FEWEST_LEAPS = 2.0, 3.0, 0.03
 _PASSABLE = 12.0
 """A barrier in log density that was never lower in a stage of warm-up is not crossed in a run. A lower one may be crossed so
 seldom that R-hat shows it."""
+_LATENESS_COST = 0.5
+"""For each place and unit of log scale, against squared overlaps with the start. An angle also turns the later columns, so a
+strong one there pins it. This decides only for columns that have left the start."""
 _SHORTEST_STAGE = 10
 
 
@@ -71,12 +75,14 @@ class AngleTuner:
         steps, ones = tangents.new_zeros(count, len(self.widest)), tangents.new_ones(k, k)
         chains = Chains(tangents, deviations, shrinkage, tangents.new_full((count, k, k), math.inf), steps)
         tuning = Tuning(self._resolutions(chains), self.widest.clone(), ones, _PASSABLE * ones)
-        return chains, tuning, Seen(*map(ones.new_zeros, ((), (), len(self.widest))))
+        return chains, tuning, Seen(ones.new_zeros(()), ones.new_zeros(()), torch.zeros_like(self.widest))
 
     def _give_one_order(self, chains: Chains) -> None:
-        """The first chain's that is nearest to the start."""
+        """One that is near the start, with much stronger columns first."""
         frames = geometry.givens_to_frame(2 * chains.tangents.atan(), *self.reference.shape)
-        frames, order = matched_columns(frames, matched_columns(frames[:1], self.reference)[0])
+        lateness = torch.arange(frames.shape[2]).unsqueeze(1) * chains.deviations[0, :-1].log()
+        first = best_matching(_LATENESS_COST * lateness - (self.reference.mT @ frames[:1]).square())[0]
+        frames, order = matched_columns(frames, frames[0, :, first])
         chains.tangents.copy_((geometry.frame_to_givens(frames, half_range=True) / 2).tan())
         chains.deviations[:, :-1] = chains.deviations.gather(1, order)
 
