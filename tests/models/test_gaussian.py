@@ -132,6 +132,29 @@ def test_a_factor_start_finds_a_tiny_noise_and_a_row_that_the_prior_holds():
     assert model.noise[:3].max() < 0.01 and model.scales[0] < 10
 
 
+def smooth_curves():
+    """So nearly free of noise that each factor pins itself to one column, wherever it first does."""
+    waves = (torch.linspace(0, torch.pi, 50, **DOUBLE).unsqueeze(1) * torch.arange(8)).cos()
+    scores = torch.randn(200, 8, generator=generator(1), **DOUBLE) * 0.15 ** torch.arange(8)
+    return scores @ waves.T + 1e-5 * torch.randn(200, 50, generator=generator(2), **DOUBLE)
+
+
+def test_a_factor_start_gains_by_letting_no_noise_collapse_early(monkeypatch):
+    def start_density(model, X):
+        model.initialize(X)
+        return model.log_prob(X)
+
+    slow = start_density(M.FactorAnalysis(50, 4).double(), smooth_curves())
+    monkeypatch.setattr("torchmanifold_bayes.models.starts.factors._FLOOR_FALL", 0.0)
+    assert slow > start_density(M.FactorAnalysis(50, 4).double(), smooth_curves()) + 50
+
+
+@pytest.mark.usefixtures("compiled")
+def test_a_density_whose_gradient_cancels_many_digits_is_still_compiled():
+    posterior = tmb.sample(M.FactorAnalysis(50, 4), smooth_curves(), **BRIEF)
+    assert posterior.info["evaluation"] == "compiled"
+
+
 @pytest.mark.parametrize("chart", [tmb.Givens(), tmb.Givens(half_range=True), tmb.Polar()], ids=repr)
 def test_a_built_in_model_takes_any_chart_and_fixed_parameters(chart):
     plain, charted = (M.PPCA(6, 2).double() for _ in range(2))

@@ -13,17 +13,26 @@ from .recorder import Recording, Step, Unrecordable, is_recording, record, tenso
 
 _ROUNDINGS, _LEAST_TOLERANCE = 1e4, 1e-9
 """Sums in another order differ by some roundings; a wrong replay differs by far more."""
+_NUDGES = 30
+"""One nudge is only one draw of the rounding error, which may be small by chance."""
 _CHECKED_CALLS = 2
 
 
-def agree(first: Sequence[Tensor], second: Sequence[Tensor], resolution: float) -> bool:
-    """Whether two lists of results are equal but for rounding, and non-finite in the same places."""
+def agree(
+    first: Sequence[Tensor], second: Sequence[Tensor], resolution: float, nudged: Sequence[Tensor] = ()
+) -> bool:
+    """Whether two lists of results are equal but for rounding, and non-finite in the same places.
+
+    `nudged` is the second list for inputs one rounding away. It shows how many digits cancel.
+    """
     tolerance = max(_ROUNDINGS * resolution, _LEAST_TOLERANCE)
-    for a, b in zip(first, second, strict=True):
+    for a, b, near in zip(first, second, nudged or second, strict=True):
         if a.shape != b.shape or not torch.equal(a.isfinite(), b.isfinite()):
             return False
-        a, b = (tensor.double().nan_to_num(0.0, 0.0, 0.0) for tensor in (a, b))
-        if a.numel() and (a - b).abs().max() > tolerance * b.abs().max() + resolution:
+        if not a.numel():
+            continue
+        error, noise, size = (x.double().nan_to_num(0.0, 0.0, 0.0).abs().max() for x in (a - b, near - b, b))
+        if error > tolerance * size + _NUDGES * noise + resolution:
             return False
     return True
 

@@ -189,12 +189,12 @@ def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian |
     )
     strides = system.strides(torch.full_like(state.log_prob, _CHECK_STEP, dtype=compiled.dtype))
     elsewhere = system.drift(state.position, system.momentum(state.position, generator), strides)[0]
-    found, (value, gradient) = compiled.at(elsewhere), density.plain(elsewhere)
-    return (
-        compiled
-        if agree([found.log_prob, *found.gradient], [value, *gradient], recordings[0].resolution)
-        else None
+    nudged = [point.nextafter(2 * point) for point in elsewhere]
+    found, expected, near = (
+        [value, *gradient]
+        for value, gradient in (compiled.at(elsewhere)[1:], density.plain(elsewhere), density.plain(nudged))
     )
+    return compiled if agree(found, expected, recordings[0].resolution, near) else None
 
 
 def fastest(system: Hamiltonian, state: State, path: str) -> Hamiltonian:

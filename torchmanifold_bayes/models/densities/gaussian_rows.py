@@ -17,6 +17,8 @@ from .row_sums import Moments, log_likelihood, row_sums, widened
 
 _LARGEST_CANCELLED = 1e10
 """The largest sum over the cells of signal to noise variance at which a difference of sums keeps enough digits."""
+_LARGEST_FOR_MOMENTS = 1e12
+"""The same, for a complete table's moments. Their error in the log likelihood is then under 0.001."""
 _TYPICAL_STEPS, _MOST_TRAJECTORIES = 12, 3
 """Trajectories get about half as long as a draw of the gaps; after a few, the parameters have forgotten their start."""
 # Cycles, measured on a Skylake Xeon. They choose a route, so only their ratios matter.
@@ -52,7 +54,7 @@ class RowsDensity(ModelDensity):
         signal = (start.weights.square().sum(-1) / start.variance * self.counts).sum()
         self.subtracts = bool(signal < _LARGEST_CANCELLED)
         is_complete = self.table.masks.shape[1] == 1 and bool(self.table.masks.all())
-        self.moments = Moments.of(self.table) if is_complete and self.subtracts else None
+        self.moments = Moments.of(self.table) if is_complete and signal < _LARGEST_FOR_MOMENTS else None
         self.is_regression = is_regression
         self.regresses = is_regression and bool(self.counts.min() < (1 - _REGRESSED_SHARE) * len(tables[0]))
         super().__init__(model, (), self.table.values.numel())

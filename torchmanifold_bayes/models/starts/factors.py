@@ -18,6 +18,8 @@ NOISE_SHARE, NOISE_SPREAD = 0.5, 0.75
 _MOST_STEPS, _SETTLED_CHANGE = 60, 0.02
 _DAMPING = 4.0
 """Cells' worth of weight on the last variance. A column that fixes its scores leaves no residual to go by."""
+_FLOOR_FALL = 0.96
+"""Per step. A column whose noise collapses pins a factor to itself, so the factors must have time to find their places."""
 _LIKE_UNITS = 5.0
 """Within this ratio of the columns' sds, the frame's prior moves no row far."""
 _OVERSTATEMENT = 1.5
@@ -51,7 +53,8 @@ def with_priors(fit: LowRankGaussian, table: Tensor, center: Tensor, unit: Tenso
         len(data.values) / len(table),
     )
     precision = torch.zeros_like(fit.weights.mT @ fit.weights)
-    for _ in range(_MOST_STEPS):
+    floor, free_steps = fit.variance.min(), 0
+    while free_steps < _MOST_STEPS:
         scores, root = fit.scores(data)
         covariance, variance = torch.cholesky_inverse(root), fit.variance * unit.square()
         if unit.max() > _LIKE_UNITS * unit.min():
@@ -62,7 +65,9 @@ def with_priors(fit: LowRankGaussian, table: Tensor, center: Tensor, unit: Tenso
             len(precision) + 1, unit
         )
         weights, mean = Regression.of(scores, covariance, mask, data.values, ridge).expanded()
-        new = LowRankGaussian(weights, _noise_step(fit, data, scores, covariance, share), mean)
+        wanted, floor = _noise_step(fit, data, scores, covariance, share), _FLOOR_FALL * floor
+        free_steps += not (wanted < floor).any()
+        new = LowRankGaussian(weights, wanted.maximum(floor), mean)
         change = torch.stack(
             [new.variance / fit.variance, weights.norm(dim=1) / fit.weights.norm(dim=1)]
         ).log()
