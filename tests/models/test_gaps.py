@@ -8,6 +8,7 @@ from tests.models.test_gaussian import agree
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, generator, independent_z, spiked, with_holes
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes import native
+from torchmanifold_bayes.inference.mcmc import base
 from torchmanifold_bayes.models.densities import gaussian_rows, given_scores
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
 from torchmanifold_bayes.models.densities.spiked_rows import SpikedRowsDensity
@@ -127,6 +128,25 @@ def test_scattered_gaps_are_drawn_and_those_of_few_patterns_integrated_out(kind)
     ]
     is_swept = kind is M.PPCA and native.serves(X)
     assert methods == ["ExactSweep" if is_swept else "ImputingHMC", "GeodesicHMC"]
+
+
+def test_a_short_table_is_not_worth_the_eigenvectors_of_its_many_columns(compiled):
+    def draws_gaps(model, rows):
+        X = with_holes(spiked(rows, 130), 0.25)
+        model.double().initialize(X)
+        return model.batched_density(X).draws_gaps()
+
+    assert draws_gaps(M.PPCA(130, 5), 2000) and draws_gaps(M.FactorAnalysis(130, 5), 350)
+    assert not draws_gaps(M.PPCA(130, 5), 350)
+
+
+def test_blocks_of_draws_with_drawn_gaps_are_the_draws_made_singly(compiled, drawing, monkeypatch):
+    X, options = with_holes(spiked(30, 5), 0.25), {"chains": 2, "warmup": 20, "draws": 25, **QUIET}
+    blocked = tmb.sample(M.FactorAnalysis(5, 2), X, **options)
+    monkeypatch.setattr(base, "_BLOCK_SIZES", (1,))
+    single = tmb.sample(M.FactorAnalysis(5, 2), X, **options)
+    assert blocked.info["method"].startswith("ImputingHMC") and blocked.info["evaluation"] == "compiled"
+    torch.testing.assert_close({**blocked, **blocked.stats}, {**single, **single.stats})
 
 
 def test_a_field_draws_only_the_scattered_gaps_of_a_few_long_rows():

@@ -1,6 +1,7 @@
 """A function of standard normal noise and other tensors, on the interpreter if that can run it."""
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -15,6 +16,9 @@ Function = Callable[..., list[Tensor]]
 
 class RandomCall:
     """Calls `function(noise, *tensors)` with new float64 `noise` `(chain, size)`. All tensors have chains first."""
+
+    cycles = math.inf
+    """Roughly what a call costs, which is known only of compiled code."""
 
     def __init__(self, function: Function, size: int) -> None:
         self.function, self.size = function, size
@@ -42,6 +46,7 @@ class _CompiledCall(RandomCall):
         ]
         self.routine, self.machine = assembler.end_routine(), Machine(assembler, len(tensors[0]))
         self.resolution = recording.resolution
+        self.cycles = self.machine.cycles([self.routine]) * self.machine.vectors
 
     def __call__(self, generator: Generator, *tensors: Tensor) -> list[Tensor]:
         for variable, tensor in zip(self.inputs, tensors, strict=True):

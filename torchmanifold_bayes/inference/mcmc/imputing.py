@@ -1,13 +1,20 @@
 """HMC on a completed table, whose gaps are drawn afresh between trajectories."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...native.random_calls import RandomCall, fastest_call
 from ...parameters.hooks import Completion, Values
-from .base import Context, Sampler, Stats, combined
+from .base import Context, Sampler, Stats, block_size, combined
 from .hmc import GeodesicHMC, HMCSampler
+
+
+def _joined(blocks: Sequence[Values]) -> Values:
+    return {name: torch.cat([block[name] for block in blocks], 1) for name in blocks[0]}
 
 
 @dataclass(frozen=True)
@@ -76,7 +83,14 @@ class ImputingSampler(HMCSampler):
         return self.density.values(self.reported)
 
     def advance(self, thin: int, limit: int) -> tuple[Values, Stats]:
-        return Sampler.advance(self, thin, limit)
+        """Decoding and storing compiled draws one by one would take a quarter of the time."""
+        if not self.is_compiled:
+            return Sampler.advance(self, thin, limit)
+        system: Any = self.system
+        trajectory = system.cycles(round(min(self.mean_steps, self.kernel.max_steps)))
+        count = block_size(thin * (self.draw.cycles + self.completion.trajectories * trajectory), limit)
+        values, stats = zip(*(Sampler.advance(self, thin, 1) for _ in range(count)), strict=True)
+        return _joined(values), _joined(stats)
 
     def audit(self) -> bool:
         if not (holds := super().audit()):

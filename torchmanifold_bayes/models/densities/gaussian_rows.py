@@ -105,14 +105,14 @@ class RowsDensity(ModelDensity):
             _CALL_CYCLES + _TYPICAL_STEPS * (d * d * (k + 2) + _STEP_CYCLES),
         )
 
-    def _drawing_pays(self) -> bool:
-        """With a share f missing, drawn cells slow the slowest direction by about 1 / (1 − f).
+    def _cycles_with_drawn_gaps(self, share: float) -> float:
+        """Of the equal of one trajectory without them. Drawn cells slow the slowest direction by about 1 / (1 − share)."""
+        return sum(self._cycles()[1:]) / (1 - share)
 
-        That is the emptiest column's share, or with updates given the scores, the whole table's.
-        """
-        integrated, drawing, given = self._cycles()
+    def _drawing_pays(self) -> bool:
+        """The share missing is the emptiest column's, or with updates given the scores, the whole table's."""
         share = 1 - float(self.counts.mean() if self.regresses else self.counts.min()) / len(self.tables[0])
-        return share > 0 and drawing + given < integrated * (1 - share)
+        return 0 < share < 1 and self._cycles_with_drawn_gaps(share) < self._cycles()[0]
 
     def draws_gaps(self) -> bool:
         return len(self.tables) == 1 and self.subtracts and self._drawing_pays()

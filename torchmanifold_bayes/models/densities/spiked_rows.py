@@ -16,28 +16,41 @@ _MOST_DRAWS_PER_COMPLETION = 3
 
 
 class SpikedRowsDensity(WhitenedRowsDensity):
-    def draws_per_completion(self, sweep_cycles: float) -> int:
-        """With a share f missing, draws from one completed table have correlation f, and f times less at each remove."""
+    def _swept_cycles(self, sweep_cycles: float) -> dict[int, float]:
+        """Of an effective draw, by the number of draws from one completed table.
+
+        With a share f missing, those have correlation f, and f times less at each remove.
+        """
         (rows, d), half = self.tables[0].shape, self._cycles()[1] / 2
         # About half of a draw of the gaps is the likelihood, which every stored draw reports.
         shared, own = half + _CHAINS * _EIGENVECTOR_CYCLES * d * d, half + _CHAINS * sweep_cycles
         share = 1 - float(self.counts.min()) / rows
+        return {
+            draws: (shared / draws + own) * (1 + (draws - 1) * share)
+            for draws in range(1, _MOST_DRAWS_PER_COMPLETION + 1)
+        }
 
-        def cost(draws: int) -> float:
-            return (shared / draws + own) * (1 + (draws - 1) * share)
+    def draws_per_completion(self, sweep_cycles: float) -> int:
+        costs = self._swept_cycles(sweep_cycles)
+        return min(costs, key=costs.__getitem__)
 
-        return min(range(1, _MOST_DRAWS_PER_COMPLETION + 1), key=cost)
+    def _can_sweep(self) -> bool:
+        is_plain = self.is_regression and self.whitened and self.model.priors.get("mean") is None
+        is_narrow = self.tables[0].shape[1] <= _MOST_SWEPT_COLUMNS
+        return bool(is_plain and is_narrow and not self.regresses and native.serves(self.model.center))
+
+    def _cycles_with_drawn_gaps(self, share: float) -> float:
+        """The sweep's eigenvectors alone can cost more than a trajectory over a short table."""
+        swept = min(self._swept_cycles(0).values()) if self._can_sweep() else 0
+        return max(super()._cycles_with_drawn_gaps(share), swept)
 
     def sweep(self, names: Collection[str]) -> Sweep | None:
-        model, (rows, d) = self.model, self.tables[0].shape
-        is_plain = self.is_regression and self.whitened and model.priors.get("mean") is None
-        if not (native.serves(model.center) and is_plain and self.draws_gaps()):
-            return None
-        if self.regresses or d > _MOST_SWEPT_COLUMNS:
+        if not (self._can_sweep() and self.draws_gaps()):
             return None
         from ..sweeps.plane_rotations import ImputingRotationSweep, described
 
         scales, noise = described(self.priors["scales"]), described(self.priors["noise"])
         if scales is None or noise is None:
             return None
-        return ImputingRotationSweep(self, vagueness_of(self.priors["mean"], rows), (*scales, *noise))
+        vagueness = vagueness_of(self.priors["mean"], len(self.tables[0]))
+        return ImputingRotationSweep(self, vagueness, (*scales, *noise))
