@@ -20,7 +20,7 @@ from torchmanifold_bayes import models as M
 from torchmanifold_bayes.inference.mcmc import hmc
 from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Gibbs, Metropolis
 from torchmanifold_bayes.models import factor, supervised
-from torchmanifold_bayes.models.densities import even_rows, weak_scale
+from torchmanifold_bayes.models.densities import even_rows, held_rows, weak_scale
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
 from torchmanifold_bayes.models.densities.spiked_rows import SpikedRowsDensity
 from torchmanifold_bayes.models.starts import latent
@@ -123,6 +123,14 @@ def uneven(entry):
     return under(mock.patch.object(factor, "_UNEVEN_UNITS", 1.0), entry)
 
 
+def held():
+    """A third of the columns are so noisy that the frame's prior holds their rows more tightly than the data do."""
+    noise = D.LogNormal(torch.tensor([0.0] * 26 + [2.5] * 14), 0.3)
+    stages = mock.patch.multiple(held_rows, _WORTH_STAGES=1.0, _JOINS=1.0)
+    model = M.FactorAnalysis(40, 3, priors=TAME | STRONG | {"noise": noise})
+    return under(stages, lambda: uneven(lambda: wide(model, 30)))
+
+
 def drawing(entry):
     return under(mock.patch.object(RowsDensity, "_drawing_pays", lambda _: True), entry)
 
@@ -189,6 +197,7 @@ LONG = {
     "rows with gaps": lambda: wide(M.PPCA(70, 2, priors=TAME | STRONG), 30, edit=with_holes),
     "drawn gaps": lambda: with_drawn_gaps(M.PPCA(50, 3, priors=TAME | STRONG), 0.1),
     "standardised factors": lambda: uneven(lambda: wide(M.FactorAnalysis(40, 3, priors=TAME | STRONG), 40)),
+    "held rows": held,
     "given scores": lambda: uneven(lambda: with_drawn_gaps(M.FactorAnalysis(40, 2, priors=TAME | STRONG), 0.4)),
     "jumps": lambda: under(forced_jumps(7), lambda: wide(M.FactorAnalysis(30, 3, priors=TAME | STRONG), 60, draws=300)),
     "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),

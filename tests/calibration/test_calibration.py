@@ -6,6 +6,7 @@ import torch
 from tests.calibration.entries import LONG, QUICK, TAME
 from tests.calibration.harness import LIMIT, TEMPERED, together
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.densities.held_rows import HeldRows
 from torchmanifold_bayes.models.sweeps.plane_rotations import RotationSweep
 from torchmanifold_bayes.parameters.charts import DecreasingPositive
 
@@ -44,6 +45,13 @@ def test_a_tempered_sweep_fails(monkeypatch, compiled):
 def test_a_dropped_jacobian_fails(monkeypatch):
     monkeypatch.setattr(DecreasingPositive, "log_measure", lambda self, raw: raw[..., :1])
     assert fails(QUICK["PPCA"]())
+
+
+@pytest.mark.slow
+def test_a_dropped_jacobian_of_held_rows_fails(monkeypatch, compiled):
+    whole = HeldRows.decode
+    monkeypatch.setattr(HeldRows, "decode", lambda self, even: (whole(self, even)[0], 0.0))
+    assert fails(LONG["held rows"]())
 
 
 @pytest.mark.slow

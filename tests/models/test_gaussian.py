@@ -17,6 +17,7 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.densities.held_rows import HeldRows
 from torchmanifold_bayes.models.templates.gaussian import GaussianModel
 
 NAMES = ("loadings", "scales", "noise")
@@ -118,6 +119,24 @@ def test_standardised_coordinates_leave_the_factor_posterior_alone(monkeypatch):
     assert agree(
         *runs, lambda p: torch.cat([p["scales"], p["scales"].log().diff(), p["loadings"][..., 0] ** 2], -1)
     )
+
+
+def test_held_rows_are_a_change_of_variables_that_turns_with_the_factors():
+    model, source = M.FactorAnalysis(12, 3).double(), generator()
+    weights = torch.randn(12, 3, generator=source, **DOUBLE)
+    units = torch.cat([torch.ones(6), 10 * 3.0 ** torch.arange(6)]).double()
+    frame, scales, _ = torch.linalg.svd(weights * units.unsqueeze(1).sqrt(), full_matrices=False)
+    set_values(model, loadings=frame, scales=scales, noise=units)
+    rows = HeldRows(model, 20)
+    assert len(rows.holds) > 1
+    even = torch.randn(4, 12, 3, generator=source, **DOUBLE)
+    weights, change = rows.decode(even)
+    assert torch.allclose(rows.encode(weights), even)
+    turn = torch.linalg.qr(torch.randn(3, 3, generator=source, **DOUBLE)).Q
+    assert torch.allclose(rows.decode(even @ turn)[0], weights @ turn)
+    moved = lambda flat: rows.decode(flat.view(1, 12, 3))[0].flatten()  # noqa: E731
+    exact = torch.stack([torch.autograd.functional.jacobian(moved, e.flatten()).slogdet()[1] for e in even])
+    assert torch.allclose(exact, change + 3 * rows.unit.log().sum()) and change.std() > 0.1
 
 
 def test_a_factor_start_finds_a_tiny_noise_and_a_row_that_the_prior_holds():

@@ -11,6 +11,7 @@ from ...geometry.frames import newton_schulz
 from ...parameters.hooks import Values
 from ..priors.frames import log_svd_jacobian
 from .gaussian_rows import Restated, WhitenedRowsDensity
+from .held_rows import HeldRows
 
 _TIE_WIDTH = 1.5
 """Scales count as nearly tied within this many 1/√rows, which is about the posterior sd of their log ratio."""
@@ -33,19 +34,8 @@ def _axes(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return frame * signs.mT, scales, turn * signs
 
 
-@torch.no_grad()
-def row_units(model: Any, rows: int) -> Tensor:
-    """`(d, 1)`: √rows times the posterior sd of each row of the weights, judged at the start.
-
-    That is the column's noise, unless the frame's prior holds the row more tightly than the data do.
-    """
-    frame, (d, k) = model.loadings, model.loadings.shape
-    held = (d - k) / rows * (1 - frame.square().sum(1, keepdim=True)).relu() / model.scales.square()
-    return (model.noise.unsqueeze(1).pow(-2) + held).log().mean(1, keepdim=True).mul(-0.5).exp()
-
-
 class StandardizedDensity(WhitenedRowsDensity):
-    """The same posterior, with `loadings` and `scales` standing for the SVD of the weights over `row_units`.
+    """The same posterior, with `loadings` and `scales` standing for the SVD of the weights in `HeldRows`' units.
 
     A frame flow has no scale per row, so it would crawl on a frame whose rows differ by orders of magnitude. As a
     density of the weights, the prior has a pole wherever two scales tie. So near-ties are first pulled apart: a log
@@ -54,23 +44,23 @@ class StandardizedDensity(WhitenedRowsDensity):
 
     def __init__(self, model: Any, table: Tensor) -> None:
         super().__init__(model, [table], model._gaussian, model._is_regression())
-        self.unit, self.width = row_units(model, len(table)), _TIE_WIDTH / math.sqrt(len(table))
+        self.rows, self.width = HeldRows(model, len(table)), _TIE_WIDTH / math.sqrt(len(table))
 
     def encode(self, values: Values) -> Values:
         squares = _log_gaps(values["scales"]).square()
         gaps = (squares / 2 + (squares * (squares / 4 + self.width**2)).sqrt()).sqrt()
         weights = values["loadings"] * _with_gaps(values["scales"], gaps).unsqueeze(1)
-        frame, scales, _ = _axes(weights / self.unit)
+        frame, scales, _ = _axes(self.rows.encode(weights))
         return super().encode(values) | {"loadings": frame, "scales": scales}
 
     def restated(self, values: Values) -> Restated:
-        weights = values["loadings"] * values["scales"].unsqueeze(1) * self.unit
+        weights, held = self.rows.decode(values["loadings"] * values["scales"].unsqueeze(1))
         _, parted, turn = _axes(weights)
-        gaps, d = _log_gaps(parted), len(self.unit)
+        gaps, d = _log_gaps(parted), weights.shape[1]
         reach = (gaps.square() + self.width**2).sqrt()
         scales = _with_gaps(parted, gaps.square() / reach)
         closing = (gaps * (reach.square() + self.width**2) / reach**3).log().sum(1)
-        change = log_svd_jacobian(values["scales"], d) - log_svd_jacobian(parted, d) + closing
+        change = log_svd_jacobian(values["scales"], d) - log_svd_jacobian(parted, d) + closing + held
         # Unlike the SVD's own frame, this one keeps the digits of the rows in small units.
         own = super().restated(
             values | {"loadings": weights @ turn.mT / parted.unsqueeze(1), "scales": scales}
