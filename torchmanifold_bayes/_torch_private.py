@@ -43,6 +43,17 @@ def is_wrapped(tensor: Tensor) -> bool:
     return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
+def is_bare(tensor: Tensor) -> bool:
+    """Whether its memory holds its values, and no mode or subclass expects to see the operations on it."""
+    if (
+        type(tensor) not in (Tensor, nn.Parameter)
+        or tensor.layout != torch.strided
+        or tensor._is_zerotensor()
+    ):
+        return False
+    return not (torch._C._len_torch_dispatch_stack() or torch._C._functorch.is_legacy_batchedtensor(tensor))
+
+
 def is_transforming() -> bool:
     """Whether the call is inside one of torch.func's transforms."""
     return torch._C._are_functorch_transforms_active()

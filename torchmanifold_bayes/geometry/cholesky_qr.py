@@ -1,119 +1,107 @@
-"""Gram-Schmidt through the Cholesky factor of the Gram matrix, which is all matrix products."""
+"""Gram-Schmidt through the Cholesky factor of the Gram matrix, which is all matrix products: when to take that route."""
 
 import functools
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .. import _torch_private as private
+from .. import native
 from .._checks import is_cheap_to_read
-from .frames import identity, orthonormalize, without_autocast
+from .cholesky_steps import Orthonormal, Product, Rotation, inverse_factor, is_followed
+from .frames import orthonormalize, without_autocast
 
 _LEAST_NUMBERS = 4096
 """Householder's one call is a tenth faster at 384 × 8, and a tenth slower at 128 × 32."""
-_LARGEST_CONDITION = 10.0
-"""A root mean square over the directions. The result's error grows with its square, and stays near 10⁻⁵ in float32."""
+_ONE_PASS, _TWO_PASSES = 12.0, 300.0
+"""Limits on the condition, taken as the longest column of R⁻¹. The frame's error grows with its square after one pass,
+and in proportion after two. At either limit that is a few times 10⁻⁵ in float32."""
+_LEAST_COMPILED_COLUMNS = 32
+"""Fewer fill no strip of a compiled product, and leave its triangles little to save."""
+_MOST_COMPILED_WORK = 2**28
+"""Rows × columns² × torch's threads. The compiled twin has one thread, so torch is left the work that many can share."""
 
 
-@functools.lru_cache(16)
-def _lower_triangle(size: int) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.ones(size, size, dtype=torch.bool, device="cpu").tril()
+@functools.cache
+def _compiled() -> Any:
+    from ..native import cholesky_qr
+
+    return cholesky_qr
 
 
-def _inverse_factor(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The R⁻¹ of A = QR, the columns' squared lengths, and whether the factorisation failed."""
-    gram = matrix.mT @ matrix
-    # These are the layouts and the side for which LAPACK is fastest.
-    root, failure = torch.linalg.cholesky_ex(gram.mT)
-    inverse = torch.linalg.solve_triangular(root, identity(len(root), root).mT, upper=False, left=False).mT
-    return inverse, gram.diagonal(), failure
-
-
-def _mirrored(grad: Tensor, result: Tensor) -> Tensor:
-    """The symmetric matrix by which a change of R takes back part of the gradient."""
-    inside = grad.mT @ result
-    return torch.where(_lower_triangle(len(inside)), inside, inside.mT)
-
-
-class _Orthonormal(torch.autograd.Function):
-    """Q = A R⁻¹, given R⁻¹."""
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, inverse: Tensor, by_columns: bool) -> Tensor:
-        frame = (inverse.mT @ matrix.mT).mT if by_columns else matrix @ inverse
-        ctx.save_for_backward(matrix, inverse, frame)
-        return frame
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        matrix, inverse, frame = ctx.saved_tensors
-        with without_autocast(grad):
-            # A second derivative must follow R too.
-            inverse = _inverse_factor(matrix)[0] if torch.is_grad_enabled() else inverse
-            if frame.is_contiguous():
-                tangent = torch.addmm(grad, frame, _mirrored(grad, frame), alpha=-1)
-            else:
-                tangent = torch.addmm(grad.mT, _mirrored(grad, frame), frame.mT, alpha=-1).mT
-            return tangent @ inverse.mT, None, None
-
-
-class _Unmixed(torch.autograd.Function):
-    """H R⁻¹, given R⁻¹, for any rows H."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, matrix: Tensor, inverse: Tensor) -> Tensor:
-        ctx.save_for_backward(rows, matrix, inverse)
-        return rows @ inverse
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None, None]:
-        rows, matrix, inverse = ctx.saved_tensors
-        with without_autocast(grad):
-            inverse = _inverse_factor(matrix)[0] if torch.is_grad_enabled() else inverse
-            if not ctx.needs_input_grad[1]:
-                return grad @ inverse.mT, None, None
-            # The result was not kept, so that its user may change it in place.
-            core = inverse @ _mirrored(grad, rows @ inverse) @ inverse.mT
-            return grad @ inverse.mT, matrix @ -core, None
+def _twin(matrix: Tensor) -> Any:
+    """The compiled twin, if it is quicker for this matrix."""
+    n, k = matrix.shape
+    pays = k >= _LEAST_COMPILED_COLUMNS and n * k * k * torch.get_num_threads() <= _MOST_COMPILED_WORK
+    serves = pays and matrix.dtype == torch.float32 and native.serves(matrix) and private.is_bare(matrix)
+    return _compiled() if serves else None
 
 
 def _is_plain(tensor: Tensor) -> bool:
     """Whether its products keep their digits, and only reverse-mode derivatives are asked of it."""
-    if not is_cheap_to_read(tensor) or private.is_transforming() or torch.jit.is_tracing():
+    if not is_cheap_to_read(tensor) or is_followed(tensor):
         return False
-    precise = (torch.float64,) if private.rounds_cpu_products() else (torch.float64, torch.float32)
-    return tensor.dtype in precise and forward_ad.unpack_dual(tensor).tangent is None
+    return tensor.dtype == torch.float64 or (
+        tensor.dtype == torch.float32 and not private.rounds_cpu_products()
+    )
 
 
-def _sound_inverse(matrix: Tensor) -> Tensor | None:
-    """R⁻¹, if this route is accurate and quick. It must branch on the conditioning, so only a CPU gains."""
-    if not (matrix.ndim == 2 and matrix.numel() >= _LEAST_NUMBERS and _is_plain(matrix)):
+def _is_suited(matrix: Tensor) -> bool:
+    """The route must branch on the conditioning, so only a CPU gains."""
+    return matrix.ndim == 2 and matrix.numel() >= _LEAST_NUMBERS and _is_plain(matrix)
+
+
+def _one_pass(matrix: Tensor, twin: Any) -> tuple[Tensor, float]:
+    """R⁻¹ and the condition. Columns of unlike lengths lose no digits, so they are measured as if of unit length."""
+    if twin:
+        inverse, squares = twin.inverse_factor(matrix)
+    else:
+        inverse, lengths, failure = inverse_factor(matrix.detach())
+        squares = math.inf if failure else float((lengths @ inverse.square()).max())
+    return inverse, math.sqrt(squares)
+
+
+def _sound_inverse(matrix: Tensor, twin: Any) -> Tensor | None:
+    """R⁻¹, if it is accurate. Training can take a square matrix beyond what one pass can do."""
+    inverse, condition = _one_pass(matrix, twin)
+    if condition < _ONE_PASS:
+        return inverse
+    if not condition < _TWO_PASSES:
         return None
-    inverse, lengths, failure = _inverse_factor(matrix.detach())
-    # Columns of unlike lengths lose no digits, so they are measured as if of unit length.
-    squares = float(lengths @ torch.linalg.vector_norm(inverse, dim=1).square())
-    return inverse if not failure and squares < _LARGEST_CONDITION**2 * len(inverse) else None
+    times = twin.times_upper if twin else torch.mm
+    second, condition = _one_pass(times(matrix.detach(), inverse), twin)
+    return times(inverse, second) if condition < _ONE_PASS else None
 
 
 def quickly_orthonormal(matrix: Tensor, by_columns: bool) -> Tensor:
     """`orthonormalize`, stored `by_columns` if asked."""
     with without_autocast(matrix):
-        inverse = _sound_inverse(matrix)
-        return orthonormalize(matrix) if inverse is None else _Orthonormal.apply(matrix, inverse, by_columns)
+        if _is_suited(matrix) and (inverse := _sound_inverse(matrix, twin := _twin(matrix))) is not None:
+            return Orthonormal.apply(matrix, inverse, twin, by_columns)
+        return orthonormalize(matrix)
 
 
 def quick_product(rows: Tensor, matrix: Tensor) -> Tensor | None:
-    """`rows @ orthonormalize(matrix)` without forming the frame, or None unless the rows are few enough to gain by it."""
+    """`rows` through a wide or square layer, or None unless they are few enough to gain by this route.
+
+    A square layer's weight is `orthonormalize(matrix)`, and a wide one's is its transpose.
+    """
     n, k = matrix.shape
     is_table = type(rows) is Tensor and rows.layout == torch.strided and not rows.is_nested
-    if not (is_table and _is_plain(rows) and rows.numel() <= n * (n - k)) or torch.is_autocast_enabled("cpu"):
+    if not (is_table and rows.shape[-1:] == (n,) and rows.dtype == matrix.dtype and _is_plain(rows)):
         return None
-    if (inverse := _sound_inverse(matrix)) is None:
+    if (
+        rows.numel() > n * (n - k if n > k else n)
+        or torch.is_autocast_enabled("cpu")
+        or not _is_suited(matrix)
+    ):
         return None
-    mixed = rows @ matrix
-    if mixed.ndim == 2:
-        return _Unmixed.apply(mixed, matrix, inverse)
-    return _Unmixed.apply(mixed.reshape(-1, k), matrix, inverse).view_as(mixed)
+    twin = _twin(matrix)
+    if (n == k and not twin) or (inverse := _sound_inverse(matrix, twin)) is None:
+        return None
+    step = Product if n > k else Rotation
+    if rows.ndim == 2:
+        return step.apply(rows, matrix, inverse, twin)
+    return step.apply(rows.reshape(-1, n), matrix, inverse, twin).view(*rows.shape[:-1], k)

@@ -66,12 +66,13 @@ class OrthogonalLinear(_Layer):
         orthogonalize(self, via=via, gain=gain)
 
     def _without_weight(self, input: Tensor) -> Tensor | None:
-        """A wide layer's output before its bias, if orthonormalising that is quicker than orthonormalising the weight."""
-        if self.in_features <= self.out_features or torch.compiler.is_compiling():
+        """The output before the bias, if there is a quicker way to it than through the weight."""
+        if self.in_features < self.out_features or torch.compiler.is_compiling():
             return None
         maps: Any = getattr(self, "parametrizations", None)
         name = "frame" if has_gain(self, "weight") and len(maps.weight) == 1 else "weight"
-        if type(chart_of(self, name)) is not GramSchmidt or private.caches_parametrizations():
+        chart = chart_of(self, name)
+        if type(chart) is not GramSchmidt or chart.oriented or private.caches_parametrizations():
             return None
         output = quick_product(input, maps[name].original)
         return output if output is None or name == "weight" else output * self.gain
