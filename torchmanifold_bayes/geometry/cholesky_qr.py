@@ -21,7 +21,7 @@ and in proportion after two. At either limit that is a few times 10⁻⁵ in flo
 _LEAST_COMPILED_COLUMNS = 32
 """Fewer fill no strip of a compiled product, and leave its triangles little to save."""
 _MOST_COMPILED_WORK = 2**28
-"""Rows × columns² × torch's threads. The compiled twin has one thread, so torch is left the work that many can share."""
+"""A product's multiplications × torch's threads. The compiled twin has one thread, so torch is left the work that many can share."""
 
 
 @functools.cache
@@ -31,10 +31,11 @@ def _compiled() -> Any:
     return cholesky_qr
 
 
-def _twin(matrix: Tensor) -> Any:
-    """The compiled twin, if it is quicker for this matrix."""
+def _twin(matrix: Tensor, batch: int = 0) -> Any:
+    """The compiled twin, if it is quicker for this matrix and a batch of so many rows."""
     n, k = matrix.shape
-    pays = k >= _LEAST_COMPILED_COLUMNS and n * k * k * torch.get_num_threads() <= _MOST_COMPILED_WORK
+    work = n * k * max(k, batch) * torch.get_num_threads()
+    pays = k >= _LEAST_COMPILED_COLUMNS and work <= _MOST_COMPILED_WORK
     serves = pays and matrix.dtype == torch.float32 and native.serves(matrix) and private.is_bare(matrix)
     return _compiled() if serves else None
 
@@ -98,7 +99,7 @@ def quick_product(rows: Tensor, matrix: Tensor) -> Tensor | None:
         or not _is_suited(matrix)
     ):
         return None
-    twin = _twin(matrix)
+    twin = _twin(matrix, rows.numel() // n)
     if (n == k and not twin) or (inverse := _sound_inverse(matrix, twin)) is None:
         return None
     step = Product if n > k else Rotation

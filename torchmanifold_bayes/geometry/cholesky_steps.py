@@ -84,10 +84,15 @@ class Product(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor, matrix: Tensor, inverse: Tensor, twin: Any) -> Tensor:
-        ctx.twin, mixed = twin, rows @ matrix
+        if twin:
+            mixed, output = twin.product(rows, matrix, inverse)
+        else:
+            mixed = rows @ matrix
+            output = mixed @ inverse
+        ctx.twin = twin
         # The result is not kept, so that its user may change it in place.
         ctx.save_for_backward(rows, matrix, inverse, mixed)
-        return mixed @ inverse
+        return output
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:

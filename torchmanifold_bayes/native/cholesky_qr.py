@@ -111,6 +111,13 @@ def times_upper(matrix: Tensor, triangle: Tensor, by_columns: bool = False) -> T
     return torch.from_numpy(out)
 
 
+def product(rows: Tensor, matrix: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
+    """XA, and XQ."""
+    table, free, triangle = _arrays(rows, matrix, inverse)
+    mixed = _product(table, free, FULL, FULL)
+    return torch.from_numpy(mixed), torch.from_numpy(_product(mixed, triangle, FULL, UPPER))
+
+
 def rotated(rows: Tensor, matrix: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
     """XQᵀ, and Q."""
     table, free, triangle = _arrays(rows, matrix, inverse)
