@@ -21,7 +21,7 @@ and in proportion after two. At either limit that is a few times 10⁻⁵ in flo
 _LEAST_COMPILED_COLUMNS = 32
 """Fewer fill no strip of a compiled product, and leave its triangles little to save."""
 _MOST_COMPILED_WORK = 2**28
-"""A product's multiplications × torch's threads. The compiled twin has one thread, so torch is left the work that many can share."""
+"""A product's multiplications × torch's threads. The twin has one thread, so torch keeps the work that many can share."""
 
 
 @functools.cache
