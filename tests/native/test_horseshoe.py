@@ -140,9 +140,10 @@ def is_split(X, **options):
 
 
 def test_chains_move_often_between_two_sparse_rotations():
-    split = is_split(two_rotations(torch.float32), draws=300)
+    """Moves come in bursts, about one in 13 draws, so a short run may have none."""
+    split = is_split(two_rotations(torch.float32), draws=1200)
     assert 0.05 < split.double().mean() < 0.95
-    assert (split[:, 1:] != split[:, :-1]).sum(1).min() > 10
+    assert (split[:, 1:] != split[:, :-1]).sum(1).min() > 40
 
 
 def test_warm_up_leaves_a_starting_rotation_of_little_mass():
