@@ -33,7 +33,8 @@ class _Lent:
 
 
 def _arrays(*tensors: Tensor) -> list[Array]:
-    return [np.asarray(_Lent(tensor)) for tensor in tensors]
+    # An empty tensor has no address, which NumPy may refuse.
+    return [np.asarray(_Lent(tensor)) if tensor.numel() else empty(*tensor.shape) for tensor in tensors]
 
 
 def _signature(strided: int, contiguous: int = 1) -> str:
