@@ -121,6 +121,16 @@ def test_a_square_layers_gain_and_orientation_are_kept_and_its_input_can_be_resi
         assert torch.linalg.det(layer(torch.eye(64))) > 0.99
 
 
+@pytest.mark.parametrize("shape", SHAPES[:2])
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_a_frozen_layers_input_may_be_changed_in_place(shape, create_graph):
+    layer, x = trained(shape).requires_grad_(False), torch.randn(5, shape[0], requires_grad=True)
+    hidden = x.clone()
+    total = layer(hidden).sum()
+    hidden.zero_()
+    assert close(torch.autograd.grad(total, x, create_graph=create_graph), [layer.weight.sum(0).expand_as(x)])
+
+
 def test_a_module_converted_before_its_backward_pass_is_refused():
     layer = trained((131, 37))
     total = layer(torch.randn(5, 131)).sum()

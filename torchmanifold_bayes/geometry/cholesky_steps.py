@@ -38,6 +38,11 @@ def _is_last_derivative(grad: Tensor) -> bool:
     return not torch.is_grad_enabled() and not is_followed(grad) and private.is_bare(grad)
 
 
+def _unless_frozen(ctx: Any, rows: Tensor) -> Tensor | None:
+    """Only the gradient in A reads the rows. Without it they may be freed or changed in place, as after `nn.Linear`."""
+    return rows if ctx.needs_input_grad[1] else None
+
+
 def _attached(inverse: Tensor, matrix: Tensor) -> Tensor:
     """R⁻¹ as a function of A, for a second derivative."""
     return inverse @ inverse_factor(matrix @ inverse)[0]
@@ -91,7 +96,7 @@ class Product(torch.autograd.Function):
             output = mixed @ inverse
         ctx.twin = twin
         # The result is not kept, so that its user may change it in place.
-        ctx.save_for_backward(rows, matrix, inverse, mixed)
+        ctx.save_for_backward(_unless_frozen(ctx, rows), matrix, inverse, mixed)
         return output
 
     @staticmethod
@@ -99,7 +104,7 @@ class Product(torch.autograd.Function):
         rows, matrix, inverse, mixed = ctx.saved_tensors
         wants_rows, wants_matrix = ctx.needs_input_grad[:2]
         with without_autocast(grad):
-            if torch.is_grad_enabled():
+            if wants_matrix and torch.is_grad_enabled():
                 inverse, mixed = _attached(inverse, matrix), rows @ matrix
             if not wants_matrix:
                 of_mixed, of_matrix = grad @ inverse.mT, None
@@ -118,7 +123,7 @@ class Rotation(torch.autograd.Function):
     def forward(ctx: Any, rows: Tensor, matrix: Tensor, inverse: Tensor, twin: Any) -> Tensor:
         output, frame = twin.rotated(rows, matrix, inverse)
         ctx.twin = twin
-        ctx.save_for_backward(rows, matrix, inverse, frame)
+        ctx.save_for_backward(_unless_frozen(ctx, rows), matrix, inverse, frame)
         return output
 
     @staticmethod
