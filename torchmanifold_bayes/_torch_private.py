@@ -48,7 +48,7 @@ def is_bare(tensor: Tensor) -> bool:
     if (
         type(tensor) not in (Tensor, nn.Parameter)
         or tensor.layout != torch.strided
-        or tensor._is_zerotensor()
+        or is_zero_without_memory(tensor)
     ):
         return False
     return not (torch._C._len_torch_dispatch_stack() or torch._C._functorch.is_legacy_batchedtensor(tensor))
