@@ -13,8 +13,8 @@ from tests.support import BRIEF, LIMIT, QUIET, Direction, generator, spiked, wor
 from torchmanifold_bayes import _random
 from torchmanifold_bayes.geometry.frames import orthonormality_error
 from torchmanifold_bayes.inference.distributed import Pool
-from torchmanifold_bayes.inference.mcmc import draws
 from torchmanifold_bayes.inference.mcmc.base import Context
+from torchmanifold_bayes.inference.mcmc.driver import draws
 from torchmanifold_bayes.parameters.density import Density
 from torchmanifold_bayes.parameters.target import Target
 from torchmanifold_bayes.posterior.storage import read_tree, write_tree

@@ -3,11 +3,11 @@
 import importlib
 from typing import Any
 
-from . import distributions, geometry, kernels, models, nn
+from . import _released, distributions, geometry, kernels, models, nn
 from ._checks import InferenceWarning
 from .inference.laplace import fit_laplace
 from .inference.map import fit_map
-from .inference.mcmc.sample import sample
+from .inference.mcmc.driver.sample import sample
 from .inference.variational import fit_vi
 from .parameters.charts import decreasing_positive
 from .parameters.constrain import constrain
@@ -45,6 +45,8 @@ __all__ = [
     "stiefel",
     "varimax",
 ]
+
+_released.keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

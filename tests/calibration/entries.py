@@ -17,10 +17,10 @@ from tests.inference.forced_jumps import forced_jumps
 from tests.support import frames, generator, with_holes
 from torchmanifold_bayes import distributions as T
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.inference.mcmc import hmc
+from torchmanifold_bayes.inference.mcmc.kernels import hmc
 from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Gibbs, Metropolis
 from torchmanifold_bayes.models import factor, supervised
-from torchmanifold_bayes.models.densities import even_rows, held_rows, weak_scale
+from torchmanifold_bayes.models.coordinates import noncentered_rows, scaled_rows, softplus_scale
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
 from torchmanifold_bayes.models.densities.spiked_rows import SpikedRowsDensity
 from torchmanifold_bayes.models.starts import latent
@@ -126,7 +126,7 @@ def uneven(entry):
 def held():
     """A third of the columns are so noisy that the frame's prior holds their rows more tightly than the data do."""
     noise = D.LogNormal(torch.tensor([0.0] * 26 + [2.5] * 14), 0.3)
-    stages = mock.patch.multiple(held_rows, _WORTH_STAGES=1.0, _JOINS=1.0)
+    stages = mock.patch.multiple(noncentered_rows, _WORTH_STAGES=1.0, _JOINS=1.0)
     model = M.FactorAnalysis(40, 3, priors=TAME | STRONG | {"noise": noise})
     return under(stages, lambda: uneven(lambda: wide(model, 30)))
 
@@ -202,10 +202,10 @@ LONG = {
     "jumps": lambda: under(forced_jumps(7), lambda: wide(M.FactorAnalysis(30, 3, priors=TAME | STRONG), 60, draws=300)),
     "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),
     "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
-    "even rows": lambda: under(mock.patch.object(even_rows, "_LEAST_RATIO", 1.0), LONG["supervised counts"]),
-    "even rows of a network": lambda: under(mock.patch.object(even_rows, "_LEAST_RATIO", 1.0), rank_two_network),
+    "even rows": lambda: under(mock.patch.object(scaled_rows, "_LEAST_RATIO", 1.0), LONG["supervised counts"]),
+    "even rows of a network": lambda: under(mock.patch.object(scaled_rows, "_LEAST_RATIO", 1.0), rank_two_network),
     "two stages": lambda: under(mock.patch.object(hmc, "_LEAST_STAGED_DIMENSION", 0), LONG["probit network"]),
-    "weak scale": lambda: under(mock.patch.object(weak_scale, "_WEAK", torch.inf), LONG["binary scores"]),
+    "weak scale": lambda: under(mock.patch.object(softplus_scale, "_WEAK", torch.inf), LONG["binary scores"]),
     "mixed scores": mixed_scores,
     "ordinal scores": lambda: wide(M.ExponentialFamilyPCA(50, 1, "ordinal", n_categories=4, priors=LATENT | STRONG), 40),
     "supervised counts": lambda: wide(M.SupervisedPCA(100, 1, "poisson", priors=RESPONSE), 40),

@@ -14,7 +14,7 @@ import torch
 import torchmanifold_bayes as tmb
 from tests.support import set_values
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.inference.mcmc import warmup
+from torchmanifold_bayes.inference.mcmc.adaptation import warmup
 from torchmanifold_bayes.parameters.sites import Shadow, find_sites
 
 LIMIT = 4.0

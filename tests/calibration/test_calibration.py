@@ -6,7 +6,7 @@ import torch
 from tests.calibration.entries import LONG, QUICK, TAME
 from tests.calibration.harness import LIMIT, TEMPERED, together
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.densities.held_rows import HeldRows
+from torchmanifold_bayes.models.coordinates.noncentered_rows import HeldRows
 from torchmanifold_bayes.models.sweeps.plane_rotations import RotationSweep
 from torchmanifold_bayes.parameters.charts import DecreasingPositive
 

@@ -5,9 +5,9 @@ from unittest import mock
 
 import torch
 
-from torchmanifold_bayes.inference.mcmc import jump_learning, remedies, stopping
-from torchmanifold_bayes.inference.mcmc.jumps import Jumps
-from torchmanifold_bayes.inference.mcmc.regions import Regions
+from torchmanifold_bayes.inference.mcmc.driver import remedies, stopping
+from torchmanifold_bayes.inference.mcmc.mode_jumping.proposal import Jumps
+from torchmanifold_bayes.inference.mcmc.mode_jumping.regions import Regions
 
 LEAST_ACCEPTED = 0.1
 """A move that is always refused keeps any law."""
@@ -48,7 +48,7 @@ def forced_jumps(draws, alone=True):
     }
     with (
         mock.patch.object(stopping.Plan, "extend", extend),
-        mock.patch.multiple(jump_learning, **learning),
+        mock.patch.multiple(learning, **learning),
         mock.patch.object(Jumps, "__call__", counted),
     ):
         yield

@@ -11,10 +11,11 @@ import torch
 import torchmanifold_bayes as tmb
 from tests.support import LIMIT, QUIET, Density, Direction, spiked, with_holes, worst_z
 from torchmanifold_bayes import native
-from torchmanifold_bayes.inference.mcmc import base, checkpoint
-from torchmanifold_bayes.inference.mcmc.draws import DrawStore
-from torchmanifold_bayes.inference.mcmc.run import Run
-from torchmanifold_bayes.inference.mcmc.stopping import Plan
+from torchmanifold_bayes.inference.mcmc import base
+from torchmanifold_bayes.inference.mcmc.driver import checkpoint
+from torchmanifold_bayes.inference.mcmc.driver.draws import DrawStore
+from torchmanifold_bayes.inference.mcmc.driver.run import Run
+from torchmanifold_bayes.inference.mcmc.driver.stopping import Plan
 from torchmanifold_bayes.posterior.storage import read_tree
 
 OPTIONS = {"chains": 2, "warmup": 20, "draws": 12, **QUIET}
@@ -212,7 +213,7 @@ def test_a_version_1_position_in_other_coordinates_is_warmed_up_again(tmp_path):
 
 def test_a_default_run_resumes_between_its_extensions(tmp_path, monkeypatch):
     arguments, extend = (tmb.models.PPCA(6, 2), spiked()), Plan.extend
-    monkeypatch.setattr("torchmanifold_bayes.inference.mcmc.stopping.ESS_LIMIT", 2500)
+    monkeypatch.setattr("torchmanifold_bayes.inference.mcmc.driver.stopping.ESS_LIMIT", 2500)
     whole = tmb.sample(*arguments, **QUIET)
 
     def crashing(self, posterior):

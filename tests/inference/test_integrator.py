@@ -7,9 +7,9 @@ import torch
 
 import torchmanifold_bayes as tmb
 from tests.support import DOUBLE, LIMIT, QUIET, Density, generator, worst_z
-from torchmanifold_bayes.inference.mcmc import hmc
-from torchmanifold_bayes.inference.mcmc.flows import make_flow
-from torchmanifold_bayes.inference.mcmc.integrator import LEAPFROG, TWO_STAGE, Hamiltonian
+from torchmanifold_bayes.inference.mcmc.dynamics.flows import make_flow
+from torchmanifold_bayes.inference.mcmc.dynamics.integrator import LEAPFROG, TWO_STAGE, Hamiltonian
+from torchmanifold_bayes.inference.mcmc.kernels import hmc
 from torchmanifold_bayes.parameters import density as bridge
 from torchmanifold_bayes.parameters.target import Target
 

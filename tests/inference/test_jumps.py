@@ -6,9 +6,10 @@ import torch
 import torchmanifold_bayes as tmb
 from tests.inference.forced_jumps import forced_jumps
 from tests.support import DOUBLE, LIMIT, QUIET, generator, set_values, spiked, with_holes, worst_z
-from torchmanifold_bayes.inference.mcmc import checkpoint, jumps, regions
-from torchmanifold_bayes.inference.mcmc.run import Run
-from torchmanifold_bayes.models.densities.flat_weights import FlatWeights
+from torchmanifold_bayes.inference.mcmc.driver import checkpoint
+from torchmanifold_bayes.inference.mcmc.driver.run import Run
+from torchmanifold_bayes.inference.mcmc.mode_jumping import proposal, regions
+from torchmanifold_bayes.models.coordinates.flat_weights import FlatWeights
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
 from torchmanifold_bayes.parameters.hooks import Flattened
 from torchmanifold_bayes.posterior.diagnostics import statistic
@@ -79,16 +80,16 @@ def test_modes_of_unlike_widths_get_their_weights():
 @pytest.mark.slow
 @pytest.mark.parametrize("term", ["log_volumes", "gain"])
 def test_a_dropped_term_gives_wrong_weights(term, monkeypatch):
-    build, anneal = jumps.Jumps.__init__, jumps.Jumps._anneal
+    build, anneal = proposal.Jumps.__init__, proposal.Jumps._anneal
 
     def without_volumes(self, *arguments):
         build(self, *arguments)
         self.log_volumes.zero_()
 
     if term == "gain":
-        monkeypatch.setattr(jumps.Jumps, "_anneal", lambda *arguments: (anneal(*arguments)[0], 0.0))
+        monkeypatch.setattr(proposal.Jumps, "_anneal", lambda *arguments: (anneal(*arguments)[0], 0.0))
     else:
-        monkeypatch.setattr(jumps.Jumps, "__init__", without_volumes)
+        monkeypatch.setattr(proposal.Jumps, "__init__", without_volumes)
     assert max(island_error(tmb.sample(Islands(), **QUIET))) > LIMIT
 
 

@@ -8,8 +8,8 @@ import torch
 import torchmanifold_bayes as tmb
 from tests.support import DOUBLE, LIMIT, QUIET, Density, frames, generator, independent_z
 from torchmanifold_bayes.inference.distributed import Pool
+from torchmanifold_bayes.inference.mcmc.adaptation.mode_mass import log_masses
 from torchmanifold_bayes.inference.mcmc.base import Context
-from torchmanifold_bayes.inference.mcmc.masses import log_masses
 from torchmanifold_bayes.parameters.density import Density as Laid
 from torchmanifold_bayes.parameters.target import Target
 

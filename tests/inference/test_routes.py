@@ -17,7 +17,7 @@ from tests.support import (
     tilt_moments,
     worst_z,
 )
-from torchmanifold_bayes.inference.mcmc.flows import FrameFlow
+from torchmanifold_bayes.inference.mcmc.dynamics.flows import FrameFlow
 from torchmanifold_bayes.kernels import NUTS, SGHMC, GeodesicHMC, Gibbs, Metropolis
 
 

@@ -9,7 +9,7 @@ from torch import nn
 import torchmanifold_bayes as tmb
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, Density, Tilted, spiked, worst_z
 from torchmanifold_bayes.inference.mcmc.base import snapshot
-from torchmanifold_bayes.inference.mcmc.hmc import HMCSampler
+from torchmanifold_bayes.inference.mcmc.kernels.hmc import HMCSampler
 
 
 def scalar(function, start=0.0, dtype=torch.float64):

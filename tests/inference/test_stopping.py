@@ -5,7 +5,8 @@ import torch
 
 import torchmanifold_bayes as tmb
 from tests.support import DOUBLE, LIMIT, QUIET, Density, spiked, worst_z
-from torchmanifold_bayes.inference.mcmc import length, stopping
+from torchmanifold_bayes.inference.mcmc.adaptation import chees
+from torchmanifold_bayes.inference.mcmc.driver import stopping
 
 
 def slow_walk(correlation, **options):
@@ -48,7 +49,7 @@ def test_chains_in_different_modes_stop_early_and_say_so():
 
 def test_a_slow_drift_gets_longer_trajectories_and_a_fixed_length_is_left(monkeypatch):
     """Too many entries for a dense metric, with one broad direction that warm-up is kept from seeing."""
-    monkeypatch.setattr(length, "_LEARNING_RATE", 0.0)
+    monkeypatch.setattr(chees, "_LEARNING_RATE", 0.0)
     module = Density(
         lambda m: (0.993 * 601 * m.x.mean().square() - m.x.square().sum()) / 2, x=torch.zeros(601, **DOUBLE)
     )

@@ -9,7 +9,7 @@ from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, generator, independent_z,
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes import native
 from torchmanifold_bayes.inference.mcmc import base
-from torchmanifold_bayes.models.densities import gaussian_rows, given_scores
+from torchmanifold_bayes.models.densities import gaussian_rows, regression_step
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
 from torchmanifold_bayes.models.densities.spiked_rows import SpikedRowsDensity
 from torchmanifold_bayes.models.sweeps import plane_rotations
@@ -114,7 +114,7 @@ def test_updates_given_the_scores_keep_the_posterior(kind, drawing, monkeypatch)
     )
     expected = pick(hmc).mean((0, 1)), statistic("mcse", pick(hmc), method="mean")
     assert independent_z(pick(given_scores_alone(kind(6, 2, priors=priors), X, 120)), *expected) < LIMIT
-    monkeypatch.setattr(given_scores, "log_svd_jacobian", lambda scales, d: (d - 2) * scales.log().sum(-1))
+    monkeypatch.setattr(regression_step, "log_svd_jacobian", lambda scales, d: (d - 2) * scales.log().sum(-1))
     assert independent_z(pick(given_scores_alone(kind(6, 2, priors=priors), X, 40)), *expected) > LIMIT
 
 

@@ -17,7 +17,7 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.densities.held_rows import HeldRows
+from torchmanifold_bayes.models.coordinates.noncentered_rows import HeldRows
 from torchmanifold_bayes.models.templates.gaussian import GaussianModel
 
 NAMES = ("loadings", "scales", "noise")

@@ -16,8 +16,8 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.densities.even_rows import EvenRows
-from torchmanifold_bayes.models.densities.weak_scale import WeakScale
+from torchmanifold_bayes.models.coordinates.scaled_rows import EvenRows
+from torchmanifold_bayes.models.coordinates.softplus_scale import WeakScale
 from torchmanifold_bayes.models.templates.latent import LatentModel
 from torchmanifold_bayes.parameters.local import LocalCoordinates
 from torchmanifold_bayes.parameters.sites import Site

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from tests.support import DOUBLE, LIMIT, generator, independent_z, worst_z
-from torchmanifold_bayes.native.angles import draw_angle, move_angle
-from torchmanifold_bayes.native.streams import new_streams, normals
+from torchmanifold_bayes.native.runtime.streams import new_streams, normals
+from torchmanifold_bayes.native.sweeps.angles import draw_angle, move_angle
 
 GRID = torch.linspace(-math.pi, math.pi, 2_000_001, **DOUBLE)[1:]
 

@@ -12,8 +12,8 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchmanifold_bayes as tmb
 from torchmanifold_bayes.geometry import cholesky_qr as route
 from torchmanifold_bayes.geometry.frames import orthonormality_error
-from torchmanifold_bayes.native import cholesky_qr as twin
-from torchmanifold_bayes.native.products import FULL, LOWER, UPPER, own_panel
+from torchmanifold_bayes.native.layers import cholesky_qr as twin
+from torchmanifold_bayes.native.layers.products import FULL, LOWER, UPPER, own_panel
 
 pytestmark = pytest.mark.usefixtures("compiled")
 SHAPES = [(131, 37), (67, 67), (37, 131), (300, 300), (600, 64)]

@@ -78,7 +78,7 @@ def twins_agree(function, size):
 @pytest.mark.parametrize("visit_cost", [0, 1e9], ids=["by cells", "by tiles"])
 @pytest.mark.parametrize("name", TABLES)
 def test_compiled_sums_match_torch(name, visit_cost, subtracts, monkeypatch):
-    monkeypatch.setattr("torchmanifold_bayes.native.row_plans._VISIT_COST", visit_cost)
+    monkeypatch.setattr("torchmanifold_bayes.native.interpreter.row_plans._VISIT_COST", visit_cost)
     tables, k = TABLES[name]()
     groups, d, table = len(tables), tables[0].shape[1], by_pattern(tables)
 

@@ -11,7 +11,8 @@ from tests.support import generator
 from torchmanifold_bayes import geometry
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models.priors.frames import angle_log_prob
-from torchmanifold_bayes.native import angle_prior, column_turns, givens_moves, spiked, streams
+from torchmanifold_bayes.native.runtime import streams
+from torchmanifold_bayes.native.sweeps import angle_prior, column_turns, givens_moves, spiked
 
 pytestmark = pytest.mark.usefixtures("compiled")
 D, K, ANGLES, ROWS, SCALE, SLAB = 7, 3, 15, 9, 0.1, 0.6

@@ -10,13 +10,13 @@ import torchmanifold_bayes as tmb
 from tests.models.zoo import example
 from tests.support import DOUBLE, VALIDATES_UNSEEN, frames, generator
 from tests.test_devices import BY_HMC, started
-from torchmanifold_bayes.inference.mcmc.compiled import CompiledHamiltonian, fastest
-from torchmanifold_bayes.inference.mcmc.integrator import Hamiltonian
-from torchmanifold_bayes.inference.mcmc.program import Program
-from torchmanifold_bayes.native.assembler import Assembler
-from torchmanifold_bayes.native.formulas import Unsupported
-from torchmanifold_bayes.native.lowering import lower
-from torchmanifold_bayes.native.machine import Machine
+from torchmanifold_bayes.inference.mcmc.dynamics.compiled import CompiledHamiltonian, fastest
+from torchmanifold_bayes.inference.mcmc.dynamics.integrator import Hamiltonian
+from torchmanifold_bayes.inference.mcmc.dynamics.program import Program
+from torchmanifold_bayes.native.interpreter.assembler import Assembler
+from torchmanifold_bayes.native.interpreter.formulas import Unsupported
+from torchmanifold_bayes.native.interpreter.lowering import lower
+from torchmanifold_bayes.native.interpreter.machine import Machine
 from torchmanifold_bayes.parameters.hooks import value_and_slopes
 from torchmanifold_bayes.recording import record
 

@@ -15,7 +15,7 @@ import torch
 import torchmanifold_bayes as tmb
 from tests.support import QUIET, Direction, spiked
 from torchmanifold_bayes import native
-from torchmanifold_bayes.native import compiler
+from torchmanifold_bayes.native.runtime import compiler
 
 pytestmark = pytest.mark.usefixtures("compiled")
 
@@ -86,7 +86,7 @@ def test_an_interrupt_reaches_a_long_task():
 PROGRAM = """
 import torch
 from torchmanifold_bayes import native
-from torchmanifold_bayes.native.streams import normals
+from torchmanifold_bayes.native.runtime.streams import normals
 with native.announcing_compilation(lambda: print("compiling")):
     print(native.__file__, float(normals((1,), torch.Generator().manual_seed(0))))
 """
@@ -114,7 +114,7 @@ def test_a_read_only_install_caches_elsewhere_or_nowhere(tmp_path):
 
 
 def test_the_progress_line_says_when_it_compiles(tmp_path, monkeypatch, capsys):
-    from torchmanifold_bayes.native import streams
+    from torchmanifold_bayes.native.runtime import streams
 
     def fill(stream, out):
         out[0] = 0.0
@@ -124,3 +124,16 @@ def test_the_progress_line_says_when_it_compiles(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(streams, "_fill_with_normals", lambda: cold() and warm())
     tmb.sample(tmb.models.PPCA(6, 2), spiked(), draws=10, seed=0)
     assert "compiling" in capsys.readouterr().err
+
+
+def test_a_change_in_any_folder_gives_a_new_cache(tmp_path, monkeypatch):
+    shutil.copytree(
+        Path(native.__file__).parent, tmp_path / "native", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    monkeypatch.setattr(compiler, "__file__", str(tmp_path / "native" / "runtime" / "compiler.py"))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    sources, folders = sorted((tmp_path / "native").glob("*/__init__.py")), set()
+    for source in sources:
+        source.write_text("# changed")
+        folders.add(compiler.cache_folder.__wrapped__())
+    assert len(folders) == len(sources) > 1

@@ -23,7 +23,7 @@ from tests.support import (
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models.sweeps.eigenbasis import Eigenbasis
 from torchmanifold_bayes.models.sweeps.plane_rotations import RotationSweep
-from torchmanifold_bayes.native.rotations import sweep_frames
+from torchmanifold_bayes.native.sweeps.rotations import sweep_frames
 
 pytestmark = pytest.mark.usefixtures("compiled")
 TABLES = {

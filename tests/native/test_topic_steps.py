@@ -6,7 +6,7 @@ import torch
 from tests.support import DOUBLE, LIMIT, frames, generator, independent_z
 from torchmanifold_bayes.distributions import MatrixLangevin
 from torchmanifold_bayes.models.sweeps import topic_masses
-from torchmanifold_bayes.native import langevin, proportions
+from torchmanifold_bayes.native.sweeps import langevin, proportions
 
 pytestmark = pytest.mark.usefixtures("compiled")
 CHAINS = 4000

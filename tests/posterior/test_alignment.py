@@ -12,7 +12,7 @@ import torchmanifold_bayes as tmb
 from tests.models.zoo import ZOO, example
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, Density, frames, set_values, spiked, worst_z
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.inference.mcmc import stopping
+from torchmanifold_bayes.inference.mcmc.driver import stopping
 from torchmanifold_bayes.parameters.constrain import stored_tensor
 
 SHORT = {"chains": 4, "warmup": 60, "draws": 60, **QUIET}

@@ -10,6 +10,7 @@ from torch import nn
 import torchmanifold_bayes as tmb
 from tests.native.test_interpreter import FUNCTIONS
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, Density, Direction, generator, worst_z
+from torchmanifold_bayes.inference.mcmc.driver.run import Run
 from torchmanifold_bayes.parameters.hooks import value_and_slopes
 from torchmanifold_bayes.recording import Replay, Replayed, Unrecordable, record
 
@@ -143,7 +144,7 @@ def test_data_that_a_gibbs_block_changes_are_not_frozen_in():
 
 
 def test_a_density_that_changes_late_is_followed_or_named(monkeypatch):
-    centre, tick = [0.0], tmb.inference.mcmc.run.Run._tick
+    centre, tick = [0.0], Run._tick
     module = Density(lambda m: -(m.x - centre[0]).square() / 2, x=torch.zeros((), **DOUBLE))
 
     def moving_at(phase):
@@ -152,7 +153,7 @@ def test_a_density_that_changes_late_is_followed_or_named(monkeypatch):
             tick(self, now, since)
 
         centre[0] = 0.0
-        monkeypatch.setattr(tmb.inference.mcmc.run.Run, "_tick", moving)
+        monkeypatch.setattr(Run, "_tick", moving)
         return tmb.sample(module, chains=4, warmup=40, draws=300, **QUIET)
 
     assert worst_z(moving_at("warmup")["x"][:, 20:], 3.0) < LIMIT

@@ -9,7 +9,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from torch import Tensor, nn
 
-from ..inference.mcmc.sample import sample
+from ..inference.mcmc.driver.sample import sample
 from ..tables import Table, array_to_tensor, as_table, is_frame, listed, names_disagree
 
 _PREDICTIVE_DRAWS = 200

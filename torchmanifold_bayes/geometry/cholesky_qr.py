@@ -26,7 +26,7 @@ _MOST_COMPILED_WORK = 2**28
 
 @functools.cache
 def _compiled() -> Any:
-    from ..native import cholesky_qr
+    from ..native.layers import cholesky_qr
 
     return cholesky_qr
 

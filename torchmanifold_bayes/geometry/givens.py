@@ -97,7 +97,7 @@ def half_range_frames(angles: Tensor, n: int, k: int) -> Tensor:
     is_plain = is_cheap_to_read(angles) and native.serves(angles) and not angles.requires_grad
     if not is_plain or len(angles) < _MANY_DRAWS:
         return givens_to_frame(angles, n, k)
-    from ..native.givens_moves import frames_of
+    from ..native.sweeps.givens_moves import frames_of
 
     return frames_of(angles, n, k)
 

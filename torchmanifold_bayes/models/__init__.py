@@ -1,6 +1,6 @@
 """Models as modules. Each works with `sample`, `fit_map` and `fit_vi`; docs/models.md compares them."""
 
-from . import released, variants
+from . import variants
 from .base import Model
 from .cca import CCA
 from .exponential_family import ExponentialFamilyPCA
@@ -40,5 +40,3 @@ __all__ = [
     "sample_prior",
     "variants",
 ]
-
-released.keep_old_paths()

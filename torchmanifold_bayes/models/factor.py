@@ -9,8 +9,8 @@ from ..parameters.constrain import chart_of, stored_tensor
 from ..parameters.hooks import BatchedDensity, Values
 from ..parameters.manifolds import axes_parameter, watch_manifold
 from . import priors as prior
-from .densities.held_rows import row_units
-from .densities.standardized import StandardizedDensity
+from .coordinates.noncentered_rows import row_units
+from .coordinates.standardized import StandardizedDensity
 from .likelihoods.low_rank import LowRankGaussian
 from .priors import Priors
 from .starts.factors import NOISE_SHARE, NOISE_SPREAD, with_priors

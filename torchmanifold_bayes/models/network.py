@@ -11,8 +11,8 @@ from ..parameters.manifolds import axes_parameter
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
 from . import priors as prior
 from .base import Model, generator_for
+from .coordinates.scaled_rows import with_even_rows
 from .densities.eigenmodel import EigenmodelDensity, frame_information
-from .densities.even_rows import with_even_rows
 from .intake.networks import read_networks
 from .likelihoods.edges import LINKS, draw_edges, edge_mean, edge_terms, natural_parameter
 from .priors import Priors

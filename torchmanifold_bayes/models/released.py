@@ -1,8 +1,6 @@
 """What keeps the pickles and subclasses of the first release working."""
 
 import importlib
-import sys
-import types
 from typing import Any
 
 _RENAMED = {
@@ -19,33 +17,6 @@ _RENAMED = {
     "_learn_units": "learn_units",
     "_require_rank": "require_rank",
 }
-_MOVED = {
-    "columns": ["likelihoods.slots"],
-    "families": ["likelihoods.families"],
-    "gaussian": ["templates.gaussian", "densities.gaussian_rows", "starts.gaussian"],
-    "latent": ["likelihoods.row_scores"],
-    "low_rank": ["likelihoods.low_rank"],
-    "rows": ["densities.gaussian_rows"],
-    "whitened": ["densities.whitened"],
-}
-"""The modules whose classes a pickle may name, or a subclass may import, and where their contents are now."""
-
-
-class _Rebuilt:
-    """Stands for a part of a pickled guide's density, which is built anew once it has been read."""
-
-    def __new__(cls, *_: Any) -> "_Rebuilt":
-        return super().__new__(cls)
-
-
-def keep_old_paths() -> None:
-    for old, places in _MOVED.items():
-        module = sys.modules[f"{__package__}.{old}"] = types.ModuleType(f"{__package__}.{old}")
-        for place in places:
-            contents = vars(importlib.import_module(f"{__package__}.{place}"))
-            vars(module).update({name: item for name, item in contents.items() if name[0] != "_"})
-        setattr(sys.modules[str(__package__)], old, module)
-    vars(sys.modules[f"{__package__}.rows"])["Rows"] = _Rebuilt
 
 
 def keep_old_names(cls: type) -> None:

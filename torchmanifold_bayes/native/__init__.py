@@ -7,8 +7,8 @@ import os
 
 from torch import Tensor
 
-from .progress import announcing_compilation
-from .threads import in_threads, single_threaded_torch, thread_count
+from .runtime.progress import announcing_compilation
+from .runtime.threads import in_threads, single_threaded_torch, thread_count
 
 __all__ = ["announcing_compilation", "in_threads", "serves", "single_threaded_torch", "thread_count"]
 

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from ...native.assembler import Assembler
-from ...native.formulas import Unsupported
-from ...native.lanes import WIDTH
-from ...native.lowering import lower
-from ...native.machine import Machine
+from ...native.interpreter.assembler import Assembler
+from ...native.interpreter.formulas import Unsupported
+from ...native.interpreter.lowering import lower
+from ...native.interpreter.machine import Machine
+from ...native.vectors.lanes import WIDTH
 from ...recording import Recording, Unrecordable, agree, record
-from ..mcmc.program import saved_cycles
+from ..mcmc.dynamics.program import saved_cycles
 
 Slopes = Callable[..., Sequence[Tensor]]
 _ROUGH_RESOLUTION = 1e-5

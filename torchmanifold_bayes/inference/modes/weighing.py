@@ -13,7 +13,7 @@ from ...parameters.frame_charts import FrameChart
 from ...parameters.hooks import Values
 from ...posterior.diagnostics import statistic
 from ...posterior.symmetries import Rotation
-from ..mcmc.metric import matrix_power
+from ..mcmc.adaptation.mass_matrix import matrix_power
 from .landscape import Function, Landscape, with_slopes
 from .laplace import BOUND_ERRORS, LARGEST_DENSE, Mass
 

@@ -7,11 +7,11 @@ from torch import Generator, Tensor
 
 from ...parameters.constrain import chart_of, stored_tensor
 from ...parameters.hooks import BatchedDensity, Completion, Flattened, Values
+from ..coordinates.flat_weights import FlatWeights
+from ..coordinates.whitened_mean import MeanAxes
 from ..intake.patterns import by_pattern
 from ..likelihoods.low_rank import LowRankGaussian
-from .completed import CompletedDensity
-from .flat_weights import FlatWeights
-from .mean_axes import MeanAxes
+from .augmented import CompletedDensity
 from .plain import ModelDensity
 from .row_sums import Moments, log_likelihood, row_sums, widened
 

@@ -11,7 +11,7 @@ from ...parameters.hooks import BatchedDensity, Values
 from ..likelihoods.direct import direct_slopes, direct_weights
 from ..likelihoods.row_scores import Cells, Linear
 from .column_sums import Slopes
-from .whitened import WhitenedDensity
+from .noncentered_scores import WhitenedDensity
 
 
 class ResponseDensity(WhitenedDensity):

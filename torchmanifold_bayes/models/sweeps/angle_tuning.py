@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import geometry
-from ...native.horseshoe import FIRST_PAIR, Chains, Tuning
+from ...native.sweeps.horseshoe import FIRST_PAIR, Chains, Tuning
 from ...posterior.symmetries import best_matching
 from ..priors.angle_labels import matched_columns
 

@@ -22,7 +22,7 @@ class CompiledMixtureSweep(MixtureSweep):
     sweeper: Any = None
 
     def _make_sweeper(self, width: int, count: int) -> Any:
-        from ...native.mixtures import Sweeper
+        from ...native.sweeps.mixtures import Sweeper
 
         prior, shape = self.prior, (count, self.table.shape[1])
         means = torch.stack([prior.center.expand(shape), prior.mean_sd.expand(shape)], 1)
@@ -31,7 +31,7 @@ class CompiledMixtureSweep(MixtureSweep):
 
     @native.single_threaded_torch()
     def __call__(self, values: Values, generator: Generator) -> Values:
-        from ...native.mixtures import Mixture
+        from ...native.sweeps.mixtures import Mixture
 
         state, dimensions = self.read(values), values["dimensions"]
         *_, count, d, width = state.frames.shape

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ...native import spiked
-from ...native.random_calls import RandomCall, fastest_call
+from ...native.interpreter.random_calls import RandomCall, fastest_call
+from ...native.sweeps import spiked
 from ..likelihoods.low_rank import LowRankGaussian
 from .spiked_mean import draw_mean
 

@@ -15,7 +15,7 @@ _LEAST_LEAK = 1e-14
 def standard_normals(like: Tensor, generator: Generator, shape: tuple[int, ...]) -> Tensor:
     if not (native.serves(like) and like.dtype == torch.float64):
         return normal(like, generator, shape)
-    from ...native.streams import normals
+    from ...native.runtime.streams import normals
 
     return normals(shape, generator)
 

@@ -46,7 +46,7 @@ def _eigenbasis(model: Any, centred: Tensor) -> Eigenbasis:
 
 def _by_rotations(basis: Eigenbasis, frame: Tensor, noise: Tensor, generator: Generator) -> Tensor:
     """The modes' update by PPCA's compiled sweep, in which all columns now have the same weight."""
-    from ...native.rotations import sweep_frames
+    from ...native.sweeps.rotations import sweep_frames
 
     weights = noise.double().pow(-2).unsqueeze(1).expand(-1, frame.shape[2])
     frames = basis.encode(frame.double(), generator)

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, HalfCauchy, HalfNormal
 
-from ...native import spiked
+from ...native.sweeps import spiked
 from ...parameters.hooks import Sweep, Values
 from .drawn_gaps import DrawnGaps, given_the_mean
 from .eigenbasis import Eigenbasis

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import InverseGamma
 
-from ...native import horseshoe, spiked
+from ...native.sweeps import horseshoe, spiked
 from ...parameters.hooks import Sweep, Values
 from .angle_tuning import AngleTuner, Seen
 from .drawn_gaps import DrawnGaps, given_the_mean

@@ -109,7 +109,7 @@ class TopicSweep:
         turn: Callable[[Tensor, Tensor, Generator], Tensor] = langevin_sweep
         move = move_masses
         if native.serves(topics):
-            from ...native import langevin, proportions
+            from ...native.sweeps import langevin, proportions
 
             move, turn = proportions.move_masses, langevin.langevin_sweep
         loads = project(self.documents, topics).mT.double().contiguous()

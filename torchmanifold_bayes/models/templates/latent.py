@@ -15,10 +15,10 @@ from ...posterior.symmetries import ColumnSigns, Symmetry
 from ...tables import own_names, warn_of_slips
 from .. import priors as prior
 from ..base import Model
-from ..densities.even_rows import with_even_rows
+from ..coordinates.scaled_rows import with_even_rows
+from ..coordinates.softplus_scale import with_weak_scale
+from ..densities.noncentered_scores import WhitenedDensity
 from ..densities.plain import ModelDensity
-from ..densities.weak_scale import with_weak_scale
-from ..densities.whitened import WhitenedDensity
 from ..likelihoods.row_scores import Cells, Linear, importance_points, log_kernel
 from ..likelihoods.slots import Columns, Spec
 from ..priors import Priors

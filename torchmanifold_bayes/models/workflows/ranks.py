@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from ..._checks import InferenceWarning
-from ...inference.mcmc.sample import sample
+from ...inference.mcmc.driver.sample import sample
 from ...posterior import Posterior
 from ...posterior.diagnostics import array_stats
 from ...tables import as_table

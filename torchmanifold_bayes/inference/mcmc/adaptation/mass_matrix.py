@@ -1,0 +1,132 @@
+"""Learning the scales of the flows: from curvature probes at first, then from windows of draws."""
+
+import torch
+from torch import Generator, Tensor
+
+from ....geometry.frames import identity
+from ....parameters.local import rescaling
+from ...distributed import Pool
+from ..base import Stateful
+from ..dynamics.flows import DenseFlow, Flow, FrameFlow, Parts
+from ..dynamics.integrator import Hamiltonian, State
+
+_PROBE_STEP = 0.3
+"""In units of the scales: short enough to measure a curvature, long enough to rise above rounding."""
+_LEAST_PROBES, _SETTLED_CHANGE = 6, 0.6
+"""Six squared changes fix a scale's log to about 0.3, so a change of twice that is no longer news."""
+_SHORTEST_WINDOW = 3
+_NOISE_IN_LOG_PRECISION = 8
+"""Over the window's length, a generous bound on the variance by which like chains' estimates differ."""
+_LARGEST_RESCALING, _PRIOR_DRAWS = 50, 3
+"""One window may change a scale this much, and the old scale counts for this many draws."""
+_LEAST_RIDGE, _LEAST_TYPICAL, _LEAST_EIGENVALUE = 1e-3, 1e-6, 1e-14
+"""Floors that keep the dense metric invertible when a window is degenerate."""
+
+
+def probe_curvature(system: Hamiltonian, state: State, generator: Generator, pool: Pool, rounds: int) -> None:
+    """Rescale until a unit move changes the force by about one. Unlike draws, this works far from the mode."""
+    chains = len(state.log_prob)
+    repeats = -(-_LEAST_PROBES // (chains * pool.size))
+    step = state.position[0].new_full((chains,), _PROBE_STEP)
+    for _ in range(rounds):
+        probes = []
+        for _ in range(repeats):
+            momentum = system.momentum(state.position, generator)
+            probes.append(system.at(system.drift(state.position, momentum, system.strides(step))[0]))
+        change = 0.0
+        for index, flow in enumerate(system.flows):
+            before = flow.force(state.position[index], state.gradient[index])
+            squares = []
+            for probe in probes:
+                after = flow.force(probe.position[index], probe.gradient[index])
+                squares.append(
+                    flow.mean_squares([(a - b) / _PROBE_STEP for a, b in zip(after, before, strict=True)])
+                )
+            old = flow.scales
+            flow.rescale(
+                [rescaling(pool.mean(torch.cat(part).nanmean(0))) for part in zip(*squares, strict=True)]
+            )
+            change = max(
+                change, *(float((a / b).log().abs().max()) for a, b in zip(flow.scales, old, strict=True))
+            )
+        if change < _SETTLED_CHANGE:
+            return
+
+
+def matrix_power(matrix: Tensor, power: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp_min(_LEAST_EIGENVALUE * values[-1]).pow(power)) @ vectors.mT
+
+
+def balanced_covariance(draws: Tensor, forces: Tensor) -> Tensor:
+    """The Σ with Σ `forces` Σ = `draws`, from those two covariances. For a Gaussian it has no sampling error."""
+    half = matrix_power(forces, 0.5)
+    back = torch.linalg.inv(half)
+    return back @ matrix_power(half @ draws @ half, 0.5) @ back
+
+
+class Window(Stateful):
+    """Running sums for one block, so that memory does not grow with the length of warm-up."""
+
+    saved = ("count", "sums", "origin")
+
+    def __init__(self, flow: Flow, pool: Pool) -> None:
+        self.flow, self.pool = flow, pool
+        self.count = 0
+        self.sums: Parts = []
+        self.origin: Tensor | None = None
+
+    def add(self, point: Tensor, gradient: Tensor) -> None:
+        flow = self.flow
+        if isinstance(flow, FrameFlow):
+            terms = flow.mean_squares(flow.force(point, gradient))
+        else:
+            self.origin = point if self.origin is None else self.origin
+            pair = torch.stack([(point - self.origin) / flow.scales[0], gradient * flow.scales[0]]).double()
+            terms = [pair, pair.mT @ pair if isinstance(flow, DenseFlow) else pair.square().sum(1)]
+        self.sums = [a + b for a, b in zip(self.sums, terms, strict=True)] if self.count else terms
+        self.count += 1
+
+    def apply(self) -> None:
+        if self.count >= _SHORTEST_WINDOW:
+            (self._update_frame if isinstance(self.flow, FrameFlow) else self._update_free)()
+        self.count, self.sums, self.origin = 0, [], None
+
+    def _update_frame(self) -> None:
+        """Pool the chains, except where they differ by more than noise, as when they order columns differently."""
+        flow, scales = self.flow, []
+        for total, scale, ceiling in zip(self.sums, flow.scales, flow.ceilings, strict=True):
+            precision = (total / self.count / scale.square()).nan_to_num(0.0) + ceiling.pow(-2)
+            logs = precision.log()
+            spread = self.pool.mean((logs - self.pool.mean(logs.mean(0))).square().mean(0))
+            own = (1 - _NOISE_IN_LOG_PRECISION / self.count / spread).clamp(0, 1)
+            scales.append(torch.lerp(self.pool.mean(precision.mean(0)).log(), logs, own).mul(-0.5).exp())
+        flow.scales = scales
+
+    def _update_free(self) -> None:
+        """Solve Σ Cov(gradient) Σ = Cov(draws), with each chain centred on its own mean."""
+        flow, (first, second) = self.flow, self.sums
+        dense = isinstance(flow, DenseFlow)
+        centred = second - (first.mT @ first if dense else first.square().sum(1)) / self.count
+        covariance = self.pool.mean(centred / (first.shape[1] * (self.count - 1)))
+        size = first.shape[1] * (self.count - 1) * self.pool.size
+        if not covariance.isfinite().all():
+            return
+        draws, forces = covariance.diagonal(dim1=1, dim2=2) if dense else covariance
+        ratio = (draws / forces).pow(0.25).nan_to_num(1.0).clamp(1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
+        ratio = ratio.pow(size / (size + _PRIOR_DRAWS))
+        flow.scales = [flow.scales[0] * ratio.to(flow.scales[0].dtype)]
+        if isinstance(flow, DenseFlow):
+            outer = ratio[:, None] * ratio
+            flow.mixing = self._mixing(flow.mixing, covariance[0] / outer, covariance[1] * outer, size)
+
+    @staticmethod
+    def _mixing(old: Tensor, draws: Tensor, forces: Tensor, size: int) -> Tensor:
+        """Estimated in the coordinates that the old matrix whitens, and shrunk towards them."""
+        root = old.double() / old.double().norm(dim=0)
+        inverse = torch.linalg.inv(root)
+        draws, forces = inverse.mT @ draws @ inverse, root @ forces @ root.mT
+        typical = (draws.diagonal() * forces.diagonal()).sqrt().median().clamp_min(_LEAST_TYPICAL)
+        ridge = typical * (len(old) / size + _LEAST_RIDGE) * identity(len(old), root)
+        covariance = balanced_covariance(draws + ridge, forces + ridge)
+        return (matrix_power(covariance, 0.5) @ root).to(old.dtype)

@@ -1,0 +1,177 @@
+"""Checkpoints: a folder with one file of sampler state and append-only files of draws."""
+
+import contextlib
+import functools
+import hashlib
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...._random import as_generator, normal
+from ...._torch_private import tree_map
+from ....geometry import polar
+from ....parameters.hooks import Values
+from ....parameters.target import Target
+from ....posterior.storage import read_tree, write_tree
+from ...distributed import Pool
+from .draws import DrawStore
+from .migrations import MIGRATIONS
+
+_PERIOD_SECONDS = 3.0
+"""Little work to lose, and long beside the time that a save takes."""
+
+
+def _digest(items: list[Any]) -> str:
+    digest = hashlib.sha256()
+    for item in items:
+        if not isinstance(item, Tensor):
+            digest.update(repr(item if isinstance(item, str | int | float | None) else type(item)).encode())
+            continue
+        digest.update(f"{item.dtype}{tuple(item.shape)}".encode())
+        sparse = None if item.layout == torch.strided else item.to_sparse_coo().coalesce()
+        for part in (item,) if sparse is None else (sparse.indices(), sparse.values()):
+            digest.update(part.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def fingerprint(target: Target, settings: dict[str, Any]) -> dict[str, Any]:
+    """What must match for a run to resume. `Checkpoint` also compares the density at one point."""
+    layout = [
+        f"{s.name} {s.kind} {type(s.chart).__name__} {tuple(s.start.shape)} {s.trainable}"
+        for s in target.sites.values()
+    ]
+    digests = target.ranks.join([_digest(list(target.data))])
+    return {
+        "data": digests[0] if len(digests) == 1 else _digest(digests),
+        "model": _digest([type(target.module).__name__, *layout]),
+        **settings,
+    }
+
+
+def _probe(target: Target) -> Values:
+    """A point near the start. The start itself, often all zeros, could hide a change of prior."""
+    generator, point = as_generator(0, target.device), {}
+    for site in target.unknowns:
+        raw = site.start + 0.1 * normal(site.start, generator)
+        point[site.name] = site.value(raw if site.kind == "free" else polar(raw))
+    return point
+
+
+def _density_at(target: Target, point: Values) -> Tensor:
+    try:
+        return target.shadow.call(lambda module: target.evaluate(module, target.data), point)
+    except (torch.linalg.LinAlgError, ValueError):
+        return torch.tensor(torch.nan, dtype=target.dtype, device=target.device)
+
+
+def remembered_settings(path: str | Path | None) -> dict[str, Any]:
+    """What a checkpoint was started with. It stands in for the defaults, which may since have changed."""
+    state = None if path is None else Path(path) / "state.npz"
+    return read_tree(state, "checkpoint")["identity"] if state is not None and state.is_file() else {}
+
+
+def _moved(tree: Any, device: torch.device | str) -> Any:
+    return tree_map(lambda item: item.to(device) if isinstance(item, Tensor) else item, tree)
+
+
+class Checkpoint:
+    """The state file names the files of draws that belong to it, and is replaced only after they are whole.
+
+    Under several ranks the first alone touches the folder, so that all their states are of one moment. `pool` is the ranks
+    if they share out the chains.
+    """
+
+    def __init__(self, path: str | Path, identity: dict[str, Any], target: Target, pool: Pool) -> None:
+        self.folder, self.identity, self.target = Path(path), identity, target
+        self.pool, self.ranks = pool, target.ranks
+        point = _probe(target)
+        self.reference: dict[str, Any] = {"point": point, "density": _density_at(target, point)}
+        self.ranks.from_first(self._prepare_folder)
+        self.first_file = self.files = self.saved_draws = self.removed_files = 0
+        self.due_at = time.monotonic() + _PERIOD_SECONDS
+
+    def _prepare_folder(self) -> None:
+        if self.folder.is_file():
+            raise ValueError(
+                f"checkpoint must be a folder, but {self.folder} is a file. Choose another path."
+            )
+        self.folder.mkdir(parents=True, exist_ok=True)
+        for leftover in self.folder.glob(".*.npz.*.partial"):
+            leftover.unlink()
+
+    def _draws_file(self, index: int) -> Path:
+        return self.folder / f"draws-{index:06d}.npz"
+
+    def _read_state(self) -> Any:
+        path = self.folder / "state.npz"
+        return read_tree(path, "checkpoint", "cpu", MIGRATIONS) if path.exists() else None
+
+    def _has_same_density(self) -> bool:
+        density = _density_at(self.target, self.reference["point"])
+        tolerance = 200 * torch.finfo(density.dtype).eps
+        return all(
+            self.ranks.join([torch.allclose(density, self.reference["density"], tolerance, 1e-9, True)])
+        )
+
+    def load(self, store: DrawStore, device: torch.device) -> Any:
+        if (saved := self.ranks.from_first(self._read_state)) is None:
+            return None
+        different = [key for key, value in self.identity.items() if saved["identity"].get(key) != value]
+        if not different:
+            own = _moved(
+                [saved, *saved.get("other_ranks", ())][self.ranks.rank] | {"other_ranks": None}, device
+            )
+            self.reference = own["reference"]
+            different = [] if self._has_same_density() else ["model (its density differs)"]
+        if different:
+            raise ValueError(
+                f"The checkpoint in {self.folder} was made with other {', '.join(different)}. Repeat the original "
+                "call, or choose a new checkpoint path."
+            )
+        self.files, self.saved_draws = saved["files"], saved["draws"]
+        self.first_file = saved["first_file"]
+        store.reserve(self.saved_draws)
+        for index in range(self.first_file, self.files):
+            draws = self.ranks.from_first(functools.partial(read_tree, self._draws_file(index), "draws"))
+            store.append({name: value.chunk(self.pool.size)[self.pool.rank] for name, value in draws.items()})
+        return own["run"]
+
+    def discard_draws(self) -> None:
+        """Their files stay until a state that does not name them is saved."""
+        self.first_file, self.saved_draws = self.files, 0
+
+    @property
+    def due(self) -> bool:
+        is_due = time.monotonic() >= self.due_at
+        return (
+            is_due
+            if self.ranks.size == 1
+            else bool(self.ranks.total(torch.full((), int(is_due), device="cpu")))
+        )
+
+    def save(self, run: Any, store: DrawStore) -> None:
+        files = self.files + (store.count > self.saved_draws)
+        self.due_at = time.monotonic() + _PERIOD_SECONDS
+        new = store.filled(self.saved_draws) if files > self.files else {}
+        draws = {name: self.pool.gather(value) for name, value in new.items()}
+        first, *others = self.ranks.join([_moved({"reference": self.reference, "run": run}, "cpu")])
+        state = {
+            "identity": self.identity,
+            "first_file": self.first_file,
+            "files": files,
+            "draws": store.count,
+        }
+        state |= first | ({"other_ranks": others} if others else {})
+        self.ranks.from_first(functools.partial(self._write, draws, state))
+        self.files, self.saved_draws, self.removed_files = files, store.count, self.first_file
+
+    def _write(self, draws: Values, state: dict[str, Any]) -> None:
+        if draws:
+            write_tree(self._draws_file(self.files), "draws", draws)
+        write_tree(self.folder / "state.npz", "checkpoint", state)
+        for index in range(self.removed_files, self.first_file):
+            with contextlib.suppress(OSError):
+                self._draws_file(index).unlink()

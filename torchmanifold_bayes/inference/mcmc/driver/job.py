@@ -1,0 +1,63 @@
+"""A run from its warm-up to its posterior."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ....posterior import Posterior
+from ...results import make_posterior
+from ..base import Kernel
+from .run import Run
+from .stopping import Plan
+
+_CHANGED = (
+    "The density changed while it was being sampled, and these draws follow the density as it was recorded. "
+    "Keep the module and its data fixed, or set TMB_RECORD=0."
+)
+
+
+class Outcome(NamedTuple):
+    """`notes` are what to warn of beside the diagnosis. An interrupted run is not judged, which could take seconds."""
+
+    posterior: Posterior
+    notes: list[str]
+    is_interrupted: bool = False
+
+
+class Job:
+    def __init__(self, run: Run, kernel: Kernel, plan: Plan, starts: int) -> None:
+        self.run, self.kernel, self.plan, self.starts = run, kernel, plan, starts
+
+    def _result(self) -> Posterior:
+        run = self.run
+        values, stats, info = run.results()
+        info |= {"method": repr(self.kernel), "starts": self.starts}
+        return make_posterior(run.density.target, run.symmetries, values, stats, info)
+
+    def _until(self, goes_on: Callable[[Posterior], bool], count: int | None = None) -> Outcome:
+        run = self.run
+        try:
+            run.warm_up()
+            while True:
+                run.draw(count)
+                run.save(always=True)
+                posterior = self._result()
+                if not goes_on(posterior):
+                    return Outcome(posterior, [] if run.sampler.audit() else [_CHANGED])
+                del posterior
+        except KeyboardInterrupt:
+            if run.store.count == 0 or run.pool.size > 1:
+                raise
+            posterior = self._result()
+            note = (
+                f"Interrupted: returning the {posterior.draws} draws per chain made so far. They may not have "
+                "converged; see posterior.diagnose()."
+            )
+            return Outcome(posterior, [note], True)
+
+    def pilot(self, draws: int) -> Outcome:
+        """At least the first `draws` of each chain, which `finish` then goes on from."""
+        return self._until(lambda _: False, draws)
+
+    def finish(self, unless: Callable[[Posterior], bool] = lambda _: False) -> Outcome:
+        """To convergence, or to a look at which `unless` says that more draws are not worth their time."""
+        return self._until(lambda posterior: not unless(posterior) and self.plan.extend(posterior))

@@ -1,0 +1,34 @@
+"""Bringing a checkpoint from an earlier release up to date."""
+
+from typing import Any
+
+from ...distributed import Pool
+from ..adaptation.chees import LengthCriterion
+from ..base import snapshot
+
+
+def _updated_sampler(sampler: dict[str, Any]) -> dict[str, Any]:
+    if "stateful" in sampler:
+        return sampler | {"stateful": [_updated_sampler(block) for block in sampler["stateful"]]}
+    if "momentum" in sampler:
+        return sampler | {"step_shares": sampler["position"][0].new_ones(len(sampler["position"][0]))}
+    if "windows" not in sampler:
+        return sampler
+    # The criterion's averages are of other statistics now, and it relearns them in a few iterations.
+    return sampler | {
+        "warmup": {
+            "windows": sampler["windows"],
+            "criterion": snapshot(LengthCriterion(Pool())),
+            "restarts": [],
+        }
+    }
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Warm-up's state was part of the sampler's, and some densities had other coordinates."""
+    remedies = {"searched": 0, "discarded": 0, "is_lengthened": False, "jumps": None}
+    run = state["run"] | remedies | {"shortfall": None, "stale": True}
+    return state | {"run": run | {"sampler": _updated_sampler(run["sampler"])}, "first_file": 0}
+
+
+MIGRATIONS = (_from_version_1,)

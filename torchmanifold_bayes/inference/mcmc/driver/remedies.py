@@ -1,0 +1,62 @@
+"""What a default run tries when it is far from converged: jumps between modes, or longer trajectories.
+
+Either way its draws so far become warm-up, so those that it returns come from one fixed kernel.
+"""
+
+import math
+import time
+
+from ....posterior import Posterior
+from ....posterior.diagnostics import statistic
+from ..mode_jumping.learning import learn_jumps
+from .run import Run
+
+_LEAST_SHORTFALL, _LEAST_FIRST_SHORTFALL = 4, 8
+"""Beginning again pays only if most of the run is still ahead. At a first look, one excursion can suggest that."""
+_DRAWS_PER_ENTRY = 8
+"""The shapes of the modes take this many draws to learn."""
+_LENGTHENING = 4
+"""Warm-up is too short to see a slow direction, along which longer trajectories gain up to twice their cost."""
+_STUCK_RHAT = 1.2
+"""Chains that disagree by more are parted by a barrier, and longer trajectories would only delay the verdict."""
+
+
+def _tries_jumps(run: Run, posterior: Posterior, is_last_chance: bool) -> bool:
+    """Each search has twice the draws of the last, so all that they discard is less than the final run."""
+    if (
+        run.flat is None
+        or run.goal < 2 * run.searched
+        or any(s.name not in posterior for s in run.density.sites)
+    ):
+        return False
+    if posterior.chains * posterior.draws < _DRAWS_PER_ENTRY * run.flat.size and not is_last_chance:
+        return False
+    run.searched, steps = run.goal, float(posterior.stats["steps"].double().mean())
+    with run.threads():
+        jumps = learn_jumps(run.density, run.flat, dict(posterior), steps, run.generator, run.pool)
+    run.jumps = jumps or run.jumps
+    return jumps is not None
+
+
+def _tries_longer_trajectories(run: Run, posterior: Posterior) -> bool:
+    """A trajectory keeps its energy, so if that is what mixes slowly, as in a funnel, length does not help."""
+    health, energy = posterior.diagnose(), posterior.stats.get("energy")
+    if run.is_lengthened or energy is None or health.invariant_rhat > _STUCK_RHAT:
+        return False
+    is_diffusing = statistic("ess", energy.unsqueeze(2)) > _LENGTHENING * health.invariant_ess
+    run.is_lengthened = bool(is_diffusing) and run.sampler.lengthen(_LENGTHENING)
+    if run.is_lengthened and run.jumps:
+        run.jumps.period = math.ceil(run.jumps.period / _LENGTHENING)
+    return run.is_lengthened
+
+
+def begins_again(run: Run, posterior: Posterior, shortfall: float, is_last_chance: bool) -> bool:
+    """Whether a remedy was found for a run that is `shortfall` times too short."""
+    least = _LEAST_FIRST_SHORTFALL if run.shortfall is None else _LEAST_SHORTFALL
+    if not least < shortfall < math.inf:
+        return False
+    since = time.perf_counter()
+    if not _tries_jumps(run, posterior, is_last_chance) | _tries_longer_trajectories(run, posterior):
+        return False
+    run.begin_again(since)
+    return True

@@ -1,0 +1,123 @@
+"""`sample`: from a module and data to a posterior."""
+
+import contextlib
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from ...._checks import InferenceWarning, require_choice, require_count
+from ...._random import Seed
+from ....parameters.copies import copy_module
+from ....parameters.target import LogProb, inference_device
+from ....posterior import Posterior
+from ...distributed import Pool, joined_ranks, rank_device
+from ..base import Kernel
+from .call import Call, carry_out
+from .draws import select
+
+
+def sample(
+    module: nn.Module,
+    *data: Any,
+    draws: int | None = None,
+    warmup: int | None = None,
+    chains: int | None = None,
+    kernel: Kernel | None = None,
+    seed: Seed = None,
+    keep: Collection[str] | None = None,
+    thin: int | None = None,
+    checkpoint: str | Path | None = None,
+    progress: bool = True,
+    log_prob: LogProb = None,
+    initialize: bool = True,
+    compile: bool = False,
+    distributed: str | None = None,
+    timeout: float = 300.0,
+    starts: int | None = None,
+    temperature: float = 1.0,
+) -> Posterior:
+    """Sample the posterior of a module's trainable parameters. The module is left as it was.
+
+    Args:
+        data: the arguments of the module's density; rows are observations.
+        draws: stored draws per chain. By default the run goes on until R-hat ≤ 1.01 and ESS ≥ 400, or
+            stops with a warning that says why it did not.
+        warmup, chains: chosen from the problem's size by default.
+        kernel: from `tmb.kernels`. The default is the module's own sweep if it has one, else `GeodesicHMC`.
+        seed: an integer or a `torch.Generator`.
+        keep: the names to return; all by default. Their draws are those of a run that keeps everything,
+            unless those would not fit a default run's memory. With `draws` given, the rest is not stored.
+        thin: transitions per stored draw. The default is 1, or what keeps a default run within its memory.
+        checkpoint: a folder. The same call resumes from it, and a larger `draws` extends a finished run.
+        log_prob: `fn(module, *data)`, or the pair `(prior_fn(module), per_row_likelihood_fn(module, *data))`.
+        initialize: whether a module that can start itself from the data does so.
+        compile: run the leapfrog step through `torch.compile`, in place of the library's own compiled code.
+        distributed: under torchrun, "chains" splits the chains over the ranks, and "rows" says that each rank
+            was passed its own rows. Every rank gets the whole posterior.
+        timeout: the seconds to wait for another rank.
+        starts: search for modes from this many dispersed starts. Each mode of any weight gets its own run; see
+            `Posterior.modes`. Under `Gibbs` the starts are dealt to the chains instead. The default is 1, which is
+            no search, except for the models that are prone to several modes.
+        temperature: sample the density to the power 1/temperature, prior and likelihood alike. Below 1 that draws a
+            network's posterior towards its mode. A model's own sweep and fast density are then not used.
+
+    Ctrl-C returns the draws made so far.
+
+    >>> X = torch.randn(40, 5, dtype=torch.float64) * torch.tensor([9, 5, 1, 1, 1])
+    >>> posterior = tmb.sample(tmb.models.PPCA(5, 2), X, seed=0, progress=False)
+    """
+    for name, count in {"draws": draws, "chains": chains, "thin": thin, "starts": starts}.items():
+        if count is not None:
+            require_count(name, count)
+    if warmup is not None:
+        require_count("warmup", warmup, 0)
+    if kernel is not None and not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be an instance such as tmb.kernels.NUTS(), but got {kernel!r}.")
+    require_choice("distributed", distributed, (None, "chains", "rows"))
+    keep = [keep] if isinstance(keep, str) else keep
+    device = inference_device(module)
+    if distributed and rank_device(device) != device:
+        module = copy_module(module).to(device := rank_device(device))
+    given = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
+    call = Call(
+        given,
+        kernel,
+        seed,
+        keep,
+        checkpoint,
+        progress,
+        log_prob,
+        initialize,
+        compile,
+        distributed,
+        starts,
+        temperature,
+    )
+    with joined_ranks(device, timeout) if distributed else contextlib.nullcontext(Pool()) as ranks:
+        outcome = carry_out(module, data, call, ranks)
+    problems = () if outcome.is_interrupted else outcome.posterior.diagnose().problems
+    for problem in (*problems, *outcome.notes):
+        warnings.warn(problem, InferenceWarning, stacklevel=2)
+    return _kept(outcome.posterior, keep)
+
+
+def _kept(posterior: Posterior, keep: Collection[str] | None) -> Posterior:
+    if keep is None:
+        return posterior
+    info = posterior.info | {
+        "axes": {name: axes for name, axes in posterior.info["axes"].items() if name in keep}
+    }
+    is_whole = set(info["parameters"]) <= set(keep)
+    derived = {
+        name: value for name, value in posterior.items() if is_whole and name not in info["parameters"]
+    }
+    return Posterior(
+        select(dict(posterior), keep) | derived,
+        posterior.stats,
+        posterior.info if is_whole else info,
+        posterior.module,
+        modes=[_kept(mode, keep) for mode in posterior.modes() if mode is not posterior],
+    )

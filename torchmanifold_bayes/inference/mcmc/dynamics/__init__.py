@@ -1,0 +1,1 @@
+"""Hamiltonian dynamics on frames and free parameters, in torch and compiled."""

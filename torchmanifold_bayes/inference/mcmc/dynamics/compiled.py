@@ -1,0 +1,210 @@
+"""The integrator on the compiled interpreter: whole runs of transitions, or all but the density."""
+
+import contextlib
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from ....native.interpreter.assembler import Routine, Value
+from ....native.interpreter.formulas import Unsupported
+from ....parameters.density import Density, Position
+from ....recording import Recording, Unrecordable, agree
+from ..base import Stats
+from .integrator import POLISH_PERIOD, Hamiltonian, Momentum, State, Transition
+from .program import Program, record_density
+
+_CHECK_STEP = 0.5
+"""A recording is checked this far from where it was made, in units of the flows' first scales."""
+
+
+def _pairs(variables: Any, tensors: Any) -> Any:
+    """The leaves of two nests of lists, side by side."""
+    if isinstance(variables, Value):
+        yield variables, tensors
+    else:
+        for variable, tensor in zip(variables, tensors, strict=True):
+            yield from _pairs(variable, tensor)
+
+
+class CompiledHamiltonian(Hamiltonian):
+    """A frame's kick and drift are one compiled call. If the density is compiled too, so is a whole run."""
+
+    def __init__(
+        self, system: Hamiltonian, program: Program, recording: Recording | None, like: State
+    ) -> None:
+        super().__init__(system.density, system.flows, system.kicks)
+        self.program, self.machine, self.recording = program, program.machine(), recording
+        self.is_compiled = recording is not None
+        self.dtype, self.value_dtype = like.position[0].dtype, like.log_prob.dtype
+        self.loaded: dict[int, Tensor] = {}
+        self.given(system.density)
+
+    def _write(self, variables: Any, tensors: Any) -> None:
+        for variable, tensor in _pairs(variables, tensors):
+            self.machine.write(variable, tensor)
+
+    def _read(self, variables: Any) -> Any:
+        if isinstance(variables, Value):
+            return self.machine.read(variables, self.dtype)
+        return [self._read(variable) for variable in variables]
+
+    def _read_state(self, variables: Any) -> State:
+        value = self.machine.read(variables.log_prob, self.value_dtype)
+        return State(self._read(variables.position), value, self._read(variables.gradient))
+
+    def _load(self, state: State) -> None:
+        """Warm-up replaces a flow's tensors and never changes them in place."""
+        for flow, settings in zip(self.flows, self.program.settings, strict=True):
+            for variable, tensor in _pairs(
+                list(settings.values()), [getattr(flow, name) for name in settings]
+            ):
+                if self.loaded.get(id(variable)) is not tensor:
+                    self.loaded[id(variable)] = tensor
+                    self.machine.write(variable, tensor)
+        self._write(self.program.start, state)
+
+    def given(self, density: Density) -> Hamiltonian:
+        self.density = density
+        if self.recording is not None and (self.recording.is_stale or not density.is_replayed):
+            self.recording, self.is_compiled = None, False
+        if self.is_compiled:
+            self._write(self.program.held, list(density.held.values()))
+        return self
+
+    def at(self, position: Position) -> State:
+        program = self.program
+        if not self.is_compiled or program.evaluate is None:
+            return super().at(position)
+        self.density.evaluations[0] += 1
+        self._write(program.end.position, position)
+        self.machine.run([program.evaluate])
+        return State(
+            position,
+            self.machine.read(program.end.log_prob, self.value_dtype),
+            self._read(program.end.gradient),
+        )
+
+    def _path(self, steps: int) -> list[Any]:
+        """The routines of `Hamiltonian.integrate`."""
+        program = self.program
+        path: list[Any] = [program.depart]
+        for index in range(1, steps):
+            path += [program.slope, program.leap(index), program.polish][: 2 + (index % POLISH_PERIOD == 0)]
+        return [*path, program.polish, program.evaluate, program.arrive]
+
+    def _fly(
+        self, before: list[Routine], steps: int, after: list[Routine], generator: Generator | None
+    ) -> None:
+        steps = self.kicks.whole(steps)
+        self.density.evaluations[0] += steps
+        program, machine, end = self.program, self.machine, self.program.end
+        if self.is_compiled:
+            machine.run(before + self._path(steps) + after, generator)
+            return
+        machine.run([*before, program.depart, *[program.polish] * (steps == 1)], generator)
+        for index in range(1, steps):
+            self._write(end.gradient, self.density(self._read(end.position), need_value=False)[1])
+            machine.run(
+                [program.leap(index), *[program.polish] * (index % POLISH_PERIOD == 0 or index == steps - 1)]
+            )
+        self._write([end.log_prob, end.gradient], self.density(self._read(end.position)))
+        machine.run([program.arrive, *after], generator)
+
+    def integrate(
+        self, state: State, momentum: Momentum, strides: Momentum, steps: int
+    ) -> tuple[State, Momentum]:
+        program = self.program
+        self._load(state)
+        self._write([program.momentum, program.strides], [momentum, strides])
+        self._fly([], steps, [], None)
+        return self._read_state(program.end), self._read(program.momentum)
+
+    def _dtype_of(self, stat: str) -> torch.dtype:
+        return {"divergent": torch.bool, "step_size": self.dtype}.get(stat, self.value_dtype)
+
+    def transition(self, state: State, step: Tensor, steps: int, generator: Generator) -> Transition:
+        program = self.program
+        self._load(state)
+        self.machine.write(program.step, step)
+        self._fly([program.launch], steps, [program.decide], generator)
+        stats = {
+            name: self.machine.read(value, self._dtype_of(name)) for name, value in program.stats.items()
+        }
+        return Transition(
+            self._read_state(program.start), stats, *self._read([program.end.position, program.momentum])
+        )
+
+    def _transition_path(self, steps: int) -> list[Routine]:
+        program = self.program
+        path = self._path(self.kicks.whole(steps))
+        return [program.jitter, program.launch, *path, program.decide, program.put_stats]
+
+    def cycles(self, steps: int) -> float:
+        """Roughly what a transition of all chains costs."""
+        return self.machine.cycles(self._transition_path(steps)) * self.machine.vectors
+
+    def transitions(
+        self, state: State, step_size: float, steps: list[list[int]], generator: Generator
+    ) -> tuple[State, Position, Stats]:
+        """One draw for each list of step counts: positions `(chain, draw, ...)`, and stats `(chain, draw, thin)`."""
+        program, machine, draws, thin = self.program, self.machine, len(steps), len(steps[0])
+        self._load(state)
+        machine.write(program.mean_step, torch.full_like(state.log_prob, step_size, dtype=torch.float64))
+        schedule = []
+        for counts in steps:
+            for count in counts:
+                schedule += self._transition_path(count)
+            schedule.append(program.put_position)
+        self.density.evaluations[0] += sum(map(sum, steps))
+        sizes = [thin * len(program.reported), *(point[0].numel() for point in state.position)]
+        emitted = machine.by_chain(machine.run(schedule, generator, draws * sum(sizes)))
+        reports, *points = emitted.unflatten(1, (draws, -1)).split(sizes, 2)
+        columns = zip(program.reported, reports.unflatten(2, (thin, -1)).unbind(3), strict=True)
+        positions = [
+            p.unflatten(2, x.shape[1:]).to(self.dtype) for p, x in zip(points, state.position, strict=True)
+        ]
+        return (
+            self._read_state(program.start),
+            positions,
+            {name: v.to(self._dtype_of(name)) for name, v in columns},
+        )
+
+
+def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian | None:
+    density = system.density
+    try:
+        recordings = record_density(density, state.position)
+    except Unrecordable as reason:
+        density.stop_replaying(str(reason))
+        return None
+    except (RuntimeError, ValueError, IndexError):
+        return None  # A density of the user's own may insist on the full number of chains.
+    program = Program(system, state.position, path, recordings)
+    if not program.slope or program.savings[program.slope] + min(program.savings[program.leap(1)], 0) <= 0:
+        return None
+    compiled, generator = (
+        CompiledHamiltonian(system, program, recordings[0], state),
+        Generator("cpu").manual_seed(0),
+    )
+    strides = system.strides(torch.full_like(state.log_prob, _CHECK_STEP, dtype=compiled.dtype))
+    elsewhere = system.drift(state.position, system.momentum(state.position, generator), strides)[0]
+    nudged = [point.nextafter(2 * point) for point in elsewhere]
+    found, expected, near = (
+        [value, *gradient]
+        for value, gradient in (compiled.at(elsewhere)[1:], density.plain(elsewhere), density.plain(nudged))
+    )
+    return compiled if agree(found, expected, recordings[0].resolution, near) else None
+
+
+def fastest(system: Hamiltonian, state: State, path: str) -> Hamiltonian:
+    """As much of the system in compiled code as the interpreter can run faster. Sizes decide, never a timer."""
+    density = system.density
+    with contextlib.suppress(Unsupported):
+        if density.is_replayed and density.combine is None and (whole := _with_density(system, state, path)):
+            return whole
+    with contextlib.suppress(Unsupported):
+        program = Program(system, state.position, path, None)
+        if program.savings[program.leap(1)] > 0:
+            return CompiledHamiltonian(system, program, None, state)
+    return system

@@ -1,0 +1,179 @@
+"""The leapfrog integrator over all blocks of a position, and the transition that it makes."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ...._random import choose, normal, uniform
+from ....parameters.density import Density, Position
+from ..base import Stats
+from .flows import Flow, Parts
+
+Momentum = list[Parts]
+DIVERGENCE = 1000.0
+"""An energy error this large means that the integrator has blown up; Stan draws the line at the same place."""
+POLISH_PERIOD = 16
+"""Steps between corrections of a frame, few enough to keep float32 orthonormal."""
+# A step size is jittered from 0.85 to 1.2 times its mean, which breaks resonances. A rare draw is much shorter,
+# which frees a chain from a place of high curvature.
+_LONGEST_STEP, _STEP_RANGE, _RARE_SHORTENING, _RARITY = 1.2, 0.35, 0.6, 16
+
+
+class Kicks(NamedTuple):
+    """Shares of a step for the kicks between equal drifts. If the odd and even ones differ, steps come in pairs."""
+
+    end: float
+    odd: float
+    even: float
+
+    @property
+    def stages(self) -> int:
+        return 1 if self.odd == self.even else 2
+
+    def after(self, drifts: int) -> float:
+        return self.odd if drifts % 2 else self.even
+
+    def whole(self, steps: int) -> int:
+        """The next count whose kicks read the same backwards, as reversibility needs."""
+        return steps + steps % self.stages
+
+
+LEAPFROG = Kicks(0.5, 1.0, 1.0)
+_TWO_STAGE_END = 0.42356
+TWO_STAGE = Kicks(_TWO_STAGE_END, 2 - 2 * _TWO_STAGE_END, 2 * _TWO_STAGE_END)
+"""Blanes, Casas and Sanz-Serna's (2014): a far smaller energy error than leapfrog's, within a shorter stable range."""
+
+
+def jittered(step_size: Tensor | float, draw: Tensor) -> Tensor:
+    """A step size for each of the uniform draws."""
+    return (_LONGEST_STEP - _STEP_RANGE * draw - _RARE_SHORTENING * draw**_RARITY) * step_size
+
+
+class State(NamedTuple):
+    position: Position
+    log_prob: Tensor
+    gradient: Position
+
+    def where(self, mask: Tensor, other: "State") -> "State":
+        """This state for the chains in `mask`, and `other` for the rest."""
+        return State(
+            [choose(mask, a, b) for a, b in zip(self.position, other.position, strict=True)],
+            torch.where(mask, self.log_prob, other.log_prob),
+            [choose(mask, a, b) for a, b in zip(self.gradient, other.gradient, strict=True)],
+        )
+
+
+class Transition(NamedTuple):
+    """Warm-up learns from the `end` of the trajectory and its `momentum`, whether or not that was accepted."""
+
+    state: State
+    stats: Stats
+    end: Position
+    momentum: Momentum
+
+
+class Hamiltonian:
+    """A density with one flow per block. No method changes its arguments."""
+
+    is_compiled = False
+    """Whether whole trajectories, the density included, run in compiled code."""
+
+    def __init__(self, density: Density, flows: list[Flow], kicks: Kicks = LEAPFROG) -> None:
+        self.density, self.flows, self.kicks = density, flows, kicks
+        self.inner_step: Callable[..., Any] = self._inner_step
+
+    def at(self, position: Position) -> State:
+        self.density.evaluations[0] += 1
+        return State(position, *self.density(position))
+
+    def given(self, density: Density) -> "Hamiltonian":
+        """The system for the same parameters under other values of `held`. It replaces this one."""
+        self.density = density
+        return self
+
+    def momentum_from(self, position: Position, noise: Position) -> Momentum:
+        return [flow.momentum(x, z) for flow, x, z in zip(self.flows, position, noise, strict=True)]
+
+    def momentum(self, position: Position, generator: Generator) -> Momentum:
+        return self.momentum_from(position, [normal(point, generator) for point in position])
+
+    def inner(self, first: Momentum, second: Momentum) -> Tensor:
+        terms = [flow.inner(a, b) for flow, a, b in zip(self.flows, first, second, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    def energy(self, state: State, momentum: Momentum) -> Tensor:
+        return 0.5 * self.inner(momentum, momentum) - state.log_prob
+
+    def strides(self, step: Tensor) -> Momentum:
+        return [flow.stride(step) for flow in self.flows]
+
+    def kick(
+        self, position: Position, gradient: Position, momentum: Momentum, strides: Momentum, share: float
+    ) -> Momentum:
+        return [
+            f.kick(x, g, p, s, share)
+            for f, x, g, p, s in zip(self.flows, position, gradient, momentum, strides, strict=True)
+        ]
+
+    def drift(self, position: Position, momentum: Momentum, strides: Momentum) -> tuple[Position, Momentum]:
+        moved = [f.drift(x, p, s) for f, x, p, s in zip(self.flows, position, momentum, strides, strict=True)]
+        return [pair[0] for pair in moved], [pair[1] for pair in moved]
+
+    def leap(
+        self,
+        position: Position,
+        gradient: Position,
+        momentum: Momentum,
+        strides: Momentum,
+        share: float = 1.0,
+    ) -> tuple[Position, Momentum]:
+        return self.drift(position, self.kick(position, gradient, momentum, strides, share), strides)
+
+    def polish(self, position: Position, momentum: Momentum) -> tuple[Position, Momentum]:
+        moved = [flow.polish(x, p) for flow, x, p in zip(self.flows, position, momentum, strict=True)]
+        return [pair[0] for pair in moved], [pair[1] for pair in moved]
+
+    def _inner_step(
+        self, position: Position, momentum: Momentum, strides: Momentum, share: float
+    ) -> tuple[Position, Momentum]:
+        return self.leap(position, self.density(position, need_value=False)[1], momentum, strides, share)
+
+    def integrate(
+        self, state: State, momentum: Momentum, strides: Momentum, steps: int
+    ) -> tuple[State, Momentum]:
+        """Steps of one gradient each. The density's value is computed only at the end."""
+        kicks, steps = self.kicks, self.kicks.whole(steps)
+        with torch.inference_mode(self.density.closed_form and not self.density.compiled), torch.no_grad():
+            position, momentum = self.leap(state.position, state.gradient, momentum, strides, kicks.end)
+            for index in range(1, steps):
+                position, momentum = self.inner_step(position, momentum, strides, kicks.after(index))
+                if index % POLISH_PERIOD == 0:
+                    position, momentum = self.polish(position, momentum)
+            self.density.evaluations[0] += steps - 1
+            position, momentum = self.polish(position, momentum)
+            end = self.at(position)
+            return end, self.kick(position, end.gradient, momentum, strides, kicks.end)
+
+    def decide(
+        self, state: State, energy: Tensor, end: State, momentum: Momentum, coin: Tensor
+    ) -> tuple[State, Stats]:
+        """The Metropolis test of a trajectory that began with `energy`, against a uniform `coin`."""
+        gain = (energy - self.energy(end, momentum)).nan_to_num(-math.inf, -math.inf, -math.inf)
+        accepted = coin.log() < gain
+        stats = {
+            "acceptance": gain.clamp_max(0).exp(),
+            "divergent": gain < -DIVERGENCE,
+            "energy": torch.where(accepted, energy - gain, energy),
+        }
+        return end.where(accepted, state), stats
+
+    def transition(self, state: State, step: Tensor, steps: int, generator: Generator) -> Transition:
+        """One Metropolis-corrected trajectory."""
+        momentum = self.momentum(state.position, generator)
+        energy = self.energy(state, momentum)
+        end, momentum = self.integrate(state, momentum, self.strides(step), steps)
+        state, stats = self.decide(state, energy, end, momentum, uniform(energy, generator))
+        return Transition(state, stats, end.position, momentum)

@@ -1,0 +1,116 @@
+"""Geodesic Hamiltonian Monte Carlo with a learned trajectory length."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ...._checks import require_count, require_positive
+from ....parameters.density import Density
+from ....parameters.hooks import Values
+from ..adaptation.chees import FIRST_LENGTH, LONGEST_JITTER, LengthWarmup
+from ..adaptation.robbins_monro import Tuned
+from ..base import Context, Stats, block_size, thinned
+from ..dynamics.integrator import LEAPFROG, TWO_STAGE, Kicks, Transition
+from .hamiltonian import HamiltonianKernel, HamiltonianSampler
+
+_LEAST_STAGED_DIMENSION = 600
+"""From about here the step is limited by the energy error, which adds up over the dimensions, and not by stability.
+Two stages took a fifth more gradients on a factor model of 480 dimensions, and fewer on a network of 700."""
+
+
+@dataclass(frozen=True)
+class GeodesicHMC(HamiltonianKernel):
+    """HMC that moves frames along rotations, with momenta scaled in each frame's own basis.
+
+    All chains take the same number of steps, with no host synchronisation after warm-up. Warm-up learns the
+    scales, the step size and the trajectory length; docs/mathematics.md has the equations.
+
+    Args:
+        flow: "cayley" (fastest), "exact" (the canonical geodesic) or "embedded" (Byrne and Girolami's
+            geodesic Monte Carlo, with one scale for the whole frame).
+        target_accept: the mean acceptance probability that warm-up aims at.
+        step_size, trajectory_length: fix these, in units of the learned scales, instead of learning them.
+        max_steps: the most leapfrog steps in one trajectory.
+
+    >>> kernel = GeodesicHMC(flow="exact", target_accept=0.9)
+    """
+
+    trajectory_length: float | None = None
+    max_steps: int = 256
+
+    shares_rows = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("max_steps", self.max_steps)
+        if self.trajectory_length is not None:
+            require_positive("trajectory_length", self.trajectory_length)
+
+    def start(self, context: Context) -> "HMCSampler":
+        return HMCSampler(self, context)
+
+
+def _halton(index: int) -> float:
+    """The base-2 radical inverse, which fills (0, 1) more evenly than random numbers do."""
+    return int(f"{index + 1:032b}"[::-1], 2) / 2**32
+
+
+class HMCSampler(HamiltonianSampler):
+    saved = (*HamiltonianSampler.saved, "length", "count")
+
+    def __init__(self, kernel: GeodesicHMC, context: Context) -> None:
+        self.kernel = kernel
+        super().__init__(kernel, context)
+        self.length = Tuned(kernel.trajectory_length or FIRST_LENGTH)
+        self.count = 0
+        self.warmup = LengthWarmup(self)
+
+    def _kicks(self, density: Density) -> Kicks:
+        """A step size that was given, or that a checkpoint of version 1 holds, is leapfrog's."""
+        is_free = (
+            self.kernel.step_size is None and self.kernel.max_steps > 1 and not density.target.as_written
+        )
+        return TWO_STAGE if is_free and self.dimension >= _LEAST_STAGED_DIMENSION else LEAPFROG
+
+    @property
+    def mean_steps(self) -> float:
+        return self.length.value / self.step_size.value
+
+    def _next_steps(self, limit: int) -> int:
+        self.count += 1
+        share = LONGEST_JITTER - 1 + _halton(self.count - 1)
+        steps, stages = min(self.mean_steps, limit / LONGEST_JITTER) * share, self.system.kicks.stages
+        return stages * max(1, min(round(steps / stages), limit // stages))
+
+    def trajectory(self, limit: int) -> Transition:
+        """One transition of at most `limit` steps."""
+        steps, step = self._next_steps(limit), self.jittered_step()
+        made = self.system.transition(self.state, step, steps, self.generator)
+        self.state = made.state
+        made.stats.update(step_size=step, steps=torch.full_like(step, steps, dtype=torch.int32))
+        return made
+
+    def lengthen(self, factor: float) -> bool:
+        has_room = self.mean_steps * factor <= self.kernel.max_steps
+        if self.is_block or self.kernel.trajectory_length or not has_room:
+            return False
+        self.length = Tuned(self.length.value * factor)
+        return True
+
+    def transition(self) -> Stats:
+        return self.trajectory(self.kernel.max_steps).stats
+
+    def advance(self, thin: int, limit: int) -> tuple[Values, Stats]:
+        if not self.is_compiled or self.square_frames:
+            return super().advance(thin, limit)
+        system: Any = self.system
+        most, chains = self.kernel.max_steps, len(self.state.log_prob)
+        draws = block_size(thin * system.cycles(round(min(self.mean_steps, most))), limit)
+        steps = [[self._next_steps(most) for _ in range(thin)] for _ in range(draws)]
+        self.state, positions, stats = system.transitions(
+            self.state, self.step_size.value, steps, self.generator
+        )
+        stats["steps"] = torch.tensor(steps, dtype=torch.int32, device="cpu").expand(chains, -1, -1)
+        values = system.density.values([points.flatten(0, 1) for points in positions])
+        return {name: value.unflatten(0, (chains, draws)) for name, value in values.items()}, thinned(stats)

@@ -1,0 +1,1 @@
+"""Mode-jumping proposals, learned from a run's own draws."""

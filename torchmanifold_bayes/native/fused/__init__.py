@@ -1,0 +1,1 @@
+"""Likelihood sums that the interpreter runs as one instruction."""

@@ -1,0 +1,224 @@
+"""The twin of `cell_sums`, for one vector of chains. It visits only the observed cells, a piece of a row at a time.
+
+A force needs few digits, so without the value it takes two rows at a time, as pairs of float32s.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime.compiler import inlined, routine
+from ..vectors.blocks import add, clear, four_plus_multiple, load_four, store_four
+from ..vectors.functions import (
+    exponential,
+    normal_slope_root,
+    rough_exponential,
+    rough_normal_slope,
+    scaled_erfc,
+)
+from ..vectors.lanes import (
+    WIDTH,
+    bits_as_pairs,
+    choose,
+    item,
+    leading_integers,
+    load,
+    magnitude,
+    spread,
+    store,
+    zero_for,
+)
+
+LINKS = ("probit", "logit", "poisson")
+_PROBIT, _LOGIT = range(2)
+_FACTORS_PER_LOG = 32
+"""A logarithm is dear, and a product of this many factors, which are near one, stays in range."""
+_LARGEST_LOG_RATE = 80.0
+"""Where the Poisson family cuts it off."""
+
+
+class CellLayout(NamedTuple):
+    """The head of a plan. After it come the place where each piece's list of columns begins, its row, and the lists."""
+
+    link: int
+    trials: int
+    pieces: int
+    rows: int
+    columns: int
+    k: int
+    """A multiple of four."""
+    data: int
+    """Each listed cell's value and offset, among the shared numbers. Half of a pair may be NaN, for a gap."""
+    left: int
+    right: int
+    value: int
+    by_left: int
+    by_right: int
+    eta: int
+    """One piece's natural parameters, and then their slopes."""
+    spare: int
+    """Two slots for each of its cells."""
+
+
+FIELDS = len(CellLayout._fields)
+
+
+class _Link(NamedTuple):
+    """`dear` are up to two functions of η and the value. `terms` takes their results too, and the trials.
+
+    It gives the slope; and up to a constant, the log probability as a term plus the logarithm of a factor for each trial.
+    """
+
+    dear: tuple[Any, ...]
+    terms: Any
+
+
+def _link(link: int, exp: Any) -> _Link:
+    def probit(eta: Any, y: Any, bell: Any, tail: Any, trials: Any) -> tuple[Any, Any, Any]:
+        zero, one = spread(0.0), spread(1.0)
+        sign = y + y - one
+        is_rare = sign * eta < zero
+        factor = choose(is_rare, tail, spread(2.0) - bell * tail)
+        slope = sign * spread((2 / math.pi) ** 0.5) * choose(is_rare, one, bell) / factor
+        return slope, choose(is_rare, spread(-0.5) * eta * eta, zero), factor
+
+    def logit(eta: Any, y: Any, odds: Any, _: Any, trials: Any) -> tuple[Any, Any, Any]:
+        is_low, factor = eta < spread(0.0), spread(1.0) / (spread(1.0) + odds)
+        return y - trials * choose(is_low, odds * factor, factor), choose(is_low, y, y - trials) * eta, factor
+
+    def poisson(eta: Any, y: Any, rate: Any, _: Any, trials: Any) -> tuple[Any, Any, Any]:
+        return y - rate, y * eta - rate, spread(1.0)
+
+    dear = (
+        (
+            lambda eta, y: exp(spread(-0.5) * eta * eta),
+            lambda eta, y: scaled_erfc(magnitude(eta) * spread(0.5**0.5)),
+        ),
+        (lambda eta, y: exp(spread(0.0) - magnitude(eta)),),
+        (lambda eta, y: exp(choose(spread(_LARGEST_LOG_RATE) < eta, spread(_LARGEST_LOG_RATE), eta)),),
+    )
+    return _Link(tuple(map(inlined, dear[link])), inlined((probit, logit, poisson)[link]))
+
+
+@inlined
+def _rough_probit(eta: Any, y: Any, root: Any, _: Any, trials: Any) -> tuple[Any]:
+    sign = y + y - spread(1.0)
+    return (sign * rough_normal_slope(sign * eta, root),)
+
+
+_ROUGH_PROBIT = _Link(
+    (inlined(lambda eta, y: normal_slope_root((y + y - spread(1.0)) * eta)),), _rough_probit
+)
+
+
+def _prepared(link: _Link, read: Any) -> Any:
+    """Adds the offsets, and fills `spare`. The processor overlaps the turns of a short loop, but not of a long one."""
+    first, last, has_two = link.dear[0], link.dear[-1], len(link.dear) == 2
+
+    def prepare(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
+        for cell in range(count):
+            eta = load(memory, at.eta + cell) + read(shared, data + 2 * cell + 1)
+            store(memory, at.eta + cell, eta)
+            store(memory, at.spare + 2 * cell, first(eta, read(shared, data + 2 * cell)))
+        for cell in range(count if has_two else 0):
+            result = last(load(memory, at.eta + cell), read(shared, data + 2 * cell))
+            store(memory, at.spare + 2 * cell + 1, result)
+
+    return inlined(prepare)
+
+
+_number = inlined(lambda shared, place: spread(item(shared, place)))
+_pair = inlined(lambda shared, place: bits_as_pairs(spread(item(shared, place))))
+
+
+def _exact_slopes(index: int) -> Any:
+    link = _link(index, exponential)
+    prepare, terms_of = _prepared(link, _number), link.terms
+
+    def slopes(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
+        prepare(memory, shared, at, data, count)
+        trials = spread(np.float64(at.trials))
+        for first in range(0, count, _FACTORS_PER_LOG):
+            terms, factors = spread(0.0), spread(1.0)
+            for cell in range(first, min(first + _FACTORS_PER_LOG, count)):
+                eta, y = load(memory, at.eta + cell), _number(shared, data + 2 * cell)
+                a, b = load(memory, at.spare + 2 * cell), load(memory, at.spare + 2 * cell + 1)
+                slope, term, factor = terms_of(eta, y, a, b, trials)
+                store(memory, at.eta + cell, slope)
+                terms, factors = terms + term, factors * factor
+            add(memory, at.value, terms)
+            store(memory, at.spare, factors)
+            for lane in range(WIDTH):
+                memory[WIDTH * at.value + lane] += at.trials * math.log(item(memory, WIDTH * at.spare + lane))
+
+    return routine(slopes)
+
+
+def _rough_slopes(index: int) -> Any:
+    link = _ROUGH_PROBIT if index == _PROBIT else _link(index, rough_exponential)
+    prepare, terms_of = _prepared(link, _pair), link.terms
+
+    def slopes(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
+        prepare(memory, shared, at, data, count)
+        trials = zero_for(memory) + spread(np.float64(at.trials))
+        for cell in range(count):
+            y, dear = _pair(shared, data + 2 * cell), load(memory, at.spare + 2 * cell)
+            slope = terms_of(load(memory, at.eta + cell), y, dear, dear, trials)[0]
+            store(memory, at.eta + cell, choose(y == y, slope, spread(0.0)))
+
+    return routine(slopes)
+
+
+@inlined
+def _multiply(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray) -> None:
+    for block in range(0, at.k, 4):
+        x = load_four(memory, at.left + row * at.k + block)
+        for cell in range(len(columns)):
+            y = load_four(memory, at.right + item(columns, cell) * at.k + block)
+            eta = x[0] * y[0] + x[1] * y[1] + x[2] * y[2] + x[3] * y[3]
+            store(memory, at.eta + cell, eta + load(memory, at.eta + cell) if block else eta)
+
+
+@inlined
+def _push_back(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray) -> None:
+    for block in range(0, at.k, 4):
+        x = load_four(memory, at.left + row * at.k + block)
+        by_x = load_four(memory, at.by_left + row * at.k + block)
+        for cell in range(len(columns)):
+            slope, place = load(memory, at.eta + cell), item(columns, cell) * at.k + block
+            by_x = four_plus_multiple(by_x, load_four(memory, at.right + place), slope)
+            by_y = four_plus_multiple(load_four(memory, at.by_right + place), x, slope)
+            store_four(memory, at.by_right + place, by_y)
+        store_four(memory, at.by_left + row * at.k + block, by_x)
+
+
+def _adder(slopes_for: Callable[[int], Any]) -> Any:
+    probit, logit, poisson = map(slopes_for, range(len(LINKS)))
+
+    def add_up(memory: np.ndarray, shared: np.ndarray, plan: np.ndarray, stop: np.ndarray) -> None:
+        at = CellLayout(*leading_integers(plan, FIELDS))
+        clear(memory, at.value, np.int64(1))
+        clear(memory, at.by_right, at.columns * at.k)
+        clear(memory, at.by_left, at.rows * at.k)
+        data = at.data
+        for piece in range(at.pieces):
+            if stop[0]:
+                return
+            row = item(plan, FIELDS + at.pieces + 1 + piece)
+            columns = plan[item(plan, FIELDS + piece) : item(plan, FIELDS + piece + 1)]
+            _multiply(memory, at, row, columns)
+            if at.link == _PROBIT:
+                probit(memory, shared, at, data, len(columns))
+            elif at.link == _LOGIT:
+                logit(memory, shared, at, data, len(columns))
+            else:
+                poisson(memory, shared, at, data, len(columns))
+            _push_back(memory, at, row, columns)
+            data += 2 * len(columns)
+
+    return routine(add_up)
+
+
+add_up_cells, add_up_pairs = _adder(_exact_slopes), _adder(_rough_slopes)

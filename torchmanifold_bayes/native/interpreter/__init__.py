@@ -1,0 +1,1 @@
+"""From a recording to instructions, and the compiled loop that runs them."""

@@ -1,0 +1,224 @@
+"""The compiled loop that runs a program for one vector of chains. It is compiled once and serves every program.
+
+An instruction is (operation, first slot of its result, count, start of its entries in the table). The table holds
+the address of every operand, so views and broadcasts cost nothing.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from ..fused.cells import add_up_cells, add_up_pairs
+from ..fused.gaussian_rows import add_up_rows, draw_gaps, draw_scores
+from ..runtime.compiler import entry_point, routine
+from ..runtime.streams import normal, uniform
+from ..vectors.functions import exponential
+from ..vectors.lanes import WIDTH, choose, halves, item, load, paired, spread, square_root, store
+from ..vectors.matrices import eliminate, multiply_own, multiply_pairs, multiply_shared, orthogonalize
+from . import opcodes as op
+
+
+@routine
+def _arithmetic(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarray) -> None:
+    if operation == op.COPY:
+        for i in range(count):
+            store(memory, out + i, load(memory, item(at, i)))
+    elif operation == op.ADD:
+        for i in range(count):
+            store(memory, out + i, load(memory, item(at, 2 * i)) + load(memory, item(at, 2 * i + 1)))
+    elif operation == op.SUBTRACT:
+        for i in range(count):
+            store(memory, out + i, load(memory, item(at, 2 * i)) - load(memory, item(at, 2 * i + 1)))
+    elif operation == op.MULTIPLY:
+        for i in range(count):
+            store(memory, out + i, load(memory, item(at, 2 * i)) * load(memory, item(at, 2 * i + 1)))
+    elif operation <= op.EQUAL:
+        for i in range(count):
+            a, b = load(memory, item(at, 2 * i)), load(memory, item(at, 2 * i + 1))
+            if operation == op.DIVIDE:
+                store(memory, out + i, a / b)
+            else:
+                store(
+                    memory,
+                    out + i,
+                    a < b if operation == op.LESS else a <= b if operation == op.AT_MOST else a == b,
+                )
+    else:
+        for i in range(count):
+            a, b = load(memory, item(at, 3 * i)), load(memory, item(at, 3 * i + 1))
+            c = load(memory, item(at, 3 * i + 2))
+            store(memory, out + i, a * b + c if operation == op.MULTIPLY_ADD else choose(a, b, c))
+
+
+@routine
+def _function(operation: int, x: float, y: float) -> float:
+    if operation == op.LOG:
+        return math.log(x)
+    if operation == op.LOG1P:
+        return math.log1p(x)
+    if operation == op.EXPM1:
+        return math.expm1(x)
+    if operation == op.TANH:
+        return math.tanh(x)
+    if operation == op.SIN:
+        return math.sin(x)
+    if operation == op.COS:
+        return math.cos(x)
+    if operation == op.ERF:
+        return math.erf(x)
+    if operation == op.ERFC:
+        return math.erfc(x)
+    return math.atan2(x, y) if operation == op.ATAN2 else x**y
+
+
+@routine
+def _sums(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarray) -> None:
+    """The table holds where each sum's terms end, and then the terms. A running sum stores every partial one."""
+    term = count
+    for i in range(count):
+        total = spread(0.0)
+        while term < item(at, i):
+            total = total + load(memory, item(at, term))
+            if operation == op.RUNNING_SUM:
+                store(memory, out + term - count, total)
+            term += 1
+        if operation == op.SUM:
+            store(memory, out + i, total)
+
+
+@routine
+def _dots(memory: np.ndarray, out: int, count: int, at: np.ndarray) -> None:
+    """As `_sums`, with two factors for each term."""
+    term = count
+    for i in range(count):
+        total = spread(0.0)
+        while term < item(at, i):
+            total = total + load(memory, item(at, term)) * load(memory, item(at, term + 1))
+            term += 2
+        store(memory, out + i, total)
+
+
+@routine
+def _over_rows(
+    memory: np.ndarray, shared: np.ndarray, operation: int, plan: np.ndarray, stop: np.ndarray
+) -> None:
+    if operation == op.ADD_UP_ROWS:
+        add_up_rows(memory, shared, plan, stop)
+    elif operation == op.DRAW_SCORES:
+        draw_scores(memory, shared, plan, stop)
+    else:
+        draw_gaps(memory, shared, plan, stop)
+
+
+@routine
+def _over_cells(
+    memory: np.ndarray,
+    shared: np.ndarray,
+    operation: int,
+    out: int,
+    count: int,
+    at: np.ndarray,
+    stop: np.ndarray,
+) -> None:
+    pairs = memory.view(np.float32)
+    if operation == op.ADD_UP_CELLS:
+        add_up_cells(memory, shared, at, stop)
+    elif operation == op.ADD_UP_PAIRS:
+        add_up_pairs(pairs, shared, at, stop)
+    elif operation == op.PAIRED_PRODUCT:
+        multiply_pairs(pairs, shared, out, count, at)
+    elif operation == op.PAIR:
+        for i in range(count):
+            store(pairs, out + i, paired(load(memory, item(at, 2 * i)), load(memory, item(at, 2 * i + 1))))
+    else:
+        for i in range(count):
+            first, second = halves(load(pairs, item(at, i)))
+            store(memory, out + 2 * i, first)
+            store(memory, out + 2 * i + 1, second)
+
+
+@functools.cache
+def interpreter(with_rows: bool, with_cells: bool) -> Any:
+    """The routines over rows or cells take as long to compile as all the rest, so only programs that use them wait."""
+
+    @entry_point("void(f8[::1], f8[::1], i8[:, ::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1])")
+    def interpret(
+        memory: np.ndarray,
+        shared: np.ndarray,
+        code: np.ndarray,
+        table: np.ndarray,
+        schedule: np.ndarray,
+        stream: np.ndarray,
+        emitted: np.ndarray,
+        stop: np.ndarray,
+    ) -> None:
+        """Run the ranges of instructions that the rows of `schedule` give."""
+        cursor = 0
+        for entry in range(len(schedule)):
+            if stop[0]:
+                return
+            for line in range(schedule[entry, 0], schedule[entry, 1]):
+                operation, out, count, at = (
+                    code[line, 0],
+                    code[line, 1],
+                    code[line, 2],
+                    table[code[line, 3] :],
+                )
+                if operation <= op.CHOOSE:
+                    _arithmetic(memory, operation, out, count, at)
+                elif operation <= op.EXP:
+                    for i in range(count):
+                        a = load(memory, item(at, 2 * i))
+                        store(memory, out + i, square_root(a) if operation == op.SQRT else exponential(a))
+                elif operation <= op.POWER:
+                    for i in range(count):
+                        x, y = WIDTH * item(at, 2 * i), WIDTH * item(at, 2 * i + 1)
+                        for lane in range(WIDTH):
+                            value = _function(operation, item(memory, x + lane), item(memory, y + lane))
+                            memory[WIDTH * (out + i) + lane] = value
+                elif operation <= op.RUNNING_SUM:
+                    _sums(memory, operation, out, count, at)
+                elif operation == op.DOT:
+                    _dots(memory, out, count, at)
+                elif operation == op.PRODUCT:
+                    multiply_own(memory, memory, out, count, at)
+                elif operation == op.SHARED_PRODUCT:
+                    multiply_shared(memory, shared, out, count, at)
+                elif operation == op.ELIMINATE:
+                    for i in range(count):
+                        eliminate(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
+                elif operation == op.ORTHOGONALIZE:
+                    for i in range(count):
+                        orthogonalize(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
+                elif operation >= op.ADD_UP_CELLS:
+                    if with_cells:
+                        _over_cells(memory, shared, operation, out, count, at, stop)
+                elif operation >= op.ADD_UP_ROWS:
+                    if with_rows:
+                        _over_rows(memory, shared, operation, at, stop)
+                elif operation == op.SPREAD:
+                    for i in range(count):
+                        store(memory, out + i, spread(item(shared, item(at, i))))
+                elif operation == op.EMIT:
+                    for i in range(count):
+                        store(emitted, cursor + i, load(memory, item(at, i)))
+                    cursor += count
+                else:
+                    for i in range(WIDTH * out, WIDTH * (out + count)):
+                        memory[i] = normal(stream) if operation == op.NORMAL else uniform(stream)
+
+    return interpret()
+
+
+@entry_point("void(f8[:, ::1], i8, f8[:, ::1], b1)")
+def exchange(memories: np.ndarray, slot: int, values: np.ndarray, writing: bool) -> None:
+    """Copy between `values` `(chain, size)` and the slots from `slot` on. Spare lanes repeat the last chain."""
+    for chain in range(len(memories) * WIDTH if writing else len(values)):
+        group, start, row = chain // WIDTH, WIDTH * slot + chain % WIDTH, min(chain, len(values) - 1)
+        for i in range(values.shape[1]):
+            if writing:
+                memories[group, start + WIDTH * i] = values[row, i]
+            else:
+                values[row, i] = memories[group, start + WIDTH * i]

@@ -1,0 +1,86 @@
+"""An assembled program with memory for all chains."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from ..runtime.streams import new_streams
+from ..runtime.threads import in_threads
+from ..vectors.lanes import WIDTH
+from .assembler import Assembler, Routine, Value
+from .loop import exchange, interpreter
+from .opcodes import OVER_CELLS, OVER_ROWS
+
+
+def vectors_for(chains: int) -> int:
+    return math.ceil(chains / WIDTH)
+
+
+class Machine:
+    """Chains run in vectors of four, and the vectors in threads. No chain's result depends on another's."""
+
+    def __init__(self, assembler: Assembler, chains: int) -> None:
+        self.chains, self.vectors = chains, vectors_for(chains)
+        self.code = np.array(assembler.code + assembler.spreading, np.int64).reshape(-1, 4)
+        extras = (bool(np.isin(self.code[:, 0], family).any()) for family in (OVER_ROWS, OVER_CELLS))
+        self.interpret, self.exchange = interpreter(*extras), exchange()
+        self.spreading = len(assembler.code), len(self.code)
+        self.elapsed = np.cumsum([0.0, *assembler.cycles, *[0.0] * len(assembler.spreading)])
+        self.table = np.concatenate([np.zeros(0, np.int32), *assembler.tables])
+        self.shared = np.concatenate([np.zeros(0), *assembler.shared])
+        # Torch aligns its memory to cache lines, and an even number of slots keeps each vector's aligned too.
+        size = WIDTH * (assembler.slots + assembler.slots % 2)
+        self.memories = torch.zeros(self.vectors, size, dtype=torch.float64, device="cpu").numpy()
+        self.run([self.spreading])
+
+    def cycles(self, schedule: Sequence[Routine] | np.ndarray) -> float:
+        """Roughly what running these routines costs for one vector."""
+        return float(np.diff(self.elapsed[np.asarray(schedule)]).sum())
+
+    def write(self, variable: Value, tensor: Tensor) -> None:
+        """From a tensor `(chain, ...)`, or for a shared variable from one of its own shape."""
+        if not variable.addresses.size:
+            return
+        numbers, first = (
+            np.require(tensor.detach().numpy(), float, ["C", "W"]),
+            int(variable.addresses.flat[0]),
+        )
+        if first >= 0:
+            self.exchange(self.memories, first, numbers.reshape(-1, variable.addresses.size), True)
+        else:
+            self.shared[~variable.addresses] = numbers
+            self.run([self.spreading])
+
+    def read(self, variable: Value, dtype: torch.dtype) -> Tensor:
+        """For a variable `(1, ...)`, a new tensor `(chain, ...)`."""
+        numbers = np.empty((self.chains, variable.addresses.size))
+        if numbers.size:
+            self.exchange(self.memories, int(variable.addresses.flat[0]), numbers, False)
+        return torch.from_numpy(numbers.reshape(self.chains, *variable.shape[1:])).to(dtype)
+
+    def run(
+        self, routines: Sequence[Routine], generator: Generator | None = None, outputs: int = 0
+    ) -> np.ndarray:
+        """Run routines in order, and return the `outputs` numbers that each vector puts out."""
+        schedule = np.array(routines, np.int64)
+        streams = (
+            np.ones((self.vectors, 4), np.uint64)
+            if generator is None
+            else new_streams(self.vectors, generator)
+        )
+        emitted = np.empty((self.vectors, outputs * WIDTH))
+        program = self.shared, self.code, self.table, schedule
+        in_threads(
+            lambda v, stop: self.interpret(self.memories[v], *program, streams[v], emitted[v], stop),
+            self.vectors,
+            self.cycles(schedule),
+        )
+        return emitted
+
+    def by_chain(self, emitted: np.ndarray) -> Tensor:
+        """What `run` returned, as `(chain, outputs)`."""
+        lanes = emitted.reshape(self.vectors, -1, WIDTH).swapaxes(1, 2)
+        return torch.from_numpy(lanes.reshape(self.vectors * WIDTH, -1)[: self.chains])

@@ -1,0 +1,1 @@
+"""The orthonormal layers' factorisation and products, in float32."""

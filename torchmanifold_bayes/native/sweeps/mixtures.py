@@ -1,0 +1,241 @@
+"""Gibbs sweeps for a mixture of subspaces in few dimensions: the rows' labels and gaps, and then each component.
+
+Arrays that belong to the components lead with their index. `table` is `(d, rows)`, so that loops run along the rows.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from ..runtime.compiler import entry_point, routine
+from ..runtime.streams import gamma, new_streams, normal, uniform
+from ..runtime.threads import in_threads
+from ..vectors.lanes import WIDTH, load, spread, store
+from ..vectors.padded import cholesky, padded, solve_lower, solve_upper, weighted_gram
+from .components import sweep_component
+
+_BLOCK = 4
+_NEGLIGIBLE = -36.0
+"""A log odds below the resolution of a uniform draw."""
+
+
+class Mixture(NamedTuple):
+    """Chains first. The rows of `axes` `(K, d, d)` are a whole basis, of which the first `dimensions` are in use."""
+
+    weights: Tensor
+    means: Tensor
+    axes: Tensor
+    ratios: Tensor
+    precisions: Tensor
+    dimensions: Tensor
+
+
+def sweep_cycles(rows: int, d: int, count: int, width: int, gappy_rows: int) -> float:
+    """Roughly what one sweep costs."""
+    return count * (rows * (30 + d * width / 6) + d**3 + d * width * (100 + d) + 3 * gappy_rows * d * d)
+
+
+@routine
+def _add_log_densities(
+    table: np.ndarray,
+    mean: np.ndarray,
+    axes: np.ndarray,
+    ratios: np.ndarray,
+    precision: float,
+    used: int,
+    out: np.ndarray,
+) -> None:
+    """Of each row as it is now filled, up to a constant. Four vectors of rows share each entry of an axis."""
+    d, length, constant = len(table), table.shape[1] // WIDTH, len(table) * math.log(precision) / 2
+    for j in range(used):
+        constant += math.log(ratios[j]) / 2
+    for v in range(0, length, _BLOCK):
+        a = b = c = e = spread(0.0)
+        for i in range(d):
+            at, centre = i * length + v, spread(mean[i])
+            w, x = load(table, at) - centre, load(table, at + 1) - centre
+            y, z = load(table, at + 2) - centre, load(table, at + 3) - centre
+            a, b, c, e = a + w * w, b + x * x, c + y * y, e + z * z
+        for j in range(used):
+            offset, w = 0.0, spread(0.0)
+            x = y = z = w
+            for i in range(d):
+                at, entry, offset = i * length + v, spread(axes[j, i]), offset + axes[j, i] * mean[i]
+                w, x = w + entry * load(table, at), x + entry * load(table, at + 1)
+                y, z = y + entry * load(table, at + 2), z + entry * load(table, at + 3)
+            centre, gain = spread(offset), spread(ratios[j] - 1)
+            w, x, y, z = w - centre, x - centre, y - centre, z - centre
+            a, b, c, e = a + gain * w * w, b + gain * x * x, c + gain * y * y, e + gain * z * z
+        for place, squares in enumerate((a, b, c, e)):
+            store(out, v + place, load(out, v + place) + spread(constant) - spread(precision / 2) * squares)
+
+
+@routine
+def _integrate_gaps(
+    table: np.ndarray, row: int, gaps: np.ndarray, mean: np.ndarray, inverse: np.ndarray, root: np.ndarray
+) -> float:
+    """What integrating the gaps out adds to the log density. Leaves L in `root`, and in its last row L⁻¹ × their pull."""
+    count, pull, gain = len(gaps), root[-1], 0.0
+    for a in range(count):
+        total = 0.0
+        for i in range(len(mean)):
+            total += inverse[gaps[a], i] * (mean[i] - table[i, row])
+        pull[a] = total
+        for b in range(a + 1):
+            root[a, b] = inverse[gaps[a], gaps[b]]
+    cholesky(root, count)
+    solve_lower(root, pull, count)
+    for a in range(count):
+        gain += pull[a] * pull[a] / 2 - math.log(root[a, a])
+    return gain
+
+
+@routine
+def _count(table: np.ndarray, row: int, sign: float, moments: np.ndarray) -> None:
+    """Add a row to the lower triangle of the moments of [x 1], or take it out."""
+    d = len(table)
+    for i in range(d):
+        entry = sign * table[i, row]
+        for j in range(i + 1):
+            moments[i, j] += entry * table[j, row]
+        moments[d, i] += entry
+    moments[d, d] += sign
+
+
+@routine
+def _draw_label(stream: np.ndarray, logs: np.ndarray, row: int) -> int:
+    best, total, label = -math.inf, 0.0, 0
+    for k in range(len(logs)):
+        if logs[k, row] > best:
+            best, label = logs[k, row], k
+    for k in range(len(logs)):
+        odds = logs[k, row] - best
+        logs[k, row] = 1.0 if odds == 0 else math.exp(odds) if odds > _NEGLIGIBLE else 0.0
+        total += logs[k, row]
+    total *= uniform(stream)
+    for k in range(len(logs)):
+        total -= logs[k, row]
+        if total < 0:
+            return k
+    return label
+
+
+@entry_point(
+    "void(u8[::1], f8[:, ::1], f8[:, ::1], i8[::1], i8[::1], f8[:, :, ::1], f8[:, ::1], i8, b1,"
+    " f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[::1], i8[::1],"
+    " i8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, :, ::1], i8, i8[::1])"
+)
+def _sweep_repeatedly(
+    stream: np.ndarray,
+    table: np.ndarray,
+    log_allowed: np.ndarray,
+    gap_starts: np.ndarray,
+    gap_columns: np.ndarray,
+    mean_priors: np.ndarray,
+    other_priors: np.ndarray,
+    width: int,
+    is_free: bool,
+    weights: np.ndarray,
+    means: np.ndarray,
+    axes: np.ndarray,
+    ratios: np.ndarray,
+    precisions: np.ndarray,
+    dimensions: np.ndarray,
+    labels: np.ndarray,
+    logs: np.ndarray,
+    moments: np.ndarray,
+    squares: np.ndarray,
+    sweeps: int,
+    stop: np.ndarray,
+) -> None:
+    """From `labels` on, the arrays are room to work in. Those begin at −1, and the rest at zero."""
+    d, (count, rows) = len(table), log_allowed.shape
+    inverses, roots = squares[0], squares[1]
+    for _ in range(sweeps):
+        if stop[0]:
+            return
+        for k in range(count):
+            log_weight = math.log(weights[k])
+            for row in range(rows):
+                logs[k, row] = log_weight + log_allowed[k, row]
+            _add_log_densities(table, means[k], axes[k], ratios[k], precisions[k], dimensions[k], logs[k])
+            if len(gap_columns):
+                weighted_gram(axes[k], ratios[k], precisions[k], inverses[k])
+        for row in range(rows):
+            gaps, old = gap_columns[gap_starts[row] : gap_starts[row + 1]], labels[row]
+            for k in range(count if len(gaps) else 0):
+                logs[k, row] += _integrate_gaps(table, row, gaps, means[k], inverses[k], roots[k])
+            new = labels[row] = _draw_label(stream, logs, row)
+            if new != old or len(gaps):
+                if old >= 0:
+                    _count(table, row, -1.0, moments[old])
+                for a in range(len(gaps)):
+                    roots[new, d, a] += normal(stream)
+                solve_upper(roots[new], roots[new, d], len(gaps))
+                for a in range(len(gaps)):
+                    table[gaps[a], row] += roots[new, d, a]
+                _count(table, row, 1.0, moments[new])
+        total = 0.0
+        for k in range(count):
+            precisions[k], dimensions[k] = sweep_component(
+                stream, moments[k], mean_priors[k], other_priors[k], width, is_free,
+                means[k], axes[k], ratios[k], precisions[k], dimensions[k], inverses[k], roots[k],
+            )  # fmt: skip
+            weights[k] = gamma(stream, other_priors[k, 2] + moments[k, d, d])
+            total += weights[k]
+        for k in range(count):
+            weights[k] /= total
+
+
+class Sweeper:
+    """For a centred `table` with NaN for its gaps, and the components `allowed` `(K, rows)` to each row.
+
+    `mean_priors` `(K, 2, d)` holds centres and sds. `other_priors` `(K, 3)` holds the shape and rate of the precision,
+    and the weight's count. A dimension is at most `width`, and changes only if `is_free`.
+    """
+
+    def __init__(
+        self,
+        table: Tensor,
+        allowed: Tensor,
+        mean_priors: Tensor,
+        other_priors: Tensor,
+        width: int,
+        is_free: bool,
+    ) -> None:
+        gaps = table.isnan().numpy()
+        self.rows = len(table)
+        self.table = (
+            pad(table.nan_to_num(0.0).mT, (0, padded(self.rows, _BLOCK) - self.rows)).contiguous().numpy()
+        )
+        self.constants = (
+            allowed.double().log().contiguous().numpy(),
+            np.concatenate([[0], gaps.sum(1).cumsum()]).astype(np.int64),
+            np.ascontiguousarray(gaps.nonzero()[1], np.int64),
+            mean_priors.contiguous().numpy(),
+            other_priors.contiguous().numpy(),
+            width,
+            is_free,
+        )
+        self.cycles = sweep_cycles(self.rows, table.shape[1], len(allowed), width, int(gaps.any(1).sum()))
+
+    def __call__(self, state: Mixture, sweeps: int, generator: Generator) -> Mixture:
+        (chains, count, d), run = state.means.shape, _sweep_repeatedly()
+        state = state._replace(axes=pad(state.axes, (0, padded(d) - d)))
+        moved = Mixture(*(part.contiguous().clone() for part in state))
+        streams, arrays = new_streams(chains, generator), [part.numpy() for part in moved]
+
+        def sweep_chain(chain: int, stop: np.ndarray) -> None:
+            room = (
+                np.full(self.rows, -1),
+                np.zeros((count, self.table.shape[1])),
+                np.zeros((count, d + 1, d + 1)),
+            )
+            own, squares = (array[chain] for array in arrays), np.zeros((2, count, d + 1, padded(d)))
+            run(streams[chain], self.table.copy(), *self.constants, *own, *room, squares, sweeps, stop)
+
+        in_threads(sweep_chain, chains, sweeps * self.cycles)
+        return moved._replace(axes=moved.axes[..., :d])

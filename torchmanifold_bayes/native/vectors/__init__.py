@@ -1,0 +1,1 @@
+"""Arithmetic on vectors of four chains, and on small matrices."""

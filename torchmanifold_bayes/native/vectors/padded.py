@@ -1,0 +1,83 @@
+"""Small matrices whose rows are padded with zeros to whole vectors, so that short loops need no remainder."""
+
+import math
+
+import numpy as np
+
+from ..runtime.compiler import inlined, routine
+from .lanes import WIDTH, load, spread, store, total
+
+
+def padded(size: int, vectors: int = 1) -> int:
+    return size + -size % (vectors * WIDTH)
+
+
+@inlined
+def inner(first: np.ndarray, p: int, second: np.ndarray, q: int) -> float:
+    """Of row p of one and row q of the other."""
+    length, sums = first.shape[1] // WIDTH, spread(0.0)
+    for v in range(length):
+        sums = sums + load(first, p * length + v) * load(second, q * length + v)
+    return total(sums)
+
+
+@inlined
+def turn(matrix: np.ndarray, p: int, q: int, cosine: float, sine: float) -> None:
+    length, c, s = matrix.shape[1] // WIDTH, spread(cosine), spread(sine)
+    for v in range(length):
+        x, y = load(matrix, p * length + v), load(matrix, q * length + v)
+        store(matrix, p * length + v, c * x + s * y)
+        store(matrix, q * length + v, c * y - s * x)
+
+
+@routine
+def weighted_gram(rows: np.ndarray, weights: np.ndarray, factor: float, out: np.ndarray) -> None:
+    """factor × rowsᵀ diag(weights) rows."""
+    length = rows.shape[1] // WIDTH
+    for i in range(len(rows)):
+        for v in range(length):
+            sums = spread(0.0)
+            for m in range(len(rows)):
+                sums = sums + spread(weights[m] * rows[m, i]) * load(rows, m * length + v)
+            store(out, i * length + v, sums * spread(factor))
+
+
+@routine
+def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    """Square matrices, of as many rows as `left` has."""
+    length = left.shape[1] // WIDTH
+    for i in range(len(left)):
+        for v in range(length):
+            sums = spread(0.0)
+            for m in range(len(left)):
+                sums = sums + spread(left[i, m]) * load(right, m * length + v)
+            store(out, i * length + v, sums)
+
+
+@routine
+def cholesky(matrix: np.ndarray, size: int) -> None:
+    """In place, on the lower triangle of the leading block."""
+    for i in range(size):
+        for j in range(i + 1):
+            total = matrix[i, j]
+            for m in range(j):
+                total -= matrix[i, m] * matrix[j, m]
+            matrix[i, j] = math.sqrt(total) if i == j else total / matrix[j, j]
+
+
+@routine
+def solve_lower(root: np.ndarray, vector: np.ndarray, size: int) -> None:
+    for i in range(size):
+        total = vector[i]
+        for m in range(i):
+            total -= root[i, m] * vector[m]
+        vector[i] = total / root[i, i]
+
+
+@routine
+def solve_upper(root: np.ndarray, vector: np.ndarray, size: int) -> None:
+    """With the transpose of the lower triangle."""
+    for i in range(size - 1, -1, -1):
+        solved = vector[i] = vector[i] / root[i, i]
+        for m in range(i):
+            vector[m] -= root[i, m] * solved
