@@ -16,6 +16,7 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.geometry.manifolds import STIEFEL
 from torchmanifold_bayes.models.coordinates.scaled_rows import EvenRows
 from torchmanifold_bayes.models.coordinates.softplus_scale import WeakScale
 from torchmanifold_bayes.models.templates.latent import LatentModel
@@ -145,8 +146,7 @@ def test_even_rows_are_a_change_of_variables():
         torch.testing.assert_close(density.encode(own)["loadings"][0], frame)
         # Around its anchor, each chart has the same volume element.
         here, there = (
-            LocalCoordinates([Site("loadings", "stiefel", None, x, True)])
-            for x in (frame, own["loadings"][0])
+            LocalCoordinates([Site("loadings", STIEFEL, None, x, True)]) for x in (frame, own["loadings"][0])
         )
         moved = lambda x, a=here, b=there: b.offsets([density.decode(a(x[None])[0], None)["loadings"]])[0]  # noqa: E731
         jacobian = torch.autograd.functional.jacobian(moved, 0 * here.unit).slogdet()[1]

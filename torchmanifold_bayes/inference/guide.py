@@ -73,7 +73,7 @@ class Guide(nn.Module):
         chosen, room = [], _LARGEST_AUTO_BLOCK
         for patch in self.local.patches:
             joins = family == "full_rank" or (
-                family == "auto" and patch.kind == "free" and patch.size <= room
+                family == "auto" and patch.manifold.is_flat and patch.size <= room
             )
             room -= patch.size * joins
             chosen += [joins] * patch.size

@@ -51,7 +51,7 @@ def _slopes(objective: Objective, local: LocalCoordinates, points: Tensor) -> Te
 def _orbit_axes(objective: Objective, local: LocalCoordinates) -> Tensor:
     """Orthonormal columns. A subspace's own coordinates have no direction that turns its basis."""
     point = {name: value[0] for name, value in local(torch.zeros_like(local.unit)[None])[0].items()}
-    turning = {patch.name for patch in local.patches if patch.kind != "grassmann"}
+    turning = {patch.name for patch in local.patches if not patch.manifold.is_subspace}
 
     def offsets(angle: float) -> list[Tensor]:
         moves = (m for s in objective.symmetries if turning & set(s.names) for m in s.turns(point, angle))

@@ -22,13 +22,13 @@ class _PatchAxes(nn.Module):
     def __init__(self, patch: Patch) -> None:
         super().__init__()
         anchor, k = patch.anchor, 0
-        if patch.kind == "free":
+        if patch.manifold.is_flat:
             rows = len(anchor) if anchor.ndim else 1
             self.shape = 1, rows, anchor.numel() // rows
         else:
             n, k = anchor.shape[-2:]
             self.shape = anchor.numel() // (n * k), n - k, k
-        self.k = k if patch.kind == "stiefel" else 0
+        self.k = 0 if patch.manifold.is_subspace else k
         for name, size in (("left", self.shape[1]), ("right", self.shape[2]), ("spin", self.k)):
             self.register_buffer(name, identity(size, anchor) if 1 < size <= _LARGEST_FACTOR else None)
 

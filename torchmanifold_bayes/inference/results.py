@@ -63,7 +63,7 @@ def make_posterior(
         if site.name in values
         and site.name not in named
         and not site.oriented
-        and (site.kind != "free" or isinstance(site.chart, FrameChart))
+        and (not site.is_flat or isinstance(site.chart, FrameChart))
     ]
     axes = dict(target.module.axes()) if target.hook("axes") else {}
     info = info | {"undeclared_frames": frames, "axes": {name: axes[name] for name in axes if name in values}}

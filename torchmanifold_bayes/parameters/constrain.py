@@ -13,7 +13,7 @@ from .charts import Chart, chart_for
 from .copies import own_class
 from .foreign import assign_orthogonal, is_torch_orthogonal
 from .frame_charts import Embedded, FrameChart
-from .manifolds import frame_parameter, is_oriented, manifold_kind
+from .manifolds import frame_parameter, is_oriented, manifold_of
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -131,18 +131,18 @@ def constrain(module: M, name: str, how: Constraint | FrameChart) -> M:
     >>> module = constrain(module, "scale", torch.distributions.constraints.positive)
     """
     owner, leaf, value = find_parameter(module, name)
-    kind = manifold_kind(value, name)
+    manifold = manifold_of(value, name)
     chart: Chart
     if isinstance(how, FrameChart):
         if value.ndim == 0:
             raise ValueError(f"{name} is a scalar, but {type(how).__name__} needs a vector or a matrix.")
-        chart = how.bound_to(value, "vector" if kind == "sphere" else "matrix")
-        chart.subspace = kind == "grassmann"
+        chart = how.bound_to(value, "vector" if manifold.is_vector else "matrix")
+        chart.subspace = manifold.is_subspace
     elif not isinstance(how, Constraint):
         raise TypeError(
             f"how must be a torch constraint, tmb.decreasing_positive, tmb.Givens() or tmb.Polar(), not {how!r}."
         )
-    elif kind != "free":
+    elif not manifold.is_flat:
         raise ValueError(f"{name} lies on a manifold, so how must be tmb.Givens() or tmb.Polar().")
     else:
         chart = chart_for(how, value)

@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._random import choose, uniform
+from ..geometry.manifolds import Manifold
 from ..recording import Replayed
 from .charts import ClosedFormChart
 from .frame_charts import Embedded, FrameChart
@@ -24,17 +25,19 @@ _LARGEST_DENSE_BLOCK = 600
 
 @dataclass(frozen=True)
 class Block:
-    """One tensor of a position: frames `(chain, ..., n, k)`, or free sites side by side `(chain, size)`.
+    """One tensor of a position: frames `(chain, ..., n, k)`, or free sites side by side `(chain, size)`."""
 
-    `kind` is "stiefel", "grassmann", or the mass matrix that suits a free block: "dense" or "diagonal".
-    """
-
-    kind: str
     sites: tuple[Site, ...]
+    is_dense: bool = False
+    """Whether a full mass matrix suits a free block."""
+
+    @property
+    def manifold(self) -> Manifold:
+        return self.sites[0].manifold
 
     @property
     def is_frame(self) -> bool:
-        return self.kind in ("stiefel", "grassmann")
+        return not self.manifold.is_flat
 
     def split(self, tensor: Tensor) -> list[Tensor]:
         if self.is_frame:
@@ -52,13 +55,13 @@ class Block:
 
 
 def make_blocks(sites: list[Site], whitened: Collection[str] = ()) -> list[Block]:
-    blocks = [Block(site.kind, (site,)) for site in sites if site.kind != "free"]
-    groups: dict[str, list[Site]] = {"dense": [], "diagonal": []}
+    blocks = [Block((site,)) for site in sites if not site.is_flat]
+    groups: dict[bool, list[Site]] = {True: [], False: []}
     size = 0
-    for site in sorted((site for site in sites if site.kind == "free"), key=lambda site: site.start.numel()):
+    for site in sorted((site for site in sites if site.is_flat), key=lambda site: site.start.numel()):
         size += site.start.numel() * (site.name not in whitened)
-        groups["diagonal" if size > _LARGEST_DENSE_BLOCK or site.name in whitened else "dense"].append(site)
-    return blocks + [Block(kind, tuple(members)) for kind, members in groups.items() if members]
+        groups[size <= _LARGEST_DENSE_BLOCK and site.name not in whitened].append(site)
+    return blocks + [Block(tuple(members), is_dense) for is_dense, members in groups.items() if members]
 
 
 class Density:
@@ -150,7 +153,7 @@ class Density:
         return sum(
             per_chain_sum(site.chart.log_measure(raw))
             for site, raw in zip(self.sites, raws, strict=True)
-            if site.kind == "free" and site.chart is not None
+            if site.is_flat and site.chart is not None
         )
 
     def _log_prob(self, position: Position, fixed: Values) -> Tensor:
@@ -268,7 +271,7 @@ class Density:
             and (
                 site.chart.n == site.chart.k
                 if isinstance(site.chart, FrameChart)
-                else site.kind == "stiefel" and site.start.shape[-1] == site.start.shape[-2]
+                else not site.is_flat and site.start.shape[-1] == site.start.shape[-2]
             )
         ]
 
@@ -276,7 +279,7 @@ class Density:
         """A symmetric proposal that negates a random column of a square frame, half of the time."""
         raws, site = self.split(position), self.sites[index]
         chart = site.chart if isinstance(site.chart, FrameChart) else Embedded()
-        frame = raws[index] if site.kind != "free" else chart.frame(raws[index])
+        frame = raws[index] if not site.is_flat else chart.frame(raws[index])
         lottery = uniform(frame[..., 0], generator)
         reflected = chart.reflect(raws[index], lottery == lottery.amax(-1, keepdim=True))
         raws[index] = choose(uniform(frame[..., 0, 0], generator) < 0.5, reflected, raws[index])

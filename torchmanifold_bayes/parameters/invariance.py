@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._random import as_generator, normal
-from ..geometry import polar
 from .frame_charts import FrameChart
 from .hooks import Values
 from .sites import Site
@@ -21,15 +20,6 @@ _REACHES = (0.3, 0.01, 0.0)
 _ROUNDINGS, _JITTERS = 32, 16
 """A change is rounding if it is within this many roundings of the value, or this many times the effect of one."""
 _NEGLIGIBLE = 1e-7
-
-
-def _spread(site: Site) -> Tensor | float:
-    if site.kind != "free":
-        return site.start.shape[-2] ** -0.5
-    if site.chart is not None:
-        return 1.0
-    sizes = (site.start.std(correction=0), site.start.abs().max())
-    return next((size for size in sizes if size > 0), 1.0)
 
 
 def _chart_term(site: Site, value: Tensor) -> Tensor:
@@ -56,14 +46,13 @@ class Probe:
         self.target, self.generator, self.data = target, as_generator(0, target.device), target.trial_data
         self.eps = torch.finfo(target.dtype).eps
         for reach in _REACHES:
-            self.point = {site.name: self._near(site, reach) for site in target.unknowns}
+            self.point = {
+                s.name: s.displaced(reach * s.spread * normal(s.start, self.generator))
+                for s in target.unknowns
+            }
             self.terms = self.terms_at(self.point)
             if self.terms.isfinite().all():
                 break
-
-    def _near(self, site: Site, reach: float) -> Tensor:
-        raw = site.start + reach * _spread(site) * normal(site.start, self.generator)
-        return site.value(raw if site.kind == "free" else site.same_sheet(polar(raw)))
 
     def _parts(self, module: Any) -> list[Tensor]:
         pair = self.target.pair

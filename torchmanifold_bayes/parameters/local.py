@@ -1,18 +1,17 @@
 """Flat coordinates around a point, in which optimisers and Gaussian guides can treat frames as vectors."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
 
 from .._random import normal
 from ..geometry.frames import from_basis, to_basis
-from ..geometry.givens import angle_count
-from ..geometry.grassmann import graph_chart, graph_coordinates
-from ..geometry.stiefel import cayley_chart, cayley_coordinates
+from ..geometry.manifolds import Frames
 from .basis import store_basis, stored_basis
 from .hooks import Values, per_chain_sum
-from .sites import Site
+from .sites import Site, with_manifold
 
 
 class Patch(nn.Module):
@@ -22,34 +21,31 @@ class Patch(nn.Module):
 
     def __init__(self, site: Site) -> None:
         super().__init__()
-        self.name, self.kind, self.chart = site.name, site.kind, site.chart
+        self.name, self.manifold, self.chart = site.name, site.manifold, site.chart
         self.register_buffer("anchor", site.start.clone())
-        self.size = self.anchor.numel()
-        if self.kind != "free":
-            n, k = self.anchor.shape[-2:]
-            self.size = self.size // (n * k) * (angle_count(n, k) if self.kind == "stiefel" else (n - k) * k)
+        self.size = self.manifold.dimension(self.anchor.shape)
         self.move_to(self.anchor)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_manifold(state))
 
     def move_to(self, raw: Tensor) -> None:
         self.anchor = raw.detach().clone()
-        if self.kind != "free":
+        if not self.manifold.is_flat:
             store_basis(self, self.anchor)
 
     def raw(self, offsets: Tensor) -> tuple[Tensor, Tensor | None]:
-        if self.kind == "free":
+        if not isinstance(self.manifold, Frames):
             return self.anchor + offsets.reshape(-1, *self.anchor.shape), None
         *lead, n, k = self.anchor.shape
-        chart = cayley_chart if self.kind == "stiefel" else graph_chart
-        frame, log_volume = chart(
-            offsets.reshape(len(offsets), *lead, self.size * n * k // self.anchor.numel()), n, k
-        )
+        offsets = offsets.reshape(len(offsets), *lead, self.manifold.dimension((n, k)))
+        frame, log_volume = self.manifold.chart(offsets, n, k)
         return from_basis(stored_basis(self), frame), log_volume
 
     def offsets(self, raw: Tensor) -> Tensor:
-        if self.kind == "free":
+        if not isinstance(self.manifold, Frames):
             return (raw - self.anchor).reshape(len(raw), -1)
-        inverse = cayley_coordinates if self.kind == "stiefel" else graph_coordinates
-        return inverse(to_basis(stored_basis(self), raw)).flatten(1)
+        return self.manifold.coordinates(to_basis(stored_basis(self), raw)).flatten(1)
 
 
 _Patch = Patch
@@ -76,7 +72,7 @@ class LocalCoordinates(nn.Module):
         for patch, offsets in zip(self.patches, (point * self.unit).split(self.sizes, -1), strict=True):
             raw, term = patch.raw(offsets)
             values[patch.name] = raw if patch.chart is None else patch.chart(raw)
-            if patch.kind == "free" and patch.chart is not None:
+            if patch.manifold.is_flat and patch.chart is not None:
                 term = patch.chart.log_prior(raw) if mode else patch.chart.log_measure(raw)
             elif mode or centring:
                 term = None
@@ -111,7 +107,7 @@ class LocalCoordinates(nn.Module):
     def ceiling(self) -> Tensor:
         """Beyond one unit of a log or an angle, a chart is too far from linear for curvature to mean much."""
         limits = [
-            (p.size, 1.0 if p.kind != "free" or p.chart is not None else torch.inf) for p in self.patches
+            (p.size, torch.inf if p.manifold.is_flat and p.chart is None else 1.0) for p in self.patches
         ]
         return torch.cat([self.unit.new_full((size,), limit) for size, limit in limits])
 

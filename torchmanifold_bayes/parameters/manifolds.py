@@ -17,6 +17,7 @@ from ..geometry.frames import (
     with_positive_determinant,
     without_autocast,
 )
+from ..geometry.manifolds import EUCLIDEAN, GRASSMANN, ROTATIONS, SPHERE, STIEFEL, Manifold
 
 with warnings.catch_warnings():
     # geoopt scripts its helpers with the deprecated torch.jit when it is imported.
@@ -172,28 +173,27 @@ def axes_parameter(*shape: int, subspace: bool = False) -> Tensor:
     return frame_parameter(torch.eye(*shape[-2:]).expand(shape).clone(), subspace)
 
 
-def manifold_kind(parameter: Tensor, name: str) -> str:
-    """One of "stiefel", "grassmann", "sphere" and "free"."""
+def manifold_of(parameter: Tensor, name: str) -> Manifold:
     manifold = getattr(parameter, "manifold", None)
     if manifold is None or isinstance(manifold, geoopt.Euclidean):
-        return "free"
+        return EUCLIDEAN
     require_real(name, parameter.dtype)
     if isinstance(manifold, Grassmann):
-        return "grassmann"
+        return GRASSMANN
     if isinstance(manifold, geoopt.Stiefel):
-        return "stiefel"
+        return ROTATIONS if is_oriented(parameter) else STIEFEL
     if isinstance(manifold, geoopt.Sphere) and manifold.projector is None:
-        return "sphere"
+        return SPHERE
     raise ValueError(f"{name} lies on {manifold}, which is not supported. Use Stiefel, Grassmann or Sphere.")
 
 
 def require_on_manifold(parameter: Tensor, name: str) -> None:
-    kind = manifold_kind(parameter, name)
-    if kind == "free" or not has_values(parameter):
+    manifold = manifold_of(parameter, name)
+    if manifold.is_flat or not has_values(parameter):
         return
     with without_autocast(parameter):
         frame = parameter.detach()
-        error = float(orthonormality_error(frame.unsqueeze(-1) if kind == "sphere" else frame).max())
+        error = float(orthonormality_error(frame.unsqueeze(-1) if manifold.is_vector else frame).max())
     if not error <= _tolerance(parameter.dtype):
         raise ValueError(
             f"{name} has left its manifold: its columns are {error:.1e} from orthonormal. A plain optimiser "

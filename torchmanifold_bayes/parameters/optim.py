@@ -7,9 +7,7 @@ import torch
 from torch.optim import Optimizer
 
 from .. import _torch_private as private
-from ..geometry import polar
-from ..geometry.frames import nearest_rotation
-from .manifolds import geoopt, is_oriented, manifold_kind
+from .manifolds import geoopt, manifold_of
 
 Opt = TypeVar("Opt", bound=Optimizer)
 
@@ -19,14 +17,12 @@ def _on_manifolds(optimizer: Optimizer) -> list[Any]:
         parameter
         for group in optimizer.param_groups
         for parameter in group["params"]
-        if parameter.requires_grad and manifold_kind(parameter, "A parameter") != "free"
+        if parameter.requires_grad and not manifold_of(parameter, "A parameter").is_flat
     ]
 
 
 def _nearest(parameter: Any, point: torch.Tensor) -> torch.Tensor:
-    if manifold_kind(parameter, "A parameter") == "sphere":
-        return torch.nn.functional.normalize(point, dim=-1)
-    return nearest_rotation(point) if is_oriented(parameter) else polar(point)
+    return manifold_of(parameter, "A parameter").nearest(point)
 
 
 def _through_projection(closure: Callable[[], Any], parameters: list[Any]) -> Callable[[], Any]:

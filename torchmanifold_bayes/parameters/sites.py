@@ -10,6 +10,7 @@ from torch.nn.utils import parametrize
 
 from .. import _torch_private as private
 from ..geometry.frames import with_positive_determinant
+from ..geometry.manifolds import BY_NAME, GRASSMANN, STIEFEL, Manifold
 from .bounds import Bounds, narrowed
 from .charts import Chart
 from .constrain import chart_of, locate, stored_tensor
@@ -17,20 +18,40 @@ from .copies import copy_module
 from .foreign import is_torch_orthogonal
 from .frame_charts import Embedded, FrameChart, GramSchmidt
 from .hooks import Values
-from .manifolds import is_oriented, manifold_kind, require_on_manifold
+from .manifolds import is_oriented, manifold_of, require_on_manifold
 
 
 @dataclass(frozen=True)
 class Site:
-    """One parameter. `kind` is the geometry of its coordinates: "stiefel", "grassmann" or "free"."""
+    """One parameter. Its coordinates lie on `manifold`, and `chart` maps them to its value."""
 
     name: str
-    kind: str
+    manifold: Manifold
     chart: Chart | None
     start: Tensor
     trainable: bool
     oriented: bool = False
     """Whether it is a square frame whose determinant stays +1."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_manifold(state))
+
+    @property
+    def is_flat(self) -> bool:
+        return self.manifold.is_flat
+
+    @property
+    def spread(self) -> Tensor | float:
+        """A move of each coordinate that changes the value by about its own size."""
+        if not self.is_flat:
+            return self.start.shape[-2] ** -0.5
+        sizes = () if self.chart is not None else (self.start.std(correction=0), self.start.abs().max())
+        return next((size for size in sizes if size > 0), 1.0)
+
+    def displaced(self, offset: Tensor) -> Tensor:
+        """The value whose coordinates are nearest to the start plus `offset`."""
+        raw = self.manifold.nearest(self.start + offset)
+        return self.value(raw if self.is_flat else self.same_sheet(raw))
 
     def same_sheet(self, frame: Tensor) -> Tensor:
         """Any frame of its shape, made into one that it can take."""
@@ -41,22 +62,27 @@ class Site:
 
     @property
     def is_subspace(self) -> bool:
-        return self.kind == "grassmann" or getattr(self.chart, "subspace", False)
+        return self.manifold.is_subspace or getattr(self.chart, "subspace", False)
 
     def within(self, bounds: Bounds) -> "Site":
         """The same parameter in a chart that keeps it within bounds, if its own range is a box."""
         value = self.value(self.start)
-        chart = narrowed(self.name, self.chart, bounds, value) if self.kind == "free" else None
+        chart = narrowed(self.name, self.chart, bounds, value) if self.is_flat else None
         return self if chart is None else replace(self, chart=chart, start=chart.right_inverse(value))
 
     def as_frame(self) -> "Site":
         """The same parameter with the frame itself as its coordinates, if its chart adds nothing."""
         chart = self.chart
-        if self.kind != "free" or not (isinstance(chart, FrameChart) and chart.transparent):
+        if not (self.is_flat and isinstance(chart, FrameChart) and chart.transparent):
             return self
         embedded = Embedded().bound_to(self.value(self.start), chart.layout)
-        kind = "grassmann" if chart.subspace else "stiefel"
-        return replace(self, kind=kind, chart=embedded, start=chart.frame(self.start))
+        manifold = GRASSMANN if chart.subspace else STIEFEL
+        return replace(self, manifold=manifold, chart=embedded, start=chart.frame(self.start))
+
+
+def with_manifold(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of an object that an earlier release pickled, when a manifold was a string."""
+    return state | {"manifold": BY_NAME[state["kind"]]} if "kind" in state else state
 
 
 def fixed_values(sites: Iterable[Site], *lead: int) -> Values:
@@ -81,17 +107,17 @@ def find_sites(module: nn.Module, raw: Collection[str] = ()) -> dict[str, Site]:
                 value = getattr(owner, leaf).detach()
                 embedded = Embedded().bound_to(value)
                 sites[public] = Site(
-                    public, "stiefel", embedded, embedded.right_inverse(value), parameter.requires_grad
+                    public, STIEFEL, embedded, embedded.right_inverse(value), parameter.requires_grad
                 )
                 continue
             chart = chart_of(owner, leaf)
             name = path if chart is None else public
         require_on_manifold(parameter, name)
-        kind, start = manifold_kind(parameter, name), parameter.detach()
-        if kind == "sphere":
-            kind, chart, start = "stiefel", Embedded().bound_to(start, "vector"), start.unsqueeze(-1)
+        manifold, start = manifold_of(parameter, name), parameter.detach()
+        if manifold.is_vector:
+            manifold, chart, start = STIEFEL, Embedded().bound_to(start, "vector"), start.unsqueeze(-1)
         oriented = is_oriented(parameter) or getattr(chart, "oriented", False)
-        site = Site(name, kind, chart, start, parameter.requires_grad, oriented)
+        site = Site(name, manifold, chart, start, parameter.requires_grad, oriented)
         # Gram-Schmidt is there to suit optimisers; geodesic kernels do better on the frame.
         sites[name] = site.as_frame() if isinstance(chart, GramSchmidt) else site
     return sites

@@ -89,7 +89,7 @@ def _explain_bad_start(target: "Target", value: Tensor) -> str:
     one = lambda module: target.evaluate(module, target.data)  # noqa: E731
     suspects = []
     for site in target.unknowns:
-        trials = [-site.start] if site.kind != "free" else [site.start + step for step in (1, -1, 10, -10)]
+        trials = [-site.start] if not site.is_flat else [site.start + step for step in (1, -1, 10, -10)]
         for raw in trials:
             try:
                 if target.shadow.call(one, {site.name: site.value(raw)}).isfinite():

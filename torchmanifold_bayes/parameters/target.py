@@ -10,6 +10,7 @@ from torch import Generator, Tensor, nn
 from .._checks import require_positive, require_real, warn
 from .._random import normal
 from ..geometry.frames import newton_schulz, polar
+from ..geometry.manifolds import Frames
 from .bounds import Bounded
 from .constrain import assign, chart_of, locate, stored_tensor
 from .copies import copy_module, with_precision
@@ -18,7 +19,7 @@ from .foreign import unknown_parametrizations
 from .frame_charts import Embedded
 from .hooks import Values, density_hook
 from .invariance import Probe
-from .manifolds import Stiefel, manifold_kind, require_on_manifold
+from .manifolds import Stiefel, manifold_of, require_on_manifold
 from .row_checks import require_row_likelihood
 from .sites import Shadow, Site, find_sites
 from .start_checks import check_density
@@ -238,7 +239,7 @@ class Target:
     def _polish_frames(self) -> None:
         """A frame made in float32 is not orthonormal to float64's precision."""
         for name, parameter in self.module.named_parameters():
-            if manifold_kind(parameter, name) in ("stiefel", "grassmann"):
+            if isinstance(manifold_of(parameter, name), Frames):
                 parameter.copy_(newton_schulz(newton_schulz(parameter)))
 
     def hook(self, name: str) -> Any:

@@ -89,9 +89,7 @@ class Landscape:
         """The points of any vectors `(point, size)`; a frame is made orthonormal."""
         pairs = zip(self.sites, vectors.split(self.sizes, 1), strict=True)
         parts = [(site, part.reshape(-1, *site.start.shape)) for site, part in pairs]
-        return [
-            part if site.kind == "free" else site.same_sheet(orthonormalize(part)) for site, part in parts
-        ]
+        return [part if site.is_flat else site.same_sheet(orthonormalize(part)) for site, part in parts]
 
     @staticmethod
     def join(points: Points) -> Tensor:
@@ -102,14 +100,14 @@ class Landscape:
         measures = (
             per_chain_sum(site.chart.log_measure(point))
             for site, point in zip(self.sites, points, strict=True)
-            if site.kind == "free" and site.chart is not None
+            if site.is_flat and site.chart is not None
         )
         return sum(measures, self._log_prob(self._values(points)))
 
     def ceilings(self) -> Tensor:
         """For each entry of a vector, a move beyond which its chart is too far from linear."""
         limits = [
-            site.start.shape[-2] ** -0.5 if site.kind != "free" else 1.0 if site.chart else torch.inf
+            site.start.shape[-2] ** -0.5 if not site.is_flat else 1.0 if site.chart else torch.inf
             for site in self.sites
         ]
         like = self.sites[0].start

@@ -15,7 +15,7 @@ _NEAREST, _FARTHEST, _FARTHEST_IN_A_CHART = 1.0, 16.0, 2.0
 
 def _scattered(site: Site, count: int, generator: Generator) -> Tensor:
     noise = normal(site.start, generator, (count, *site.start.shape))
-    if site.kind != "free":
+    if not site.is_flat:
         return site.value(site.same_sheet(orthonormalize(noise)))
     size = 1.0 if site.chart else site.start.square().mean().sqrt().clamp_min(1.0)
     shares = torch.linspace(0, 1, count, dtype=noise.dtype, device=noise.device)

@@ -35,11 +35,11 @@ UNKNOWN = Mass(math.nan, math.inf)
 
 def can_weigh(landscape: Landscape, draws: Values) -> bool:
     """The draws must fill their coordinates. Those that a rotation aligned do not, nor those of a chart with spare ones."""
-    subspaces = {(site.name,) for site in landscape.sites if site.kind == "grassmann"}
+    subspaces = {(site.name,) for site in landscape.sites if site.manifold.is_subspace}
     return (
         set(draws) == {site.name for site in landscape.sites}
         and len(draws[landscape.sites[0].name]) >= _FEWEST_DRAWS
-        and not any(site.kind == "free" and isinstance(site.chart, FrameChart) for site in landscape.sites)
+        and not any(site.is_flat and isinstance(site.chart, FrameChart) for site in landscape.sites)
         and all(s.names in subspaces for s in landscape.symmetries if isinstance(s, Rotation))
     )
 

@@ -33,7 +33,7 @@ def _proposals(prior: D.Distribution, shape: torch.Size) -> Tensor:
 def _truncated(name: str, prior: D.Distribution, site: Site, like: Tensor) -> Tensor:
     """Draws of the prior within the parameter's own range, which is the law that `sample` gives it."""
     ends, is_ordered = own_range(site.chart), isinstance(site.chart, DecreasingPositive)
-    if site.as_frame().kind != "free" or ends is None:
+    if not site.as_frame().is_flat or ends is None:
         if not (isinstance(prior, ManifoldDistribution) or prior.support is D.constraints.simplex):
             raise ValueError(
                 f"The prior of {name}, on entries that are tied to each other, has no exact sampler."
@@ -92,12 +92,12 @@ def sample_prior(model: Model, *data: Any, draws: int = 1000, seed: Seed = None)
                 values[name] = _truncated(
                     name, prior.prior if isinstance(prior, Restricted) else prior, site, like
                 )
-            elif site.as_frame().kind != "free":
+            elif not site.as_frame().is_flat:
                 values[name] = geometry.uniform_frames(*like.shape, dtype=like.dtype, device=like.device)
         tied = model.draw_joint_prior(values)
     for name in model._names:
         is_flat = priors[name] is None if name in priors else tied[name] is values[name]
-        if is_flat and name in sites and sites[name].as_frame().kind == "free":
+        if is_flat and name in sites and sites[name].as_frame().is_flat:
             raise ValueError(f"The prior of {name} is flat, so it has no draws; give it a proper one.")
         is_fixed = name not in sites and name not in dict(model.named_buffers())
         if tied[name] is not values[name] and (is_fixed or model.priors.get(name) is not None):

@@ -41,7 +41,7 @@ def _watched(
     block: Block, spare: int, point: Tensor, rate: Tensor, mean: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The statistics of one block that no symmetry moves, and their rates of change."""
-    if block.kind == "grassmann":
+    if block.manifold.is_subspace:
         return point.square().sum(-1), 2 * (point * rate).sum(-1)
     if not block.is_frame:
         return point, rate

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ...._random import as_generator, normal
 from ...._torch_private import tree_map
-from ....geometry import polar
 from ....parameters.hooks import Values
 from ....parameters.target import Target
 from ....posterior.storage import read_tree, write_tree
@@ -40,7 +39,7 @@ def _digest(items: list[Any]) -> str:
 def fingerprint(target: Target, settings: dict[str, Any]) -> dict[str, Any]:
     """What must match for a run to resume. `Checkpoint` also compares the density at one point."""
     layout = [
-        f"{s.name} {s.kind} {type(s.chart).__name__} {tuple(s.start.shape)} {s.trainable}"
+        f"{s.name} {s.manifold.name} {type(s.chart).__name__} {tuple(s.start.shape)} {s.trainable}"
         for s in target.sites.values()
     ]
     digests = target.ranks.join([_digest(list(target.data))])
@@ -53,11 +52,8 @@ def fingerprint(target: Target, settings: dict[str, Any]) -> dict[str, Any]:
 
 def _probe(target: Target) -> Values:
     """A point near the start. The start itself, often all zeros, could hide a change of prior."""
-    generator, point = as_generator(0, target.device), {}
-    for site in target.unknowns:
-        raw = site.start + 0.1 * normal(site.start, generator)
-        point[site.name] = site.value(raw if site.kind == "free" else polar(raw))
-    return point
+    generator = as_generator(0, target.device)
+    return {site.name: site.displaced(0.1 * normal(site.start, generator)) for site in target.unknowns}
 
 
 def _density_at(target: Target, point: Values) -> Tensor:

@@ -110,9 +110,9 @@ class FrameFlow(Flow):
     def __init__(self, block: Block, point: Tensor, path: str) -> None:
         *lead, self.n, self.k = point.shape
         self.path = path
-        self.spins = block.kind == "stiefel" and self.k > 1
+        self.spins = not block.manifold.is_subspace and self.k > 1
         # A subspace's basis is arbitrary, and the embedded flow has one metric: neither may weigh columns.
-        self.uniform = block.kind == "grassmann" or path == "embedded"
+        self.uniform = block.manifold.is_subspace or path == "embedded"
         self.eye = identity(self.k, point)
         self.times = torch.bmm if point.ndim == 3 else torch.matmul
         self.ceilings = [point.new_full((*lead, 1, 1 if self.uniform else self.k), self.n**-0.5)]
@@ -187,4 +187,4 @@ class FrameFlow(Flow):
 def make_flow(block: Block, point: Tensor, path: str) -> Flow:
     if block.is_frame:
         return FrameFlow(block, point, path)
-    return (DenseFlow if block.kind == "dense" else DiagonalFlow)(block, point)
+    return (DenseFlow if block.is_dense else DiagonalFlow)(block, point)
