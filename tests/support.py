@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from unittest import mock
 
 import torch
 
@@ -135,3 +136,9 @@ def set_values(model, **values):
     for name, value in values.items():
         assign(model, name, torch.as_tensor(value).to(getattr(model, name)).expand_as(getattr(model, name)))
     return model
+
+
+def tuned(settings, **values):
+    """A context in which a frozen record of tuning constants has other values."""
+    assert set(values) <= set(vars(settings))
+    return mock.patch.dict(vars(settings), values)

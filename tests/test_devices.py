@@ -52,7 +52,7 @@ class Watch(TorchDispatchMode):
 
 def started(module, data, kernel):
     target = Target(module, data, None, generator())
-    custom = target.module.batched_density(*target.data) if target.hook("batched_density") else None
+    custom = target.hooks.batched_density(*target.data)
     return kernel.start(Context(Density(target, 2, custom), generator(), Pool()))
 
 

@@ -1,6 +1,7 @@
 """The package as a whole: its layout, and what it prints."""
 
 import ast
+import graphlib
 import io
 import re
 import sys
@@ -12,28 +13,65 @@ import torchmanifold_bayes as tmb
 from tests.support import BRIEF, QUIET, spiked
 
 PACKAGE = Path(tmb.__file__).parent
-MODEL_LAYERS = [
-    "priors",
-    "likelihoods",
-    "intake",
-    "starts",
-    "sweeps",
-    "densities",
-    "released",
-    "base",
-    "templates",
-    "variants",
-]
+LAYERS = {
+    "": "_torch_private recording _checks _constants _random native tables geometry distributions parameters posterior "
+    "inference kernels nn models plots estimators _released",
+    "native": "runtime vectors fused interpreter sweeps layers",
+    "inference": "routing modes mcmc",
+    "inference.mcmc": "base dynamics adaptation mode_jumping kernels driver",
+    "models": "priors likelihoods intake starts sweeps coordinates densities routes released base templates variants",
+}
+"""In each folder, the parts that may import only those before them. A part is a folder or a file."""
 
 
-def test_the_models_machinery_imports_one_way():
-    for level, layer in enumerate(MODEL_LAYERS):
-        for path in (PACKAGE / "models" / layer).glob("*.py"):
-            imports = [
-                node for node in ast.walk(ast.parse(path.read_text())) if getattr(node, "level", 0) == 2
-            ]
-            used = {(node.module or node.names[0].name).partition(".")[0] for node in imports}
-            assert used <= set(MODEL_LAYERS[:level]), path
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix("__init__").rstrip(".")
+
+
+def import_graph():
+    """What each module imports of the package, wherever in the file and even if only for its types."""
+    paths = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                folder = path.relative_to(PACKAGE).parts[: -node.level]
+                base = ".".join([*folder, *[node.module] * bool(node.module)])
+                wholes = (f"{base}.{alias.name}".lstrip(".") for alias in node.names)
+                graph[name] |= {whole if whole in paths else base for whole in wholes}
+    return graph
+
+
+def upward_imports(graph):
+    for folder, parts in LAYERS.items():
+        parts = [f"{folder}.{part}".lstrip(".") for part in parts.split()]
+        assert set(parts) <= set(graph)
+        levels = {
+            name: i for i, part in enumerate(parts) for name in graph if f"{name}.".startswith(f"{part}.")
+        }
+        yield from ((a, b) for a in levels for b in graph[a] if levels.get(b, -1) > levels[a])
+
+
+def test_imports_point_down_the_layers():
+    graph = import_graph()
+    assert not list(upward_imports(graph))
+    graph["models.base"].add("models.templates.latent")
+    graph["native.vectors.lanes"].add("native.sweeps.spiked")
+    assert len(list(upward_imports(graph))) == 2
+
+
+def test_every_folder_has_its_place_in_the_layers():
+    for folder, parts in LAYERS.items():
+        found = {path.parent.name for path in PACKAGE.joinpath(*folder.split(".")).glob("*/__init__.py")}
+        assert found - {"workflows"} <= set(parts.split())
+
+
+def test_no_imports_go_in_a_circle():
+    graph = import_graph()
+    graphlib.TopologicalSorter(graph).prepare()
+    graph["parameters.target"].add("parameters.invariance")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_one_file_uses_torchs_private_interface():

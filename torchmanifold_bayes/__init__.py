@@ -9,12 +9,13 @@ from .inference.laplace import fit_laplace
 from .inference.map import fit_map
 from .inference.mcmc.driver.sample import sample
 from .inference.variational import fit_vi
+from .parameters.batched import BatchedDensity
 from .parameters.charts import decreasing_positive
 from .parameters.constrain import constrain
 from .parameters.frame_charts import Givens, Polar
-from .parameters.hooks import BatchedDensity
 from .parameters.manifolds import Grassmann, grassmann, special_orthogonal, stiefel
 from .parameters.optim import keep_on_manifold
+from .parameters.routes import Route
 from .posterior import ColumnSigns, Labels, Posterior, Rotation, compare_subspaces, varimax
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Polar",
     "Posterior",
     "Rotation",
+    "Route",
     "compare_subspaces",
     "constrain",
     "decreasing_positive",

@@ -9,6 +9,7 @@ _KERNELS = ("gibbs", "hmc", "metropolis", "nuts", "sghmc")
 _MOVED = {
     **{f"inference.mcmc.{name}": [f"inference.mcmc.kernels.{name}"] for name in _KERNELS},
     "inference.mcmc.sample": ["inference.mcmc.driver.sample"],
+    "parameters.hooks": ["parameters.batched"],
     "models.columns": ["models.likelihoods.slots"],
     "models.families": ["models.likelihoods.families"],
     "models.gaussian": [
@@ -34,6 +35,9 @@ class _Rebuilt:
 
 _RENAMED = {
     "models.rows.Rows": _Rebuilt,
+    "models.densities.whitened.WhitenedDensity": _Rebuilt,
+    "models.whitened.WhitenedDensity": _Rebuilt,
+    "models.densities.response.ResponseDensity": _Rebuilt,
 }
 
 

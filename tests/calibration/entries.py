@@ -19,10 +19,8 @@ from torchmanifold_bayes import distributions as T
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.inference.mcmc.kernels import hmc
 from torchmanifold_bayes.kernels import NUTS, GeodesicHMC, Gibbs, Metropolis
-from torchmanifold_bayes.models import factor, supervised
-from torchmanifold_bayes.models.coordinates import noncentered_rows, scaled_rows, softplus_scale
-from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
-from torchmanifold_bayes.models.densities.spiked_rows import SpikedRowsDensity
+from torchmanifold_bayes.models import supervised
+from torchmanifold_bayes.models.coordinates import noncentered_rows
 from torchmanifold_bayes.models.starts import latent
 from torchmanifold_bayes.models.sweeps import topic_masses
 
@@ -34,6 +32,7 @@ EDGES = {"intercept": D.Normal(0.0, 0.3), "eigenvalues": D.Normal(0.0, 4.0)}
 RESPONSE = LATENT | {"intercept": NORMAL}
 STRONG = {"scales": D.LogNormal(2.3, 0.3)}
 SWEPT = {"scales": D.HalfNormal(8.0), "noise": D.HalfNormal(1.0)}
+STANDARDIZED = "standardized+marginalized"
 SHORT = {"kernel": GeodesicHMC(max_steps=8), "warmup": 30}
 PATIENT = {"kernel": GeodesicHMC(max_steps=32), "warmup": 120}
 """For a start far from the posterior's bulk: a scale that no data inform, or the peak of a component with one row."""
@@ -55,7 +54,11 @@ def one_eigenvalue(mean, sd):
 
 
 def rank_two_network():
-    return wide(M.NetworkEigenmodel(110, 2, priors=one_eigenvalue(75.0, 12.0)), starts=1)
+    return wide(
+        M.NetworkEigenmodel(110, 2, priors=one_eigenvalue(75.0, 12.0)),
+        starts=1,
+        route="closed-form+scaled-rows",
+    )
 
 
 def field(rank, replicates, sampling=None, **options):
@@ -106,6 +109,10 @@ def mixed_scores():
     return under(units, lambda: wide(model, 40))
 
 
+def supervised_counts(**options):
+    return wide(M.SupervisedPCA(100, 1, "poisson", priors=RESPONSE), 40, **options)
+
+
 def direct_weights():
     """The predictors are left in their own units, as they are where the responses are simulated."""
     model = M.SupervisedPCA(100, 1, "poisson", direct=True, priors=RESPONSE)
@@ -119,30 +126,16 @@ def under(patch, entry):
         return entry()
 
 
-def uneven(entry):
-    return under(mock.patch.object(factor, "_UNEVEN_UNITS", 1.0), entry)
-
-
-def held():
+def noncentred_rows():
     """A third of the columns are so noisy that the frame's prior holds their rows more tightly than the data do."""
     noise = D.LogNormal(torch.tensor([0.0] * 26 + [2.5] * 14), 0.3)
     stages = mock.patch.multiple(noncentered_rows, _WORTH_STAGES=1.0, _JOINS=1.0)
     model = M.FactorAnalysis(40, 3, priors=TAME | STRONG | {"noise": noise})
-    return under(stages, lambda: uneven(lambda: wide(model, 30)))
+    return under(stages, lambda: wide(model, 30, route=STANDARDIZED))
 
 
-def drawing(entry):
-    return under(mock.patch.object(RowsDensity, "_drawing_pays", lambda _: True), entry)
-
-
-def with_drawn_gaps(model, share):
-    """From 40% missing in a column, the parameters are also updated given the scores."""
-    return drawing(lambda: wide(model, 40, edit=functools.partial(with_holes, share=share), kernel=None))
-
-
-def swept_gaps():
-    several = mock.patch.object(SpikedRowsDensity, "draws_per_completion", lambda *_: 3)
-    return under(several, lambda: drawing(lambda: ppca(30, 4, 60, 80, edit=with_holes)))
+def with_drawn_gaps(model, share, route):
+    return wide(model, 40, edit=functools.partial(with_holes, share=share), kernel=None, route=route)
 
 
 def in_torch(entry):
@@ -191,29 +184,26 @@ LONG = {
     "projected mixture": lambda: wide(M.MixturePPCA(30, 1, 3, priors=TAME | STRONG), 60, **PATIENT),
     "projected Markov chain": lambda: wide(M.SubspaceHMM(30, 1, 3, priors=TAME | STRONG), 60, **PATIENT),
     "wide PPCA sweep": lambda: ppca(60, 2, 12, 90),
-    "PPCA sweep with gaps": swept_gaps,
     "PPCA closed form": lambda: ppca(40, 3, 60, 70, SWEPT | {"noise": NOISE}, **SHORT),
     "wide PPCA closed form": lambda: ppca(70, 2, 12, 70, SWEPT | {"noise": NOISE}, **SHORT),
     "rows with gaps": lambda: wide(M.PPCA(70, 2, priors=TAME | STRONG), 30, edit=with_holes),
-    "drawn gaps": lambda: with_drawn_gaps(M.PPCA(50, 3, priors=TAME | STRONG), 0.1),
-    "standardised factors": lambda: uneven(lambda: wide(M.FactorAnalysis(40, 3, priors=TAME | STRONG), 40)),
-    "held rows": held,
-    "given scores": lambda: uneven(lambda: with_drawn_gaps(M.FactorAnalysis(40, 2, priors=TAME | STRONG), 0.4)),
+    "drawn gaps": lambda: with_drawn_gaps(M.PPCA(50, 3, priors=TAME | STRONG), 0.1, "augmented"),
+    "standardised factors": lambda: wide(M.FactorAnalysis(40, 3, priors=TAME | STRONG), 40, route=STANDARDIZED),
+    "non-centred rows": noncentred_rows,
+    "regression": lambda: with_drawn_gaps(M.FactorAnalysis(40, 2, priors=TAME | STRONG), 0.4, "standardized+regression"),
     "jumps": lambda: under(forced_jumps(7), lambda: wide(M.FactorAnalysis(30, 3, priors=TAME | STRONG), 60, draws=300)),
     "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),
     "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
-    "even rows": lambda: under(mock.patch.object(scaled_rows, "_LEAST_RATIO", 1.0), LONG["supervised counts"]),
-    "even rows of a network": lambda: under(mock.patch.object(scaled_rows, "_LEAST_RATIO", 1.0), rank_two_network),
+    "scaled rows": lambda: supervised_counts(route="noncentered+residual-coefficients+scaled-rows"),
+    "scaled rows of a network": rank_two_network,
     "two stages": lambda: under(mock.patch.object(hmc, "_LEAST_STAGED_DIMENSION", 0), LONG["probit network"]),
-    "weak scale": lambda: under(mock.patch.object(softplus_scale, "_WEAK", torch.inf), LONG["binary scores"]),
     "mixed scores": mixed_scores,
     "ordinal scores": lambda: wide(M.ExponentialFamilyPCA(50, 1, "ordinal", n_categories=4, priors=LATENT | STRONG), 40),
-    "supervised counts": lambda: wide(M.SupervisedPCA(100, 1, "poisson", priors=RESPONSE), 40),
+    "supervised counts": supervised_counts,
     "direct weights": direct_weights,
     "Karhunen-Loeve sweep": lambda: field(3, 100),
     "Karhunen-Loeve with gaps": lambda: field(3, 65, {"edit": with_holes, "warmup": 25, "kernel": SHORT["kernel"]}),
     "Karhunen-Loeve, drawn gaps": lambda: field(3, 65, {"edit": with_holes, "kernel": Gibbs()}),
-    "Karhunen-Loeve, drawn gaps in torch": lambda: in_torch(LONG["Karhunen-Loeve, drawn gaps"]),
     "Karhunen-Loeve in torch": lambda: in_torch(lambda: field(3, 100)),
     "known modes": lambda: field(4, 100, known=torch.ones(40, 1)),
     "first ordered mode": lambda: field(1, 260, ordered=True),

@@ -7,14 +7,13 @@ independent, which makes the standard error plain, however the draws within one 
 
 import copy
 from typing import NamedTuple
-from unittest import mock
 
 import torch
 
 import torchmanifold_bayes as tmb
-from tests.support import set_values
+from tests.support import set_values, tuned
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.inference.mcmc.adaptation import warmup
+from torchmanifold_bayes.inference.mcmc.adaptation.settings import RESTARTS
 from torchmanifold_bayes.parameters.sites import Shadow, find_sites
 
 LIMIT = 4.0
@@ -84,7 +83,7 @@ def together(model, *size, replicates=1000, kernel=None, power=1.0, draws=25, pr
     stacked, module = Stacked(model, truths, data, power), copy.deepcopy(model)
     module.batched_density = lambda *_: stacked
     # Chains with other data have other densities, and none is a straggler.
-    with mock.patch.object(warmup, "_STRAGGLER_GAP", torch.inf):
+    with tuned(RESTARTS, gap=torch.inf):
         posterior = tmb.sample(
             module,
             *(part[0] for part in data),

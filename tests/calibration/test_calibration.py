@@ -6,7 +6,7 @@ import torch
 from tests.calibration.entries import LONG, QUICK, TAME
 from tests.calibration.harness import LIMIT, TEMPERED, together
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.coordinates.noncentered_rows import HeldRows
+from torchmanifold_bayes.models.coordinates.noncentered_rows import NoncenteredRows
 from torchmanifold_bayes.models.sweeps.plane_rotations import RotationSweep
 from torchmanifold_bayes.parameters.charts import DecreasingPositive
 
@@ -48,10 +48,10 @@ def test_a_dropped_jacobian_fails(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_dropped_jacobian_of_held_rows_fails(monkeypatch, compiled):
-    whole = HeldRows.decode
-    monkeypatch.setattr(HeldRows, "decode", lambda self, even: (whole(self, even)[0], 0.0))
-    assert fails(LONG["held rows"]())
+def test_a_dropped_jacobian_of_noncentred_rows_fails(monkeypatch, compiled):
+    whole = NoncenteredRows.decode
+    monkeypatch.setattr(NoncenteredRows, "decode", lambda self, even: (whole(self, even)[0], 0.0))
+    assert fails(LONG["non-centred rows"]())
 
 
 @pytest.mark.slow

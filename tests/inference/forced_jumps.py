@@ -1,13 +1,16 @@
-"""Jumps are valid between any regions, so a posterior with one mode can test them."""
+"""ModeJump are valid between any regions, so a posterior with one mode can test them."""
 
 import contextlib
 from unittest import mock
 
 import torch
 
+from tests.support import tuned
 from torchmanifold_bayes.inference.mcmc.driver import remedies, stopping
-from torchmanifold_bayes.inference.mcmc.mode_jumping.proposal import Jumps
+from torchmanifold_bayes.inference.mcmc.mode_jumping import learning
+from torchmanifold_bayes.inference.mcmc.mode_jumping.proposal import ModeJump
 from torchmanifold_bayes.inference.mcmc.mode_jumping.regions import Regions
+from torchmanifold_bayes.inference.mcmc.mode_jumping.settings import JUMPS
 
 LEAST_ACCEPTED = 0.1
 """A move that is always refused keeps any law."""
@@ -33,23 +36,23 @@ def forced_jumps(draws, alone=True):
         plan.run.jumps.period = 1
         return True
 
-    accepted, jump = [], Jumps.__call__
+    accepted, jump = [], ModeJump.__call__
 
     def counted(*arguments):
         moved, takes = jump(*arguments)
         accepted.append(takes)
         return moved, takes
 
-    learning = {
+    shortcuts = {
         "find_regions": halves,
         "slowest_passage": lambda _: 1e9,
-        "_ANNEALING_STEPS": (6,),
         "_rate": lambda *_: 1.0,
     }
     with (
         mock.patch.object(stopping.Plan, "extend", extend),
-        mock.patch.multiple(learning, **learning),
-        mock.patch.object(Jumps, "__call__", counted),
+        mock.patch.multiple(learning, **shortcuts),
+        tuned(JUMPS, annealing_steps=(6,)),
+        mock.patch.object(ModeJump, "__call__", counted),
     ):
         yield
     share = torch.cat(accepted).double().mean()

@@ -11,7 +11,7 @@ from torchmanifold_bayes.inference.mcmc.driver.run import Run
 from torchmanifold_bayes.inference.mcmc.mode_jumping import proposal, regions
 from torchmanifold_bayes.models.coordinates.flat_weights import FlatWeights
 from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
-from torchmanifold_bayes.parameters.hooks import Flattened
+from torchmanifold_bayes.parameters.batched import Flattened
 from torchmanifold_bayes.posterior.diagnostics import statistic
 
 WEIGHTS, WIDTHS, SHAPES, CENTRES = torch.tensor(
@@ -80,16 +80,16 @@ def test_modes_of_unlike_widths_get_their_weights():
 @pytest.mark.slow
 @pytest.mark.parametrize("term", ["log_volumes", "gain"])
 def test_a_dropped_term_gives_wrong_weights(term, monkeypatch):
-    build, anneal = proposal.Jumps.__init__, proposal.Jumps._anneal
+    build, anneal = proposal.ModeJump.__init__, proposal.ModeJump._anneal
 
     def without_volumes(self, *arguments):
         build(self, *arguments)
         self.log_volumes.zero_()
 
     if term == "gain":
-        monkeypatch.setattr(proposal.Jumps, "_anneal", lambda *arguments: (anneal(*arguments)[0], 0.0))
+        monkeypatch.setattr(proposal.ModeJump, "_anneal", lambda *arguments: (anneal(*arguments)[0], 0.0))
     else:
-        monkeypatch.setattr(proposal.Jumps, "__init__", without_volumes)
+        monkeypatch.setattr(proposal.ModeJump, "__init__", without_volumes)
     assert max(island_error(tmb.sample(Islands(), **QUIET))) > LIMIT
 
 

@@ -5,8 +5,8 @@ import torch
 
 import torchmanifold_bayes as tmb
 from tests.support import DOUBLE, LIMIT, QUIET, Density, spiked, worst_z
-from torchmanifold_bayes.inference.mcmc.adaptation import chees
-from torchmanifold_bayes.inference.mcmc.driver import stopping
+from torchmanifold_bayes.inference.mcmc.adaptation.settings import CHEES
+from torchmanifold_bayes.inference.mcmc.driver.settings import STOPPING
 
 
 def slow_walk(correlation, **options):
@@ -30,10 +30,10 @@ def test_a_run_that_is_improving_goes_on():
 
 @pytest.mark.parametrize(
     ("limit", "value", "reason"),
-    [("_MOST_DRAWS", 700, "700 draws.*limit.*Set draws"), ("_BUDGET", 80_000, "memory.*keep")],
+    [("most_draws", 700, "700 draws.*limit.*Set draws"), ("budget", 80_000, "memory.*keep")],
 )
 def test_a_run_that_meets_a_limit_names_it(limit, value, reason, monkeypatch):
-    monkeypatch.setattr(stopping, limit, value)
+    monkeypatch.setitem(vars(STOPPING), limit, value)
     with pytest.warns(tmb.InferenceWarning, match=f"Sampling stopped at.*{reason}"):
         assert not slow_walk(0.98, thin=1).diagnose().converged
 
@@ -49,7 +49,7 @@ def test_chains_in_different_modes_stop_early_and_say_so():
 
 def test_a_slow_drift_gets_longer_trajectories_and_a_fixed_length_is_left(monkeypatch):
     """Too many entries for a dense metric, with one broad direction that warm-up is kept from seeing."""
-    monkeypatch.setattr(chees, "_LEARNING_RATE", 0.0)
+    monkeypatch.setitem(vars(CHEES), "learning_rate", 0.0)
     module = Density(
         lambda m: (0.993 * 601 * m.x.mean().square() - m.x.square().sum()) / 2, x=torch.zeros(601, **DOUBLE)
     )
@@ -57,8 +57,8 @@ def test_a_slow_drift_gets_longer_trajectories_and_a_fixed_length_is_left(monkey
     posterior = tmb.sample(module, chains=4, **QUIET)
     assert posterior.diagnose().converged and posterior.info["discarded_draws"] > 0
     assert worst_z(posterior["level"].square(), 1 / (601 * 0.007)) < LIMIT
-    monkeypatch.setattr(stopping, "_MOST_COMPILED_DRAWS", 1000)
-    monkeypatch.setattr(stopping, "_MOST_DRAWS", 1000)
+    monkeypatch.setitem(vars(STOPPING), "most_compiled_draws", 1000)
+    monkeypatch.setitem(vars(STOPPING), "most_draws", 1000)
     fixed = tmb.sample(module, chains=4, kernel=tmb.kernels.GeodesicHMC(trajectory_length=1.8), **QUIET)
     assert "discarded_draws" not in fixed.info and not fixed.diagnose().converged
 

@@ -10,6 +10,7 @@ import torchmanifold_bayes as tmb
 from tests.models.zoo import ZOO, example
 from tests.support import BRIEF, QUIET, generator, spiked, with_holes
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.densities.plain import ModelDensity
 from torchmanifold_bayes.parameters.density import Density
 from torchmanifold_bayes.parameters.target import Target
 
@@ -26,10 +27,10 @@ def test_every_route_runs_and_the_state_travels(name, tmp_path):
     posterior.save(tmp_path / "fit.npz")
     loaded = tmb.Posterior.load(tmp_path / "fit.npz", ZOO[name]())
     torch.testing.assert_close(loaded.log_likelihood(*data), posterior.log_likelihood(*data))
-    assert (
-        str(posterior.summary(max_entries=1))
-        and tmb.fit_vi(model, *data, steps=3, **QUIET).sample(5).draws == 5
-    )
+    summary = posterior.summary(max_entries=1)
+    assert {label.partition("[")[0] for label in summary.labels} == set(posterior)
+    assert all(label in str(summary) for label in summary.labels)
+    assert tmb.fit_vi(model, *data, steps=3, **QUIET).sample(5).draws == 5
     model = model.double()
     tmb.fit_map(model, *data, steps=20, **QUIET)
     twin = pickle.loads(pickle.dumps(model))
@@ -90,15 +91,10 @@ def test_a_samplers_coordinates_have_the_jacobian_that_they_claim(name):
     torch.testing.assert_close(density.log_prob(values), density.for_optimizers().log_prob(own) + change)
 
 
-def test_a_tight_mixture_keeps_its_digits_in_float32_and_a_subclass_keeps_its_likelihood():
-    class Tempered(M.MixturePPCA):
-        def row_log_likelihood(self, values, *summary):
-            return super().row_log_likelihood(values, *summary) / 2
-
-    for kind in (M.MixturePPCA, Tempered):
-        target = Target(kind(6, 2, 2), (spiked(200, 6, (500.0, 300.0)).float(),), None, generator())
-        density, values = target.module.batched_density(*target.data), target.start_values(1)
-        exact = {name: value.double() for name, value in values.items()}
-        exact["loadings"] = tmb.geometry.polar(exact["loadings"])
-        plain = M.Model.batched_density(target.module, target.data[0].double())
-        torch.testing.assert_close(density.log_prob(values), plain.log_prob(exact), atol=0.01, rtol=0)
+def test_a_tight_mixture_keeps_its_digits_in_float32():
+    target = Target(M.MixturePPCA(6, 2, 2), (spiked(200, 6, (500.0, 300.0)).float(),), None, generator())
+    density, values = target.module.batched_density(*target.data), target.start_values(1)
+    exact = {name: value.double() for name, value in values.items()}
+    exact["loadings"] = tmb.geometry.polar(exact["loadings"])
+    plain = ModelDensity(target.module, target.module.summarize_data(target.data[0].double()), 0)
+    torch.testing.assert_close(density.log_prob(values), plain.log_prob(exact), atol=0.01, rtol=0)

@@ -17,8 +17,7 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.models.coordinates.noncentered_rows import HeldRows
-from torchmanifold_bayes.models.templates.gaussian import GaussianModel
+from torchmanifold_bayes.models.coordinates.noncentered_rows import NoncenteredRows
 
 NAMES = ("loadings", "scales", "noise")
 
@@ -62,10 +61,9 @@ def agree(first, second, pick):
 
 
 @pytest.mark.parametrize("shape", [(20, 5), (6, 9), (8, 16)])
-def test_ppcas_closed_form_gives_the_general_posterior(shape, monkeypatch):
+def test_ppcas_closed_form_gives_the_general_posterior(shape):
     X, model, options = spiked(*shape), M.PPCA(shape[1], 2), {"chains": 32, "draws": 200, **QUIET}
     fast = [tmb.sample(model, X, kernel=kernel, **options) for kernel in (None, tmb.kernels.GeodesicHMC())]
-    monkeypatch.setattr(M.PPCA, "batched_density", GaussianModel.batched_density)
 
     def pick(p):
         return torch.cat(
@@ -78,7 +76,7 @@ def test_ppcas_closed_form_gives_the_general_posterior(shape, monkeypatch):
             -1,
         )  # noqa: E731
 
-    general = tmb.sample(model, X, **options)
+    general = tmb.sample(model, X, route="general", **options)
     assert all(agree(posterior, general, pick) for posterior in fast)
 
 
@@ -106,28 +104,28 @@ def test_ppcas_closed_form_gradient(shape):
     )
 
 
-def test_standardised_coordinates_leave_the_factor_posterior_alone(monkeypatch):
+def test_standardised_coordinates_leave_the_factor_posterior_alone():
     """The two scales are nearly tied, where the change of variables does most."""
     X, options = (
         spiked(30, 6, (3.0, 3.0)) * torch.tensor([1, 1, 1, 1, 1.5, 2]),
         {"chains": 16, "draws": 300, **QUIET},
     )
-    runs = []
-    for ratio in (1e9, 1.0):
-        monkeypatch.setattr("torchmanifold_bayes.models.factor._UNEVEN_UNITS", ratio)
-        runs.append(tmb.sample(M.FactorAnalysis(6, 2), X, **options))
+    runs = [
+        tmb.sample(M.FactorAnalysis(6, 2), X, route=route, **options)
+        for route in ("marginalized", "standardized+marginalized")
+    ]
     assert agree(
         *runs, lambda p: torch.cat([p["scales"], p["scales"].log().diff(), p["loadings"][..., 0] ** 2], -1)
     )
 
 
-def test_held_rows_are_a_change_of_variables_that_turns_with_the_factors():
+def test_noncentred_rows_are_a_change_of_variables_that_turns_with_the_factors():
     model, source = M.FactorAnalysis(12, 3).double(), generator()
     weights = torch.randn(12, 3, generator=source, **DOUBLE)
     units = torch.cat([torch.ones(6), 10 * 3.0 ** torch.arange(6)]).double()
     frame, scales, _ = torch.linalg.svd(weights * units.unsqueeze(1).sqrt(), full_matrices=False)
     set_values(model, loadings=frame, scales=scales, noise=units)
-    rows = HeldRows(model, 20)
+    rows = NoncenteredRows(model, 20)
     assert len(rows.holds) > 1
     even = torch.randn(4, 12, 3, generator=source, **DOUBLE)
     weights, change = rows.decode(even)

@@ -17,9 +17,9 @@ from tests.support import (
 )
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.geometry.manifolds import STIEFEL
-from torchmanifold_bayes.models.coordinates.scaled_rows import EvenRows
-from torchmanifold_bayes.models.coordinates.softplus_scale import WeakScale
-from torchmanifold_bayes.models.templates.latent import LatentModel
+from torchmanifold_bayes.models.coordinates.scaled_rows import ScaledRows
+from torchmanifold_bayes.models.densities.plain import ModelDensity
+from torchmanifold_bayes.models.densities.reparametrized import Reparametrized
 from torchmanifold_bayes.parameters.local import LocalCoordinates
 from torchmanifold_bayes.parameters.sites import Site
 
@@ -90,7 +90,7 @@ def test_whitening_is_a_change_of_variables(rank):
     X = with_holes(model.simulate(12, seed=0), 0.1)
     with torch.no_grad():
         model.initialize(X, generator=generator())
-    density, gaps = model._whitened(*model.summarize_data(X)), []
+    density, gaps = model._noncentered(*model.summarize_data(X)), []
     for _ in range(2):
         values = {
             name: value.detach() * (1 + 0.1 * torch.rand_like(value))
@@ -101,7 +101,7 @@ def test_whitening_is_a_change_of_variables(rank):
         torch.testing.assert_close(decode(white), values["scores"])
         jacobian = torch.autograd.functional.jacobian(decode, white).view(12 * rank, -1).slogdet()[1]
         value = density.differentiable(values | {"scores": white})
-        gaps.append(value - M.base.Model.batched_density(model, X).log_prob(values) - jacobian)
+        gaps.append(value - ModelDensity(model, model.summarize_data(X), 0).log_prob(values) - jacobian)
     leaves = [value.requires_grad_() for value in values.values()]
     assert torch.autograd.gradcheck(
         lambda *parts: density.differentiable(dict(zip(values, parts, strict=True))), leaves, fast_mode=True
@@ -118,14 +118,14 @@ def test_a_responses_coordinates_are_a_change_of_variables(response, direct):
     data = model.prepare(with_holes(X, 0.1), y, fitting=True)
     with torch.no_grad():
         model.initialize(*data, generator=generator())
-    density, gaps = model._whitened(*model.summarize_data(*data)), []
+    density, gaps = model._noncentered(*model.summarize_data(*data)), []
     for _ in range(2):
         values = {name: v.detach() + 0.1 * torch.rand_like(v) for name, v in model.batched_values().items()}
         own = density.encode(values)
         torch.testing.assert_close(density.decode(own, None), values)
         decode = lambda white, own=own: density.decode(own | {"scores": white}, None)["scores"]  # noqa: E731
         jacobian = torch.autograd.functional.jacobian(decode, own["scores"]).view(24, -1).slogdet()[1]
-        plain = M.base.Model.batched_density(model, *data).log_prob(values)
+        plain = ModelDensity(model, model.summarize_data(*data), 0).log_prob(values)
         gaps.append(density.differentiable(own) - plain - jacobian)
     torch.testing.assert_close(*gaps)
     leaves = [value.requires_grad_() for value in own.values()]
@@ -134,13 +134,16 @@ def test_a_responses_coordinates_are_a_change_of_variables(response, direct):
     )
 
 
-def test_even_rows_are_a_change_of_variables():
+def test_scaled_rows_are_a_change_of_variables():
     class Linear(tmb.BatchedDensity):
         def value_and_grad(self, values, need_value):
             return (values["loadings"] * pull).sum((1, 2)), {"loadings": pull.expand_as(values["loadings"])}
 
     pull, gaps = torch.randn(6, 3, generator=generator()).double(), []
-    density = EvenRows(Linear(), torch.tensor([0.2, 0.5, 1, 1, 3, 5]).double().unsqueeze(1), 3)
+    density = Reparametrized(
+        Linear(),
+        ScaledRows(torch.tensor([[3000.0], [500], [150], [150], [10], [0]]).expand(6, 3), torch.float64),
+    )
     for frame in frames(3, 6, 3):
         own = density.decode({"loadings": frame[None]}, None)
         torch.testing.assert_close(density.encode(own)["loadings"][0], frame)
@@ -159,21 +162,6 @@ def test_even_rows_are_a_change_of_variables():
     )
 
 
-def test_a_weak_scale_is_a_change_of_variables():
-    class Bowl(tmb.BatchedDensity):
-        def value_and_grad(self, values, need_value):
-            return -values["scales"].square().sum(1) / 2, {"scales": -values["scales"]}
-
-    density, gaps = WeakScale(Bowl(), 0.7), []
-    own = lambda scales: density.decode({"scales": scales}, None)["scales"]  # noqa: E731
-    for scales in torch.tensor([[[5.0, 2.0, 0.1]], [[9.0, 8.0, 6.0]]]).double():
-        torch.testing.assert_close(density.encode({"scales": own(scales)})["scales"], scales)
-        jacobian = torch.autograd.functional.jacobian(own, scales).view(3, 3).slogdet()[1]
-        gaps.append(density.differentiable({"scales": scales}) + own(scales).square().sum() / 2 - jacobian)
-    torch.testing.assert_close(*gaps)
-    assert torch.autograd.gradcheck(lambda x: density.differentiable({"scales": x}), scales.requires_grad_())
-
-
 def test_direct_weights_find_the_one_column_that_the_components_ignore():
     frame = torch.ones(30, 1).index_fill(0, torch.tensor(7), 0) / 29**0.5
     truth = set_values(M.ExponentialFamilyPCA(30, 1, "gaussian").double(), loadings=frame, scales=8.0)
@@ -188,14 +176,13 @@ def test_direct_weights_find_the_one_column_that_the_components_ignore():
     assert posterior.mean("direct_weights").abs().argmax() == 7 and errors[1] < 0.2 < 0.3 < errors[0]
 
 
-def test_whitened_and_plain_scores_give_one_posterior(monkeypatch):
+def test_whitened_and_plain_scores_give_one_posterior():
     X, options = (
         M.ExponentialFamilyPCA(5, 1).double().simulate(20, seed=0),
         {"chains": 32, "warmup": 80, "draws": 120, **QUIET},
     )
     whitened = tmb.sample(M.ExponentialFamilyPCA(5, 1), X, **options)
-    monkeypatch.setattr(LatentModel, "batched_density", M.base.Model.batched_density)
-    plain = tmb.sample(M.ExponentialFamilyPCA(5, 1), X, **options)
+    plain = tmb.sample(M.ExponentialFamilyPCA(5, 1), X, route="general", **options)
     assert worst_z(whitened["scales"], plain["scales"].mean(), plain["scales"].std() / 20) < LIMIT
 
 

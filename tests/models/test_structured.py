@@ -56,7 +56,9 @@ def test_a_long_series_of_unmistakable_states_does_not_underflow():
     initial, starts = transition[:, 0], torch.arange(3001) % 1700 == 0
     torch.testing.assert_close(
         markov.scaled_evidence(initial, transition, emission.exp().mT, starts),
-        markov.log_evidence(markov.step_matrices(initial.log(), transition.log(), emission, starts)),
+        markov.filtered(markov.step_matrices(initial.log(), transition.log(), emission, starts))[
+            :, -1
+        ].logsumexp(1),
     )
 
 

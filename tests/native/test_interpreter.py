@@ -12,12 +12,12 @@ from tests.support import DOUBLE, VALIDATES_UNSEEN, frames, generator
 from tests.test_devices import BY_HMC, started
 from torchmanifold_bayes.inference.mcmc.dynamics.compiled import CompiledHamiltonian, fastest
 from torchmanifold_bayes.inference.mcmc.dynamics.integrator import Hamiltonian
-from torchmanifold_bayes.inference.mcmc.dynamics.program import Program
+from torchmanifold_bayes.inference.mcmc.dynamics.program import TrajectoryProgram
 from torchmanifold_bayes.native.interpreter.assembler import Assembler
 from torchmanifold_bayes.native.interpreter.formulas import Unsupported
 from torchmanifold_bayes.native.interpreter.lowering import lower
 from torchmanifold_bayes.native.interpreter.machine import Machine
-from torchmanifold_bayes.parameters.hooks import value_and_slopes
+from torchmanifold_bayes.parameters.batched import value_and_slopes
 from torchmanifold_bayes.recording import record
 
 pytestmark = pytest.mark.usefixtures("compiled")
@@ -96,7 +96,7 @@ FUNCTIONS = {
 def interpreted(function, inputs):
     assembler = Assembler()
     variable = assembler.variable(1, *inputs.shape[1:])
-    results = lower(assembler, record(function, [inputs[0]], joins=True), [variable])
+    results = lower(assembler, record(function, [inputs[0]], fuses=True), [variable])
     outputs = [assembler.variable(1, *result.shape) for result in results]
     assembler.assign(outputs, results)
     routine, machine = assembler.end_routine(), Machine(assembler, len(inputs))
@@ -181,7 +181,9 @@ def test_trajectories_match_the_torch_integrator(case, with_density, steps, kick
     if with_density:
         twin = fastest(system, state, "cayley")
     else:
-        twin = CompiledHamiltonian(system, Program(system, state.position, "cayley", None), None, state)
+        twin = CompiledHamiltonian(
+            system, TrajectoryProgram(system, state.position, "cayley", None), None, state
+        )
     assert twin.is_compiled == with_density
     strides = suite.strides(system, 0.05)
     torch.testing.assert_close(*(each.integrate(state, momentum, strides, steps) for each in (twin, system)))

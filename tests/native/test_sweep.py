@@ -134,8 +134,8 @@ def test_that_check_notices_a_dropped_term(name, change, monkeypatch):
 def test_the_sweeps_log_density_is_the_torch_one(shrinkage):
     X, model = spiked(), M.PPCA(6, 3, shrinkage=shrinkage).double()
     model.initialize(X)
-    density = model.batched_density(X)
-    sweep = density.sweep(["loadings", "scales", "noise"])
+    route = next(model.routes(X))
+    sweep = route.sweep(density := route.density())
     start = density.encode({name: value.detach() for name, value in model.batched_values().items()})
     values, stats = sweep.run(sweep.start(start), 50, 1, generator())
     expected = density.value_and_grad({name: value[0] for name, value in values.items()}, True)[0]

@@ -12,7 +12,7 @@ import torchmanifold_bayes as tmb
 from tests.models.zoo import ZOO, example
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, Density, frames, set_values, spiked, worst_z
 from torchmanifold_bayes import models as M
-from torchmanifold_bayes.inference.mcmc.driver import stopping
+from torchmanifold_bayes.inference.mcmc.driver.settings import STOPPING
 from torchmanifold_bayes.parameters.constrain import stored_tensor
 
 SHORT = {"chains": 4, "warmup": 60, "draws": 60, **QUIET}
@@ -110,8 +110,8 @@ def test_keep_does_not_shorten_a_default_run_but_still_saves_memory(monkeypatch,
     X = spiked(40, 12, (5.0,))
     whole, kept = (tmb.sample(M.PPCA(12, 6), X, keep=names, **QUIET) for names in (None, ["noise"]))
     assert torch.equal(kept["noise"], whole["noise"])
-    monkeypatch.setattr(stopping, "_BUDGET", 400_000)
-    monkeypatch.setattr(stopping, "_STRETCHED_BUDGET", 0)
+    monkeypatch.setitem(vars(STOPPING), "budget", 400_000)
+    monkeypatch.setitem(vars(STOPPING), "stretched_budget", 0)
     for _ in range(2):
         assert tmb.sample(M.PPCA(12, 6), X, keep=["noise"], checkpoint=tmp_path, **QUIET).diagnose().converged
 

@@ -165,7 +165,7 @@ def test_the_worst_of_very_many_independent_entries_passes_and_one_stuck_entry_f
     for stuck in (still, healthy + torch.tensor([[1.0], [0], [0], [0]]), healthy.cumsum(1)):
         draws[..., 123_456] = stuck
         health = tmb.Posterior({"x": draws}).diagnose()
-        assert health.rhat > health.rhat_limit and not health.converged and health.problems
+        assert health.rhat > health.rhat_limit and not health.converged and "R-hat" in health.problems[0]
 
 
 def test_the_limit_of_rhat_moves_only_for_very_many_entries_in_short_chains():

@@ -11,7 +11,7 @@ import torchmanifold_bayes as tmb
 from tests.native.test_interpreter import FUNCTIONS
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, Density, Direction, generator, worst_z
 from torchmanifold_bayes.inference.mcmc.driver.run import Run
-from torchmanifold_bayes.parameters.hooks import value_and_slopes
+from torchmanifold_bayes.parameters.batched import value_and_slopes
 from torchmanifold_bayes.recording import Replay, Replayed, Unrecordable, record
 
 POINTS = torch.randn(6, 5, 3, generator=generator(), **DOUBLE)
@@ -76,7 +76,7 @@ def test_python_state_and_changed_data_are_caught():
         assert torch.equal(drifting(x)[0], x * len(calls))
         data.add_(index > 3) if index > 3 else None
         assert torch.equal(reading(x)[0], x * (data + 1))
-    assert drifting.refusal and reading.refusal
+    assert (drifting.refusal, reading.refusal) == ("its replay differs", "its data change")
 
 
 class Head(nn.Module):

@@ -19,7 +19,7 @@ from ..parameters.data import row_count
 from ..parameters.local import LocalCoordinates
 from .batches import Minibatches
 from .kronecker import KroneckerAxes
-from .krylov import krylov
+from .lanczos import lanczos
 from .objective import Objective
 
 _PROBES, _PRIOR_PROBES = 128, 32
@@ -79,7 +79,7 @@ class _Cut:
     def random_total(self, generator: Generator) -> Tensor:
         """Its gradient is a probe. Parameters that act after the cut, as a noise level does, get Fisher's form."""
         noise = signs(self.outputs.detach(), generator).double()
-        basis, curvatures, axes = krylov(self.bend, noise, min(_KRYLOV_STEPS, noise.shape[1]))
+        basis, curvatures, axes = lanczos(self.bend, noise, min(_KRYLOV_STEPS, noise.shape[1]))
         weights = axes @ (curvatures.relu().sqrt() * axes[:, 0]).unsqueeze(2)
         root = (basis * weights).sum(1) * math.sqrt(noise.shape[1])
         return (self.outputs * root.to(self.outputs)).sum() + (self.rows * signs(self.rows, generator)).sum()

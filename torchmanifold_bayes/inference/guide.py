@@ -12,8 +12,8 @@ from .._checks import require_count
 from .._random import Seed, as_generator, normal
 from .._torch_private import tree_map
 from ..geometry.frames import identity
+from ..parameters.batched import Values
 from ..parameters.data import move
-from ..parameters.hooks import Values
 from ..parameters.local import LocalCoordinates
 from ..posterior import Posterior
 from ..posterior.diagnostics import array_stats
@@ -184,7 +184,7 @@ class Guide(nn.Module):
         generator = self.generator if seed is None else as_generator(seed, self.location.device)
         sizes = [len(part) for part in torch.arange(require_count("draws", draws)).split(_CHUNK)]
         parts = [self.objective.decode(self.rsample(size, generator)[0], generator) for size in sizes]
-        info = {"method": self.method, "pareto_k": self.pareto_k}
+        info = {"method": self.method, "pareto_k": self.pareto_k} | self.objective.info
         return make_posterior(self.objective.target, self.objective.symmetries, _one_chain(parts), {}, info)
 
     @torch.no_grad()

@@ -12,8 +12,8 @@ from torch.optim import LBFGS, Optimizer
 
 from .._checks import InferenceWarning, require_count
 from .._random import Seed, as_generator
+from ..parameters.batched import Values
 from ..parameters.copies import copy_module, with_precision
-from ..parameters.hooks import Values
 from ..parameters.local import LocalCoordinates
 from ..parameters.target import LogProb, inference_device
 from .objective import Objective, OptimizerFactory, Plateaus

@@ -9,16 +9,23 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.optim import Optimizer
 
+from ..parameters.batched import Spliced, Values, value_and_slopes
 from ..parameters.density import Density
-from ..parameters.hooks import BatchedDensity, Spliced, Values, value_and_slopes
 from ..parameters.local import LocalCoordinates
+from ..parameters.routes import Route
+from ..parameters.start_checks import check_density, checked
 from ..parameters.target import LogProb, Target
 from ..posterior.symmetries import Symmetry
 from ..recording import Replayed
 from .batches import Minibatches, split_loader
+from .routing.choice import Choice, choose_route
 from .symmetry_checks import checked_symmetries
 
 OptimizerFactory = Callable[[Iterable[Tensor]], Optimizer]
+
+
+def _needs_a_sampler(route: Route) -> str | None:
+    return None if route.is_plain else "it is a sampler's"
 
 
 class Objective:
@@ -26,20 +33,21 @@ class Objective:
         self, target: Target, symmetries: Sequence[Symmetry], batches: Minibatches | None = None
     ) -> None:
         self.target, self.symmetries, self.batches = target, list(symmetries), batches
-        self.custom = self._restated()
-
-    def _restated(self) -> BatchedDensity | None:
-        if self.batches is not None or not self.target.hook("batched_density"):
-            return None
-        custom = self.target.module.batched_density(*self.target.data)
-        return custom and custom.for_optimizers()
+        choice = Choice()
+        if batches is None:
+            choice = choose_route(target, None, _needs_a_sampler, for_optimizers=True)
+            if choice.density is None:
+                check_density(target)
+        self.custom, self.info = choice.density, choice.info
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A guide that the first release pickled holds a density of that time, whose coordinates are today's."""
-        vars(self).update(state)
-        if "symmetries" not in state and self.custom is not None:
+        """A guide that an earlier release pickled holds a density of that time, whose coordinates are today's."""
+        vars(self).update({"info": {}} | state)
+        if "info" not in state and self.custom is not None:
             with torch.no_grad():
-                self.custom = self._restated()
+                density = self.target.hooks.batched_density(*self.target.data)
+                self.custom = density and density.for_optimizers()
+            vars(self).pop("_replayed", None)
 
     @classmethod
     def of(
@@ -54,8 +62,8 @@ class Objective:
         temperature: float = 1.0,
     ) -> "Objective":
         data, loader = split_loader(data)
-        target = Target(
-            module, data, log_prob, generator, initialize, for_mode=for_mode, temperature=temperature
+        target = checked(
+            Target(module, data, log_prob, generator, initialize, for_mode=for_mode, temperature=temperature)
         )
         symmetries = checked_symmetries(target)  # Checking them may move the start.
         if batch_size is None and loader is None:

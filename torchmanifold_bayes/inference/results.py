@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from .. import native
+from ..parameters.batched import Values
 from ..parameters.frame_charts import FrameChart
-from ..parameters.hooks import Values
 from ..parameters.sites import fixed_values
 from ..parameters.target import Target
 from ..posterior import Posterior
@@ -38,11 +38,11 @@ def align(target: Target, symmetries: Sequence[Symmetry], values: Values) -> Non
 
 
 def _derived_given(target: Target, values: Values) -> Values:
-    if not target.hook("derived_given") or any(site.name not in values for site in target.unknowns):
+    if "derived_given" not in target.hooks or any(site.name not in values for site in target.unknowns):
         return {}
     every = _fixed(target, values) | values
     chains = [
-        target.module.derived_given(
+        target.hooks.derived_given(
             dict(zip(every, (part.to(target.device) for part in parts), strict=True)), *target.data
         )
         for parts in zip(*every.values(), strict=True)
@@ -65,16 +65,17 @@ def make_posterior(
         and not site.oriented
         and (not site.is_flat or isinstance(site.chart, FrameChart))
     ]
-    axes = dict(target.module.axes()) if target.hook("axes") else {}
+    hooks = target.hooks
+    axes = hooks.axes()
     info = info | {"undeclared_frames": frames, "axes": {name: axes[name] for name in axes if name in values}}
     info["temperature"] = target.temperature
     info["parameters"] = [site.name for site in target.unknowns]
-    if target.hook("coordinates"):
-        info["coordinates"] = target.module.coordinates()
-    if target.hook("unidentified"):
-        info["unidentified"] = list(target.module.unidentified())
-    if target.hook("convergence_advice"):
-        info["advice"] = target.module.convergence_advice()
+    if "coordinates" in hooks:
+        info["coordinates"] = hooks.coordinates()
+    if "unidentified" in hooks:
+        info["unidentified"] = list(hooks.unidentified())
+    if advice := hooks.convergence_advice():
+        info["advice"] = advice
     posterior = Posterior(values, stats, info, target.module)
-    posterior = posterior.with_derived() if target.hook("derived") else posterior
+    posterior = posterior.with_derived() if "derived" in hooks else posterior
     return Posterior({**posterior, **_derived_given(target, values)}, stats, posterior.info, target.module)

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.optim import Optimizer
 
+from ..parameters.batched import Values
 from ..parameters.bounds import Bounded
 from ..parameters.constrain import locate, register_chart, stored_tensor
 from ..parameters.copies import copy_module
-from ..parameters.hooks import Values
 from ..parameters.optim import keep_on_manifold
 from ..parameters.target import Target
 from .objective import Objective, Plateaus, set_gradients

@@ -5,8 +5,9 @@ import functools
 import torch
 
 from .._checks import warn
+from ..parameters.batched import Values
 from ..parameters.bounds import Bounded
-from ..parameters.hooks import Values
+from ..parameters.invariance import Probe
 from ..parameters.target import Target
 from ..posterior.symmetries import Move, Rotation, Symmetry
 
@@ -17,7 +18,7 @@ _DECISIVE = 10.0
 
 
 def _declared(target: Target) -> list[Symmetry]:
-    declared: list[Symmetry] = list(target.module.symmetries()) if target.hook("symmetries") else []
+    declared: list[Symmetry] = list(target.hooks.symmetries())
     if unknown := [name for symmetry in declared for name in symmetry.names if name not in target.shadow]:
         warn(f"symmetries() names {unknown}, but the module's parameters are {list(target.sites)}.")
     rotations = {site.name for site in target.unknowns if site.oriented}
@@ -29,7 +30,7 @@ def _declared(target: Target) -> list[Symmetry]:
 
 
 def _subspaces(target: Target, named: set[str]) -> list[Symmetry]:
-    """`Target` has checked these."""
+    """`start_checks` has checked these."""
     return [
         Rotation(site.name, rows=getattr(site.chart, "wide", False))
         for site in target.unknowns
@@ -37,9 +38,9 @@ def _subspaces(target: Target, named: set[str]) -> list[Symmetry]:
     ]
 
 
-def _climb(target: Target, moves: list[Move]) -> float:
+def _climb(probe: Probe, moves: list[Move]) -> float:
     """Start at the best mirror image, if the module chose its start. Returns its lead over the next best."""
-    probe = target.probe
+    target = probe.target
     bounded = {site.name: site.chart for site in target.unknowns if isinstance(site.chart, Bounded)}
 
     def height_at(values: Values, changed: tuple[str, ...] = ()) -> float:
@@ -64,8 +65,8 @@ def _climb(target: Target, moves: list[Move]) -> float:
     return lead
 
 
-def _surviving(target: Target, symmetry: Symmetry, buffers: Values) -> Symmetry | None:
-    probe = target.probe
+def _surviving(probe: Probe, symmetry: Symmetry, buffers: Values) -> Symmetry | None:
+    target = probe.target
     point = probe.point | buffers
     breaks = functools.partial(probe.broken_terms, buffers=buffers)
     broken = next(
@@ -76,7 +77,7 @@ def _surviving(target: Target, symmetry: Symmetry, buffers: Values) -> Symmetry 
     singles = symmetry.single_moves(point)
     singles = singles if len(singles) <= _MOST_MOVES else {}
     holding = [key for key, move in singles.items() if not breaks(move).any()]
-    lead = _climb(target, [move for key, move in singles.items() if key not in holding])
+    lead = _climb(probe, [move for key, move in singles.items() if key not in holding])
     has_fixed_member = any(name in target.shadow and name not in point for name in symmetry.names)
     # A prior that settles the matter was meant to. A likelihood that changes is news to whoever declared this.
     is_settled = broken[1] and lead > _DECISIVE
@@ -91,11 +92,11 @@ def _surviving(target: Target, symmetry: Symmetry, buffers: Values) -> Symmetry 
 
 def checked_symmetries(target: Target, draws_buffers: bool = False) -> list[Symmetry]:
     """What may be used to align draws. `draws_buffers` says that a Gibbs sweep updates the buffers that they name."""
-    found = []
+    found, probe = [], functools.cache(lambda: Probe(target))
     for symmetry in _declared(target):
         buffers = [name for name in symmetry.names if name in target.shadow and name not in target.sites]
         moving = {name: target.shadow.current(name) for name in buffers if draws_buffers}
-        if any(name in target.probe.point or name in moving for name in symmetry.names):
-            found.append(_surviving(target, symmetry, moving))
+        if any(name in probe().point or name in moving for name in symmetry.names):
+            found.append(_surviving(probe(), symmetry, moving))
     surviving = [symmetry for symmetry in found if symmetry is not None]
     return surviving + _subspaces(target, {name for symmetry in surviving for name in symmetry.names})

@@ -1,7 +1,7 @@
 """What models share: intake, priors, units, saved state, and one batched statement of the density."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -10,12 +10,13 @@ from torch.distributions import Distribution, constraints
 
 from .. import _torch_private as private
 from .._checks import has_values, require_choice, require_count, warn
+from ..parameters.batched import BatchedDensity, Values
 from ..parameters.bounds import Bounds
 from ..parameters.charts import decreasing_positive
-from ..parameters.constrain import assign, constrain, stored_tensor
-from ..parameters.hooks import BatchedDensity, Values, per_chain_sum
+from ..parameters.constrain import assign, chart_of, constrain, stored_tensor
 from ..parameters.keeping import keep_frames
 from ..parameters.placing import placed_like
+from ..parameters.routes import Route, preferred
 from ..tables import (
     as_column,
     column_label,
@@ -26,10 +27,11 @@ from ..tables import (
     read_table,
     warn_of_slips,
 )
-from .densities.plain import ModelDensity
+from .densities.plain import ModelDensity, checked_rows
 from .intake.moments import column_moments
 from .priors import Priors, half_normal, normal
 from .priors.support import Restricted, checked_bounds
+from .priors.terms import independent_log_prior
 from .released import keep_old_names, with_variants
 
 STATE_VERSION = 1
@@ -120,6 +122,14 @@ class Model(private.ResizingModule):
             name: (lower.to(self.center), upper.to(self.center))
             for name, (_, (lower, upper)) in self._restricted.items()
         }
+
+    def is_inferred(self, name: str) -> bool:
+        """Whether a parameter has not been fixed by `requires_grad=False`."""
+        return stored_tensor(self, name).requires_grad
+
+    def is_free(self, name: str) -> bool:
+        """Whether a parameter is inferred, with no chart and no bounds."""
+        return self.is_inferred(name) and chart_of(self, name) is None and name not in self._restricted
 
     def set_start(self, **values: Tensor) -> None:
         """Set starting values, except those of parameters that the user has fixed."""
@@ -238,11 +248,7 @@ class Model(private.ResizingModule):
         return 0.0
 
     def _log_prior(self, values: Values, priors: Priors) -> Tensor:
-        first = values[self._names[0]]
-        terms = (
-            per_chain_sum(prior.log_prob(values[name])) for name, prior in priors.items() if prior is not None
-        )
-        return sum(terms, first.new_zeros(len(first))) + self.joint_log_prior(values)
+        return independent_log_prior(values, priors) + self.joint_log_prior(values)
 
     def summarize_data(self, *data: Any) -> tuple[Any, ...]:
         """What `row_log_likelihood` takes after the values. A fit computes it once."""
@@ -263,15 +269,25 @@ class Model(private.ResizingModule):
     def log_likelihood(self, *data: Any) -> Tensor:
         """The log likelihood of each row, `(rows,)`."""
         data = self.prepare(*data)
-        return self.row_log_likelihood(self.batched_values(data[0]), *self.summarize_data(*data))[0]
+        rows = self.row_log_likelihood(self.batched_values(data[0]), *self.summarize_data(*data))
+        return checked_rows(rows, 1)[0]
 
     def log_prob(self, *data: Any) -> Tensor:
         """The log posterior density, up to a constant."""
         return self.log_prior() + self.log_likelihood(*data).sum()
 
+    def routes(self, *data: Any) -> Iterable[Route]:
+        """Hook: the ways to sample that may beat the general one, best first."""
+        return ()
+
     def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the density for all chains at once."""
-        return ModelDensity(self, self.summarize_data(*data), data[0].numel())
+        """The density for all chains at once: that of the best route for HMC, or else the model's own."""
+        route = preferred(route for route in self.routes(*data) if route.is_plain)
+        return (
+            route.density()
+            if route and route.density
+            else ModelDensity(self, self.summarize_data(*data), data[0].numel())
+        )
 
     def axes(self) -> dict[str, tuple[str, ...]]:
         """Hook: names for the parameters' dimensions."""

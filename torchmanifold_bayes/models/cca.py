@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from .._checks import require_count
 from ..geometry.frames import identity
-from ..parameters.hooks import Values
+from ..parameters.batched import Values
 from ..parameters.manifolds import axes_parameter
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from ..tables import own_names

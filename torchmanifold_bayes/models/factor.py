@@ -1,18 +1,21 @@
 """Factor analysis on the Stiefel and Grassmann manifolds."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from ..parameters.constrain import chart_of, stored_tensor
-from ..parameters.hooks import BatchedDensity, Values
+from ..parameters.batched import Values
+from ..parameters.constrain import stored_tensor
 from ..parameters.manifolds import axes_parameter, watch_manifold
+from ..parameters.routes import Route
 from . import priors as prior
 from .coordinates.noncentered_rows import row_units
-from .coordinates.standardized import StandardizedDensity
+from .coordinates.standardized import Standardized
 from .likelihoods.low_rank import LowRankGaussian
 from .priors import Priors
+from .routes.gaussian_rows import row_routes
 from .starts.factors import NOISE_SHARE, NOISE_SPREAD, with_priors
 from .starts.gaussian import fit_standardized
 from .templates.gaussian import GaussianModel
@@ -52,15 +55,18 @@ class FactorAnalysis(ScaledFrameModel):
         self._start_from(start, start.variance.sqrt(), len(X))
         self.noise_unit.copy_((fit.variance.sqrt() * unit).median())
 
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the density for all chains at once, in standardised coordinates if the columns' units differ much."""
-        free = all(stored_tensor(self, name).requires_grad for name in ("loadings", "scales"))
-        plain = free and chart_of(self, "loadings") is None and self.priors.get("loadings") is None
-        if plain and "scales" not in self._restricted:
-            units = row_units(self, len(data[0]))
-            if units.max() > _UNEVEN_UNITS * units.min():
-                return StandardizedDensity(self, data[0])
-        return super().batched_density(*data)
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: the Gaussian models' routes, first in standardised coordinates if the columns' units differ much."""
+        density, rows = self._rows(data[0]), len(data[0])
+        units, is_uniform = (
+            row_units(self, rows),
+            self.is_free("loadings") and density.priors.get("loadings") is None,
+        )
+        is_plain = is_uniform and self.is_inferred("scales") and "scales" not in self._restricted
+        obstacle = None if is_plain else "it needs a free, uniform frame and free scales"
+        drawback = None if units.max() > _UNEVEN_UNITS * units.min() else "the columns are in like units"
+        yield from row_routes(density, lambda: Standardized(self, rows), "standardized+", obstacle, drawback)
+        yield from row_routes(density)
 
 
 class GrassmannFactorAnalysis(GaussianModel):

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._checks import require_count
-from ..parameters.hooks import Values
+from ..parameters.batched import Values
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from ..tables import paired
 from .base import generator_for, variant

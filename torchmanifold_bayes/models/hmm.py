@@ -1,19 +1,19 @@
 """A hidden Markov model whose states are subspaces."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Dirichlet, constraints
-from torch.nn.utils.parametrize import type_before_parametrizations
 
 from .._checks import require_count
-from ..parameters.hooks import BatchedDensity, Values
+from ..parameters.batched import Values
+from ..parameters.routes import Route, first_reason
 from ..posterior.symmetries import Labels, Symmetry
 from ..tables import as_column, paired, read_labels
 from .base import Model, generator_for, variant
-from .densities.components import MarkovDensity, keeps_digits
-from .densities.plain import ModelDensity
+from .densities.components import MarkovDensity, projection_obstacle
 from .likelihoods import markov
 from .likelihoods.low_rank import Observed
 from .priors import Priors
@@ -92,7 +92,8 @@ class SubspaceHMM(Model):
         )
 
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
-        return markov.log_evidence(self._steps(values, *summary)).unsqueeze(1)
+        totals = markov.filtered(self._steps(values, *summary)).logsumexp(2)
+        return totals.diff(prepend=torch.zeros_like(totals[:, :1]))
 
     def _own_steps(self, X: Any, sequences: Any) -> Tensor:
         data = self.prepare(X, sequences)
@@ -100,16 +101,16 @@ class SubspaceHMM(Model):
 
     def log_likelihood(self, X: Any, sequences: Any = None) -> Tensor:  # type: ignore[override]
         """The log probability `(time,)` of each observation given those before it."""
-        totals = markov.prefix_products(self._own_steps(X, sequences), torch.logsumexp)[0, :, 0].logsumexp(-1)
-        return totals.diff(prepend=totals.new_zeros(1))
+        return super().log_likelihood(X, sequences)
 
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the density for all chains, which needs only the product of all the steps."""
-        summary = self.summarize_data(*data)
-        is_plain = type_before_parametrizations(self) is SubspaceHMM and type(self.emission) is PPCAEmission
-        if is_plain and keeps_digits(self, data[0]) and self.initial.all() and self.transition.all():
-            return MarkovDensity(self, data[0], summary[1])
-        return ModelDensity(self, summary, self.n_states * data[0].numel())
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: a density that needs only a complete table's projections, and the product of all the steps."""
+        obstacle = first_reason(
+            (type(self.emission) is not PPCAEmission, "the states do not emit rows"),
+            (not (self.initial.all() and self.transition.all()), "some move is impossible"),
+        )
+        density = lambda: MarkovDensity(self, data[0], self.summarize_data(*data)[1])  # noqa: E731
+        yield Route("projected", density, obstacle=obstacle or projection_obstacle(self, data[0]))
 
     def state_probabilities(self, X: Any, sequences: Any = None) -> Tensor:
         """The probability `(time, n_states)` of each state, given the whole series."""

@@ -1,6 +1,6 @@
 """The Bayesian Karhunen-Loève expansion of Chowdhary and Najm."""
 
-import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,22 +10,23 @@ from torch.distributions import constraints
 from .. import geometry, native
 from .._checks import require_choice, require_count, require_fraction, require_positive
 from .._random import Seed, normal
+from ..parameters.batched import Values
 from ..parameters.constrain import stored_tensor
-from ..parameters.hooks import BatchedDensity, Values
 from ..parameters.manifolds import axes_parameter
+from ..parameters.routes import Route, first_conditionals, preferred
 from ..posterior import Posterior
 from ..posterior.summary import central_interval
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from ..tables import as_table
 from .base import Model, generator_for
-from .densities.fields import GappyFieldDensity
-from .likelihoods.fields import all_modes, draw_coefficients, law_with_gaps
+from .likelihoods.fields import all_modes, draw_coefficients, field_log_likelihood, law_with_gaps
 from .likelihoods.low_rank import LowRankGaussian, Observed
 from .priors import Priors
 from .priors.precision import PrecisionGamma
+from .routes.fields import field_routes
 from .starts.fields import filled, start_field
 from .starts.spectrum import spectrum
-from .sweeps.field_modes import draws_gaps, mode_conditionals, with_more_modes
+from .sweeps.field_modes import with_more_modes
 
 
 class KarhunenLoeve(Model):
@@ -127,17 +128,7 @@ class KarhunenLoeve(Model):
         return data if seen.mask is None else seen
 
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
-        modes, centred = self.score_weights(values), summary[0] - self.center
-        variance = values["noise"].square().unsqueeze(1)
-        outside = centred.square().sum(-1) - (modes.mT @ centred.mT).square().sum(-2)
-        rows = -0.5 * (outside / variance + (self.n_features - self.rank) * (2 * math.pi * variance).log())
-        if len(summary) > 1:
-            rows = torch.where(
-                summary[1].amin(-1) > 0, rows, self._law_with_gaps(values).log_prob(Observed(*summary))
-            )
-        return (
-            rows - 0.5 * self.smoothness * modes.diff(dim=-2).square().sum((-2, -1)).unsqueeze(1) / variance
-        )
+        return field_log_likelihood(self, self.score_weights(values), values["noise"], *summary)
 
     @native.single_threaded_torch()
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
@@ -153,16 +144,16 @@ class KarhunenLoeve(Model):
         self.realisations = self.center.new_zeros(state.get(prefix + "realisations", self.realisations).shape)
 
     def conditionals(self, X: Tensor) -> dict[Any, Any]:
-        """Hook: exact draws of plane rotations (in torch, of whole modes), and a gamma draw of the noise precision."""
-        return mode_conditionals(self, X)
+        """The blocks of its first Gibbs route: plane rotations (in torch, whole modes), and the noise's gamma precision."""
+        return first_conditionals(self.routes(X))
 
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the density for all chains at once."""
-        return GappyFieldDensity(self, data[0]) if data[0].isnan().any() else super().batched_density(*data)
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: Gibbs draws of the modes and the noise; with gaps, HMC."""
+        return field_routes(self, data[0])
 
     def prefers_gibbs(self, X: Tensor) -> bool:
-        """Hook: with gaps HMC is faster, unless they are scattered over a few long rows."""
-        return self.requires_gibbs or not X.isnan().any() or draws_gaps(self, X)
+        """Whether its best route is a Gibbs sweep."""
+        return getattr(preferred(self.routes(X)), "conditionals", None) is not None
 
     def run_defaults(self) -> dict[str, int]:
         """Hook: exact conditionals from the mode need little warm-up, and give nearly independent draws."""

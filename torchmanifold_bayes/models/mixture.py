@@ -1,16 +1,17 @@
 """A mixture of PPCA models."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Dirichlet, constraints
-from torch.nn.utils.parametrize import type_before_parametrizations
 
 from .._checks import require_count
-from ..parameters.hooks import BatchedDensity, Values
+from ..parameters.batched import Values
+from ..parameters.routes import Route
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
-from .densities.components import MixtureDensity, keeps_digits
+from .densities.components import MixtureDensity, projection_obstacle
 from .likelihoods.low_rank import Observed
 from .priors import Priors
 from .starts.mixtures import dispersed_components, start_components
@@ -55,11 +56,11 @@ class MixturePPCA(MixtureModel):
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         return self._log_joint(values, summary[0]).logsumexp(1)
 
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the density for all chains, which needs only a complete table's projections."""
-        if type_before_parametrizations(self) is MixturePPCA and keeps_digits(self, data[0]):
-            return MixtureDensity(self, data[0])
-        return super().batched_density(*data)
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: a density that needs only a complete table's projections."""
+        yield Route(
+            "projected", lambda: MixtureDensity(self, data[0]), obstacle=projection_obstacle(self, data[0])
+        )
 
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: take the priors' units from the data, and start from the best of several EM fits."""

@@ -1,21 +1,23 @@
 """Hoff's eigenmodel for an undirected network."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from .._checks import require_choice
-from ..parameters.hooks import BatchedDensity, Values
+from ..parameters.batched import Values
 from ..parameters.manifolds import axes_parameter
+from ..parameters.routes import Route
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
 from . import priors as prior
 from .base import Model, generator_for
-from .coordinates.scaled_rows import with_even_rows
 from .densities.eigenmodel import EigenmodelDensity, frame_information
 from .intake.networks import read_networks
 from .likelihoods.edges import LINKS, draw_edges, edge_mean, edge_terms, natural_parameter
 from .priors import Priors
+from .routes.coordinates import routes_with, scaled_rows
 from .starts.networks import dispersed_networks, start_network
 
 
@@ -82,12 +84,11 @@ class NetworkEigenmodel(Model):
         """Hook: rough fits with each count of negative eigenvalues, from the spectrum and from random directions."""
         return dispersed_networks(self, X, count, generator)
 
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the value and gradient for all chains, in closed form."""
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: the value and gradient in closed form, with the frame's rows scaled if the nodes differ much."""
         density = EigenmodelDensity(data[0], self.family, self._priors(data[0]))
-        return with_even_rows(
-            density, self, frame_information(data[0], self.family, self.batched_values(data[0]))
-        )
+        information = frame_information(data[0], self.family, self.batched_values(data[0]))
+        return routes_with("closed-form", density, scaled_rows(self, information))
 
     def predict(self) -> Tensor:
         """The probability, or expected count, of every edge: `(n_nodes, n_nodes)`."""

@@ -1,15 +1,15 @@
 """Probabilistic PCA."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Generator, Tensor
 
-from ..parameters.hooks import BatchedDensity
-from .densities.spectral import spectral_density
-from .densities.spiked_rows import SpikedRowsDensity
+from ..parameters.batched import BatchedDensity
+from ..parameters.hooks import Total
+from ..parameters.routes import Route
 from .priors import Priors
+from .routes.spiked import eigenbasis_routes
 from .starts.ppca import start_ppca
 from .templates.scaled_frame import ScaledFrameModel
 
@@ -24,7 +24,7 @@ class PPCA(ScaledFrameModel):
     noise HalfNormal(s); mean Normal(column means, 10 × the largest column sd). Until the model has seen data,
     each column counts as standardised.
 
-    On a CPU, a complete table, or a long one with scattered gaps, is sampled by exact Gibbs draws of plane rotations;
+    On a CPU, a complete table is sampled by exact Gibbs draws of plane rotations;
     docs/models.md says when HMC takes over.
 
     Args:
@@ -46,12 +46,16 @@ class PPCA(ScaledFrameModel):
         """Hook: take the priors' units and the start from the data."""
         start_ppca(self, X)
 
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: on a complete table, a closed form whose cost does not depend on the number of rows."""
-        return self.sharded_density(None, data[0]) or SpikedRowsDensity(
-            self, [data[0]], self._gaussian, self._is_regression()
-        )
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: on a complete table, Gibbs or HMC at a cost that does not depend on the number of rows; then the rest."""
+        yield from eigenbasis_routes(self, data[0])
+        yield from super().routes(*data)
 
-    def sharded_density(self, total: Callable[[Tensor], Tensor] | None, X: Tensor) -> BatchedDensity | None:
-        """Hook: the closed form, with `total` summing statistics over the ranks that hold other rows."""
-        return spectral_density(self, X, total, functools.partial(super().batched_density, X))
+    def sharded_routes(self, total: Total, X: Tensor) -> list[Route]:
+        """Hook: the first two, with `total` summing statistics over the ranks that hold other rows."""
+        return eigenbasis_routes(self, X, total)
+
+    def sharded_density(self, total: Total | None, X: Tensor) -> BatchedDensity | None:
+        """The density of those, if they apply."""
+        route = eigenbasis_routes(self, X, total)[-1]
+        return route.density() if route.density and not route.obstacle else None

@@ -1,18 +1,21 @@
 """PPCA with sparse loadings."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from ..parameters.hooks import BatchedDensity, Values
+from ..parameters.batched import Values
+from ..parameters.routes import Route
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from .base import variant
-from .densities.horseshoe import HorseshoeDensity
 from .likelihoods.low_rank import LowRankGaussian
 from .priors import Priors
 from .priors.angle_labels import ColumnLabels
+from .routes.gaussian_rows import row_routes
+from .routes.spiked import horseshoe_routes, stretched_angles
 from .starts.gaussian import start_sparse
 from .templates.gaussian import GaussianModel
 from .variants.sparse_priors import CauchyEntries, Horseshoe, LaplaceEntries, SparsePrior
@@ -77,10 +80,14 @@ class SparsePCA(GaussianModel):
         """Hook: take the priors' units from the data, and start from the varimax rotation of the spectrum."""
         start_sparse(self, X)
 
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the density for all chains at once. The horseshoe's has a sweep."""
-        own = type(self.frame_prior) is Horseshoe and type(self).joint_log_prior is SparsePCA.joint_log_prior
-        return HorseshoeDensity(self, data[0]) if own else super().batched_density(*data)
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: the Gaussian models' routes. The horseshoe has a sweep before them, and its own coordinates."""
+        density = self._rows(data[0])
+        if type(self.frame_prior) is Horseshoe:
+            yield from horseshoe_routes(self, density)
+            yield from row_routes(density, lambda: stretched_angles(self, len(data[0])))
+        else:
+            yield from row_routes(density)
 
     def derived(self, values: Values) -> Values:
         """Hook: the frame, if the parameters are angles."""

@@ -1,6 +1,6 @@
 """A mixture of affine subspaces of unknown dimensions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -10,10 +10,11 @@ from torch.nn.functional import one_hot, pad
 
 from .. import native
 from .._checks import require_choice, require_count, require_fraction
+from ..parameters.batched import Values
 from ..parameters.constrain import stored_tensor
-from ..parameters.hooks import Values, per_chain_sum
 from ..parameters.manifolds import axes_parameter
 from ..parameters.placing import placed_like
+from ..parameters.routes import Route, first_conditionals, first_reason
 from ..posterior import Posterior
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
 from ..tables import paired, refuse_cells
@@ -27,7 +28,7 @@ from .sweeps.birth_and_death import BirthAndDeath
 from .sweeps.compiled_mixture import MOST_FEATURES, CompiledMixtureSweep
 from .sweeps.conway_walk import ConwayWalk
 from .sweeps.mixture_modes import find_modes, log_mass
-from .sweeps.mixture_steps import MixturePrior, active_columns, log_ratio_prior
+from .sweeps.mixture_steps import MixturePrior, MixtureSweep, active_columns
 from .templates.mixture import COMPONENT_PARAMETERS, MixtureModel, component_features
 
 _SWEPT = (*COMPONENT_PARAMETERS, "weights", "dimensions")
@@ -123,22 +124,10 @@ class SubspaceMixture(MixtureModel):
         )
 
     def default_priors(self) -> Priors:
-        settings = self._conjugate()
-        return {
-            "mean": prior.normal(settings.center, settings.mean_sd),
-            "weights": D.Dirichlet(settings.counts, False),
-        }
+        return self._conjugate().independent()
 
     def joint_log_prior(self, values: Values) -> Tensor:
-        settings, noise, scales = self._conjugate(), values["noise"], values["scales"]
-        sd = noise.unsqueeze(-1)
-        total = sd.square() + scales.square()
-        used = log_ratio_prior(sd.square() / total) + (2 * scales * sd.square() / total.square()).log()
-        unused = prior.log_normal(settings.mean_sd.max(), 1.0).log_prob(scales)
-        own = torch.where(
-            active_columns(values.get("dimensions", self.dimensions), self.max_dimension), used, unused
-        )
-        return per_chain_sum(own) + per_chain_sum(settings.noise.log_prob(noise))
+        return self._conjugate().joint_log_prob({"dimensions": self.dimensions} | values)
 
     def draw_joint_prior(self, values: Values) -> Values:
         settings = self._conjugate()
@@ -197,18 +186,35 @@ class SubspaceMixture(MixtureModel):
         """Hook: start from the best of several k-subspace fits, with the directions that stand out from noise."""
         start_subspaces(self, X, y, generator)
 
-    def conditionals(self, X: Tensor, y: Tensor | None = None) -> dict[tuple[str, ...], Any]:
-        """Hook: one sweep over all parameters."""
-        fixed = [name for name in _SWEPT[:-1] if not stored_tensor(self, name).requires_grad]
-        if fixed:
-            raise ValueError(
-                f"The sweep cannot hold {fixed} fixed. Give dimensions, and kernel=tmb.kernels.GeodesicHMC()."
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: one sweep over all parameters, compiled if it can be."""
+        fixed = [name for name in _SWEPT[:-1] if not self.is_inferred(name)]
+        held = f"the sweep cannot hold {fixed} fixed; give dimensions, so that HMC can" if fixed else None
+        states = {"dimensions": self.max_dimension + 1} if self.requires_gibbs else {}
+
+        def route(name: str, kind: type[MixtureSweep], obstacle: str | None = None) -> Route:
+            def sweep() -> MixtureSweep:
+                return kind(data[0], self._allowed(*data), self._conjugate(), self.requires_gibbs)
+
+            blocks, log_prob = lambda: {_SWEPT: sweep()}, lambda values: sweep().log_prob(values)
+            return Route(
+                name, conditionals=blocks, obstacle=held or obstacle, log_prob=log_prob, states=states
             )
-        exact = (
-            CompiledMixtureSweep if native.serves(X) and self.n_features <= MOST_FEATURES else BirthAndDeath
+
+        if self.method == "conway":
+            yield route("conway", ConwayWalk)
+            return
+        is_wide = self.n_features > MOST_FEATURES, f"the table has over {MOST_FEATURES} columns"
+        yield route(
+            "whole-basis",
+            CompiledMixtureSweep,
+            first_reason((not native.serves(data[0]), native.ONLY_ON_A_CPU), is_wide),
         )
-        sweep = exact if self.method == "exact" else ConwayWalk
-        return {_SWEPT: sweep(X, self._allowed(X, y), self._conjugate(), self.requires_gibbs)}
+        yield route("birth-and-death", BirthAndDeath)
+
+    def conditionals(self, X: Tensor, y: Tensor | None = None) -> dict[tuple[str, ...], Any]:
+        """The one block of its first route."""
+        return first_conditionals(self.routes(X, y))
 
     def run_defaults(self) -> dict[str, int]:
         """Hook: without labels, the clusters have several modes."""

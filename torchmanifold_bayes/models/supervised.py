@@ -9,15 +9,18 @@ from torch.nn.functional import pad
 
 from .._checks import require_choice, require_count
 from .._random import normal
-from ..parameters.hooks import Values
+from ..parameters.batched import Values
 from ..tables import as_column, as_table, paired, warn_of_slips
 from . import priors as prior
 from .base import generator_for
-from .densities.response import DirectDensity, ResponseDensity
+from .coordinates.residual_coefficients import ResidualCoefficients
+from .densities.noncentered_scores import NoncenteredDensity
+from .densities.response import DirectDensity
 from .likelihoods.direct import direct_weights, steadied
 from .likelihoods.row_scores import Cells, laplace
 from .likelihoods.slots import column_specs
 from .priors import Priors
+from .routes.coordinates import Option
 from .starts.latent import start_direct, start_latent
 from .templates.latent import LatentModel
 
@@ -150,8 +153,15 @@ class SupervisedPCA(LatentModel):
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         return super().row_log_likelihood(values, self._shifted(values, *summary))
 
-    def _whitened(self, *summary: Any) -> ResponseDensity:
-        return (DirectDensity if self._is_direct else ResponseDensity)(self, *summary)
+    def _noncentered(self, *summary: Any) -> NoncenteredDensity:
+        return (DirectDensity if self._is_direct else NoncenteredDensity)(self, *summary)
+
+    def _options(self, density: NoncenteredDensity) -> list[Option]:
+        obstacle = None if self.is_free("coefficients") else "the coefficients are fixed or bounded"
+        residual = Option(
+            "residual-coefficients", ResidualCoefficients(density.response_regression()), obstacle
+        )
+        return [residual, *super()._options(density)]
 
     def initialize(self, X: Tensor, y: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: make one row of `scores` for each row of X, and start from a variational fit."""

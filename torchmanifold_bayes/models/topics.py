@@ -1,6 +1,6 @@
 """The spherical topic model of St. Thomas et al."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -10,17 +10,27 @@ from torch import distributions as D
 from .._checks import require_choice, require_count
 from .._random import gamma
 from ..distributions.base import unit
-from ..distributions.von_mises_fisher import VonMisesFisher, log_scaled_normalizer
-from ..parameters.hooks import Values
+from ..distributions.von_mises_fisher import VonMisesFisher
+from ..parameters.batched import Values
 from ..parameters.manifolds import axes_parameter
+from ..parameters.routes import Route, first_conditionals
 from ..posterior import Posterior
 from ..posterior.symmetries import Labels, Symmetry
 from ..tables import own_names, warn_of_slips
 from . import priors as prior
 from .base import Model, generator_for
+from .densities.plain import ModelDensity
 from .intake.documents import read_counts
-from .likelihoods.documents import USED_SHARE, SparseDocuments, in_use, project, unit_documents
+from .likelihoods.documents import (
+    USED_SHARE,
+    SparseDocuments,
+    in_use,
+    profile_log_likelihood,
+    project,
+    unit_documents,
+)
 from .priors import Priors
+from .priors.terms import independent_log_prior
 from .starts.topics import dispersed_topics, start_topics
 from .sweeps.topic_masses import TopicSweep
 
@@ -89,9 +99,7 @@ class SphericalTopicModel(Model):
         return (unit_documents(data[0], self.spread if self.weighting == "tfidf" else None),)
 
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
-        kappa = values["concentration"].unsqueeze(1)
-        closeness = (project(summary[0], values["topics"]).relu().square().sum(-1) + 1e-20).sqrt()
-        return kappa * (closeness - 1) - log_scaled_normalizer(kappa, self.n_features).to(kappa.dtype)
+        return profile_log_likelihood(summary[0], values["topics"], values["concentration"])
 
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: learn the word weights, and start from clusters of the documents."""
@@ -105,10 +113,24 @@ class SphericalTopicModel(Model):
         """Hook: the topics' labels are arbitrary."""
         return [Labels({"topics": -1, "alpha": -1}, features=lambda values: values["topics"].mT)]
 
-    def conditionals(self, X: Tensor) -> dict[tuple[str, ...], Any]:
+    def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: one sweep over the proportions and all parameters."""
-        sweep = TopicSweep(*SparseDocuments.of(*self.summarize_data(X)), self._priors(self.center))
-        return {("topics", "concentration", "alpha"): sweep}
+        (documents,), priors = self.summarize_data(*data), self._priors(self.center)
+
+        def blocks() -> dict[tuple[str, ...], TopicSweep]:
+            return {("topics", "concentration", "alpha"): TopicSweep(*SparseDocuments.of(documents), priors)}
+
+        def log_prob(values: Values) -> Tensor:
+            rows = profile_log_likelihood(documents, values["topics"], values["concentration"])
+            return rows.sum(1) + independent_log_prior(values, priors | {"topics": None})
+
+        yield Route("proportions", conditionals=blocks, log_prob=log_prob)
+        # For optimisers: vmap cannot batch the sparse product.
+        yield Route("profile", lambda: ModelDensity(self, (documents,), 0))
+
+    def conditionals(self, X: Tensor) -> dict[tuple[str, ...], Any]:
+        """The one block of that route."""
+        return first_conditionals(self.routes(X))
 
     def run_defaults(self) -> dict[str, int]:
         """Hook: a draw is large and a sweep is costly, so the default run is short, and says if it is too short."""

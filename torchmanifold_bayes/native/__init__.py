@@ -13,6 +13,9 @@ from .runtime.threads import in_threads, single_threaded_torch, thread_count
 __all__ = ["announcing_compilation", "in_threads", "serves", "single_threaded_torch", "thread_count"]
 
 
+ONLY_ON_A_CPU = "it is compiled code, which runs on a CPU unless TMB_NATIVE=0"
+
+
 def serves(tensor: Tensor) -> bool:
     """Whether work on this tensor goes to compiled code. `TMB_NATIVE=0` keeps it in torch."""
     return tensor.device.type == "cpu" and os.environ.get("TMB_NATIVE") != "0"

@@ -12,9 +12,9 @@ from torch import Generator, Tensor
 from .._random import choose, uniform
 from ..geometry.manifolds import Manifold
 from ..recording import Replayed
+from .batched import BatchedDensity, Values, per_chain_sum, value_and_slopes
 from .charts import ClosedFormChart
 from .frame_charts import Embedded, FrameChart
-from .hooks import BatchedDensity, Values, per_chain_sum, value_and_slopes
 from .sites import Site
 from .target import Target
 
@@ -79,7 +79,7 @@ class Density:
         self.evaluations = [0]
         """A count of batched gradient evaluations, shared with the densities made by `given`."""
         self._batched_log_prob, self.compiled = self._log_prob, False
-        self.recordable = custom is not None or target.vectorizes
+        self.recordable = custom is not None or target.vectorizes is not False
         self._replays: dict[Any, Replayed] = {}
         self.held: Values = {}
         """The other blocks of a Gibbs sweep. Unlike `fixed`, they change, so they are inputs of a recording."""

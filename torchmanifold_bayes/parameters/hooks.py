@@ -1,194 +1,133 @@
-"""The optional hooks by which a module helps inference. docs/own-model.md describes each."""
+"""The optional methods by which a module helps inference. A body here is what happens without that method."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Protocol
 
-import torch
 from torch import Generator, Tensor, nn
 
-Values = dict[str, Tensor]
-"""Constrained values by name, each with one leading dimension for the chains."""
+from .batched import BatchedDensity, Values
+from .data import as_tensors, require_no_infinity
+from .routes import Route
 
-_DENSITY_METHODS = ("log_prob", "log_prior", "log_likelihood")
-
-
-def per_chain_sum(tensor: Tensor) -> Tensor:
-    return tensor.reshape(len(tensor), -1).sum(1)
+Total = Callable[[Tensor], Tensor]
+"""Sums a tensor over the ranks that hold other rows."""
 
 
-def with_gradients(tensors: list[Tensor], gradients: list[Tensor]) -> Tensor | int:
-    """Zero for each chain, but with the given gradients: it splices a closed form into an autograd graph."""
-    return sum(per_chain_sum((t - t.detach()) * g) for t, g in zip(tensors, gradients, strict=True))
+class StartHooks(Protocol):
+    def prepare(self, *data: Any, fitting: bool = False) -> Sequence[Any]:
+        """The caller's data as tensors. It must accept its own output."""
+        require_no_infinity(data := as_tensors(data, fitting))
+        return data
 
-
-class Spliced(torch.autograd.Function):
-    """`apply(value, *slopes, *tensors)` is a value `(chain,)` whose slopes in the tensors are already known."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, *tensors: Tensor) -> Tensor:
-        ctx.save_for_backward(*tensors[: len(tensors) // 2])
-        return value.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        slopes = [slope * grad.view(-1, *[1] * (slope.ndim - 1)) for slope in ctx.saved_tensors]
-        return (None, *[None] * len(slopes), *slopes)
-
-
-def value_and_slopes(function: Callable[[list[Tensor]], Tensor], tensors: Sequence[Tensor]) -> list[Tensor]:
-    """A function's value, and by autograd the gradient of its sum in each tensor."""
-    with torch.enable_grad():
-        leaves = [tensor.detach().requires_grad_() for tensor in tensors]
-        value = function(leaves)
-        if not value.requires_grad:
-            return [value, *map(torch.zeros_like, leaves)]
-        slopes = torch.autograd.grad(value.sum(), leaves, allow_unused=True, materialize_grads=True)
-    return [value.detach(), *slopes]
-
-
-class Sweep:
-    """Exact updates of all of a density's parameters, which need no gradient."""
-
-    cycles: float
-    """Roughly how many processor cycles one sweep of one chain takes."""
-    least_sweeps, most_sweeps = 1, 64
-    """Between two draws. The limit bounds the time that a stuck chain can waste."""
-
-    def start(self, values: Values) -> list[Tensor]:
-        """The chains' state, from values in the density's coordinates."""
-        raise NotImplementedError
-
-    def run(
-        self, state: list[Tensor], draws: int, sweeps: int, generator: Generator
-    ) -> tuple[Values, Values]:
-        """Move `state` in place. Returns values, and "log_prob" and "step_size", all `(chain, draws, ...)`."""
-        raise NotImplementedError
-
-    def adapt(self, state: list[Tensor], ends_stage: bool) -> None:
-        """Called after each iteration of warm-up. What it learns goes in `state`, and so into checkpoints."""
-
-
-class Flattened:
-    """A posterior as a density of float64 vectors `(chain, size)`, in which each mode is nearly Gaussian.
-
-    A symmetry is fixed by an anchor: a vector near the mode, `(size,)` or one for each chain. The densities of
-    different anchors have one normalising constant.
-    """
-
-    size: int
-
-    def flatten(self, values: Values, anchors: Tensor | None) -> Tensor:
-        """From the model's own values. Without anchors, any of the equivalent vectors."""
-        raise NotImplementedError
-
-    def unflatten(self, vectors: Tensor) -> Values:
-        raise NotImplementedError
-
-    def log_prob(self, vectors: Tensor, anchors: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def smoothed(self, vectors: Tensor, anchors: Tensor) -> Tensor:
-        """The log density whose gradient steers proposals, which need not be exact."""
-        return self.log_prob(vectors, anchors)
-
-    def tangents(self, anchor: Tensor) -> Tensor:
-        """An orthonormal basis of the subspace that holds this anchor's vectors."""
-        return torch.eye(self.size, dtype=anchor.dtype, device=anchor.device)
-
-
-class BatchedDensity:
-    """What a module's `batched_density(*data)` hook returns: its log posterior for all chains at once.
-
-    Cache sufficient statistics in the constructor. Then override `log_prob`, which autograd differentiates,
-    or `value_and_grad`. Constants may be dropped. `values` holds fixed parameters too.
-
-    >>> class Quadratic(BatchedDensity):
-    ...     def value_and_grad(self, values, need_value):
-    ...         return -values["x"].square().sum(-1) / 2, {"x": -values["x"]}
-    """
-
-    collapsed: tuple[str, ...] = ()
-    """Parameters that are integrated out; `decode` draws them."""
-    whitened: tuple[str, ...] = ()
-    """Free parameters that `encode` leaves nearly uncorrelated with all else; they get a diagonal metric."""
-    cost: int = 0
-    """Roughly how many numbers one chain's gradient touches, beside the parameters; sets default chains."""
-    spare_rows: Mapping[str, int] = {}
-    """For a frame, how many of its last rows may turn freely among themselves; warm-up ignores that motion."""
-
-    def log_prob(self, values: Values) -> Tensor:
-        """The log density `(chain,)`."""
-        raise NotImplementedError
-
-    def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
-        """The log density `(chain,)`, which may be None unless `need_value`, and its gradients by name."""
-        raise NotImplementedError
-
-    def encode(self, values: Values) -> Values:
-        """From the model's values to those in which this density is written."""
-        return values
-
-    def decode(self, values: Values, generator: Generator) -> Values:
-        """The inverse of `encode`, with exact draws of the collapsed parameters."""
-        return values
-
-    def sweep(self, names: Collection[str]) -> Sweep | None:
-        """Exact updates for these parameters, if there are any; they then replace HMC as the default."""
+    def initialize(self, *data: Any, generator: Generator | None = None) -> None:
+        """Start from the data, in place."""
         return None
 
-    def completion(self) -> "Completion | None":
-        """The density given the data's gaps, if drawing those is the faster way to sample; it is then the default."""
+    def bounds(self) -> Mapping[str, tuple[Tensor, Tensor]]:
+        """The ends of each prior whose support is narrower than its parameter's range."""
+        return {}
+
+
+class RouteHooks(Protocol):
+    """The last four are short for `routes`, and replace those of a base class."""
+
+    def routes(self, *data: Any) -> Iterable[Route]:
+        """The ways to sample that may beat the general one, best first."""
+        return ()
+
+    def sharded_routes(self, total: Total, *data: Any) -> Iterable[Route]:
+        return ()
+
+    def batched_density(self, *data: Any) -> BatchedDensity | None:
         return None
 
-    def flattened(self) -> Flattened | None:
-        """The same posterior in coordinates in which a default run can jump between its modes."""
+    def sharded_density(self, total: Total, *data: Any) -> BatchedDensity | None:
         return None
 
-    def for_optimizers(self) -> "BatchedDensity | None":
-        """The density for `fit_map` and `fit_vi`: by default this one, if it is in the model's own values."""
-        return None if self.collapsed or self.restates else self
+    def conditionals(self, *data: Any) -> Mapping[Any, Any]:
+        return {}
 
-    def differentiable(self, values: Values) -> Tensor:
-        """The log density `(chain,)` for autograd, whichever method is overridden."""
-        if not self.closed_form:
-            return self.log_prob(values)
-        with torch.no_grad():
-            value, gradients = self.value_and_grad({name: v.detach() for name, v in values.items()}, True)
-        assert value is not None
-        return value + with_gradients([values[name] for name in gradients], list(gradients.values()))
-
-    @property
-    def restates(self) -> bool:
-        """Whether it is written in other values than the model's own."""
-        return type(self).encode is not BatchedDensity.encode
-
-    @property
-    def closed_form(self) -> bool:
-        return type(self).value_and_grad is not BatchedDensity.value_and_grad
+    def prefers_gibbs(self, *data: Any) -> bool:
+        return True
 
 
-class Completion(BatchedDensity):
-    """The density given a draw of the data's gaps, which its `values` also hold."""
+class SearchHooks(Protocol):
+    def run_defaults(self) -> dict[str, int]:
+        """The module's own `draws`, `warmup`, `chains`, `thin` or `starts`."""
+        return {}
 
-    noise_size: int
-    trajectories = 1
-    """How many are worth taking for each draw."""
+    def dispersed_starts(self, *data: Any, count: int, generator: Generator) -> Values | None:
+        """Up to `count` values `(start, ...)`. None asks for random ones."""
+        return None
 
-    def draw(self, values: Values, noise: Tensor) -> tuple[Values, Values, Tensor]:
-        """A valid update from standard normal `noise` `(chain, noise_size)`, in float64.
-
-        Returns the values, which it may have moved; the gaps given those; and the log density of the old values with
-        the gaps integrated out.
-        """
-        raise NotImplementedError
+    def log_mass(self, draws: Values, *data: Any) -> Tensor | float:
+        """Of the mode that a Gibbs sweep's draws are from. Without it, the starts are dealt to the chains."""
+        return math.nan
 
 
-def density_hook(module: nn.Module, name: str) -> Callable[..., Any] | None:
-    """A hook that restates the density, unless a subclass has changed the density since it was written."""
-    for holder in (module, *type(module).__mro__):
-        if name in vars(holder):
-            return getattr(module, name)
-        if any(method in vars(holder) for method in _DENSITY_METHODS):
-            return None
-    return None
+class ResultHooks(Protocol):
+    def symmetries(self) -> Iterable[Any]:
+        return ()
+
+    def derived(self, values: Values) -> Values:
+        """More quantities for the posterior; `derived_given` has those that need the data."""
+        return {}
+
+    def derived_given(self, values: Values, *data: Any) -> Values:
+        return {}
+
+    def axes(self) -> Mapping[str, tuple[str, ...]]:
+        """Names for the values' dimensions; `coordinates` has the labels along each."""
+        return {}
+
+    def coordinates(self) -> Mapping[str, list[str] | None]:
+        return {}
+
+    def unidentified(self) -> Iterable[str]:
+        """The names that R-hat and ESS skip."""
+        return ()
+
+    def convergence_advice(self) -> str | None:
+        return None
+
+
+class Hooks(StartHooks, RouteHooks, SearchHooks, ResultHooks):
+    """All hooks: the module's own where it has them, which `name in hooks` tells."""
+
+    def __init__(self, module: nn.Module | None) -> None:
+        for name in dir(Hooks):
+            hook = None if name[0] == "_" else getattr(module, name, None)
+            # A submodule or a tensor may happen to have a hook's name.
+            if callable(hook) and not isinstance(hook, nn.Module):
+                setattr(self, name, hook)
+
+    def __contains__(self, name: str) -> bool:
+        return name in vars(self)
+
+
+def holders(module: nn.Module) -> list[Any]:
+    """Where the module's attributes are looked up, nearest first."""
+    return [module, *type(module).__mro__]
+
+
+def depth_of(module: nn.Module, *names: str) -> int:
+    """The first place among the `holders` that defines any of these, or else their number."""
+    places = holders(module)
+    return next(
+        (i for i, place in enumerate(places) if not vars(place).keys().isdisjoint(names)), len(places)
+    )
+
+
+def methods_before(module: nn.Module, depth: int) -> list[str]:
+    """What the instance and its classes have defined since the holder at that depth, other than this library's own."""
+
+    def is_added(item: Any) -> bool:
+        # A wrapper takes its function's name and module, but not its code.
+        home = getattr(item, "__globals__", {}).get("__name__") or type(item).__module__
+        is_ours = home.partition(".")[0] == __name__.partition(".")[0]
+        return (callable(item) or inspect.ismethoddescriptor(item)) and not is_ours
+
+    found = (pair for place in holders(module)[:depth] for pair in vars(place).items())
+    return sorted({name for name, item in found if is_added(item) and not name.startswith("__")})

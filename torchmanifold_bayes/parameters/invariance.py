@@ -2,18 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._random import as_generator, normal
+from .batched import Values
 from .frame_charts import FrameChart
-from .hooks import Values
 from .sites import Site
-
-if TYPE_CHECKING:
-    from .target import Target
+from .target import Target
 
 _REACHES = (0.3, 0.01, 0.0)
 """The start may be symmetric by accident, so tests are made away from it: as far as the density stays finite."""
@@ -42,7 +40,7 @@ def _total(term: Tensor | None, like: Tensor) -> Tensor:
 class Probe:
     """The density's terms at one generic point. They are kept apart, since a large one would hide a small one."""
 
-    def __init__(self, target: "Target") -> None:
+    def __init__(self, target: Target) -> None:
         self.target, self.generator, self.data = target, as_generator(0, target.device), target.trial_data
         self.eps = torch.finfo(target.dtype).eps
         for reach in _REACHES:

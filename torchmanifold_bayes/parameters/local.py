@@ -10,7 +10,7 @@ from .._random import normal
 from ..geometry.frames import from_basis, to_basis
 from ..geometry.manifolds import Frames
 from .basis import store_basis, stored_basis
-from .hooks import Values, per_chain_sum
+from .batched import Values, per_chain_sum
 from .sites import Site, with_manifold
 
 

@@ -11,13 +11,13 @@ from torch.nn.utils import parametrize
 from .. import _torch_private as private
 from ..geometry.frames import with_positive_determinant
 from ..geometry.manifolds import BY_NAME, GRASSMANN, STIEFEL, Manifold
+from .batched import Values
 from .bounds import Bounds, narrowed
 from .charts import Chart
 from .constrain import chart_of, locate, stored_tensor
 from .copies import copy_module
 from .foreign import is_torch_orthogonal
 from .frame_charts import Embedded, FrameChart, GramSchmidt
-from .hooks import Values
 from .manifolds import is_oriented, manifold_of, require_on_manifold
 
 
@@ -178,4 +178,7 @@ class Shadow:
     def looped(self, function: Callable[[Any], Any], values: Values) -> Any:
         rows = zip(*(value.unbind(0) for value in values.values()), strict=True)
         results = [self.call(function, dict(zip(values, row, strict=True))) for row in rows]
-        return private.tree_map(lambda *parts: torch.stack([torch.as_tensor(p) for p in parts]), *results)
+        return private.tree_map(
+            lambda *parts: torch.stack([p if isinstance(p, Tensor) else torch.as_tensor(p) for p in parts]),
+            *results,
+        )

@@ -1,16 +1,21 @@
 """What a density must satisfy before any route runs on it."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._checks import warn
+from .._random import normal
+from ..geometry.frames import polar
+from .constrain import chart_of, locate, stored_tensor
+from .foreign import unknown_parametrizations
+from .frame_charts import Embedded
+from .invariance import Probe
+from .manifolds import Stiefel
 from .row_checks import warn_of_row_faults
-
-if TYPE_CHECKING:
-    from .target import Target
+from .target import Target
 
 
 def _is_close(first: Tensor, second: Tensor) -> bool:
@@ -21,7 +26,7 @@ def _is_repeat(first: Tensor, second: Tensor) -> bool:
     return math.isclose(first, second, rel_tol=8 * torch.finfo(first.dtype).eps)
 
 
-def _check_likelihood(target: "Target", value: Tensor) -> None:
+def _check_likelihood(target: Target, value: Tensor) -> None:
     module = target.shadow.module
     if (
         target.is_sum_of_pair
@@ -35,11 +40,45 @@ def _check_likelihood(target: "Target", value: Tensor) -> None:
         )
 
 
-def check_density(target: "Target") -> bool:
-    """Refuse a density that is random, not a scalar or not finite; return whether vmap can batch it."""
-    if target.has_costly_density:
-        # The kernel checks the start through the hooks.
-        return True
+def checked(target: Target) -> Target:
+    """The target, once it has passed. A density that has routes is slow, and is checked only if none is taken."""
+    if not target.for_mode and (unknown := unknown_parametrizations(target.module)):
+        warn(
+            f"The measure of these parametrisations is not known: {', '.join(unknown)}. The density is taken to be "
+            "that of their free numbers, each of which needs a proper prior. tmb.constrain adds the measure."
+        )
+    if not target.has_routes:
+        check_density(target)
+    if not target.as_written:
+        _check_subspaces(target)
+    return target
+
+
+def _check_subspaces(target: Target) -> None:
+    """A subspace's basis never turns, so one that the density can see would be left wherever it started."""
+    for site in [site for site in target.unknowns if site.is_subspace]:
+        chart: Any = site.chart or Embedded().bound_to(site.start)
+        probe = Probe(target)
+        frame = chart.tall(probe.point[site.name])
+        turn = polar(normal(frame, probe.generator, (*frame.shape[:-2], chart.k, chart.k)))
+        turn[..., 0] *= -torch.linalg.det(turn).unsqueeze(-1)
+        if probe.broken_terms(lambda _: {site.name: chart.arrange(frame @ turn)}).any():  # noqa: B023
+            warn(
+                f"{site.name} is declared a subspace, but the density depends on its basis, so it is treated as "
+                "a frame. Use tmb.stiefel, or make the density and its prior depend on the span alone."
+            )
+            stored, own = stored_tensor(target.module, site.name), chart_of(*locate(target.module, site.name))
+            if own is not None:
+                own.subspace = False  # type: ignore[assignment]
+            if hasattr(stored, "manifold"):
+                stored.manifold = Stiefel()
+            target.read_sites()
+
+
+def check_density(target: Target) -> None:
+    """Refuse a density that is random, not a scalar or not finite, and find whether vmap can batch it."""
+    if target.vectorizes is not None:
+        return
     restless = [
         name
         for name, part in target.module.named_modules()
@@ -81,10 +120,10 @@ def check_density(target: "Target") -> bool:
             f"vmap cannot batch log_prob ({refusal}), so chains are evaluated in a loop. Results are the same; "
             "torch.where in place of branches and .item() is faster."
         )
-    return refusal is None
+    target.vectorizes = refusal is None
 
 
-def _explain_bad_start(target: "Target", value: Tensor) -> str:
+def _explain_bad_start(target: Target, value: Tensor) -> str:
     """Name the parameters with a broken gradient, or those whose change alone mends the density."""
     one = lambda module: target.evaluate(module, target.data)  # noqa: E731
     suspects = []

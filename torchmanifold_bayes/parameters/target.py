@@ -7,22 +7,18 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 
-from .._checks import require_positive, require_real, warn
-from .._random import normal
-from ..geometry.frames import newton_schulz, polar
+from .._checks import require_positive, require_real
+from ..geometry.frames import newton_schulz
 from ..geometry.manifolds import Frames
+from .batched import Values
 from .bounds import Bounded
-from .constrain import assign, chart_of, locate, stored_tensor
+from .constrain import assign
 from .copies import copy_module, with_precision
-from .data import as_tensors, move, require_no_infinity, row_count
-from .foreign import unknown_parametrizations
-from .frame_charts import Embedded
-from .hooks import Values, density_hook
-from .invariance import Probe
-from .manifolds import Stiefel, manifold_of, require_on_manifold
+from .data import move, row_count
+from .hooks import Hooks
+from .manifolds import manifold_of, require_on_manifold
 from .row_checks import require_row_likelihood
 from .sites import Shadow, Site, find_sites
-from .start_checks import check_density
 
 LogProb = Callable[..., Tensor] | tuple[Callable[..., Tensor], Callable[..., Tensor]] | None
 _TRIAL_CELLS = 2**20
@@ -98,6 +94,9 @@ class Target:
         temperature: what `log_prob` divides the density by.
     """
 
+    vectorizes: bool | None = None
+    """Whether vmap can batch the density. It is taken to, until `check_density` has tried."""
+
     def __init__(
         self,
         module: nn.Module,
@@ -125,7 +124,9 @@ class Target:
         _require_valid_start(module)
         self.module: Any = copy_module(module)
         # A warm start keeps the names and classes that it has, but a module that has none learns them.
-        data = self._tensors(data, fitting=initialize or not getattr(self.module, "knows_labels", True))
+        data = tuple(
+            self.hooks.prepare(*data, fitting=initialize or not getattr(self.module, "knows_labels", True))
+        )
         self.dtype = torch.float32
         for item in (*module.parameters(), *data):
             if isinstance(item, Tensor) and item.is_floating_point():
@@ -135,21 +136,13 @@ class Target:
         )
         with_precision(self.module, self.dtype)
         with torch.no_grad():
-            self._polish_frames()
-            self.initialized = initialize and self.hook("initialize") is not None
+            self._reproject_frames()
+            self.initialized = initialize and "initialize" in self.hooks
             if self.initialized:
-                self.hook("initialize")(*self.data, generator=generator)
+                self.hooks.initialize(*self.data, generator=generator)
         if ranks is not None:
             ranks.share_start(self.module)
-        self._find_sites()
-        if not for_mode and (unknown := unknown_parametrizations(self.module)):
-            warn(
-                f"The measure of these parametrisations is not known: {', '.join(unknown)}. The density is taken to be "
-                "that of their free numbers, each of which needs a proper prior. tmb.constrain adds the measure."
-            )
-        self.vectorizes = check_density(self)
-        if not as_written:
-            self._check_subspaces()
+        self.read_sites()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A guide that the first release pickled holds a target without these."""
@@ -168,15 +161,14 @@ class Target:
     def total(self, tensor: Tensor) -> Tensor:
         return tensor if self.ranks is None else self.ranks.total(tensor)
 
-    def _find_sites(self) -> None:
+    def read_sites(self) -> None:
         raw = [path for path, _ in self.module.named_parameters()] if self.as_written else []
         self.sites = find_sites(self.module, raw)
         self.wanted_start = {
             name: site.value(site.start).clone() for name, site in self.sites.items() if site.trainable
         }
         """Before the priors' bounds moved it."""
-        bounds = self.hook("bounds")() if self.hook("bounds") else {}
-        for name, ends in bounds.items():
+        for name, ends in self.hooks.bounds().items():
             site = self.sites[name]
             if site.trainable and not self.as_written:
                 site = self.sites[name] = site.within(ends)
@@ -198,7 +190,7 @@ class Target:
     def assign(self, values: Values) -> None:
         for name, value in values.items():
             chart = self.sites[name].chart if name in self.sites else None
-            # A value well outside is a start, which `_find_sites` moves well inside.
+            # A value well outside is a start, which `read_sites` moves well inside.
             if isinstance(chart, Bounded) and torch.allclose(
                 clear := chart.clear_of_ends(value), value, 1e-3
             ):
@@ -206,60 +198,26 @@ class Target:
             assign(self.module, name, value)
         # Products in TF32 leave a frame further from orthonormal than the next check allows.
         if self.dtype == torch.float32:
-            self._polish_frames()
+            self._reproject_frames()
 
     def start_at(self, values: Values) -> None:
         self.assign(values)
-        self._find_sites()
-
-    @functools.cached_property
-    def probe(self) -> Probe:
-        return Probe(self)
-
-    def _check_subspaces(self) -> None:
-        """A subspace's basis never turns, so one that the density can see would be left wherever it started."""
-        for site in [site for site in self.unknowns if site.is_subspace]:
-            chart: Any = site.chart or Embedded().bound_to(site.start)
-            frame = chart.tall(self.probe.point[site.name])
-            turn = polar(normal(frame, self.probe.generator, (*frame.shape[:-2], chart.k, chart.k)))
-            turn[..., 0] *= -torch.linalg.det(turn).unsqueeze(-1)
-            if self.probe.broken_terms(lambda _: {site.name: chart.arrange(frame @ turn)}).any():  # noqa: B023
-                warn(
-                    f"{site.name} is declared a subspace, but the density depends on its basis, so it is treated as "
-                    "a frame. Use tmb.stiefel, or make the density and its prior depend on the span alone."
-                )
-                stored, own = stored_tensor(self.module, site.name), chart_of(*locate(self.module, site.name))
-                if own is not None:
-                    own.subspace = False  # type: ignore[assignment]
-                if hasattr(stored, "manifold"):
-                    stored.manifold = Stiefel()
-                self._find_sites()
+        self.read_sites()
 
     @torch.no_grad()
-    def _polish_frames(self) -> None:
+    def _reproject_frames(self) -> None:
         """A frame made in float32 is not orthonormal to float64's precision."""
         for name, parameter in self.module.named_parameters():
             if isinstance(manifold_of(parameter, name), Frames):
                 parameter.copy_(newton_schulz(newton_schulz(parameter)))
 
-    def hook(self, name: str) -> Any:
-        if not self.uses_hooks:
-            return None
-        if name not in ("batched_density", "sharded_density", "conditionals"):
-            return getattr(self.module, name, None)
-        # These restate the density, with Jacobians and integrals that hold only as it is.
-        return density_hook(self.module, name) if self.temperature == 1 else None
-
-    def _tensors(self, data: tuple[Any, ...], fitting: bool) -> tuple[Any, ...]:
-        if self.hook("prepare") is not None:
-            return tuple(self.module.prepare(*data, fitting=fitting))
-        data = as_tensors(data, fitting)
-        require_no_infinity(data)
-        return data
+    @property
+    def hooks(self) -> Hooks:
+        return Hooks(self.module if self.uses_hooks else None)
 
     def convert(self, data: tuple[Any, ...]) -> tuple[Any, ...]:
         """Other data, such as a minibatch, in the form that the module's methods take."""
-        return move(self._tensors(data, fitting=False), self.device, self.dtype)
+        return move(tuple(self.hooks.prepare(*data, fitting=False)), self.device, self.dtype)
 
     @property
     def has_free_rows(self) -> bool:
@@ -271,18 +229,21 @@ class Target:
         return self._whole is None
 
     @property
-    def has_costly_density(self) -> bool:
-        """The hooks that restate a density exist because the plain one is slow."""
-        return bool(self.hook("batched_density") or self.hook("conditionals"))
+    def has_routes(self) -> bool:
+        """Routes restate the density, with Jacobians and integrals that hold only as it is: untempered."""
+        hooks = self.hooks
+        return self.temperature == 1 and any(
+            name in hooks for name in ("routes", "batched_density", "sharded_density", "conditionals")
+        )
 
     @property
     def trial_data(self) -> tuple[Any, ...]:
-        """What checks run on: of a large table and a costly density, evenly spaced rows."""
+        """What checks run on: of a large table whose density is slow enough to have routes, evenly spaced rows."""
         first = self.data[0] if self.data else None
         is_table = (
             isinstance(first, Tensor) and first.layout == torch.strided and first.numel() > _TRIAL_CELLS
         )
-        if first is None or not (is_table and self.has_costly_density and self.has_free_rows):
+        if first is None or not (is_table and self.has_routes and self.has_free_rows):
             return self.data
         step = max(1, min(first.numel() // _TRIAL_CELLS, len(first) // 2))
         return tuple(
@@ -315,7 +276,7 @@ class Target:
 
     def log_prob(self, values: Values, data: tuple[Any, ...], rows: int | None = None) -> Tensor:
         """The tempered log density `(chain,)` of a batch of values."""
-        run = self.shadow.vectorized if self.vectorizes else self.shadow.looped
+        run = self.shadow.looped if self.vectorizes is False else self.shadow.vectorized
         known = {name: value for name, value in values.items() if name in self.shadow}
         value = run(lambda module: self.evaluate(module, data, rows), known).reshape(-1)
         return value if self.temperature == 1 else value / self.temperature

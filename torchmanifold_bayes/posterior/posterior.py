@@ -12,9 +12,9 @@ from .._checks import require_count, require_fraction
 from .._random import Seed, as_generator, borrowed_global_state
 from .._torch_private import tree_leaves, tree_map
 from ..parameters.base_weights import without_base_weights
+from ..parameters.batched import Values
 from ..parameters.copies import copy_module, with_precision
 from ..parameters.data import as_tensors, move
-from ..parameters.hooks import Values
 from ..parameters.sites import Shadow, find_sites, fixed_values
 from ..parameters.target import device_of
 from . import export

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from .. import native
 from .._random import normal
 from ..geometry import polar
-from ..parameters.hooks import Values
+from ..parameters.batched import Values
 
 Move = Callable[[Values], Values]
 """From the values of one draw to those of them that an element of a symmetry changes."""

@@ -1,6 +1,6 @@
 """Recording a function of tensors once, and replaying only the operations that depend on its inputs."""
 
-from .recorder import Recording, Unrecordable, is_recorded, joined, record
+from .recorder import Recording, Unrecordable, fused, is_recorded, record
 from .replay import Replay, Replayed, agree
 
-__all__ = ["Recording", "Replay", "Replayed", "Unrecordable", "agree", "is_recorded", "joined", "record"]
+__all__ = ["Recording", "Replay", "Replayed", "Unrecordable", "agree", "fused", "is_recorded", "record"]

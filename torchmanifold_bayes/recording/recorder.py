@@ -128,9 +128,9 @@ def _written_by(op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[
 
 
 class _Recorder(private.DispatchMode):
-    def __init__(self, inputs: Sequence[Tensor], joins: bool) -> None:
+    def __init__(self, inputs: Sequence[Tensor], fuses: bool) -> None:
         super().__init__()
-        self.joins, self.is_paused = joins, False
+        self.fuses, self.is_paused = fuses, False
         self.live = {storage_of(tensor) for tensor in inputs} - {0}
         self.fresh: set[int] = set()
         self.captured: set[int] = set()
@@ -254,7 +254,7 @@ def is_recorded(tensor: Tensor) -> bool:
     return private.is_wrapped(tensor) or storage_of(tensor) in recorder.live
 
 
-def joined(function: F) -> F:
+def fused(function: F) -> F:
     """Mark a function that has a compiled twin of its own. It must change no argument, and return new tensors."""
 
     @functools.wraps(function)
@@ -262,7 +262,7 @@ def joined(function: F) -> F:
         recorder = None if torch.compiler.is_compiling() else _active.get()
         return (
             recorder.as_one_step(function, args, kwargs)
-            if recorder and recorder.joins
+            if recorder and recorder.fuses
             else function(*args, **kwargs)
         )
 
@@ -273,11 +273,11 @@ def record(
     function: Callable[..., Sequence[Tensor]],
     inputs: Sequence[Tensor],
     in_place: bool = False,
-    joins: bool = False,
+    fuses: bool = False,
 ) -> Recording:
     """Run `function` once, on copies of the inputs unless `in_place`. A replay overwrites what it ran on.
 
-    With `joins`, each call of a `joined` function is one step.
+    With `fuses`, each call of a `fused` function is one step.
     """
     if is_recording() or any(tensor.is_meta for tensor in inputs):
         raise Unrecordable("there are no values of its own to record")
@@ -286,7 +286,7 @@ def record(
     with torch.inference_mode(False), torch.set_grad_enabled(differentiating):
         if not in_place:
             inputs = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in inputs]
-        recorder = _Recorder(inputs, joins)
+        recorder = _Recorder(inputs, fuses)
         token = _active.set(recorder)
         try:
             with _ExportWatch(recorder), recorder:

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from ...parameters.batched import Values
 from ...parameters.density import Density
-from ...parameters.hooks import Values
+from ...parameters.routes import GENERAL, Route
 from ..distributed import Pool
 
 Stats = dict[str, Tensor]
@@ -61,6 +62,7 @@ class Context:
     torch_compile: bool = False
     starts: Values | None = None
     """For a kernel that `uses_conditionals`, values that are dealt to the chains in turn."""
+    route: Route = GENERAL
 
 
 def block_size(cycles_per_draw: float, limit: int) -> int:
@@ -153,7 +155,7 @@ class Kernel:
     """The settings of a sampler. A kernel holds no state, so one can serve many runs."""
 
     uses_batched_density = True
-    """Whether the kernel can work in the coordinates of a model's `batched_density` hook."""
+    """Whether the kernel can work on the density of a route."""
     uses_conditionals = False
     """Whether it can run a model that has only its own sweep."""
     shares_rows = False
@@ -161,6 +163,10 @@ class Kernel:
     uses_torch_compile = False
     """Whether `compile=True` has nothing to warn of."""
     most_default_chains: int | None = None
+
+    def takes(self, route: Route) -> bool:
+        """Whether it can run a route other than the general one."""
+        return self.uses_batched_density and route.is_plain
 
     def start(self, context: Context) -> Sampler:
         raise NotImplementedError

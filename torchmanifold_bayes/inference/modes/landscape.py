@@ -1,5 +1,6 @@
 """A target's density for any number of points, in coordinates that hold everywhere or around one of them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -8,7 +9,9 @@ from torch import Generator, Tensor
 
 from ... import native
 from ...geometry import orthonormalize
-from ...parameters.hooks import Spliced, Values, per_chain_sum, value_and_slopes
+from ...native.interpreter.calls import Call
+from ...native.interpreter.fastest import fastest_call
+from ...parameters.batched import Spliced, Values, per_chain_sum, value_and_slopes
 from ...parameters.local import LocalCoordinates
 from ...parameters.target import Target
 from ...posterior.symmetries import Symmetry
@@ -20,6 +23,8 @@ Points = list[Tensor]
 Function = Callable[[Tensor], Tensor]
 _BATCH = 32
 """Enough points to hide torch's overhead, and few enough for a large density's temporaries."""
+_ROUGH_RESOLUTION = 1e-5
+"""With this, `agree` asks for one digit. Slopes that only steer are a few percent off in the tails."""
 
 
 def with_slopes(function: Function, vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,12 +42,20 @@ def with_slopes(function: Function, vectors: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Landscape:
-    def __init__(self, target: Target, symmetries: Sequence[Symmetry], generator: Generator) -> None:
+    def __init__(
+        self,
+        target: Target,
+        symmetries: Sequence[Symmetry],
+        generator: Generator,
+        has_own_masses: bool = False,
+    ) -> None:
         self.target, self.symmetries, self.generator = target, symmetries, generator
+        self.has_own_masses = has_own_masses
+        """Whether each start is a mode already, which the module's `log_mass` hook weighs."""
         self.objective = Objective(target, symmetries)
         self.sites = [replace(site, start=site.start.clone()).as_frame() for site in target.unknowns]
         self.sizes = [site.start.numel() for site in self.sites]
-        self.twins: dict[bool, Callable[..., Sequence[Tensor]] | None] = {}
+        self.twins: dict[bool, Call] = {}
         """By whether they give the value. Compiled code that gives the slopes alone may be rougher and faster."""
 
     def _slopes_alone(self, *tensors: Tensor) -> list[Tensor]:
@@ -55,14 +68,15 @@ class Landscape:
     def compile(self, vectors: Tensor) -> None:
         """Use compiled code from now on, if it agrees with torch wherever the density of these vectors is finite."""
         if native.serves(vectors) and self.objective.is_replayed:
-            from .compiled import compiled
-
             sound = vectors[with_slopes(self.height, vectors)[0].isfinite()][:_BATCH]
             if len(sound) > 1:
                 tensors = list(self._values(self.split(sound)).values())
-                self.twins[True] = compiled(self.objective.value_and_slopes, tensors)
+                calls = {True: fastest_call(self.objective.value_and_slopes, tensors)}
                 if self.objective.custom is not None and self.objective.custom.closed_form:
-                    self.twins[False] = compiled(self._slopes_alone, tensors, is_rough=True)
+                    calls[False] = fastest_call(self._slopes_alone, tensors, resolution=_ROUGH_RESOLUTION)
+                self.twins = {
+                    need_value: call for need_value, call in calls.items() if call.cycles < math.inf
+                }
 
     def _log_prob(self, values: Values, need_value: bool = True) -> Tensor:
         twin = self.twins.get(need_value) or self.twins.get(True)

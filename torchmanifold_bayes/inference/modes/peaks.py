@@ -5,17 +5,14 @@ from typing import NamedTuple
 
 import torch
 
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from .climbing import climbed
 from .landscape import Landscape, with_slopes
 from .laplace import Mass, is_below, laplace_mass
+from .settings import PEAKS
 
 NEGLIGIBLE = 1e-3
 """A mode of less weight would hold less than one of the 400 effective draws that a run aims at."""
-_PATH_POINTS, _LEAST_DIP = 9, 0.5
-"""Two peaks are one if the density nowhere on the line between them falls this far below both."""
-_LAPLACE_ERROR, _DIAGONAL_ERROR = (3.0, 0.3), (25.0, 4.0)
-"""Allowances in log mass: a constant, and a multiple of the root of the dimension."""
 
 
 class Peak(NamedTuple):
@@ -32,18 +29,18 @@ def _allowance(error: tuple[float, float], size: int) -> float:
 
 def _is_joined(landscape: Landscape, first: Values, second: Values) -> bool:
     here, there = (landscape.join(landscape.points(values)) for values in landscape.aligned(first, second))
-    shares = torch.linspace(0, 1, _PATH_POINTS, dtype=here.dtype, device=here.device).unsqueeze(1)
+    shares = torch.linspace(0, 1, PEAKS.path_points, dtype=here.dtype, device=here.device).unsqueeze(1)
     heights = with_slopes(landscape.height, here.lerp(there, shares))[0]
-    return bool(heights.min() > heights[[0, -1]].min() - _LEAST_DIP)
+    return bool(heights.min() > heights[[0, -1]].min() - PEAKS.least_dip)
 
 
 def find_peaks(landscape: Landscape, starts: Values) -> list[Peak]:
     """The heaviest first. A peak is dropped only if its mass is negligible, with room for the estimate's error."""
-    if landscape.target.hook("log_mass"):
+    if landscape.has_own_masses:
         count = len(next(iter(starts.values())))
         return [Peak({name: v[i : i + 1] for name, v in starts.items()}, 0.0) for i in range(count)]
     size = sum(landscape.sizes)
-    margin = _allowance(_DIAGONAL_ERROR, size)
+    margin = _allowance(PEAKS.diagonal_error, size)
     landscape.compile(vectors := landscape.join(landscape.points(starts)))
     vectors, heights, matters = climbed(landscape, vectors, margin)
     values = landscape.own_values(landscape.split(vectors))
@@ -59,5 +56,7 @@ def find_peaks(landscape: Landscape, starts: Values) -> list[Peak]:
     ]
     peaks.sort(key=lambda peak: -peak.mass.log)
     return [
-        peak for peak in peaks if not is_below(peak.mass, peaks[0].mass, _allowance(_LAPLACE_ERROR, size))
+        peak
+        for peak in peaks
+        if not is_below(peak.mass, peaks[0].mass, _allowance(PEAKS.laplace_error, size))
     ]

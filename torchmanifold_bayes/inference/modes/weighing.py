@@ -9,27 +9,16 @@ from torch import Generator, Tensor
 
 from ..._random import normal
 from ...geometry.frames import identity
+from ...parameters.batched import Values
 from ...parameters.frame_charts import FrameChart
-from ...parameters.hooks import Values
 from ...posterior.diagnostics import statistic
 from ...posterior.symmetries import Rotation
-from ..mcmc.adaptation.mass_matrix import matrix_power
+from ..annealing import anneal
+from ..covariance import balanced_root
 from .landscape import Function, Landscape, with_slopes
 from .laplace import BOUND_ERRORS, LARGEST_DENSE, Mass
+from .settings import WEIGHING
 
-_PASSAGES = ((0, 48), (16, 8), (64, 8), (0, 2000), (16, 128), (256, 8), (64, 64), (256, 32))
-"""Steps of annealing, and the most paths each way. The first three are enough to show that most modes are negligible;
-one that matters, and is far from Gaussian, needs the longer ones."""
-_HOPELESS = 4.0
-"""If a few paths of some length left this error, more of that length would not overlap either."""
-_FEWEST_DRAWS = 100
-_LEAST_SHAPING, _SHAPING_PER_ENTRY = 400, 2
-"""Draws whose forces shape the Gaussian. More would cost more gradients than they save."""
-_STEP, _FRICTION = 0.4, 0.5
-"""In units of the Gaussian's sds, where every period is near 2π."""
-_BISECTIONS = 60
-_LEAST_OVERLAP = 4.0
-"""In paths. With fewer that could have been taken either way, only bounds are known."""
 UNKNOWN = Mass(math.nan, math.inf)
 
 
@@ -38,14 +27,14 @@ def can_weigh(landscape: Landscape, draws: Values) -> bool:
     subspaces = {(site.name,) for site in landscape.sites if site.manifold.is_subspace}
     return (
         set(draws) == {site.name for site in landscape.sites}
-        and len(draws[landscape.sites[0].name]) >= _FEWEST_DRAWS
+        and len(draws[landscape.sites[0].name]) >= WEIGHING.fewest_draws
         and not any(site.is_flat and isinstance(site.chart, FrameChart) for site in landscape.sites)
         and all(s.names in subspaces for s in landscape.symmetries if isinstance(s, Rotation))
     )
 
 
 def _root(offsets: Tensor, forces: Tensor) -> Tensor:
-    """A root of the Σ with Σ Cov(forces) Σ = Cov(offsets), which is exact for a Gaussian: a matrix or a diagonal."""
+    """The `balanced_root` of these draws, as a matrix or a diagonal."""
     count, size = offsets.shape
     unit = (offsets.std(0) / forces.std(0)).sqrt().nan_to_num(1.0, 1.0)
     if size > LARGEST_DENSE:
@@ -54,10 +43,7 @@ def _root(offsets: Tensor, forces: Tensor) -> Tensor:
     spread, stiffness = (
         part.mT.cov().reshape(size, size) + ridge for part in (offsets / unit, forces * unit)
     )
-    factor = torch.linalg.cholesky_ex(stiffness).L
-    # This product is near the identity, and any root would give a valid estimate.
-    quarter = matrix_power((factor.mT @ spread @ factor).float(), 0.25).to(factor)
-    return torch.linalg.solve_triangular(factor, quarter, upper=False, left=False) * unit
+    return balanced_root(spread, stiffness) * unit
 
 
 def _works(
@@ -70,16 +56,12 @@ def _works(
     first, gain = with_slopes(excess, white)[0], -white.square().sum(1) / 2
     if not steps:
         return first
-    cos, sin, kept = math.cos(_STEP / 2), math.sin(_STEP / 2), math.exp(-_FRICTION * _STEP)
-    momentum, is_backward = normal(white, generator), (~is_forward).to(white.dtype)
-    for step in range(steps):
-        share, gain = (is_backward - (step + 0.5) / steps).abs(), gain - momentum.square().sum(1) / 2
-        white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
-        momentum = momentum + _STEP * share.unsqueeze(1) * with_slopes(force, white)[1]
-        white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
-        gain = gain + momentum.square().sum(1) / 2
-        momentum = kept * momentum + math.sqrt(1 - kept**2) * normal(white, generator)
-    gain = gain + white.square().sum(1) / 2
+
+    def steer(white: Tensor, share: float) -> Tensor:
+        return ((~is_forward).to(white.dtype) - share).abs().unsqueeze(1) * with_slopes(force, white)[1]
+
+    white, kinetic = anneal(white, steer, steps, generator)
+    gain = gain + kinetic + white.square().sum(1) / 2
     works = torch.where(is_forward, with_slopes(excess, white)[0] - gain, first + gain)
     return works.where(~works.isnan(), torch.where(is_forward, -torch.inf, torch.inf))
 
@@ -99,7 +81,7 @@ def _bennett(forward: Tensor, backward: Tensor) -> Mass:
     if not len(finite):
         return UNKNOWN
     low, high = float(finite.min()) - 1, float(finite.max()) + 1
-    for _ in range(_BISECTIONS):
+    for _ in range(WEIGHING.bisections):
         middle = (low + high) / 2
         there, back = (forward - middle).sigmoid(), (middle - backward).sigmoid()
         low, high = (middle, high) if there.sum() > back.sum() else (low, middle)
@@ -107,7 +89,7 @@ def _bennett(forward: Tensor, backward: Tensor) -> Mass:
         statistic("ess", back[None, :, None], method="mean").nan_to_num(len(back)).clamp_max(len(back))
     )
     variance = float(there.var() / len(there) + back.var() / float(effective))
-    if there.sum() > _LEAST_OVERLAP:
+    if there.sum() > WEIGHING.least_overlap:
         return Mass(middle, math.sqrt(variance) / float(there.mean()))
     return _between(forward, backward)
 
@@ -121,7 +103,9 @@ def log_masses(landscape: Landscape, draws: Values) -> Iterator[Mass]:
     if not (shaping.isfinite().all() and held.isfinite().all()):
         return
     centre = shaping.mean(0)
-    shaping = shaping[:: math.ceil(len(shaping) / max(_LEAST_SHAPING, _SHAPING_PER_ENTRY * len(centre)))]
+    shaping = shaping[
+        :: math.ceil(len(shaping) / max(WEIGHING.least_shaping, WEIGHING.shaping_per_entry * len(centre)))
+    ]
     root = _root(shaping, with_slopes(rough, shaping.to(local.unit))[1].double())
     is_dense = root.ndim == 2
     log_volume = torch.linalg.slogdet(root).logabsdet if is_dense else root.log().sum()
@@ -133,8 +117,8 @@ def log_masses(landscape: Landscape, draws: Values) -> Iterator[Mass]:
 
     exact, force = functools.partial(excess, density, root), functools.partial(excess, rough, root.float())
     errors: dict[int, float] = {}
-    for steps, most in _PASSAGES:
-        if _HOPELESS < errors.get(steps, 0.0) < math.inf:
+    for steps, most in WEIGHING.passages:
+        if WEIGHING.hopeless < errors.get(steps, 0.0) < math.inf:
             continue
         ends = held[:: math.ceil(len(held) / most)]
         white = torch.cat([normal(ends, landscape.generator), ends])

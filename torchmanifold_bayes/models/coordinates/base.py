@@ -1,14 +1,25 @@
-"""Coordinates that help a kernel mix, and would only cost an optimiser time."""
+"""What a change of variables is."""
 
-from ...parameters.hooks import BatchedDensity
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ...parameters.batched import Values
 
 
-class ForKernels(BatchedDensity):
-    """A subclass restates `inner` in further coordinates."""
+class Decoded(NamedTuple):
+    """The model's own values, and the log Jacobian `(chain,)` of the map to them, up to a constant."""
 
-    def __init__(self, inner: BatchedDensity) -> None:
-        self.inner = inner
-        self.collapsed, self.whitened, self.cost = inner.collapsed, inner.whitened, inner.cost
+    values: Values
+    log_jacobian: Tensor | float
+    pull_back: Callable[[Values], Values] | None = None
+    """For a closed-form density: from its gradients in `values` to the coordinates', with the Jacobian's added."""
 
-    def for_optimizers(self) -> BatchedDensity | None:
-        return self.inner.for_optimizers()
+
+class Coordinates(Protocol):
+    """Both maps pass on the values that they do not change."""
+
+    def encode(self, values: Values) -> Values: ...
+
+    def decode(self, values: Values) -> Decoded: ...

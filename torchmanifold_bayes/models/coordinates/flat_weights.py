@@ -1,17 +1,15 @@
 """PPCA and factor analysis as a density of the weights themselves, in which a mode is nearly Gaussian."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...geometry.frames import identity, newton_schulz, polar
-from ...parameters.hooks import Flattened, Values
+from ...parameters.batched import Flattened, Values
 from ..likelihoods.low_rank import LowRankGaussian
-
-if TYPE_CHECKING:
-    from ..densities.gaussian_rows import RowsDensity
 
 
 class FlatWeights(Flattened):
@@ -21,8 +19,14 @@ class FlatWeights(Flattened):
     have the volume ∏ (λᵢ + λⱼ)/√(aᵢ² + aⱼ²) over pairs, with λ the singular values of AᵀW and a those of A.
     """
 
-    def __init__(self, marginal: "RowsDensity") -> None:
-        self.marginal, model = marginal, marginal.model
+    def __init__(
+        self,
+        model: Any,
+        rows: int,
+        log_prior: Callable[[Values], Tensor],
+        log_likelihood: Callable[[LowRankGaussian], Tensor],
+    ) -> None:
+        self.rows, self.log_prior, self.log_likelihood = rows, log_prior, log_likelihood
         self.shape, self.noise_shape = model.loadings.shape, model.noise.shape
         self.unit, self.center = model.noise.detach().double().expand(self.shape[0]), model.center.double()
         self.sizes = [self.shape.numel(), self.shape[0], self.noise_shape.numel()]
@@ -70,15 +74,15 @@ class FlatWeights(Flattened):
         gaps = ((larger - smaller).square() + blur * larger * smaller).log().sum(1) / 2
         change = noise.log().sum(1) - (d - k) * scales.log().sum(1) - self._log_pair_sums(scales) - gaps
         parts = (weights, noise.square().expand(-1, d), values["mean"])
-        likelihood = self.marginal.log_likelihood(LowRankGaussian(*(part.unsqueeze(1) for part in parts)))
-        return likelihood + self.marginal.log_prior(values) + change + self._log_orbit(vectors, anchors)
+        likelihood = self.log_likelihood(LowRankGaussian(*(part.unsqueeze(1) for part in parts)))
+        return likelihood + self.log_prior(values) + change + self._log_orbit(vectors, anchors)
 
     def log_prob(self, vectors: Tensor, anchors: Tensor) -> Tensor:
         return self._log_prob(vectors, anchors, 0.0)
 
     def smoothed(self, vectors: Tensor, anchors: Tensor) -> Tensor:
         """The prior has a pole where two scales tie, which is blurred over a posterior sd."""
-        return self._log_prob(vectors, anchors, 1 / len(self.marginal.tables[0]))
+        return self._log_prob(vectors, anchors, 1 / self.rows)
 
     def tangents(self, anchor: Tensor) -> Tensor:
         eye = identity(self.shape[1], anchor)

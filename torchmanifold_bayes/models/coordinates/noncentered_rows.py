@@ -46,7 +46,7 @@ def _free_and_held(model: Any, rows: int) -> tuple[Tensor, Tensor]:
     return free, held[model.noise[held].argsort()]
 
 
-class HeldRows:
+class NoncenteredRows:
     """A change of variables for the weights W `(chains, d, k)`, which commutes with rotations of the factors.
 
     A uniform frame gives W the prior det(WᵀW)^(−(d − k)/2), which holds a row in large units tightly along the weak

@@ -4,14 +4,13 @@ import math
 from typing import Any
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.nn.functional import pad
 
-from ...geometry.frames import newton_schulz
-from ...parameters.hooks import Values
-from ..densities.gaussian_rows import Restated, WhitenedRowsDensity
+from ...parameters.batched import Values
 from ..priors.frames import log_svd_jacobian
-from .noncentered_rows import HeldRows
+from .base import Decoded
+from .noncentered_rows import NoncenteredRows
 
 _TIE_WIDTH = 1.5
 """Scales count as nearly tied within this many 1/√rows, which is about the posterior sd of their log ratio."""
@@ -34,39 +33,33 @@ def _axes(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return frame * signs.mT, scales, turn * signs
 
 
-class StandardizedDensity(WhitenedRowsDensity):
-    """The same posterior, with `loadings` and `scales` standing for the SVD of the weights in `HeldRows`' units.
+class Standardized:
+    """`loadings` and `scales` stand for the SVD of the weights in the units of `NoncenteredRows`.
 
     A frame flow has no scale per row, so it would crawl on a frame whose rows differ by orders of magnitude. As a
     density of the weights, the prior has a pole wherever two scales tie. So near-ties are first pulled apart: a log
     ratio x here stands for x²/√(x² + c²), whose slope cancels the pole.
     """
 
-    def __init__(self, model: Any, table: Tensor) -> None:
-        super().__init__(model, [table], model._gaussian, model._is_regression())
-        self.rows, self.width = HeldRows(model, len(table)), _TIE_WIDTH / math.sqrt(len(table))
+    def __init__(self, model: Any, rows: int) -> None:
+        self.rows, self.width = NoncenteredRows(model, rows), _TIE_WIDTH / math.sqrt(rows)
 
     def encode(self, values: Values) -> Values:
         squares = _log_gaps(values["scales"]).square()
         gaps = (squares / 2 + (squares * (squares / 4 + self.width**2)).sqrt()).sqrt()
         weights = values["loadings"] * _with_gaps(values["scales"], gaps).unsqueeze(1)
         frame, scales, _ = _axes(self.rows.encode(weights))
-        return super().encode(values) | {"loadings": frame, "scales": scales}
+        return values | {"loadings": frame, "scales": scales}
 
-    def restated(self, values: Values) -> Restated:
-        weights, held = self.rows.decode(values["loadings"] * values["scales"].unsqueeze(1))
+    def decode(self, values: Values) -> Decoded:
+        weights, staged = self.rows.decode(values["loadings"] * values["scales"].unsqueeze(1))
         _, parted, turn = _axes(weights)
         gaps, d = _log_gaps(parted), weights.shape[1]
         reach = (gaps.square() + self.width**2).sqrt()
         scales = _with_gaps(parted, gaps.square() / reach)
         closing = (gaps * (reach.square() + self.width**2) / reach**3).log().sum(1)
-        change = log_svd_jacobian(values["scales"], d) - log_svd_jacobian(parted, d) + closing + held
+        change = log_svd_jacobian(values["scales"], d) - log_svd_jacobian(parted, d) + closing + staged
         # Unlike the SVD's own frame, this one keeps the digits of the rows in small units.
-        own = super().restated(
-            values | {"loadings": weights @ turn.mT / parted.unsqueeze(1), "scales": scales}
+        return Decoded(
+            values | {"loadings": weights @ turn.mT / parted.unsqueeze(1), "scales": scales}, change
         )
-        return own._replace(change=own.change + change)
-
-    def decode(self, values: Values, generator: Generator) -> Values:
-        own = self.restated(values).values
-        return own | {"loadings": newton_schulz(own["loadings"])}

@@ -8,7 +8,7 @@ from ..intake.patterns import Patterns
 from ..likelihoods.low_rank import LowRankGaussian
 
 
-class MeanAxes:
+class WhitenedMean:
     """The mean is the observed one, plus a root of WWᵀ/rows + diag(ψ/cells) times the coordinates.
 
     With A the weights over the second term's root, and RRᵀ = I + AᵀA, a root of I + AAᵀ is I + A(I + R)⁻¹Aᵀ.

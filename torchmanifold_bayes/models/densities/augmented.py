@@ -1,41 +1,39 @@
 """The posterior of a low-rank Gaussian table, given a draw of its gaps."""
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Generator, Tensor
 
-from ...parameters.hooks import Completion, Flattened, Values
+from ...parameters.batched import DataAugmentation, Flattened, Values
 from ..intake.moments import sum_over_chunks
 from ..intake.patterns import by_pattern
 from ..likelihoods.low_rank import LowRankGaussian
 from .gap_sums import ScoreSums, gap_places, gap_sums, score_sums
-from .regression_step import GivenScores
+from .gaussian_rows import RowsDensity
+from .regression_step import RegressionStep
 from .row_sums import Moments, log_likelihood, widened
 
-if TYPE_CHECKING:
-    from .gaussian_rows import RowsDensity
 
-
-class CompletedDensity(Completion):
+class AugmentedDensity(DataAugmentation):
     """Given its gaps, a table matters only through its first two moments about `center`, whatever its length.
 
-    Drawn cells hold their column's parameters in place. If the marginal `regresses`, those are also drawn given the scores
+    Drawn cells hold their column's parameters in place. If it `regresses`, those are also drawn given the scores
     and the observed cells alone, just before the gaps.
     """
 
-    def __init__(self, marginal: "RowsDensity") -> None:
+    def __init__(self, marginal: RowsDensity, regresses: bool = False, trajectories: int = 1) -> None:
+        self.trajectories = trajectories
         self.marginal, (table,) = marginal, marginal.tables
-        self.whitened, drawn = marginal.whitened, table.isnan().any(1) | marginal.regresses
+        self.whitened, drawn = marginal.whitened, table.isnan().any(1) | regresses
         self.center = marginal.table.means()[0]
         self.table = by_pattern([table[drawn] - self.center], compressed=False)
         self.counts, self.places, self.cost = self.table.counts(), gap_places(self.table), marginal.cost
         self.rows, self.whole_rows = len(table), int((~drawn).sum())
         self.whole, self.observed = self._moments(table[~drawn]), self._moments(table[drawn])
-        self.given_scores = GivenScores(marginal) if marginal.regresses else None
+        self.regression = RegressionStep(marginal) if regresses else None
         self.sizes = [(self.rows - self.whole_rows) * marginal.rank, len(self.places)]
-        self.sizes.append(self.given_scores.noise_size if self.given_scores else 0)
+        self.sizes.append(self.regression.noise_size if self.regression else 0)
         self.noise_size = sum(self.sizes)
 
     def _moments(self, table: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +61,7 @@ class CompletedDensity(Completion):
             mean,
             noise,
             *self.table,
-            by_column=self.marginal.regresses,
+            by_column=self.regression is not None,
         )
         squares = second.diagonal() - mean * (2 * first - self.counts * mean)
         cells = squares / variance + self.counts * (2 * math.pi * variance).log()
@@ -85,8 +83,8 @@ class CompletedDensity(Completion):
         own, gaussian, change = self.marginal.restated(values)
         log_prior = self.marginal.log_prior(own) + change
         sums, squares, likelihood = self.draw_scores(gaussian, for_scores)
-        if self.given_scores:
-            own, gaussian = self.given_scores(own, sums, squares, for_columns)
+        if self.regression:
+            own, gaussian = self.regression(own, sums, squares, for_columns)
             old, values = values["loadings"], self.encode(own)
             is_opposed = (old * values["loadings"]).sum(1, keepdim=True) < 0
             values = values | {"loadings": torch.where(is_opposed, -values["loadings"], values["loadings"])}

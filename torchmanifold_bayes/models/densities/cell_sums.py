@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...recording import joined
+from ...recording import fused
 from ..likelihoods.families import Binomial, Poisson
 
 _FLOAT32_TAIL = 8.0
@@ -28,7 +28,7 @@ def _probit(eta: Tensor, values: Tensor, mask: Tensor, need_value: bool) -> tupl
     return tails.log_().sum((1, 2)) if need_value else None, slope
 
 
-@joined
+@fused
 def cell_sums(
     left: Tensor, right: Tensor, *cells: Tensor, link: str, trials: int = 1, need_value: bool = True
 ) -> CellSums:

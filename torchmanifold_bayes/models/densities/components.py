@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ...geometry.frames import newton_schulz
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
+from ...parameters.routes import first_reason
 from ..likelihoods import markov
 from .plain import ModelDensity
 
@@ -15,10 +16,16 @@ _LARGEST_CANCELLED = 1e8
 """The largest ratio of a row's squared length to a noise's variance at which their difference keeps enough digits."""
 
 
-def keeps_digits(model: Any, table: Tensor) -> bool:
-    """Whether the densities here can serve. A gap makes the answer no."""
+def projection_obstacle(model: Any, table: Tensor) -> str | None:
+    """Why the densities here cannot serve."""
     longest = (table - model.center).double().square().sum(1).max()
-    return bool(longest < _LARGEST_CANCELLED * model.noise.min().double().square())
+    return first_reason(
+        (longest.isnan(), "the table has gaps"),
+        (
+            longest >= _LARGEST_CANCELLED * model.noise.min().double().square(),
+            "projections would lose a noise's digits",
+        ),
+    )
 
 
 class ComponentDensity(ModelDensity):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...parameters.hooks import BatchedDensity, Values
+from ...parameters.batched import BatchedDensity, Values
 from ..likelihoods.edges import edge_mean, edge_terms, natural_parameter
 from ..likelihoods.row_scores import Cells
 from ..priors import Priors, PriorTerm

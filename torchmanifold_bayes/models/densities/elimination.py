@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...geometry.frames import identity
-from ...recording import joined
+from ...recording import fused
 
 _LARGEST_ELIMINATION = 12
 """Up to this size, elimination across the batch is faster than one LAPACK call for each matrix."""
@@ -12,7 +12,7 @@ _FEW_MATRICES = 64
 """For no more than these, the many operations of an elimination cost more than the calls."""
 
 
-@joined
+@fused
 def sums_of_products(first: Tensor, second: Tensor, *, dim: int) -> tuple[Tensor]:
     return ((first * second).sum(dim),)
 

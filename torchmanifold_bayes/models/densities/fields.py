@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from .gaussian_rows import RowsDensity
 
 

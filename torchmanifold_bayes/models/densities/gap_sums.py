@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...recording import joined
+from ...recording import fused
 from ..intake.patterns import Patterns
 from ..likelihoods.low_rank import outer_rows
 from .elimination import inverse_root
@@ -26,7 +26,7 @@ class ScoreSums(NamedTuple):
     """Σ (x − μ)z over the same, `(chain, d, k + 1)`."""
 
 
-@joined
+@fused
 def score_sums(
     weights: Tensor, scaled: Tensor, mean: Tensor, noise: Tensor, *parts: Tensor, by_column: bool
 ) -> ScoreSums:
@@ -51,7 +51,7 @@ def gap_places(table: Patterns) -> Tensor:
     return (table.masks[0, table.pattern[0]] == 0).flatten().nonzero()[:, 0]
 
 
-@joined
+@fused
 def gap_sums(
     weights: Tensor, sd: Tensor, scores: Tensor, noise: Tensor, *parts: Tensor, places: Tensor
 ) -> tuple[Tensor]:

@@ -1,30 +1,25 @@
 """The summed low-rank Gaussian log likelihood of a fixed table, with its gradient in closed form."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Generator, Tensor
 
-from ...parameters.constrain import chart_of, stored_tensor
-from ...parameters.hooks import BatchedDensity, Completion, Flattened, Values
+from ...geometry.frames import newton_schulz
+from ...parameters.batched import BatchedDensity, Flattened, Values
+from ..coordinates.base import Coordinates, Decoded
 from ..coordinates.flat_weights import FlatWeights
-from ..coordinates.whitened_mean import MeanAxes
+from ..coordinates.whitened_mean import WhitenedMean
 from ..intake.patterns import by_pattern
 from ..likelihoods.low_rank import LowRankGaussian
-from .augmented import CompletedDensity
-from .plain import ModelDensity
+from ..priors.terms import independent_log_prior
 from .row_sums import Moments, log_likelihood, row_sums, widened
 
 _LARGEST_CANCELLED = 1e10
 """The largest sum over the cells of signal to noise variance at which a difference of sums keeps enough digits."""
 _LARGEST_FOR_MOMENTS = 1e12
 """The same, for a complete table's moments. Their error in the log likelihood is then under 0.001."""
-_TYPICAL_STEPS, _MOST_TRAJECTORIES = 12, 3
-"""Trajectories get about half as long as a draw of the gaps; after a few, the parameters have forgotten their start."""
-# Cycles, measured on a Skylake Xeon. They choose a route, so only their ratios matter.
-_TERM_CYCLES, _CELL_CYCLES, _NORMAL_CYCLES, _STEP_CYCLES, _CALL_CYCLES = 0.8, 4, 60, 5e4, 1.5e6
-_REGRESSED_SHARE = 0.4
-"""If no column lacks more than this share, an update given the scores costs more than it gains."""
 
 
 class Restated(NamedTuple):
@@ -35,11 +30,15 @@ class Restated(NamedTuple):
     change: Tensor | float
 
 
-class RowsDensity(ModelDensity):
-    """For one table per group, with the gaps integrated out.
+class RowsDensity(BatchedDensity):
+    """For one table per group, with the gaps integrated out. It is in the model's own values, until `for_kernels`.
 
-    `is_regression` says that the weights are a uniform frame times scales, as `GivenScores` and `FlatWeights` need.
+    `is_regression` says that the weights are a uniform frame times scales, under independent priors, as `RegressionStep`
+    and `FlatWeights` need. The density then states just that, whatever the model says.
     """
+
+    coordinates: Coordinates | None = None
+    mean: WhitenedMean
 
     def __init__(
         self,
@@ -48,19 +47,31 @@ class RowsDensity(ModelDensity):
         gaussian: Callable[[Values], LowRankGaussian],
         is_regression: bool = False,
     ) -> None:
-        self.tables, self.table, self._gaussian = tables, by_pattern(tables), gaussian
+        self.model, self.priors, self.is_regression = model, model._priors(model.center), is_regression
+        self.tables, self.table = tables, by_pattern(tables)
+        self._gaussian = LowRankGaussian.of if is_regression else gaussian
         self.counts, start = self.table.counts(), widened(self.gaussian(model.batched_values()))
-        self.rank = start.weights.shape[-1]
+        self.rank, self.cost = start.weights.shape[-1], self.table.values.numel()
         signal = (start.weights.square().sum(-1) / start.variance * self.counts).sum()
         self.subtracts = bool(signal < _LARGEST_CANCELLED)
-        is_complete = self.table.masks.shape[1] == 1 and bool(self.table.masks.all())
-        self.moments = Moments.of(self.table) if is_complete and signal < _LARGEST_FOR_MOMENTS else None
-        self.is_regression = is_regression
-        self.regresses = is_regression and bool(self.counts.min() < (1 - _REGRESSED_SHARE) * len(tables[0]))
-        super().__init__(model, (), self.table.values.numel())
+        self.is_complete = self.table.masks.shape[1] == 1 and bool(self.table.masks.all())
+        self.moments = Moments.of(self.table) if self.is_complete and signal < _LARGEST_FOR_MOMENTS else None
 
-    def restated(self, values: Values) -> Restated:
-        return Restated(values, self.gaussian(values), 0.0)
+    def for_kernels(self, coordinates: Coordinates | None = None) -> "RowsDensity":
+        """In these coordinates, and with the mean whitened if it is free."""
+        twin = copy.copy(self)
+        twin.coordinates, twin.mean = coordinates, WhitenedMean(self.table, self.model.center.double())
+        twin.whitened = ("mean",) * ("mean" in self.model._names and self.model.is_free("mean"))
+        return twin
+
+    def for_optimizers(self) -> "RowsDensity":
+        twin = copy.copy(self)
+        twin.coordinates, twin.whitened = None, ()
+        return twin
+
+    @property
+    def restates(self) -> bool:
+        return bool(self.whitened) or self.coordinates is not None
 
     def gaussian(self, values: Values) -> LowRankGaussian:
         """With leading dimensions `(chain, group)`."""
@@ -71,8 +82,33 @@ class RowsDensity(ModelDensity):
             else LowRankGaussian(*(part.unsqueeze(1) for part in gaussian))
         )
 
+    def encode(self, values: Values) -> Values:
+        if self.whitened:
+            values = values | {"mean": self.mean.encode(self.gaussian(values)).view_as(values["mean"])}
+        return values if self.coordinates is None else self.coordinates.encode(values)
+
+    def restated(self, values: Values) -> Restated:
+        values, change, _ = (
+            Decoded(values, 0.0) if self.coordinates is None else self.coordinates.decode(values)
+        )
+        gaussian = self.gaussian(values)
+        if not self.whitened:
+            return Restated(values, gaussian, change)
+        mean, volume = self.mean.decode(gaussian)
+        return Restated(
+            values | {"mean": mean.view_as(values["mean"])}, gaussian._replace(mean=mean), change + volume
+        )
+
+    def decode(self, values: Values, generator: Generator) -> Values:
+        own = self.restated(values).values
+        has_new_frame = own.get("loadings") is not values.get("loadings")
+        return own | {"loadings": newton_schulz(own["loadings"])} if has_new_frame else own
+
+    def log_change(self, values: Values, own: Values) -> Tensor | float:
+        return self.restated(values).change
+
     def log_prior(self, values: Values) -> Tensor:
-        return self.model._log_prior(values, self.priors)
+        return (independent_log_prior if self.is_regression else self.model._log_prior)(values, self.priors)
 
     def log_likelihood(self, gaussian: LowRankGaussian) -> Tensor:
         if self.moments:
@@ -88,78 +124,7 @@ class RowsDensity(ModelDensity):
         values, gaussian, change = self.restated(values)
         return self.log_prior(values) + change + self.log_likelihood(gaussian)
 
-    def _cycles(self) -> tuple[float, float, float]:
-        """Of a trajectory with the gaps integrated out, of a draw of the gaps, and of a trajectory given them."""
-        (rows, d), k, table = self.tables[0].shape, self.rank, self.table
-        missing = d - table.masks[0].sum(1)
-        gaps, partial = float(table.sizes[0] @ missing), float(table.sizes[0] @ (missing > 0).double())
-        per_cell = _TERM_CYCLES * 3 * k + _CELL_CYCLES
-        patterns = float(missing.minimum(d - missing).sum() + k * len(missing) / 2) * k * k
-        cells = (rows if self.regresses else partial) * d
-        return (
-            _TYPICAL_STEPS * (table.values.numel() * per_cell + 2 * patterns + _STEP_CYCLES),
-            _CALL_CYCLES
-            + cells * per_cell
-            + patterns
-            + gaps * (2 * _TERM_CYCLES * d + k * k + _NORMAL_CYCLES),
-            _CALL_CYCLES + _TYPICAL_STEPS * (d * d * (k + 2) + _STEP_CYCLES),
-        )
-
-    def _cycles_with_drawn_gaps(self, share: float) -> float:
-        """Of the equal of one trajectory without them. Drawn cells slow the slowest direction by about 1 / (1 − share)."""
-        return sum(self._cycles()[1:]) / (1 - share)
-
-    def _drawing_pays(self) -> bool:
-        """The share missing is the emptiest column's, or with updates given the scores, the whole table's."""
-        share = 1 - float(self.counts.mean() if self.regresses else self.counts.min()) / len(self.tables[0])
-        return 0 < share < 1 and self._cycles_with_drawn_gaps(share) < self._cycles()[0]
-
-    def draws_gaps(self) -> bool:
-        return len(self.tables) == 1 and self.subtracts and self._drawing_pays()
-
-    def completed(self) -> CompletedDensity:
-        return CompletedDensity(self)
-
-    def completion(self) -> Completion | None:
-        if not self.draws_gaps():
-            return None
-        completed, (_, drawing, given) = self.completed(), self._cycles()
-        completed.trajectories = min(max(round(drawing / given / 2), 1), _MOST_TRAJECTORIES)
-        return completed
-
     def flattened(self) -> Flattened | None:
-        return FlatWeights(self) if self.is_regression else None
-
-
-class WhitenedRowsDensity(RowsDensity):
-    """With the mean in `MeanAxes`, if it is free."""
-
-    def __init__(
-        self,
-        model: Any,
-        tables: list[Tensor],
-        gaussian: Callable[[Values], LowRankGaussian],
-        is_regression: bool = False,
-    ) -> None:
-        super().__init__(model, tables, gaussian, is_regression)
-        self.mean_axes = MeanAxes(self.table, model.center.double())
-        free = stored_tensor(model, "mean").requires_grad and chart_of(model, "mean") is None
-        self.whitened = ("mean",) if free and "mean" not in model._restricted else ()
-
-    def encode(self, values: Values) -> Values:
-        if not self.whitened:
-            return values
-        return values | {"mean": self.mean_axes.encode(self.gaussian(values)).view_as(values["mean"])}
-
-    def restated(self, values: Values) -> Restated:
-        if not self.whitened:
-            return super().restated(values)
-        gaussian = self.gaussian(values)
-        mean, change = self.mean_axes.decode(gaussian)
-        return Restated(values | {"mean": mean.view_as(values["mean"])}, gaussian._replace(mean=mean), change)
-
-    def decode(self, values: Values, generator: Generator) -> Values:
-        return self.restated(values).values
-
-    def for_optimizers(self) -> BatchedDensity:
-        return RowsDensity(self.model, self.tables, self._gaussian)
+        if not self.is_regression:
+            return None
+        return FlatWeights(self.model, len(self.tables[0]), self.log_prior, self.log_likelihood)

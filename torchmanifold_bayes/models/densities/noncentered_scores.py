@@ -1,12 +1,13 @@
-"""The posterior of a model with explicit scores, in coordinates that whiten them, with a closed-form gradient."""
+"""The posterior of a model with explicit scores, which are non-centred, with a closed-form gradient."""
 
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from ...parameters.hooks import BatchedDensity, Values
-from ...recording import joined
+from ...geometry.frames import identity
+from ...parameters.batched import BatchedDensity, Values
+from ...recording import fused
 from ..likelihoods.low_rank import outer_rows
 from ..likelihoods.row_scores import Cells, Linear, Working, condition
 from ..priors import PriorTerm
@@ -15,7 +16,7 @@ from .column_sums import ColumnSums, Slopes
 from .elimination import contracted, inverse_root
 
 
-@joined
+@fused
 def rough_product(own: Tensor, shared: Tensor) -> tuple[Tensor]:
     """Its compiled twin, unlike the rest, works in float32."""
     return (own @ shared,)
@@ -25,7 +26,7 @@ def _times(own: Tensor, shared: Tensor, is_exact: bool) -> Tensor:
     return own @ shared if is_exact else rough_product(own, shared)[0]
 
 
-class WhitenedDensity(BatchedDensity):
+class NoncenteredDensity(BatchedDensity):
     """The exact posterior, with `scores` standing for ε in z = A⁻¹b + L⁻ᵀε, where A = LLᵀ.
 
     A and b are the precision and pull of a row's scores under a fixed quadratic stand-in for its likelihood.
@@ -76,10 +77,12 @@ class WhitenedDensity(BatchedDensity):
         _, scales, turn = torch.linalg.svd(self.fit.weights[:size], full_matrices=False)
         return (weight * (1 - leverage))[:, :size].mT @ (scores @ turn.mT * scales).square()
 
-    def visible_scale(self) -> float:
-        """Where a spike's variance reaches the edge of the noise's spectrum, √(slots / rows) times the noise's own."""
-        weight = (self.data[torch.float64][1].weight * self.fit.precision)[:, : self.model.n_slots]
-        return float((weight.shape[1] / len(weight)) ** 0.25 * weight.mean().rsqrt())
+    def response_regression(self) -> Tensor:
+        """The matrix that takes the columns' weights to the responses' coefficients, at the start."""
+        size, weights = self.model.n_slots, self.fit.weights
+        scaled = (weights.mT * self.fit.precision * self.data[torch.float64][1].weight.mean(0))[:, :size]
+        precision = scaled @ weights[:size] + identity(self.model.rank, weights)
+        return (weights[size:] @ torch.linalg.solve(precision, scaled)).to(self.model.center.dtype)
 
     def _color(
         self, linear: Linear, working: Working, white: Tensor, is_exact: bool = True
@@ -166,3 +169,7 @@ class WhitenedDensity(BatchedDensity):
         return values | {
             "scores": self._color(self.model._linear(values), self.data[white.dtype][1], white)[-1]
         }
+
+    def log_change(self, values: Values, own: Values) -> Tensor:
+        root = condition(self.model._linear(values), self.data[values["scores"].dtype][1])[1]
+        return -root.diagonal(dim1=-2, dim2=-1).log().sum((1, 2))

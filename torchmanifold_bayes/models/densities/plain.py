@@ -5,7 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...parameters.hooks import BatchedDensity, Values
+from ...parameters.batched import BatchedDensity, Values
+
+
+def checked_rows(rows: Tensor, chains: int) -> Tensor:
+    if rows.ndim != 2 or len(rows) != chains:
+        raise ValueError(
+            f"row_log_likelihood must return (chain, rows), but returned shape {tuple(rows.shape)}."
+        )
+    return rows
 
 
 class ModelDensity(BatchedDensity):
@@ -14,9 +22,7 @@ class ModelDensity(BatchedDensity):
         self.priors = model._priors(model.center)
 
     def log_prob(self, values: Values) -> Tensor:
-        rows = self.model.row_log_likelihood(values, *self.summary)
-        if rows.ndim != 2 or len(rows) != len(values[self.model._names[0]]):
-            raise ValueError(
-                f"row_log_likelihood must return (chain, rows), but returned shape {tuple(rows.shape)}."
-            )
+        rows = checked_rows(
+            self.model.row_log_likelihood(values, *self.summary), len(values[self.model._names[0]])
+        )
         return self.model._log_prior(values, self.priors) + rows.sum(1, dtype=torch.float64)

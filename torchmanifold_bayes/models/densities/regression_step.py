@@ -3,21 +3,17 @@
 docs/mathematics.md derives both proposals.
 """
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._random import choose
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ..likelihoods.low_rank import LowRankGaussian
 from ..priors.frames import log_svd_jacobian
 from .gap_sums import ScoreSums
+from .gaussian_rows import RowsDensity
 from .row_sums import widened
-
-if TYPE_CHECKING:
-    from .gaussian_rows import RowsDensity
 
 
 def _log_uniform(pair: Tensor) -> Tensor:
@@ -25,10 +21,10 @@ def _log_uniform(pair: Tensor) -> Tensor:
     return -0.5 * pair.square().sum(1)
 
 
-class GivenScores:
+class RegressionStep:
     """Metropolis-Hastings steps for "noise", and for "loadings", "scales" and "mean" together."""
 
-    def __init__(self, marginal: "RowsDensity") -> None:
+    def __init__(self, marginal: RowsDensity) -> None:
         self.marginal, d, k = marginal, marginal.counts.shape[1], marginal.rank
         self.freedom = max(d - k, k)
         self.counts = marginal.counts[0].sum_to_size(marginal.model.noise.shape)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ...geometry.frames import identity
-from ...parameters.hooks import Spliced
-from ...recording import joined
+from ...parameters.batched import Spliced
+from ...recording import fused
 from ..intake.patterns import Patterns
 from ..likelihoods.low_rank import LowRankGaussian
 from .elimination import inverse_and_logdet
@@ -66,7 +66,7 @@ def centred_cells(mean: Tensor, table: Patterns) -> tuple[Tensor, Tensor]:
     return torch.addcmul(table.values, mask * table.shares.unsqueeze(2), mean.unsqueeze(2), value=-1), mask
 
 
-@joined
+@fused
 def row_sums(weights: Tensor, scaled: Tensor, mean: Tensor, *parts: Tensor, subtracts: bool) -> RowSums:
     """`subtracts` lets the compiled twin take a pattern's gaps from the sum over all columns, which may cost digits."""
     table, (chains, groups, d, k) = Patterns(*parts), weights.shape

@@ -1,25 +1,14 @@
 """PPCA's posterior on a complete table, in the eigenbasis of its scatter matrix and with the mean integrated out."""
 
-from collections.abc import Callable, Collection
-from typing import Any
-
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from ... import native
 from ...geometry.frames import polar
-from ...parameters.constrain import chart_of, stored_tensor
-from ...parameters.hooks import BatchedDensity, Sweep, Values
-from ..intake.moments import row_chunks
+from ...parameters.batched import BatchedDensity, Values
 from ..priors import Priors, PriorTerm
-from ..starts.ppca import SPECTRA
-from ..starts.spectrum import spectrum
 from ..sweeps.eigenbasis import Eigenbasis
-from ..sweeps.spiked_mean import draw_mean, vagueness_of
-
-_LARGEST_SWEPT_RATIO = 2e14
-"""Of the leading eigenvalue to the noise's variance. Beyond it, a frame's rounding would show in the sweep's odds."""
+from ..sweeps.spiked_mean import draw_mean, mean_log_prob, vagueness_of
 
 
 class SpectralDensity(BatchedDensity):
@@ -32,9 +21,6 @@ class SpectralDensity(BatchedDensity):
     """
 
     collapsed = ("mean",)
-    general: Callable[[], BatchedDensity]
-    """Makes the same density in the model's own values."""
-    start_noise: float
 
     def __init__(
         self, rows: int, mean: Tensor, basis: Eigenbasis, rank: int, priors: Priors, dtype: torch.dtype
@@ -81,21 +67,6 @@ class SpectralDensity(BatchedDensity):
             noise
         ), gradients
 
-    def sweep(self, names: Collection[str]) -> Sweep | None:
-        if not native.serves(self.mean) or set(names) | {"noise"} != {"loadings", "scales", "noise"}:
-            return None
-        from ..sweeps.plane_rotations import FIXED, RotationSweep, described
-
-        scales = described(self.scales_prior.prior)
-        noise = described(self.noise_prior.prior) if "noise" in names else FIXED
-        resolved = self.basis.values[0] <= _LARGEST_SWEPT_RATIO * self.start_noise**2
-        if scales is None or noise is None or not resolved:
-            return None
-        return RotationSweep(self.basis, self.rows, self.rank, self.vagueness, (*scales, *noise))
-
-    def for_optimizers(self) -> BatchedDensity | None:
-        return self.general().for_optimizers()
-
     def encode(self, values: Values) -> Values:
         frame = values["loadings"]
         return values | {"loadings": (self.basis.vectors.mT @ frame.double()).to(frame.dtype)}
@@ -106,6 +77,11 @@ class SpectralDensity(BatchedDensity):
             frame, values["scales"], values["noise"], self.rows, self.vagueness, generator
         )
         return values | {"loadings": frame.to(self.gaps.dtype), "mean": mean.to(self.gaps.dtype)}
+
+    def log_change(self, values: Values, own: Values) -> Tensor:
+        spare = values["loadings"][:, -self.rank :].double()
+        volume = self.basis.power * torch.linalg.slogdet(spare)[1] if self.basis.spare else 0.0
+        return volume - mean_log_prob(own, own["mean"] - self.mean, self.rows, self.vagueness)
 
 
 class WideDensity(SpectralDensity):
@@ -133,40 +109,3 @@ class WideDensity(SpectralDensity):
         leak = (spread / (self.rows * values["scales"].square() + spread)).sqrt()
         inside = super().encode(values)["loadings"]
         return values | {"loadings": polar(torch.cat([inside, torch.diag_embed(leak)], 1))}
-
-
-def _is_rotation_invariant(model: Any) -> bool:
-    """Whether the priors and fixed values allow a change to the data's own axes."""
-    free = all(
-        stored_tensor(model, name).requires_grad and chart_of(model, name) is None
-        for name in ("loadings", "mean")
-    )
-    return free and model.priors.get("loadings") is None and model.priors.get("mean") is None
-
-
-@native.single_threaded_torch()
-def spectral_density(
-    model: Any, X: Tensor, total: Callable[[Tensor], Tensor] | None, general: Callable[[], BatchedDensity]
-) -> BatchedDensity | None:
-    """None unless the table is complete and the priors allow it. `general` makes the density in the model's values."""
-    counts = torch.tensor([len(X), sum(int(chunk.isnan().any()) for chunk in row_chunks(X))], device=X.device)
-    rows, incomplete = (total(counts) if total else counts).tolist()
-    if incomplete or not _is_rotation_invariant(model):
-        return None
-    known = SPECTRA.pop(X, None)
-    mean, values, vectors = known if known and not total else spectrum(X, total)
-    if total:
-        model.center.copy_(mean)
-        model.n_rows.fill_(rows)
-    centred = torch.allclose(
-        mean.to(model.center.dtype), model.center, rtol=1e-6, atol=1e-9 * float(model.spread.max())
-    )
-    if not (centred or "mean" in model.priors) or len(values) < model.rank:
-        return None
-    basis = Eigenbasis(values, vectors, model.rank)
-    density = (WideDensity if basis.spare else SpectralDensity)(
-        rows, mean, basis, model.rank, model._priors(X), X.dtype
-    )
-    density.start_noise = float(model.noise.detach())
-    density.general = general
-    return density

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from .families import Poisson
 from .row_scores import Cells
 from .slots import Columns

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...distributions.von_mises_fisher import log_scaled_normalizer
+
 USED_SHARE = 0.2
 """Of an even share. A topic with less is out of use."""
 
@@ -46,3 +48,12 @@ def unit_documents(counts: Tensor, word_weights: Tensor | None) -> Tensor:
         check_invariants=False,
         device=cells.device,
     )
+
+
+def profile_log_likelihood(documents: Tensor, topics: Tensor, concentration: Tensor) -> Tensor:
+    """`(chain, documents)`, with each document's proportions at their most likely."""
+    kappa, closeness = (
+        concentration.unsqueeze(1),
+        (project(documents, topics).relu().square().sum(-1) + 1e-20).sqrt(),
+    )
+    return kappa * (closeness - 1) - log_scaled_normalizer(kappa, topics.shape[1]).to(kappa.dtype)

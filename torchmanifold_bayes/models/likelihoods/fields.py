@@ -11,7 +11,7 @@ from ..._random import categorical, normal
 from ...distributions.bingham import positive_root
 from ...geometry import polar
 from ...geometry.frames import completion, from_basis, identity, to_basis
-from .low_rank import LowRankGaussian
+from .low_rank import LowRankGaussian, Observed
 
 
 def _basis(known: Tensor, like: Tensor) -> tuple[Tensor, ...]:
@@ -90,3 +90,17 @@ def draw_coefficients(seen: Tensor, rows: int, law: str, generator: Generator | 
     width = count ** (-1 / (rank + 4))  # Scott's rule
     centers = seen[categorical(seen.new_zeros(rows, count), generator)]
     return (centers + width * drawn) / math.sqrt(1 + width**2)
+
+
+def field_log_likelihood(
+    model: Any, modes: Tensor, noise: Tensor, table: Tensor, mask: Tensor | None = None
+) -> Tensor:
+    """`(chain, rows)`, with the smoothing. A `mask` says where the table is observed, if it has gaps."""
+    centred, variance = table - model.center, noise.square().unsqueeze(1)
+    outside = centred.square().sum(-1) - (modes.mT @ centred.mT).square().sum(-2)
+    rows = -0.5 * (outside / variance + (model.n_features - model.rank) * (2 * math.pi * variance).log())
+    if mask is not None:
+        rows = torch.where(
+            mask.amin(-1) > 0, rows, law_with_gaps(model, modes, noise).log_prob(Observed(table, mask))
+        )
+    return rows - 0.5 * model.smoothness * modes.diff(dim=-2).square().sum((-2, -1)).unsqueeze(1) / variance

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from ..._checks import has_values
 from ..._random import normal
 from ...geometry.frames import identity, without_autocast
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 
 
 class Observed(NamedTuple):

@@ -23,15 +23,21 @@ def _product(first: Tensor, second: Tensor, reduce: Reduce) -> Tensor:
     return reduce(first.unsqueeze(-1) + second.unsqueeze(-3), -2)
 
 
-def log_evidence(steps: Tensor) -> Tensor:
-    while (length := steps.shape[1]) > 1:
-        pairs = _product(steps[:, : length - 1 : 2], steps[:, 1::2], torch.logsumexp)
-        steps = torch.cat([pairs, steps[:, -1:]], 1) if length % 2 else pairs
-    return steps[:, 0, 0].logsumexp(-1)
+def filtered(steps: Tensor, reduce: Reduce = torch.logsumexp) -> Tensor:
+    """`(chain, time, S)`: the log probability of each state with the series so far, or with `amax` its best path's.
+
+    The odd times are those of a series of half the length, and each even one takes one more step.
+    """
+    first, length = steps[:, :1, 0], steps.shape[1]
+    if length == 1:
+        return first
+    odd = filtered(_product(steps[:, : length - 1 : 2], steps[:, 1::2], reduce), reduce)
+    even = torch.cat([first, reduce(odd[:, : (length - 1) // 2, :, None] + steps[:, 2::2], -2)], 1)
+    return torch.cat([torch.stack([even[:, : length // 2], odd], 2).flatten(1, 2), even[:, length // 2 :]], 1)
 
 
 def scaled_evidence(initial: Tensor, transition: Tensor, emission: Tensor, starts: Tensor) -> Tensor:
-    """`log_evidence`, from plain probabilities, of which each time's greatest in `emission` `(chain, S, time)` is one.
+    """The series' log probability, from plain ones, of which each time's greatest in `emission` `(chain, S, time)` is one.
 
     If no move is impossible, every step mixes the states, so an entry that underflows beside its matrix's total
     could never have mattered.
@@ -46,19 +52,10 @@ def scaled_evidence(initial: Tensor, transition: Tensor, emission: Tensor, start
     return sum(logs, steps[:, 0].sum((1, 2)).log())
 
 
-def prefix_products(steps: Tensor, reduce: Reduce) -> Tensor:
-    reach = 1
-    while reach < steps.shape[1]:
-        steps = torch.cat([steps[:, :reach], _product(steps[:, :-reach], steps[:, reach:], reduce)], 1)
-        reach *= 2
-    return steps
-
-
 def state_scores(steps: Tensor, reduce: Reduce) -> Tensor:
     """`(chain, time, S)`: over the paths through each state, the log sum (logsumexp) or the best (amax)."""
-    before = prefix_products(steps, reduce)[:, :, 0]
-    after = reduce(prefix_products(steps.flip(1).mT, reduce), -2).flip(1)
-    return before + torch.nn.functional.pad(after[:, 1:], (0, 0, 0, 1))
+    backward = torch.cat([torch.zeros_like(steps[:, :1]), steps[:, 1:].flip(1).mT], 1)
+    return filtered(steps, reduce) + filtered(backward, reduce).flip(1)
 
 
 def draw_states(initial: Tensor, transition: Tensor, length: int, generator: Generator | None) -> Tensor:

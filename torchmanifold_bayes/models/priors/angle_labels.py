@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from ... import geometry
 from ...geometry.givens import half_range_frames
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ...posterior.symmetries import Move, Symmetry, best_matching
 
 _REFERENCE_DRAWS, _REFERENCE_ROUNDS = 100, 6

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
-from ...parameters.hooks import per_chain_sum
+from ...parameters.batched import Values, per_chain_sum
+from .defaults import Priors
 
 
 class PriorTerm:
@@ -32,3 +33,12 @@ class PriorTerm:
             leaf = values.clone().requires_grad_()
             total = self.prior.log_prob(leaf).sum()
             return gradient + torch.autograd.grad(total, leaf)[0] if total.requires_grad else gradient
+
+
+def independent_log_prior(values: Values, priors: Priors) -> Tensor:
+    """`(chain,)`: the sum of each parameter's own prior."""
+    terms = (
+        per_chain_sum(prior.log_prob(values[name])) for name, prior in priors.items() if prior is not None
+    )
+    first = next(iter(values.values()))
+    return sum(terms, first.new_zeros(len(first)))

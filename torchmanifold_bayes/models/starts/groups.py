@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from ... import geometry
 from ..._random import normal
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ..priors.frames import TYPICAL_DISPERSION
 from .gaussian import fit_gaussian, group_means
 from .spectrum import principal_axes, separated

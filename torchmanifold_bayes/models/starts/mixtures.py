@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from .components import STARTS, Components, best_fit, fits_from, seed_shares
 from .fields import filled
 from .regrouping import can_judge, searched

@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from ..._random import categorical, normal
 from ...geometry.frames import orthonormalize
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ..likelihoods.edges import edge_link, natural_parameter, upper_pairs
 from ..likelihoods.low_rank import Observed
 from .regrouping import by_partition

@@ -10,7 +10,7 @@ from torch.nn.functional import one_hot
 from ... import geometry
 from ..._random import normal
 from ...distributions.base import unit
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ..likelihoods.documents import SparseDocuments, in_use
 
 _CLUSTER_STEPS, _STEPS_AFTER_PRUNING = 20, 2

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from ..._random import accepts, categorical, normal, uniform
 from ...distributions.base import outside, unit
 from ...distributions.von_mises_fisher import draw_column
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ..likelihoods.low_rank import Observed
 from ..starts.components import Components
 from .mixture_steps import MixturePrior, MixtureSweep, Residuals, active_columns, draw_ratios, log_ratio_prior

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ... import native
 from ..._random import normal
 from ...geometry.frames import orthonormalize
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from .mixture_steps import MixtureSweep, active_columns
 
 MOST_FEATURES = 64

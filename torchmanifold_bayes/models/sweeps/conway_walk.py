@@ -10,7 +10,7 @@ from ...distributions.base import unit
 from ...geometry.conway import conway_embed, conway_nearest
 from ...geometry.frames import identity
 from ...inference.mcmc.base import Stateful
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ..starts.components import Components
 from .mixture_steps import MixtureSweep, Residuals, active_columns, draw_ratios
 

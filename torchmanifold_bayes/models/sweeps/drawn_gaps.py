@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ...native.interpreter.random_calls import RandomCall, fastest_call
+from ...native.interpreter.fastest import fastest_call
 from ...native.sweeps import spiked
 from ..likelihoods.low_rank import LowRankGaussian
 from .spiked_mean import draw_mean
@@ -20,18 +20,19 @@ def given_the_mean(constants: spiked.Spiked) -> spiked.Spiked:
 class DrawnGaps:
     """Its state is the mean and the completed table's two moments. `deviations` are the scales and, last, the noise."""
 
-    def __init__(self, density: Any, vagueness: float | None) -> None:
-        self.density, self.vagueness, (self.rows, d) = density, vagueness, density.tables[0].shape
+    def __init__(self, completed: Any, vagueness: float | None) -> None:
+        self.completed, self.vagueness, self.rows, d = (
+            completed,
+            vagueness,
+            completed.rows,
+            len(completed.center),
+        )
         self.cycles = self.rows * d * d / 4
-        self.evaluate: RandomCall | None = None
 
     def _completion(self, noise: Tensor, *parts: Tensor) -> list[Tensor]:
         gaussian, noises = LowRankGaussian(*parts), noise.split(self.completed.sizes, 1)
         sums, _, likelihood = self.completed.draw_scores(gaussian, noises[0])
         return [*self.completed.draw_moments(gaussian, sums.scores, noises[1]), likelihood]
-
-    def _likelihood(self, noise: Tensor, *parts: Tensor) -> list[Tensor]:
-        return [self.completed.draw_scores(LowRankGaussian(*parts), noise)[2]]
 
     @staticmethod
     def _gaussian(frames: Tensor, deviations: Tensor, mean: Tensor) -> list[Tensor]:
@@ -39,9 +40,9 @@ class DrawnGaps:
         return [part.unsqueeze(1) for part in parts]
 
     def start(self, frames: Tensor, deviations: Tensor, mean: Tensor) -> list[Tensor]:
-        self.completed, gaussian = self.density.completed(), self._gaussian(frames, deviations, mean)
-        self.complete = fastest_call(self._completion, self.completed.noise_size, gaussian)
-        return [mean, *self.complete(Generator("cpu").manual_seed(0), *gaussian)[:2]]
+        gaussian = self._gaussian(frames, deviations, mean)
+        self.complete = fastest_call(self._completion, gaussian, self.completed.noise_size)
+        return [mean, *self.complete(*gaussian, generator=Generator("cpu").manual_seed(0))[:2]]
 
     def scatter(self, state: list[Tensor]) -> Tensor:
         """About the mean, `(chain, d, d)`."""
@@ -54,7 +55,10 @@ class DrawnGaps:
         self, frames: Tensor, deviations: Tensor, state: list[Tensor], generator: Generator
     ) -> list[Tensor]:
         average = self.completed.center + state[1] / self.rows
-        offset, (scales, noise) = average - self.density.model.center, torch.tensor_split(deviations, [-1], 1)
+        offset, (scales, noise) = (
+            average - self.completed.marginal.model.center,
+            torch.tensor_split(deviations, [-1], 1),
+        )
         mean = average + draw_mean(frames, scales, noise[:, 0], self.rows, self.vagueness, generator, offset)
         return self._gaussian(frames, deviations, mean)
 
@@ -63,13 +67,5 @@ class DrawnGaps:
     ) -> tuple[list[Tensor], Tensor]:
         """The next state, and the log likelihood with the gaps integrated out."""
         gaussian = self._with_new_mean(frames, deviations, state, generator)
-        *moments, likelihood = self.complete(generator, *gaussian)
+        *moments, likelihood = self.complete(*gaussian, generator=generator)
         return [gaussian[2][:, 0], *moments], likelihood
-
-    def draw_aside(
-        self, frames: Tensor, deviations: Tensor, state: list[Tensor], generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        """The mean and the log likelihood of a draw that is stored, but leaves the state as it is."""
-        gaussian = self._with_new_mean(frames, deviations, state, generator)
-        self.evaluate = self.evaluate or fastest_call(self._likelihood, self.completed.sizes[0], gaussian)
-        return gaussian[2][:, 0], self.evaluate(generator, *gaussian)[0]

@@ -25,7 +25,6 @@ class Eigenbasis:
 
     A frame's part in the null space matters only through its Gram matrix. If that space is large, the last k rows
     of an encoded frame are a block Q with the same Gram matrix, and the uniform measure becomes |det Q|^power.
-    If each chain has its own scatter matrix, both lead with the chains.
     """
 
     def __init__(self, values: Tensor, vectors: Tensor, k: int) -> None:
@@ -50,14 +49,14 @@ class Eigenbasis:
 
     def decode(self, encoded: Tensor, generator: Generator) -> Tensor:
         """A draw of the frames `(batch, d, k)`, given encoded ones."""
-        (batch, _, k), (d, r) = encoded.shape, self.vectors.shape[-2:]
-        columns, axes = encoded.mT.double(), self.vectors.view(-1, d, r).mT
+        (batch, _, k), (d, r) = encoded.shape, self.vectors.shape
+        columns, axes = encoded.mT.double(), self.vectors.mT
         if not self.spare:
-            return (columns.reshape(len(axes), -1, r) @ axes).view(batch, k, d).mT
+            return (columns.reshape(-1, r) @ axes).view(batch, k, d).mT
         # The rows of Z − ZVVᵀ, made orthonormal, are uniform in the null space. They are never formed.
         noise = standard_normals(columns, generator, (batch, k, d))
         shadow = noise @ self.vectors
         root = torch.linalg.cholesky_ex(noise @ noise.mT - shadow @ shadow.mT).L
         mixing = torch.linalg.solve_triangular(root, columns[..., r:], upper=False, left=False)
-        inside = (columns[..., :r] - mixing @ shadow).reshape(len(axes), -1, r)
-        return (mixing @ noise).view(len(axes), -1, d).baddbmm_(inside, axes).view(batch, k, d).mT
+        inside = (columns[..., :r] - mixing @ shadow).reshape(-1, r)
+        return (mixing @ noise).view(-1, d).addmm_(inside, axes).view(batch, k, d).mT

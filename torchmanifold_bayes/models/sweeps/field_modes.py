@@ -10,9 +10,9 @@ from ... import geometry, native
 from ..._checks import require_count
 from ..._random import Seed, as_generator, gamma
 from ...distributions.bingham import draw_low_rank_column, extend_ordered
+from ...parameters.batched import Values
 from ...parameters.constrain import assign, stored_tensor
 from ...parameters.copies import copy_module
-from ...parameters.hooks import Values
 from ...parameters.manifolds import axes_parameter
 from ...posterior import Posterior
 from ...posterior.symmetries import ColumnSigns
@@ -23,25 +23,6 @@ from .eigenbasis import Eigenbasis
 
 _SWEEPS = 3
 """Sweeps of rotations for each draw of the noise: they cost less than the change of basis around them."""
-_MOST_FACTORISED_ROWS, _LEAST_COLUMNS_PER_ROW = 64, 4
-"""With gaps, each draw factorises a new table. Only a short and wide one costs less than HMC's trajectory."""
-_LARGEST_DRAWN_SHARE = 0.45
-"""The drawn cells of an emptier column hold its entries of the modes in place."""
-
-
-def _rotates(model: Any, X: Tensor) -> bool:
-    return native.serves(X) and not model.ordered
-
-
-def draws_gaps(model: Any, X: Tensor) -> bool:
-    """Whether sweeps between draws of the gaps are faster than HMC."""
-    is_short = len(X) <= min(_MOST_FACTORISED_ROWS, model.n_features / _LEAST_COLUMNS_PER_ROW)
-    share = float(X.isnan().double().mean(0).max())
-    return _rotates(model, X) and not model.smoothness and is_short and share <= _LARGEST_DRAWN_SHARE
-
-
-def _eigenbasis(model: Any, centred: Tensor) -> Eigenbasis:
-    return Eigenbasis(*bingham_spectrum(model, centred), model.rank - model.n_known)
 
 
 def _by_rotations(basis: Eigenbasis, frame: Tensor, noise: Tensor, generator: Generator) -> Tensor:
@@ -81,10 +62,10 @@ def _draw_noise(
     return model._noise_prior().given(cells, squares).draw(squares, generator).rsqrt()
 
 
-def _of_complete_rows(model: Any, X: Tensor) -> dict[str, Any]:
+def _of_complete_rows(model: Any, X: Tensor, rotates: bool) -> dict[str, Any]:
     centred, cells = (X - model.center).double(), len(X) * (model.n_features - model.rank)
-    if _rotates(model, X):
-        basis = _eigenbasis(model, centred)
+    if rotates:
+        basis = Eigenbasis(*bingham_spectrum(model, centred), model.rank - model.n_known)
 
         @native.single_threaded_torch()
         def draw_modes(values: Values, generator: Generator) -> Tensor:
@@ -117,9 +98,6 @@ def _with_gaps(model: Any, X: Tensor) -> dict[str, Any]:
         completed = law.complete(partial, True, generator) - model.center
         completed *= (variance / (variance + noise.square())).sqrt()[:, None, None]
         centred = torch.cat([completed, whole.expand(len(noise), -1, -1)], 1)
-        if _rotates(model, X):
-            with native.single_threaded_torch():
-                return _by_rotations(_eigenbasis(model, centred), values["loadings"], noise, generator)
         root = bingham_root(model, centred)
         return _by_columns(model, root, root.mT @ root, values["loadings"], noise, generator)
 
@@ -155,11 +133,11 @@ def _by_bootstrap(model: Any, X: Tensor) -> Callable[[Values, Generator], Values
 
 
 @native.single_threaded_torch()
-def mode_conditionals(model: Any, X: Tensor) -> dict[Any, Any]:
+def mode_conditionals(model: Any, X: Tensor, rotates: bool) -> dict[Any, Any]:
     free = tuple(name for name in ("loadings", "noise") if stored_tensor(model, name).requires_grad)
     if model.correlated:
         return {free: _by_bootstrap(model, X)}
-    blocks = (_with_gaps if X.isnan().any() else _of_complete_rows)(model, X)
+    blocks = _with_gaps(model, X) if X.isnan().any() else _of_complete_rows(model, X, rotates)
     return {name: blocks[name] for name in free}
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ..likelihoods.low_rank import Observed
 from ..starts.components import Components
 from ..starts.mixtures import seeded_components

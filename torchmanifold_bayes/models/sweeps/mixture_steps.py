@@ -5,11 +5,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Dirichlet
 
 from ..._random import gamma, normal, uniform
 from ...geometry.frames import orthonormalize
-from ...parameters.hooks import Values
+from ...parameters.batched import Values, per_chain_sum
+from .. import priors as prior
+from ..likelihoods.low_rank import Observed
+from ..priors import Priors
 from ..priors.precision import PrecisionGamma
+from ..priors.terms import independent_log_prior
 from ..starts.components import Components
 
 
@@ -18,6 +23,18 @@ class MixturePrior(NamedTuple):
     mean_sd: Tensor
     noise: PrecisionGamma
     counts: Tensor
+
+    def independent(self) -> Priors:
+        return {"mean": prior.normal(self.center, self.mean_sd), "weights": Dirichlet(self.counts, False)}
+
+    def joint_log_prob(self, values: Values) -> Tensor:
+        """Of the noise and the scales. Those of unused columns get a prior that only keeps them proper."""
+        scales, sd = values["scales"], values["noise"].unsqueeze(-1)
+        total = sd.square() + scales.square()
+        used = log_ratio_prior(sd.square() / total) + (2 * scales * sd.square() / total.square()).log()
+        unused = prior.log_normal(self.mean_sd.max(), 1.0).log_prob(scales)
+        own = torch.where(active_columns(values["dimensions"], scales.shape[-1]), used, unused)
+        return per_chain_sum(own) + per_chain_sum(self.noise.log_prob(values["noise"]))
 
 
 def active_columns(dimensions: Tensor, width: int) -> Tensor:
@@ -98,6 +115,17 @@ class MixtureSweep:
         variances = noise.unsqueeze(-1) + values["scales"].double().square() * active
         frames = orthonormalize(values["loadings"].double()) * active.unsqueeze(-2)
         return Components(values["weights"].double(), values["mean"] - self.origin, frames, variances, noise)
+
+    def log_prob(self, values: Values) -> Tensor:
+        """The posterior that the updates are for."""
+        state = self.read(values)
+        joint = state.weights.log().unsqueeze(-1) + state.law().log_prob(Observed.of(self.table))
+        priors = independent_log_prior(values | {"mean": state.means}, self.prior.independent())
+        return (
+            joint.masked_fill(~self.allowed, -torch.inf).logsumexp(1).sum(1)
+            + priors
+            + self.prior.joint_log_prob(values)
+        )
 
     def _members(self, labels: Tensor) -> Tensor:
         return torch.nn.functional.one_hot(labels, len(self.allowed)).mT.to(self.table.dtype)

@@ -6,13 +6,12 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import InverseGamma
 
 from ...native.sweeps import horseshoe, spiked
-from ...parameters.hooks import Sweep, Values
+from ...parameters.batched import Sweep, Values
 from .angle_tuning import AngleTuner, Seen
 from .drawn_gaps import DrawnGaps, given_the_mean
-from .plane_rotations import FIXED, described
+from .plane_rotations import described
 from .spiked_mean import draw_mean
 
 _JITTER = 1e-13
@@ -27,23 +26,19 @@ def _parts(state: list[Tensor]) -> list[Any]:
     return [part(*itertools.islice(tensors, len(part._fields))) for part in _PARTS]
 
 
-def described_priors(priors: dict[str, Any], moving: set[str]) -> tuple[tuple[float, ...], ...] | None:
-    """The deviations' priors and the shrinkage's, if the sweep knows them all."""
-    scales, noise, scale = (
-        described(priors[name]) if name in moving else FIXED for name in ("scales", "noise", "global_scale")
-    )
+def described_priors(model: Any, priors: dict[str, Any]) -> tuple[tuple[float, ...], ...]:
+    """The deviations' priors and the shrinkage's."""
     slab = priors["slab_variance"]
-    if scales is None or noise is None or scale is None or type(slab) is not InverseGamma:
-        return None
-    return (*scales, *noise), (
-        *scale,
-        float(slab.concentration) * ("slab_variance" in moving),
+    shape = float(slab.concentration) * model.is_inferred("slab_variance")
+    return described(model, priors, "scales", "noise"), (
+        *described(model, priors, "global_scale"),
+        shape,
         float(slab.rate),
     )
 
 
 class AngleSweep(Sweep):
-    """For a complete table, whose mean is integrated out. `density` is a `HorseshoeDensity`."""
+    """For a complete table, whose mean is integrated out. `density` is the model's `RowsDensity`."""
 
     most_sweeps = 8
     """Columns that change places look like slow mixing to warm-up, though alignment will undo it."""
@@ -114,9 +109,9 @@ class AngleSweep(Sweep):
 class ImputingAngleSweep(AngleSweep):
     """With gaps, it alternates with `DrawnGaps`, whose state ends its own."""
 
-    def __init__(self, density: Any, vagueness: float | None, priors: Any) -> None:
-        super().__init__(density, vagueness, priors)
-        self.constants, self.gaps = given_the_mean(self.constants), DrawnGaps(density, vagueness)
+    def __init__(self, completed: Any, vagueness: float | None, priors: Any) -> None:
+        super().__init__(completed.marginal, vagueness, priors)
+        self.constants, self.gaps = given_the_mean(self.constants), DrawnGaps(completed, vagueness)
         self.cycles += self.gaps.cycles
 
     def start(self, values: Values) -> list[Tensor]:

@@ -11,7 +11,7 @@ from ...distributions.base import unit
 from ...distributions.matrix import langevin_sweep
 from ...distributions.von_mises_fisher import log_scaled_normalizer
 from ...geometry.frames import newton_schulz
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ..likelihoods.documents import project
 from ..priors import Priors
 

@@ -1,16 +1,19 @@
 """The template of the models whose rows are low-rank Gaussian."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from ..._checks import require_count
-from ...parameters.hooks import BatchedDensity, Values
+from ...parameters.batched import Values
+from ...parameters.routes import Route
 from ..base import Model, generator_for
-from ..densities.gaussian_rows import WhitenedRowsDensity
+from ..densities.gaussian_rows import RowsDensity
 from ..likelihoods.low_rank import LowRankGaussian, Observed
 from ..priors import Priors
+from ..routes.gaussian_rows import row_routes
 
 
 class GaussianModel(Model):
@@ -40,9 +43,12 @@ class GaussianModel(Model):
         ratios = torch.linalg.eigvalsh(weights.mT @ (weights / variance.unsqueeze(-1)))
         return (ratios > (self.n_features / self.n_rows).sqrt()).sum(-1)
 
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the density for all chains at once, on cached statistics."""
-        return WhitenedRowsDensity(self, [data[0]], self._gaussian)
+    def _rows(self, X: Tensor) -> RowsDensity:
+        return RowsDensity(self, [X], self._gaussian)
+
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: HMC on cached statistics, with any gaps drawn or integrated out."""
+        return row_routes(self._rows(data[0]))
 
     def forward(self, X: Any) -> Tensor:
         """The posterior mean `(rows, rank)` of each row's standard normal scores."""

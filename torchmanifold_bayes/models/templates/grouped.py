@@ -1,15 +1,18 @@
 """The template of the models whose rows are low-rank Gaussian within groups."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from ..._checks import has_values, require_count
-from ...parameters.hooks import BatchedDensity, Values
+from ...parameters.batched import Values
+from ...parameters.routes import Route
 from ..base import Model, generator_for
-from ..densities.gaussian_rows import WhitenedRowsDensity
+from ..densities.gaussian_rows import RowsDensity
 from ..likelihoods.low_rank import LowRankGaussian, Observed
+from ..routes.gaussian_rows import row_routes
 
 
 class GroupedModel(Model):
@@ -51,11 +54,11 @@ class GroupedModel(Model):
             self._gaussian(self.batched_values(table)).complete(table, draw, generator), groups
         )[0]
 
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the density for all chains at once, on cached statistics."""
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: HMC on each group's cached statistics."""
         table, groups = self.summarize_data(*data)
-        return WhitenedRowsDensity(
-            self, [table[groups == group] for group in range(self.n_groups)], self._gaussian
+        return row_routes(
+            RowsDensity(self, [table[groups == group] for group in range(self.n_groups)], self._gaussian)
         )
 
     def _simulated(self, rows: int, seed: int | Generator | None) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The template of the models with a score for each row, and columns of any family."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -9,19 +10,18 @@ from torch import Generator, Tensor
 from ..._checks import has_values, require_count
 from ..._constants import constant, picked
 from ..._random import normal
-from ...parameters.hooks import BatchedDensity, Values
+from ...parameters.batched import BatchedDensity, Values
 from ...parameters.manifolds import axes_parameter
+from ...parameters.routes import Route
 from ...posterior.symmetries import ColumnSigns, Symmetry
 from ...tables import own_names, warn_of_slips
 from .. import priors as prior
 from ..base import Model
-from ..coordinates.scaled_rows import with_even_rows
-from ..coordinates.softplus_scale import with_weak_scale
-from ..densities.noncentered_scores import WhitenedDensity
-from ..densities.plain import ModelDensity
+from ..densities.noncentered_scores import NoncenteredDensity
 from ..likelihoods.row_scores import Cells, Linear, importance_points, log_kernel
 from ..likelihoods.slots import Columns, Spec
 from ..priors import Priors
+from ..routes.coordinates import Option, routes_with, scaled_rows
 
 
 class LatentModel(Model):
@@ -169,17 +169,20 @@ class LatentModel(Model):
         drawn = self._laws(cells).draw(eta + sd * normal(eta, generator), generator)
         return (self.center + self.spread * drawn).detach()
 
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the density for all chains, with the scores whitened by a Gaussian approximation."""
-        summary = self.summarize_data(*data)
-        if not self.scores.requires_grad or "scores" in self.priors:
-            return ModelDensity(self, summary, summary[0].values.numel())
-        density = self._whitened(*summary)
-        even = with_even_rows(density, self, density.frame_information())
-        return with_weak_scale(even, self, density.visible_scale())
+    def routes(self, *data: Any) -> Iterator[Route]:
+        """Hook: a closed form with the scores non-centred by a Gaussian approximation, in further coordinates as needed."""
+        if not self.is_free("scores") or "scores" in self.priors:
+            return iter(
+                [Route("noncentered", BatchedDensity, obstacle="the scores are fixed, or have another prior")]
+            )
+        density = self._noncentered(*self.summarize_data(*data))
+        return routes_with("noncentered", density, *self._options(density))
 
-    def _whitened(self, *summary: Any) -> WhitenedDensity:
-        return WhitenedDensity(self, *summary)
+    def _options(self, density: NoncenteredDensity) -> list[Option]:
+        return [scaled_rows(self, density.frame_information())]
+
+    def _noncentered(self, *summary: Any) -> NoncenteredDensity:
+        return NoncenteredDensity(self, *summary)
 
     def derived(self, values: Values) -> Values:
         """Hook: with ordinal columns, "cut_points"."""

@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from ..._checks import require_count
 from ..._random import categorical
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ...parameters.manifolds import axes_parameter
 from .. import priors as prior
 from ..base import Model, generator_for

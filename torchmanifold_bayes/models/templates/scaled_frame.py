@@ -1,16 +1,14 @@
 """The template of PPCA and factor analysis."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ...parameters.constrain import chart_of, stored_tensor
-from ...parameters.hooks import BatchedDensity, Values
+from ...parameters.batched import Values
+from ...parameters.constrain import stored_tensor
 from ...parameters.manifolds import axes_parameter, watch_manifold
 from ...posterior.symmetries import ColumnSigns, Symmetry
 from .. import priors as prior
-from ..densities.gaussian_rows import WhitenedRowsDensity
+from ..densities.gaussian_rows import RowsDensity
 from ..likelihoods.low_rank import LowRankGaussian
 from ..priors import Priors
 from ..starts.spectrum import principal_axes
@@ -45,17 +43,17 @@ class ScaledFrameModel(GaussianModel):
         watch_manifold(stored_tensor(self, "loadings"), "loadings")
         return LowRankGaussian.of(values)
 
-    def _is_regression(self) -> bool:
-        """Whether all the parameters are free, the frame is uniform, and the noise's prior is one for each entry."""
-        priors, own = self._priors(self.center), ("loadings", "scales", "noise", "mean")
-        free = all(stored_tensor(self, name).requires_grad for name in own) and not self._restricted
-        uniform = chart_of(self, "loadings") is None and priors.get("loadings") is None
-        apart = type(self).joint_log_prior is GaussianModel.joint_log_prior
-        return free and uniform and apart and not getattr(priors.get("noise"), "event_shape", ())
-
-    def batched_density(self, *data: Any) -> BatchedDensity:
-        """Hook: the density for all chains at once, on cached statistics."""
-        return WhitenedRowsDensity(self, [data[0]], self._gaussian, self._is_regression())
+    def _rows(self, X: Tensor) -> RowsDensity:
+        """A regression if all is free, the frame uniform, and the priors independent, the noise's entry by entry."""
+        priors = self._priors(self.center)
+        free = (
+            all(map(self.is_inferred, ("scales", "noise", "mean")))
+            and self.is_free("loadings")
+            and not self._restricted
+        )
+        apart = not isinstance(self.joint_log_prior(self.batched_values()), Tensor)
+        plain = priors.get("loadings") is None and not getattr(priors.get("noise"), "event_shape", ())
+        return RowsDensity(self, [X], self._gaussian, free and apart and plain)
 
     def _start_from(self, fit: LowRankGaussian, noise: Tensor, rows: int) -> None:
         self.n_rows.fill_(rows)

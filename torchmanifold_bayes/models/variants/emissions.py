@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._checks import require_choice
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ...parameters.manifolds import axes_parameter
 from ...posterior.symmetries import ColumnSigns, Labels, Symmetry
 from .. import priors as prior

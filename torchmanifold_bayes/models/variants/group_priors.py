@@ -12,8 +12,8 @@ from ... import geometry
 from ...geometry.frames import from_basis, to_basis
 from ...geometry.givens import cosine_powers
 from ...parameters.basis import store_basis, stored_basis
+from ...parameters.batched import Values
 from ...parameters.constrain import stored_tensor
-from ...parameters.hooks import Values
 from ...parameters.manifolds import axes_parameter
 from ..priors.frames import HALF_PI, angle_log_prob, draw_angles, draw_macg, macg_log_prob
 

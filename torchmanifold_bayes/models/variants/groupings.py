@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..._checks import require_count
-from ...parameters.hooks import Values
+from ...parameters.batched import Values
 from ...parameters.manifolds import axes_parameter
 from ..priors import Priors
 from ..priors.frames import TYPICAL_DISPERSION, dispersion_prior, draw_macg, macg_log_prob

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ... import geometry
 from ..._checks import require_positive
 from ...geometry.givens import angle_count, half_range_frames
-from ...parameters.hooks import Values, per_chain_sum
+from ...parameters.batched import Values, per_chain_sum
 from ...parameters.manifolds import axes_parameter
 from .. import priors as prior
 from ..priors import Priors

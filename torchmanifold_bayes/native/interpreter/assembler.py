@@ -12,15 +12,15 @@ import numpy as np
 
 from ..vectors.lanes import WIDTH
 from ..vectors.matrices import BLOCK_COLUMNS, BLOCK_ROWS
-from . import opcodes as op
+from .opcodes import Family, Op
 
 Routine = tuple[int, int]
 """A range of instructions."""
+Instruction = tuple[int, int, int, int, int]
 
 # Cycles, measured on a Skylake Xeon. They choose between this code and torch's, so only their ratios matter.
-_PER_INSTRUCTION, _PER_VECTOR, _PER_FUNCTION, _PER_PRODUCT_TERM = 25, 4, 40 * WIDTH, 1.0
-_PER_EXPONENTIAL, _PER_JACOBI_TERM = 20, 25
-_TORCH_PER_NUMBER, _TORCH_PER_FUNCTION, _TORCH_PER_SHARED_TERM, _TORCH_PER_OWN_TERM = 1.5, 6, 0.15, 0.2
+_PER_INSTRUCTION, _PER_VECTOR, _PER_PRODUCT_TERM, _PER_JACOBI_TERM = 25, Op.ADD.cycles, 1.0, 25
+_TORCH_PER_NUMBER, _TORCH_PER_SHARED_TERM, _TORCH_PER_OWN_TERM = Op.ADD.torch_cycles, 0.15, 0.2
 _TORCH_PER_SMALL_TERM, _SMALL_MATRIX = 1.5, 24
 """Torch's batched product is far from its peak when a side is shorter than this."""
 
@@ -39,44 +39,44 @@ class Value:
     def __getitem__(self, index: Any) -> "Value":
         return self.like(self.addresses[index])
 
-    def apply(self, operation: int, *others: Any) -> "Value":
+    def apply(self, operation: Op, *others: Any) -> "Value":
         return self.assembler.elementwise(operation, self, *others)
 
     def choose(self, chosen: Any, other: Any) -> "Value":
-        return self.apply(op.CHOOSE, chosen, other)
+        return self.apply(Op.CHOOSE, chosen, other)
 
     def __add__(self, other: Any) -> "Value":
-        return self.apply(op.ADD, other)
+        return self.apply(Op.ADD, other)
 
     def __sub__(self, other: Any) -> "Value":
-        return self.apply(op.SUBTRACT, other)
+        return self.apply(Op.SUBTRACT, other)
 
     def __rsub__(self, other: Any) -> "Value":
-        return self.assembler.elementwise(op.SUBTRACT, other, self)
+        return self.assembler.elementwise(Op.SUBTRACT, other, self)
 
     def __mul__(self, other: Any) -> "Value":
-        return self.apply(op.MULTIPLY, other)
+        return self.apply(Op.MULTIPLY, other)
 
     def __truediv__(self, other: Any) -> "Value":
-        return self.apply(op.DIVIDE, other)
+        return self.apply(Op.DIVIDE, other)
 
     def __rtruediv__(self, other: Any) -> "Value":
-        return self.assembler.elementwise(op.DIVIDE, other, self)
+        return self.assembler.elementwise(Op.DIVIDE, other, self)
 
     def __neg__(self) -> "Value":
         return self * -1.0
 
     def __lt__(self, other: Any) -> "Value":
-        return self.apply(op.LESS, other)
+        return self.apply(Op.LESS, other)
 
     def __le__(self, other: Any) -> "Value":
-        return self.apply(op.AT_MOST, other)
+        return self.apply(Op.AT_MOST, other)
 
     def __gt__(self, other: Any) -> "Value":
-        return self.assembler.elementwise(op.LESS, other, self)
+        return self.assembler.elementwise(Op.LESS, other, self)
 
     def __ge__(self, other: Any) -> "Value":
-        return self.assembler.elementwise(op.AT_MOST, other, self)
+        return self.assembler.elementwise(Op.AT_MOST, other, self)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -97,8 +97,8 @@ class Assembler:
     """Collects instructions. Each writes to new slots, except those of `assign` and `draw`."""
 
     def __init__(self) -> None:
-        self.code: list[tuple[int, int, int, int]] = []
-        self.spreading: list[tuple[int, int, int, int]] = []
+        self.code: list[Instruction] = []
+        self.spreading: list[Instruction] = []
         """The instructions that copy shared numbers into slots, to be run whenever those change."""
         self.tables: list[np.ndarray] = []
         self.shared: list[np.ndarray] = []
@@ -148,13 +148,13 @@ class Assembler:
     def _equals(self, addresses: np.ndarray, number: float) -> bool:
         return bool((addresses == self.constant(number).addresses).all())
 
-    def _line(self, operation: int, out: int, count: int, table: Any) -> tuple[int, int, int, int]:
+    def _line(self, operation: Op, out: int, count: int, table: Any) -> Instruction:
         self.tables.append(np.asarray(table, np.int32).ravel())
         start, self.table_size = self.table_size, self.table_size + self.tables[-1].size
-        return operation, out, count, start
+        return operation.family, operation, out, count, start
 
     def emit(
-        self, operation: int, out: Value, count: int, table: Any, cycles: float, in_torch: float
+        self, operation: Op, out: Value, count: int, table: Any, cycles: float, in_torch: float
     ) -> Value:
         if out.addresses.size:
             self.code.append(self._line(operation, int(out.addresses.flat[0]), count, table))
@@ -170,36 +170,32 @@ class Assembler:
         new = np.unique(shared[self._slot_of_shared[shared] < 0])
         if new.size:
             self._slot_of_shared[new] = self.variable(new.size).addresses
-            self.spreading.append(self._line(op.SPREAD, self.slots - new.size, new.size, new))
+            self.spreading.append(self._line(Op.SPREAD, self.slots - new.size, new.size, new))
         result = addresses.copy()
         result[addresses < 0] = self._slot_of_shared[shared]
         return result
 
-    def elementwise(self, operation: int, *operands: Any) -> Value:
+    def elementwise(self, operation: Op, *operands: Any) -> Value:
         parts = list(np.broadcast_arrays(*(self.constant(operand).addresses for operand in operands)))
-        if operation == op.MULTIPLY_ADD and self._equals(parts[2], 0.0):
-            operation, parts = op.MULTIPLY, parts[:2]
-        for side in (0, 1) if operation in (op.ADD, op.MULTIPLY) else ():
-            if self._equals(parts[side], float(operation == op.MULTIPLY)):
+        if operation == Op.MULTIPLY_ADD and self._equals(parts[2], 0.0):
+            operation, parts = Op.MULTIPLY, parts[:2]
+        for side in (0, 1) if operation in (Op.ADD, Op.MULTIPLY) else ():
+            if self._equals(parts[side], float(operation == Op.MULTIPLY)):
                 return Value(self, parts[1 - side])
-        is_function = operation > op.CHOOSE
+        is_function = operation.family != Family.ARITHMETIC
         table = self.in_slots(np.stack([parts[0], parts[-1]] if is_function else parts, -1))
-        key, shape, count = (operation, table.tobytes()), parts[0].shape, parts[0].size
+        key, shape, count = (int(operation), table.tobytes()), parts[0].shape, parts[0].size
         if key not in self._known:
             self._known[key] = self.slots
-            costs = (
-                (_PER_EXPONENTIAL if operation == op.EXP else _PER_FUNCTION, _TORCH_PER_FUNCTION)
-                if operation >= op.EXP
-                else (_PER_VECTOR, _TORCH_PER_NUMBER)
-            )
-            self.emit(operation, self.variable(*shape), count, table, count * costs[0], count * costs[1])
+            costs = count * operation.cycles, count * operation.torch_cycles
+            self.emit(operation, self.variable(*shape), count, table, *costs)
         return Value(self, self._known[key] + np.arange(count).reshape(shape))
 
     def sums(self, terms: Value, lengths: np.ndarray, running: bool = False) -> Value:
         """The sum, or the partial sums, of each run of the flattened `terms`."""
         count, size = len(lengths), terms.addresses.size
         table = np.concatenate([count + np.cumsum(lengths), self.in_slots(terms.addresses.ravel())])
-        operation, out = (op.RUNNING_SUM, self.variable(size)) if running else (op.SUM, self.variable(count))
+        operation, out = (Op.RUNNING_SUM, self.variable(size)) if running else (Op.SUM, self.variable(count))
         return self.emit(operation, out, count, table, size * _PER_VECTOR, size * _TORCH_PER_NUMBER)
 
     def dots(self, first: Value, second: Value, dim: int) -> Value:
@@ -213,14 +209,14 @@ class Assembler:
             [count + 2 * lengths[lengths > 0].cumsum(), self.in_slots(pairs[counted].ravel())]
         )
         costs = size * _PER_VECTOR, counted.size * 2 * _TORCH_PER_NUMBER
-        out[lengths > 0] = self.emit(op.DOT, self.variable(count), count, table, *costs).addresses
+        out[lengths > 0] = self.emit(Op.DOT, self.variable(count), count, table, *costs).addresses
         return Value(self, out)
 
     def _regular(self, addresses: np.ndarray, may_be_shared: bool) -> tuple[np.ndarray, tuple[int, int]]:
         if not (may_be_shared and (addresses < 0).all() and _strides(addresses)):
             addresses = self.in_slots(addresses)
         if _strides(addresses) is None:
-            addresses = self.elementwise(op.COPY, Value(self, addresses)).addresses
+            addresses = self.elementwise(Op.COPY, Value(self, addresses)).addresses
         addresses = np.where(addresses < 0, ~addresses, addresses)
         return addresses, _strides(addresses) or (0, 0)
 
@@ -239,7 +235,7 @@ class Assembler:
         plan = [m, n, k, *a_strides, *b_strides, *out_strides, *np.stack([a[:, 0, 0], b[:, 0, 0]], 1).ravel()]
         per_term = _TORCH_PER_OWN_TERM if min(m, n, k) >= _SMALL_MATRIX else _TORCH_PER_SMALL_TERM
         costs = _padded(m, n) * _PER_PRODUCT_TERM, m * n * (_TORCH_PER_SHARED_TERM if shared else per_term)
-        operation = op.SHARED_PRODUCT if shared else op.PRODUCT
+        operation = Op.SHARED_PRODUCT if shared else Op.PRODUCT
         return self.emit(operation, out, batch, plan, *(batch * k * cost for cost in costs))
 
     def solve(self, matrices: Value, right: Value) -> tuple[Value, Value]:
@@ -251,7 +247,7 @@ class Assembler:
         out, terms = self.variable(*both.shape), both.size * k
         self._copy(out, both)
         costs = terms * _PER_VECTOR / 2, terms * _TORCH_PER_SMALL_TERM
-        self.emit(op.ELIMINATE, out, math.prod(lead), both.shape[-2:], *costs)
+        self.emit(Op.ELIMINATE, out, math.prod(lead), both.shape[-2:], *costs)
         return out[..., k:], out.like(out.addresses.diagonal(0, -2, -1))
 
     def singular_pairs(self, matrices: Value) -> tuple[Value, Value]:
@@ -261,21 +257,21 @@ class Assembler:
         out = self.variable(*lead, k, n + k)
         self._copy(out, np.concatenate([matrices.addresses.swapaxes(-1, -2), eye], -1))
         cycles = out.addresses.size * k * _PER_JACOBI_TERM
-        self.emit(op.ORTHOGONALIZE, out, math.prod(lead), out.shape[-2:], cycles, cycles / WIDTH)
+        self.emit(Op.ORTHOGONALIZE, out, math.prod(lead), out.shape[-2:], cycles, cycles / WIDTH)
         return out[..., :n], out[..., n:]
 
     def contiguous(self, value: Value) -> Value:
         """The same numbers in consecutive slots."""
         flat = value.addresses.ravel()
-        return value if flat[0] >= 0 and (np.diff(flat) == 1).all() else value.apply(op.COPY)
+        return value if flat[0] >= 0 and (np.diff(flat) == 1).all() else value.apply(Op.COPY)
 
-    def call(self, operation: int, out: Value, plan: np.ndarray, cycles: float, in_torch: float) -> None:
+    def call(self, operation: Op, out: Value, plan: np.ndarray, cycles: float, in_torch: float) -> None:
         """An instruction whose routine finds all that it needs in `plan`."""
         self.emit(operation, out, 1, plan, cycles, in_torch)
 
     def _copy(self, variable: Value, addresses: np.ndarray) -> None:
         size = addresses.size
-        self.emit(op.COPY, variable, size, self.in_slots(addresses), size * _PER_VECTOR, 0.0)
+        self.emit(Op.COPY, variable, size, self.in_slots(addresses), size * _PER_VECTOR, 0.0)
 
     def assign(self, variables: list[Value], values: list[Value]) -> None:
         """Set variables all at once, so that one may take another's old value."""
@@ -285,20 +281,20 @@ class Assembler:
             if not np.array_equal(a.addresses, b.addresses)
         ]
         changing = np.concatenate([np.zeros(0, int), *(variable.addresses.ravel() for variable, _ in pairs)])
-        safe = [v.apply(op.COPY) if np.isin(v.addresses, changing).any() else v for _, v in pairs]
+        safe = [v.apply(Op.COPY) if np.isin(v.addresses, changing).any() else v for _, v in pairs]
         for (variable, _), value in zip(pairs, safe, strict=True):
             self._copy(variable, value.addresses.reshape(variable.shape))
         self._known.clear()
 
-    def draw(self, operation: int, variable: Value) -> None:
+    def draw(self, operation: Op, variable: Value) -> None:
         size = variable.addresses.size
-        self.emit(operation, variable, size, (), size * _PER_FUNCTION / 2, size * _PER_FUNCTION / WIDTH)
+        self.emit(operation, variable, size, (), size * operation.cycles, size * operation.torch_cycles)
         self._known.clear()
 
     def output(self, values: list[Value]) -> None:
         """Append these values to what a run returns."""
         addresses = np.concatenate([value.addresses.ravel() for value in values])
-        self.emit(op.EMIT, self.constant(0.0), addresses.size, self.in_slots(addresses), addresses.size, 0.0)
+        self.emit(Op.EMIT, self.constant(0.0), addresses.size, self.in_slots(addresses), addresses.size, 0.0)
 
     def end_routine(self) -> Routine:
         """The instructions since the last call."""

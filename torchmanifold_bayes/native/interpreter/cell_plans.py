@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..fused.cells import FIELDS, LINKS, CellLayout
-from . import opcodes as op
 from .assembler import Value
+from .opcodes import Op
 from .pair_plans import as_shared, doubled, in_pairs, pair_rows, unpair, unpair_rows
 
 _TILE_SLOTS = 256
@@ -20,7 +20,7 @@ _TERM_CYCLES, _TORCH_TERM_CYCLES, _TORCH_CELL_CYCLES = 2, 0.6, 10
 
 
 def _add_up(
-    operation: int,
+    operation: Op,
     left: Value,
     right: Value,
     seen: np.ndarray,
@@ -65,12 +65,12 @@ def cell_sums(
     if need_value:
         left, right = assembler.contiguous(left), assembler.contiguous(right)
         data = np.stack([values[seen], offset[seen]], 1)
-        value, by_left, by_right = _add_up(op.ADD_UP_CELLS, left, right, seen, data, *settings)
+        value, by_left, by_right = _add_up(Op.ADD_UP_CELLS, left, right, seen, data, *settings)
         return [value, by_left[:, :k], by_right[:, :k]]
     either = in_pairs(seen, False).sum(2) > 0
     data = np.stack(
         [as_shared(in_pairs(values, np.nan)[either]), as_shared(in_pairs(offset, 0.0)[either])], 1
     )
-    _, by_left, by_right = _add_up(op.ADD_UP_PAIRS, pair_rows(left), doubled(right), either, data, *settings)
+    _, by_left, by_right = _add_up(Op.ADD_UP_PAIRS, pair_rows(left), doubled(right), either, data, *settings)
     parts = unpair(by_right[:, :k])
     return [zero, unpair_rows(by_left[:, :k], len(seen)), parts[..., 0] + parts[..., 1]]

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from . import opcodes as op
 from .assembler import Value
+from .opcodes import Op
 
 
 class Unsupported(Exception):
@@ -13,11 +13,11 @@ class Unsupported(Exception):
 
 
 def _is_nan(x: Value) -> Value:
-    return 1 - x.apply(op.EQUAL, x)
+    return 1 - x.apply(Op.EQUAL, x)
 
 
 def _truth(x: Value) -> Value:
-    return 1 - x.apply(op.EQUAL, 0.0)
+    return 1 - x.apply(Op.EQUAL, 0.0)
 
 
 def absolute(x: Value) -> Value:
@@ -38,13 +38,13 @@ def _clamp(x: Value, min: Any = None, max: Any = None) -> Value:
 
 
 def plus_scaled(x: Any, y: Value, alpha: Any = 1) -> Value:
-    return x + y if alpha == 1 else x - y if alpha == -1 else y.apply(op.MULTIPLY_ADD, alpha, x)
+    return x + y if alpha == 1 else x - y if alpha == -1 else y.apply(Op.MULTIPLY_ADD, alpha, x)
 
 
 def _plus_product(x: Value, y: Value, z: Value, value: float = 1) -> Value:
     # The factor with fewer distinct numbers is the cheaper one to scale.
     small, large = sorted((y, z), key=lambda factor: factor.addresses.size)
-    return large.apply(op.MULTIPLY_ADD, small * value, x)
+    return large.apply(Op.MULTIPLY_ADD, small * value, x)
 
 
 def _divide(x: Value, y: Any, rounding_mode: str | None = None) -> Value:
@@ -55,39 +55,39 @@ def _divide(x: Value, y: Any, rounding_mode: str | None = None) -> Value:
 
 def _power(x: Any, y: Any) -> Value:
     if isinstance(y, Value):
-        return y.assembler.elementwise(op.POWER, x, y)
+        return y.assembler.elementwise(Op.POWER, x, y)
     if y in (0, 1, 2, 3):
         return math.prod([x] * int(y), start=x.assembler.constant(1.0))
     if y in (-1, -2, -3, -0.5):
         return 1 / _power(x, -y)
-    return x.apply(op.SQRT) if y == 0.5 else x.apply(op.POWER, y)
+    return x.apply(Op.SQRT) if y == 0.5 else x.apply(Op.POWER, y)
 
 
 def _sigmoid(x: Value) -> Value:
-    return 1 / (1 + (-x).apply(op.EXP))
+    return 1 / (1 + (-x).apply(Op.EXP))
 
 
 def _softplus(x: Value, beta: float = 1, threshold: float = math.inf) -> Value:
     z = x * beta
-    return (z > threshold).choose(x, (maximum(z, 0.0) + (-absolute(z)).apply(op.EXP).apply(op.LOG1P)) / beta)
+    return (z > threshold).choose(x, (maximum(z, 0.0) + (-absolute(z)).apply(Op.EXP).apply(Op.LOG1P)) / beta)
 
 
 def _log_add_exp(x: Value, y: Value) -> Value:
-    gap = x.apply(op.EQUAL, y).choose(0.0, -absolute(x - y))
-    return maximum(x, y) + gap.apply(op.EXP).apply(op.LOG1P)
+    gap = x.apply(Op.EQUAL, y).choose(0.0, -absolute(x - y))
+    return maximum(x, y) + gap.apply(Op.EXP).apply(Op.LOG1P)
 
 
 def _nan_to_num(x: Value, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Value:
     if posinf is None or neginf is None:
         raise Unsupported("nan_to_num to the limits of a dtype")
-    finite = x.apply(op.EQUAL, math.inf).choose(posinf, x.apply(op.EQUAL, -math.inf).choose(neginf, x))
+    finite = x.apply(Op.EQUAL, math.inf).choose(posinf, x.apply(Op.EQUAL, -math.inf).choose(neginf, x))
     return _is_nan(x).choose(nan or 0.0, finite)
 
 
 def _times_log(x: Any, y: Any) -> Value:
     assembler = (x if isinstance(x, Value) else y).assembler
     x, y = assembler.constant(x), assembler.constant(y)
-    return (x.apply(op.EQUAL, 0.0) * y.apply(op.EQUAL, y)).choose(0.0, x * y.apply(op.LOG))
+    return (x.apply(Op.EQUAL, 0.0) * y.apply(Op.EQUAL, y)).choose(0.0, x * y.apply(Op.LOG))
 
 
 def _function(operation: int) -> Callable[..., Value]:
@@ -97,7 +97,7 @@ def _function(operation: int) -> Callable[..., Value]:
 _FUNCTIONS = ("sqrt", "exp", "log", "log1p", "expm1", "tanh", "sin", "cos", "erf", "erfc", "atan2")
 
 FORMULAS: dict[str, Callable[..., Value]] = {
-    **{name: _function(getattr(op, name.upper())) for name in _FUNCTIONS},
+    **{name: _function(getattr(Op, name.upper())) for name in _FUNCTIONS},
     "add": lambda x, y, alpha=1: plus_scaled(x, x.assembler.constant(y), alpha),
     "sub": lambda x, y, alpha=1: plus_scaled(x, x.assembler.constant(y), -alpha),
     "rsub": lambda x, y, alpha=1: plus_scaled(y, x, -alpha),
@@ -105,11 +105,11 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "div": _divide,
     "neg": lambda x: -x,
     "reciprocal": lambda x: 1 / x,
-    "rsqrt": lambda x: 1 / x.apply(op.SQRT),
+    "rsqrt": lambda x: 1 / x.apply(Op.SQRT),
     "pow": _power,
     "addcmul": _plus_product,
     "addcdiv": lambda x, y, z, value=1: plus_scaled(x, y / z, value),
-    "lerp": lambda x, y, weight: (y - x).apply(op.MULTIPLY_ADD, weight, x),
+    "lerp": lambda x, y, weight: (y - x).apply(Op.MULTIPLY_ADD, weight, x),
     "abs": absolute,
     "sign": lambda x: (x > 0) - (x < 0),
     "sgn": lambda x: (x > 0) - (x < 0),
@@ -126,22 +126,22 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "le": lambda x, y: x <= y,
     "gt": lambda x, y: x > y,
     "ge": lambda x, y: x >= y,
-    "eq": _function(op.EQUAL),
-    "ne": lambda x, y: 1 - x.apply(op.EQUAL, y),
-    "logical_not": lambda x: x.apply(op.EQUAL, 0.0),
+    "eq": _function(Op.EQUAL),
+    "ne": lambda x, y: 1 - x.apply(Op.EQUAL, y),
+    "logical_not": lambda x: x.apply(Op.EQUAL, 0.0),
     "logical_and": lambda x, y: _truth(x) * _truth(y),
     "logical_or": lambda x, y: _truth(_truth(x) + _truth(y)),
     # Only booleans reach these, since integers that depend on the unknowns stay in torch.
     "bitwise_not": lambda x: 1 - x,
     "bitwise_and": lambda x, y: x * y,
     "bitwise_or": lambda x, y: x + y,
-    "sinh": lambda x: (x.apply(op.EXPM1) - (-x).apply(op.EXPM1)) / 2,
+    "sinh": lambda x: (x.apply(Op.EXPM1) - (-x).apply(Op.EXPM1)) / 2,
     "asinh": lambda x: (
-        (x < 0).choose(-1.0, 1.0) * (absolute(x) + x * x / ((x * x + 1).apply(op.SQRT) + 1)).apply(op.LOG1P)
+        (x < 0).choose(-1.0, 1.0) * (absolute(x) + x * x / ((x * x + 1).apply(Op.SQRT) + 1)).apply(Op.LOG1P)
     ),
-    "cosh": lambda x: (x.apply(op.EXP) + (-x).apply(op.EXP)) / 2,
-    "atan": lambda x: x.apply(op.ATAN2, 1.0),
-    "hypot": lambda x, y: (x * x + y * y).apply(op.SQRT),
+    "cosh": lambda x: (x.apply(Op.EXP) + (-x).apply(Op.EXP)) / 2,
+    "atan": lambda x: x.apply(Op.ATAN2, 1.0),
+    "hypot": lambda x, y: (x * x + y * y).apply(Op.SQRT),
     "logaddexp": _log_add_exp,
     "xlogy": _times_log,
     "relu": lambda x: maximum(x, 0.0),

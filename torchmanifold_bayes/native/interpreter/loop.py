@@ -1,6 +1,6 @@
 """The compiled loop that runs a program for one vector of chains. It is compiled once and serves every program.
 
-An instruction is (operation, first slot of its result, count, start of its entries in the table). The table holds
+An instruction is (family, operation, first slot of its result, count, start of its entries in the table). The table holds
 the address of every operand, so views and broadcasts cost nothing.
 """
 
@@ -17,60 +17,60 @@ from ..runtime.streams import normal, uniform
 from ..vectors.functions import exponential
 from ..vectors.lanes import WIDTH, choose, halves, item, load, paired, spread, square_root, store
 from ..vectors.matrices import eliminate, multiply_own, multiply_pairs, multiply_shared, orthogonalize
-from . import opcodes as op
+from .opcodes import Family, Op
 
 
 @routine
 def _arithmetic(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarray) -> None:
-    if operation == op.COPY:
+    if operation == Op.COPY:
         for i in range(count):
             store(memory, out + i, load(memory, item(at, i)))
-    elif operation == op.ADD:
+    elif operation == Op.ADD:
         for i in range(count):
             store(memory, out + i, load(memory, item(at, 2 * i)) + load(memory, item(at, 2 * i + 1)))
-    elif operation == op.SUBTRACT:
+    elif operation == Op.SUBTRACT:
         for i in range(count):
             store(memory, out + i, load(memory, item(at, 2 * i)) - load(memory, item(at, 2 * i + 1)))
-    elif operation == op.MULTIPLY:
+    elif operation == Op.MULTIPLY:
         for i in range(count):
             store(memory, out + i, load(memory, item(at, 2 * i)) * load(memory, item(at, 2 * i + 1)))
-    elif operation <= op.EQUAL:
+    elif operation != Op.MULTIPLY_ADD and operation != Op.CHOOSE:
         for i in range(count):
             a, b = load(memory, item(at, 2 * i)), load(memory, item(at, 2 * i + 1))
-            if operation == op.DIVIDE:
+            if operation == Op.DIVIDE:
                 store(memory, out + i, a / b)
             else:
                 store(
                     memory,
                     out + i,
-                    a < b if operation == op.LESS else a <= b if operation == op.AT_MOST else a == b,
+                    a < b if operation == Op.LESS else a <= b if operation == Op.AT_MOST else a == b,
                 )
     else:
         for i in range(count):
             a, b = load(memory, item(at, 3 * i)), load(memory, item(at, 3 * i + 1))
             c = load(memory, item(at, 3 * i + 2))
-            store(memory, out + i, a * b + c if operation == op.MULTIPLY_ADD else choose(a, b, c))
+            store(memory, out + i, a * b + c if operation == Op.MULTIPLY_ADD else choose(a, b, c))
 
 
 @routine
 def _function(operation: int, x: float, y: float) -> float:
-    if operation == op.LOG:
+    if operation == Op.LOG:
         return math.log(x)
-    if operation == op.LOG1P:
+    if operation == Op.LOG1P:
         return math.log1p(x)
-    if operation == op.EXPM1:
+    if operation == Op.EXPM1:
         return math.expm1(x)
-    if operation == op.TANH:
+    if operation == Op.TANH:
         return math.tanh(x)
-    if operation == op.SIN:
+    if operation == Op.SIN:
         return math.sin(x)
-    if operation == op.COS:
+    if operation == Op.COS:
         return math.cos(x)
-    if operation == op.ERF:
+    if operation == Op.ERF:
         return math.erf(x)
-    if operation == op.ERFC:
+    if operation == Op.ERFC:
         return math.erfc(x)
-    return math.atan2(x, y) if operation == op.ATAN2 else x**y
+    return math.atan2(x, y) if operation == Op.ATAN2 else x**y
 
 
 @routine
@@ -81,10 +81,10 @@ def _sums(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarr
         total = spread(0.0)
         while term < item(at, i):
             total = total + load(memory, item(at, term))
-            if operation == op.RUNNING_SUM:
+            if operation == Op.RUNNING_SUM:
                 store(memory, out + term - count, total)
             term += 1
-        if operation == op.SUM:
+        if operation == Op.SUM:
             store(memory, out + i, total)
 
 
@@ -104,9 +104,9 @@ def _dots(memory: np.ndarray, out: int, count: int, at: np.ndarray) -> None:
 def _over_rows(
     memory: np.ndarray, shared: np.ndarray, operation: int, plan: np.ndarray, stop: np.ndarray
 ) -> None:
-    if operation == op.ADD_UP_ROWS:
+    if operation == Op.ADD_UP_ROWS:
         add_up_rows(memory, shared, plan, stop)
-    elif operation == op.DRAW_SCORES:
+    elif operation == Op.DRAW_SCORES:
         draw_scores(memory, shared, plan, stop)
     else:
         draw_gaps(memory, shared, plan, stop)
@@ -123,13 +123,13 @@ def _over_cells(
     stop: np.ndarray,
 ) -> None:
     pairs = memory.view(np.float32)
-    if operation == op.ADD_UP_CELLS:
+    if operation == Op.ADD_UP_CELLS:
         add_up_cells(memory, shared, at, stop)
-    elif operation == op.ADD_UP_PAIRS:
+    elif operation == Op.ADD_UP_PAIRS:
         add_up_pairs(pairs, shared, at, stop)
-    elif operation == op.PAIRED_PRODUCT:
+    elif operation == Op.PAIRED_PRODUCT:
         multiply_pairs(pairs, shared, out, count, at)
-    elif operation == op.PAIR:
+    elif operation == Op.PAIR:
         for i in range(count):
             store(pairs, out + i, paired(load(memory, item(at, 2 * i)), load(memory, item(at, 2 * i + 1))))
     else:
@@ -160,54 +160,50 @@ def interpreter(with_rows: bool, with_cells: bool) -> Any:
             if stop[0]:
                 return
             for line in range(schedule[entry, 0], schedule[entry, 1]):
-                operation, out, count, at = (
-                    code[line, 0],
-                    code[line, 1],
-                    code[line, 2],
-                    table[code[line, 3] :],
-                )
-                if operation <= op.CHOOSE:
+                family, operation, out, count = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
+                at = table[code[line, 4] :]
+                if family == Family.ARITHMETIC:
                     _arithmetic(memory, operation, out, count, at)
-                elif operation <= op.EXP:
+                elif family == Family.VECTOR_FUNCTION:
                     for i in range(count):
                         a = load(memory, item(at, 2 * i))
-                        store(memory, out + i, square_root(a) if operation == op.SQRT else exponential(a))
-                elif operation <= op.POWER:
+                        store(memory, out + i, square_root(a) if operation == Op.SQRT else exponential(a))
+                elif family == Family.LANE_FUNCTION:
                     for i in range(count):
                         x, y = WIDTH * item(at, 2 * i), WIDTH * item(at, 2 * i + 1)
                         for lane in range(WIDTH):
                             value = _function(operation, item(memory, x + lane), item(memory, y + lane))
                             memory[WIDTH * (out + i) + lane] = value
-                elif operation <= op.RUNNING_SUM:
+                elif family == Family.SUM:
                     _sums(memory, operation, out, count, at)
-                elif operation == op.DOT:
+                elif operation == Op.DOT:
                     _dots(memory, out, count, at)
-                elif operation == op.PRODUCT:
+                elif operation == Op.PRODUCT:
                     multiply_own(memory, memory, out, count, at)
-                elif operation == op.SHARED_PRODUCT:
+                elif operation == Op.SHARED_PRODUCT:
                     multiply_shared(memory, shared, out, count, at)
-                elif operation == op.ELIMINATE:
+                elif operation == Op.ELIMINATE:
                     for i in range(count):
                         eliminate(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
-                elif operation == op.ORTHOGONALIZE:
+                elif operation == Op.ORTHOGONALIZE:
                     for i in range(count):
                         orthogonalize(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
-                elif operation >= op.ADD_UP_CELLS:
+                elif family == Family.FUSED_CELLS:
                     if with_cells:
                         _over_cells(memory, shared, operation, out, count, at, stop)
-                elif operation >= op.ADD_UP_ROWS:
+                elif family == Family.FUSED_ROWS:
                     if with_rows:
                         _over_rows(memory, shared, operation, at, stop)
-                elif operation == op.SPREAD:
+                elif operation == Op.SPREAD:
                     for i in range(count):
                         store(memory, out + i, spread(item(shared, item(at, i))))
-                elif operation == op.EMIT:
+                elif operation == Op.EMIT:
                     for i in range(count):
                         store(emitted, cursor + i, load(memory, item(at, i)))
                     cursor += count
                 else:
                     for i in range(WIDTH * out, WIDTH * (out + count)):
-                        memory[i] = normal(stream) if operation == op.NORMAL else uniform(stream)
+                        memory[i] = normal(stream) if operation == Op.NORMAL else uniform(stream)
 
     return interpret()
 

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ...recording.recorder import Recording, Step, map_tensors, storage_of, tensors_in, whole_storage
 from . import cell_plans, pair_plans, row_plans
-from . import opcodes as op
 from .assembler import Assembler, Value
 from .formulas import FORMULAS, Unsupported
+from .opcodes import Op
 from .reductions import REDUCTIONS, add_at, every
 
-_JOINED: dict[str, tuple[Callable[..., list[Value]], int]] = {
+_FUSED: dict[str, tuple[Callable[..., list[Value]], int]] = {
     "row_sums": (row_plans.row_sums, 3),
     "score_sums": (row_plans.score_sums, 4),
     "gap_sums": (row_plans.gap_sums, 4),
@@ -125,8 +125,8 @@ class _Lowering:
 
     def _compute(self, step: Step) -> Any:
         name = step.name.removesuffix("_").removeprefix("special_")
-        if name in _JOINED:
-            twin, live = _JOINED[name]
+        if name in _FUSED:
+            twin, live = _FUSED[name]
             data = (self._index(tensor).numpy() for tensor in step.args[live:])
             return twin(*map(self.read, step.args[:live]), *data, **step.kwargs)
         if name in ("index_add", "scatter_add") or ("index_put" in name and any(step.args[3:4])):
@@ -147,7 +147,7 @@ class _Lowering:
     def run(self, step: Step) -> None:
         if step.is_check:
             flags = self.read(step.args[0])
-            self.checks.append(every(flags if step.made else flags.apply(op.EQUAL, 0.0)))
+            self.checks.append(every(flags if step.made else flags.apply(Op.EQUAL, 0.0)))
             return
         results = self._compute(step)
         if step.results[0].dtype not in _DTYPES:
@@ -157,7 +157,7 @@ class _Lowering:
             and step.results[0].dtype == torch.bool
             and step.name not in _COMPARISONS
         ):
-            results = 1 - results.apply(op.EQUAL, 0.0)
+            results = 1 - results.apply(Op.EQUAL, 0.0)
         for tensor, value in zip(
             step.results, results if isinstance(results, list) else [results], strict=False
         ):
@@ -169,8 +169,8 @@ class _Lowering:
 
 def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -> list[Value]:
     """Add the recording's arithmetic, in float64, and return its outputs. A chain that fails a check gets NaN."""
-    # A joined step streams through its data.
-    cached = [(step.args, step.made) for step in recording.steps if step.name not in _JOINED]
+    # A fused step streams through its data.
+    cached = [(step.args, step.made) for step in recording.steps if step.name not in _FUSED]
     involved = {storage_of(tensor): tensor for tensor in tensors_in(cached)}
     if sum(tensor.numel() for tensor in involved.values()) > _MOST_NUMBERS:
         raise Unsupported("tensors this large")

@@ -12,7 +12,7 @@ from ..runtime.threads import in_threads
 from ..vectors.lanes import WIDTH
 from .assembler import Assembler, Routine, Value
 from .loop import exchange, interpreter
-from .opcodes import OVER_CELLS, OVER_ROWS
+from .opcodes import Family
 
 
 def vectors_for(chains: int) -> int:
@@ -24,8 +24,8 @@ class Machine:
 
     def __init__(self, assembler: Assembler, chains: int) -> None:
         self.chains, self.vectors = chains, vectors_for(chains)
-        self.code = np.array(assembler.code + assembler.spreading, np.int64).reshape(-1, 4)
-        extras = (bool(np.isin(self.code[:, 0], family).any()) for family in (OVER_ROWS, OVER_CELLS))
+        self.code = np.array(assembler.code + assembler.spreading, np.int64).reshape(-1, 5)
+        extras = (family in self.code[:, 0] for family in (Family.FUSED_ROWS, Family.FUSED_CELLS))
         self.interpret, self.exchange = interpreter(*extras), exchange()
         self.spreading = len(assembler.code), len(self.code)
         self.elapsed = np.cumsum([0.0, *assembler.cycles, *[0.0] * len(assembler.spreading)])

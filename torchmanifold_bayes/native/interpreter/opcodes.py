@@ -1,12 +1,43 @@
-"""The interpreter's operations. It tells their families apart by these ranges, so their order matters."""
+"""The interpreter's operations."""
 
-COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, AT_MOST, EQUAL, MULTIPLY_ADD, CHOOSE = range(10)
-"""Arithmetic on whole vectors."""
-SQRT, EXP, LOG, LOG1P, EXPM1, TANH, SIN, COS, ERF, ERFC, ATAN2, POWER = range(10, 22)
-"""Functions of two operands; most ignore the second. All but the first two go lane by lane."""
-SUM, RUNNING_SUM, PRODUCT, SHARED_PRODUCT, ELIMINATE, SPREAD, EMIT, NORMAL, UNIFORM = range(22, 31)
-ORTHOGONALIZE, DOT = 31, 32
-ADD_UP_ROWS, DRAW_SCORES, DRAW_GAPS = OVER_ROWS = range(33, 36)
-"""The routines of `gaussian_rows`."""
-ADD_UP_CELLS, ADD_UP_PAIRS, PAIR, UNPAIR, PAIRED_PRODUCT = OVER_CELLS = range(36, 41)
-"""Those of `cells`, and what else works on pairs of float32s."""
+from enum import IntEnum
+
+from ..vectors.lanes import WIDTH
+
+
+class Family(IntEnum):
+    """Which part of the loop runs an operation. Functions take two operands, and most ignore the second."""
+
+    ARITHMETIC, VECTOR_FUNCTION, LANE_FUNCTION, SUM, OTHER, FUSED_ROWS, FUSED_CELLS = range(7)
+
+
+# Cycles for one element, measured on a Skylake Xeon: of a vector of chains here, and of one chain in torch.
+_ARITHMETIC, _BY_LANE = (Family.ARITHMETIC, 4, 1.5), (Family.LANE_FUNCTION, 40 * WIDTH, 6)
+
+
+class Op(IntEnum):
+    """An operation that is not elementwise gets its costs from whoever emits it."""
+
+    family: Family
+    cycles: float
+    torch_cycles: float
+
+    def __new__(cls, family: Family, cycles: float = 0, torch_cycles: float = 0) -> "Op":
+        member = int.__new__(cls, len(cls.__members__))
+        member._value_, member.family, member.cycles, member.torch_cycles = (
+            int(member),
+            family,
+            cycles,
+            torch_cycles,
+        )
+        return member
+
+    COPY = ADD = SUBTRACT = MULTIPLY = DIVIDE = LESS = AT_MOST = EQUAL = MULTIPLY_ADD = CHOOSE = _ARITHMETIC
+    SQRT = Family.VECTOR_FUNCTION, 4, 1.5
+    EXP = Family.VECTOR_FUNCTION, 20, 6
+    LOG = LOG1P = EXPM1 = TANH = SIN = COS = ERF = ERFC = ATAN2 = POWER = _BY_LANE
+    SUM = RUNNING_SUM = Family.SUM
+    DOT = PRODUCT = SHARED_PRODUCT = ELIMINATE = ORTHOGONALIZE = SPREAD = EMIT = Family.OTHER
+    NORMAL = UNIFORM = Family.OTHER, 20 * WIDTH, 40
+    ADD_UP_ROWS = DRAW_SCORES = DRAW_GAPS = Family.FUSED_ROWS
+    ADD_UP_CELLS = ADD_UP_PAIRS = PAIR = UNPAIR = PAIRED_PRODUCT = Family.FUSED_CELLS

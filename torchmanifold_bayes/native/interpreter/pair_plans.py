@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from . import opcodes as op
 from .assembler import Value
+from .opcodes import Op
 
 _CONVERSION_CYCLES, _TERM_CYCLES, _TORCH_TERM_CYCLES = 4, 1.0, 0.1
 
@@ -23,7 +23,7 @@ def pair(halves: Value) -> Value:
     """From `(..., 2)`."""
     assembler, count = halves.assembler, halves.addresses.size // 2
     table, out = assembler.in_slots(halves.addresses), assembler.variable(*halves.shape[:-1])
-    return assembler.emit(op.PAIR, out, count, table, count * _CONVERSION_CYCLES, 0.0)
+    return assembler.emit(Op.PAIR, out, count, table, count * _CONVERSION_CYCLES, 0.0)
 
 
 def pair_rows(matrix: Value) -> Value:
@@ -38,7 +38,7 @@ def unpair(pairs: Value) -> Value:
     """To `(..., 2)`."""
     assembler, count = pairs.assembler, pairs.addresses.size
     out = assembler.variable(*pairs.shape, 2)
-    return assembler.emit(op.UNPAIR, out, count, pairs.addresses, count * _CONVERSION_CYCLES, 0.0)
+    return assembler.emit(Op.UNPAIR, out, count, pairs.addresses, count * _CONVERSION_CYCLES, 0.0)
 
 
 def unpair_rows(pairs: Value, rows: int) -> Value:
@@ -52,5 +52,5 @@ def rough_product(own: Value, matrix: np.ndarray) -> list[Value]:
     m, n = len(left), right.shape[1]
     plan = [m, n, k, k, 1, n, 1, n, 1, left[0, 0], right[0, 0]]
     costs = m * n * k * _TERM_CYCLES, columns * n * k * _TORCH_TERM_CYCLES
-    out = assembler.emit(op.PAIRED_PRODUCT, assembler.variable(m, n), 1, plan, *costs)
+    out = assembler.emit(Op.PAIRED_PRODUCT, assembler.variable(m, n), 1, plan, *costs)
     return [own.like(unpair_rows(out, columns).addresses.T)]

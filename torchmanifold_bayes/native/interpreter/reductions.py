@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from . import opcodes as op
 from .assembler import Value
 from .formulas import Unsupported, absolute, maximum, minimum, plus_scaled
+from .opcodes import Op
 
 _SUBSTITUTED_BATCH = 4
 """From this many triangular systems on, substitution across them is faster than an elimination of each."""
@@ -47,7 +47,7 @@ def _by_halves(pick: Callable[[Value, Value], Value]) -> Callable[..., Value]:
 
 
 def every(x: Value, dim: Any = None, keepdim: bool = True) -> Value:
-    return total(x.apply(op.EQUAL, 0.0), dim).apply(op.EQUAL, 0.0)
+    return total(x.apply(Op.EQUAL, 0.0), dim).apply(Op.EQUAL, 0.0)
 
 
 def _running_sum(x: Value, dim: int, dtype: Any = None) -> Value:
@@ -68,13 +68,13 @@ def _running_product(x: Value, dim: int, dtype: Any = None) -> Value:
 def _log_sum_exp(x: Value, dim: Any, keepdim: bool = True) -> Value:
     top = _by_halves(maximum)(x, dim)
     top = (absolute(top) < math.inf).choose(top, 0.0)
-    return total((x - top).apply(op.EXP), dim).apply(op.LOG) + top
+    return total((x - top).apply(Op.EXP), dim).apply(Op.LOG) + top
 
 
 def _norm(x: Value, ord: float = 2, dim: Any = None, keepdim: bool = True, dtype: Any = None) -> Value:
     if ord not in (1, 2):
         raise Unsupported(f"the norm of order {ord}")
-    return total(absolute(x), dim) if ord == 1 else total(x * x, dim).apply(op.SQRT)
+    return total(absolute(x), dim) if ord == 1 else total(x * x, dim).apply(Op.SQRT)
 
 
 def add_at(base: Value, places: np.ndarray, terms: Value) -> Value:
@@ -108,14 +108,14 @@ def _inverse(x: Value, check_errors: bool = False) -> list[Value]:
 
 
 def _log_determinant(x: Value) -> list[Value | None]:
-    return [None, total(absolute(x.assembler.solve(x, x[..., :0])[1]).apply(op.LOG), -1), None, None]
+    return [None, total(absolute(x.assembler.solve(x, x[..., :0])[1]).apply(Op.LOG), -1), None, None]
 
 
 def _substituted(lower: Value, rest: Value) -> Value:
     solved = []
     for j in range(lower.shape[-1]):
         solved.append(rest[..., :1] / lower[..., j : j + 1, j])
-        rest = lower[..., j + 1 :, j].apply(op.MULTIPLY_ADD, -solved[-1], rest[..., 1:])
+        rest = lower[..., j + 1 :, j].apply(Op.MULTIPLY_ADD, -solved[-1], rest[..., 1:])
     return rest.like(np.concatenate([part.addresses for part in solved], -1))
 
 
@@ -141,11 +141,11 @@ def _cholesky_solve(y: Value, root: Value, upper: bool = False) -> Value:
 def _cholesky(x: Value, upper: bool = False, check_errors: bool = False) -> list[Value]:
     rest, root = _transposed(x) if upper else x, x.assembler.constant(np.zeros(x.shape)).addresses.copy()
     for j in range(x.shape[-1]):
-        column = rest[..., :, 0] / rest[..., :1, 0].apply(op.SQRT)
+        column = rest[..., :, 0] / rest[..., :1, 0].apply(Op.SQRT)
         root[..., j:, j] = column.addresses
         below, across = np.tril_indices(column.shape[-1] - 1)
         lower = column[..., 1 + below].apply(
-            op.MULTIPLY_ADD, (-column)[..., 1 + across], rest[..., 1 + below, 1 + across]
+            Op.MULTIPLY_ADD, (-column)[..., 1 + across], rest[..., 1 + below, 1 + across]
         )
         rest = x.like(rest.addresses[..., 1:, 1:].copy())
         rest.addresses[..., below, across] = lower.addresses
@@ -168,7 +168,7 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": total,
     "mean": _mean,
     "all": every,
-    "any": lambda x, dim=None, keepdim=True: 1 - every(x.apply(op.EQUAL, 0.0), dim),
+    "any": lambda x, dim=None, keepdim=True: 1 - every(x.apply(Op.EQUAL, 0.0), dim),
     "amax": _by_halves(maximum),
     "amin": _by_halves(minimum),
     "cumsum": _running_sum,
@@ -176,10 +176,10 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "trace": lambda x: total(x.like(x.addresses.diagonal())),
     "logsumexp": _log_sum_exp,
     "linalg_vector_norm": _norm,
-    "_softmax": lambda x, dim, half: (x - _log_sum_exp(x, dim)).apply(op.EXP),
+    "_softmax": lambda x, dim, half: (x - _log_sum_exp(x, dim)).apply(Op.EXP),
     "_log_softmax": lambda x, dim, half: x - _log_sum_exp(x, dim),
     "_softmax_backward_data": lambda slope, y, dim, dtype: y * (slope - total(slope * y, dim)),
-    "_log_softmax_backward_data": lambda slope, y, dim, dtype: slope - y.apply(op.EXP) * total(slope, dim),
+    "_log_softmax_backward_data": lambda slope, y, dim, dtype: slope - y.apply(Op.EXP) * total(slope, dim),
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), _product),
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), _plus_product),
     "_linalg_svd": _svd,

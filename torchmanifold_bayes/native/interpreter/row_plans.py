@@ -9,8 +9,8 @@ from ..fused.gaussian_rows import INVERTED_TOGETHER
 from ..fused.row_layout import FIELDS, ROW_HEAD, Layout
 from ..vectors.blocks import BLOCK
 from ..vectors.matrices import BLOCK_ROWS
-from . import opcodes as op
 from .assembler import Value
+from .opcodes import Op
 
 _LARGEST_TILE = 32
 """Rows that are taken together. A block of each should fit the first cache, and a column's list should not be short."""
@@ -149,7 +149,7 @@ class _Plan:
             _lists(self.d, from_all.nonzero()[0], self.at("sums") + self.d * self.width, self.at("signs")),
         )
 
-    def emit(self, operation: int, patterns: Lists, columns: Lists, closing: Lists, products: int) -> None:
+    def emit(self, operation: Op, patterns: Lists, columns: Lists, closing: Lists, products: int) -> None:
         d, k, tile, length, at = self.d, self.k, self.tile, self.length, self.at
         opening = _lists(1, np.zeros(d, int), at("pairs") + self.size * np.arange(d), at("signs"))
         tiles = np.zeros((self.tiles, 3), int)
@@ -197,7 +197,7 @@ def row_sums(weights: Value, scaled: Value, mean: Value, *table: np.ndarray, sub
         columns = plan.column_lists(
             plan.is_first, subtracts, matrices, plan.at("factors") + 2 * (rows % plan.tile)
         )
-        plan.emit(op.ADD_UP_ROWS, plan.pattern_lists(subtracts), *columns, products=3)
+        plan.emit(Op.ADD_UP_ROWS, plan.pattern_lists(subtracts), *columns, products=3)
         groups.append(plan.slots | {name: plan.slots[name][:, : plan.k] for name in ("cross", "product")})
     names = "penalty", "squares", "cross", "product", "shift"
     return [weights.like(np.stack([slots[name].addresses for slots in groups])) for name in names]
@@ -213,7 +213,7 @@ def score_sums(
     plan.allocate(plan.k + 1, width, terms=(plan.tile, width + 1), drawn=(plan.rows, plan.k + 1))
     sources = plan.at("terms") + width * (np.arange(plan.rows) % plan.tile)
     columns = plan.column_lists(np.ones(plan.rows, bool), True, sources, np.full(plan.rows, plan.at("signs")))
-    plan.emit(op.DRAW_SCORES, plan.pattern_lists(True), *columns, products=1 + by_column)
+    plan.emit(Op.DRAW_SCORES, plan.pattern_lists(True), *columns, products=1 + by_column)
     sums = [slots["sums"][:-1, packed], slots["cross"]] if by_column else [plan.assembler.constant(0.0)] * 2
     return [slots["penalty"], slots["drawn"], *sums]
 
@@ -228,5 +228,5 @@ def gap_sums(
     sources = plan.at("terms") + width * (rows % plan.tile)
     columns = _lists(plan.tiles * (plan.d + 1), owners, sources, sources + owners % (plan.d + 1))
     patterns, closing = (_lists(count, no_terms, 0, 0) for count in (plan.is_new.sum(), 0))
-    plan.emit(op.DRAW_GAPS, patterns, columns, closing, products=1)
+    plan.emit(Op.DRAW_GAPS, patterns, columns, closing, products=1)
     return [plan.slots["sums"][: plan.d, : plan.d + 1] * 2]

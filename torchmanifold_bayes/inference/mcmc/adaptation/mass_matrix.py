@@ -3,31 +3,21 @@
 import torch
 from torch import Generator, Tensor
 
-from ....geometry.frames import identity
+from ....geometry.frames import identity, polar
 from ....parameters.local import rescaling
+from ...covariance import balanced_root
 from ...distributed import Pool
 from ..base import Stateful
 from ..dynamics.flows import DenseFlow, Flow, FrameFlow, Parts
 from ..dynamics.integrator import Hamiltonian, State
-
-_PROBE_STEP = 0.3
-"""In units of the scales: short enough to measure a curvature, long enough to rise above rounding."""
-_LEAST_PROBES, _SETTLED_CHANGE = 6, 0.6
-"""Six squared changes fix a scale's log to about 0.3, so a change of twice that is no longer news."""
-_SHORTEST_WINDOW = 3
-_NOISE_IN_LOG_PRECISION = 8
-"""Over the window's length, a generous bound on the variance by which like chains' estimates differ."""
-_LARGEST_RESCALING, _PRIOR_DRAWS = 50, 3
-"""One window may change a scale this much, and the old scale counts for this many draws."""
-_LEAST_RIDGE, _LEAST_TYPICAL, _LEAST_EIGENVALUE = 1e-3, 1e-6, 1e-14
-"""Floors that keep the dense metric invertible when a window is degenerate."""
+from .settings import SETTLING, WINDOWS
 
 
 def probe_curvature(system: Hamiltonian, state: State, generator: Generator, pool: Pool, rounds: int) -> None:
     """Rescale until a unit move changes the force by about one. Unlike draws, this works far from the mode."""
     chains = len(state.log_prob)
-    repeats = -(-_LEAST_PROBES // (chains * pool.size))
-    step = state.position[0].new_full((chains,), _PROBE_STEP)
+    repeats = -(-SETTLING.least_probes // (chains * pool.size))
+    step = state.position[0].new_full((chains,), SETTLING.probe_step)
     for _ in range(rounds):
         probes = []
         for _ in range(repeats):
@@ -40,7 +30,9 @@ def probe_curvature(system: Hamiltonian, state: State, generator: Generator, poo
             for probe in probes:
                 after = flow.force(probe.position[index], probe.gradient[index])
                 squares.append(
-                    flow.mean_squares([(a - b) / _PROBE_STEP for a, b in zip(after, before, strict=True)])
+                    flow.mean_squares(
+                        [(a - b) / SETTLING.probe_step for a, b in zip(after, before, strict=True)]
+                    )
                 )
             old = flow.scales
             flow.rescale(
@@ -49,20 +41,8 @@ def probe_curvature(system: Hamiltonian, state: State, generator: Generator, poo
             change = max(
                 change, *(float((a / b).log().abs().max()) for a, b in zip(flow.scales, old, strict=True))
             )
-        if change < _SETTLED_CHANGE:
+        if change < SETTLING.settled_change:
             return
-
-
-def matrix_power(matrix: Tensor, power: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp_min(_LEAST_EIGENVALUE * values[-1]).pow(power)) @ vectors.mT
-
-
-def balanced_covariance(draws: Tensor, forces: Tensor) -> Tensor:
-    """The Σ with Σ `forces` Σ = `draws`, from those two covariances. For a Gaussian it has no sampling error."""
-    half = matrix_power(forces, 0.5)
-    back = torch.linalg.inv(half)
-    return back @ matrix_power(half @ draws @ half, 0.5) @ back
 
 
 class Window(Stateful):
@@ -88,7 +68,7 @@ class Window(Stateful):
         self.count += 1
 
     def apply(self) -> None:
-        if self.count >= _SHORTEST_WINDOW:
+        if self.count >= WINDOWS.shortest:
             (self._update_frame if isinstance(self.flow, FrameFlow) else self._update_free)()
         self.count, self.sums, self.origin = 0, [], None
 
@@ -99,7 +79,7 @@ class Window(Stateful):
             precision = (total / self.count / scale.square()).nan_to_num(0.0) + ceiling.pow(-2)
             logs = precision.log()
             spread = self.pool.mean((logs - self.pool.mean(logs.mean(0))).square().mean(0))
-            own = (1 - _NOISE_IN_LOG_PRECISION / self.count / spread).clamp(0, 1)
+            own = (1 - WINDOWS.noise_in_log_precision / self.count / spread).clamp(0, 1)
             scales.append(torch.lerp(self.pool.mean(precision.mean(0)).log(), logs, own).mul(-0.5).exp())
         flow.scales = scales
 
@@ -113,8 +93,13 @@ class Window(Stateful):
         if not covariance.isfinite().all():
             return
         draws, forces = covariance.diagonal(dim1=1, dim2=2) if dense else covariance
-        ratio = (draws / forces).pow(0.25).nan_to_num(1.0).clamp(1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
-        ratio = ratio.pow(size / (size + _PRIOR_DRAWS))
+        ratio = (
+            (draws / forces)
+            .pow(0.25)
+            .nan_to_num(1.0)
+            .clamp(1 / WINDOWS.largest_rescaling, WINDOWS.largest_rescaling)
+        )
+        ratio = ratio.pow(size / (size + WINDOWS.prior_draws))
         flow.scales = [flow.scales[0] * ratio.to(flow.scales[0].dtype)]
         if isinstance(flow, DenseFlow):
             outer = ratio[:, None] * ratio
@@ -126,7 +111,8 @@ class Window(Stateful):
         root = old.double() / old.double().norm(dim=0)
         inverse = torch.linalg.inv(root)
         draws, forces = inverse.mT @ draws @ inverse, root @ forces @ root.mT
-        typical = (draws.diagonal() * forces.diagonal()).sqrt().median().clamp_min(_LEAST_TYPICAL)
-        ridge = typical * (len(old) / size + _LEAST_RIDGE) * identity(len(old), root)
-        covariance = balanced_covariance(draws + ridge, forces + ridge)
-        return (matrix_power(covariance, 0.5) @ root).to(old.dtype)
+        typical = (draws.diagonal() * forces.diagonal()).sqrt().median().clamp_min(WINDOWS.least_typical)
+        ridge = typical * (len(old) / size + WINDOWS.least_ridge) * identity(len(old), root)
+        balanced = balanced_root(draws + ridge, forces + ridge)
+        # The symmetric root turns the old axes least.
+        return (polar(balanced).mT @ balanced @ root).to(old.dtype)

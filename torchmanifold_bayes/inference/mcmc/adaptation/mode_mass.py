@@ -2,21 +2,13 @@
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import normalize
 
 from ....parameters.local import rescaling
+from ...lanczos import RESOLVED, laplace_terms, spectrum
 from ..dynamics.flows import FrameFlow
 from ..dynamics.integrator import Hamiltonian, Momentum, State
-
-_STEP = 0.3
-"""Curvature is measured over this share of a mode's width, so that kinks and rounding count for little."""
-_ROUNDS, _ROUND_PROBES = 12, 4
-"""Of the search for each chain's own scales. A round changes one at most tenfold."""
-_LANCZOS_STEPS, _LANCZOS_PROBES = 40, 3
-_EXHAUSTED = 1e-4
-"""A Lanczos residual this short is the error of the differences: the probe has no directions left."""
-_RESOLVED, _FLATTEST = 1e-2, 1e-8
-"""Curvatures below the first are poorly measured. One estimate takes them as that, the other as low as the second."""
-_STANDARD_ERRORS = 2
+from .settings import RESTARTS
 
 
 class _Curvature:
@@ -29,8 +21,8 @@ class _Curvature:
             [torch.ones_like(s) for s in f.mean_squares(p)]
             for f, p in zip(system.flows, self.like, strict=True)
         ]
-        for _ in range(_ROUNDS):
-            changes = [self._parts(self.times(self.noise())) for _ in range(_ROUND_PROBES)]
+        for _ in range(RESTARTS.rounds):
+            changes = [self._parts(self.times(self.noise())) for _ in range(RESTARTS.round_probes)]
             for index, flow in enumerate(system.flows):
                 squares = zip(*(flow.mean_squares(change[index]) for change in changes), strict=True)
                 self.factors[index] = [
@@ -61,10 +53,10 @@ class _Curvature:
     def force(self, state: State) -> Tensor:
         flows = self.system.flows
         forces = [flow.force(x, g) for flow, x, g in zip(flows, state.position, state.gradient, strict=True)]
-        return self._flat(self._scaled(self.system.polish(self.state.position, forces)[1]))
+        return self._flat(self._scaled(self.system.reproject(self.state.position, forces)[1]))
 
     def times(self, vector: Tensor) -> Tensor:
-        system, step = self.system, _STEP / vector.abs().amax(1).clamp_min(_EXHAUSTED)
+        system, step = self.system, RESTARTS.step / vector.abs().amax(1).clamp_min(RESTARTS.exhausted)
         momentum = self._scaled(self._parts(vector))
         back, ahead = (
             self.force(system.at(system.drift(self.state.position, momentum, system.strides(sign * step))[0]))
@@ -89,39 +81,27 @@ class _Curvature:
             counts.append(flow.log_volume([torch.ones_like(log) for log in logs]))
         return torch.stack(volumes).sum(0).double(), torch.stack(counts).sum(0).double()
 
-    def spectrum(self, vector: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """Lanczos' quadrature of the curvatures' sizes as `vector` sees them: nodes and weights `(chain, steps)`."""
-        basis = torch.nn.functional.normalize(vector).unsqueeze(1)
-        band = vector.new_zeros(len(vector), steps + 1, steps + 1, dtype=torch.float64)
-        for index in range(steps):
-            image = self.times(basis[:, index])
-            band[:, index, index] = (image * basis[:, index]).sum(1)
-            for _ in range(2):
-                image = image - (basis.mT @ (basis @ image.unsqueeze(2)))[..., 0]
-            length = image.norm(dim=1, keepdim=True)
-            band[:, index + 1, index] = length[:, 0]
-            basis = torch.cat(
-                [basis, (image / length.masked_fill(length < _EXHAUSTED, torch.inf)).unsqueeze(1)], 1
-            )
-        nodes, vectors = torch.linalg.eigh(band[:, :steps, :steps].nan_to_num(0.0, 0.0, 0.0))
-        return nodes.abs(), vectors[:, 0].square().masked_fill(
-            ~band.isfinite().all((1, 2)).unsqueeze(1), torch.nan
-        )
-
 
 def log_masses(system: Hamiltonian, state: State, generator: Generator) -> tuple[Tensor, Tensor]:
     """A low and a high estimate `(chain,)`, up to one constant. NaN for a chain with no finite density around it."""
     curvature = _Curvature(system, state, generator)
     volume, size = curvature.log_volume()
-    steps = max(1, min(int(size[0]), _LANCZOS_STEPS))
-    force = curvature.force(state)
-    nodes, weights = curvature.spectrum(force, steps)
-    # The peak lies half the dimension above a typical draw, but a chain may not have reached a typical place.
-    climb = (weights / nodes.clamp_min(_RESOLVED)).sum(1) * force.square().sum(1) / 2
-    spectra = [curvature.spectrum(curvature.noise(), steps) for _ in range(_LANCZOS_PROBES)]
+    steps = max(1, min(int(size[0]), RESTARTS.lanczos_steps))
+    probes = [normalize(curvature.noise()) * size.sqrt().unsqueeze(1) for _ in range(RESTARTS.lanczos_probes)]
+
+    def times(vectors: Tensor) -> Tensor:
+        return curvature.times(vectors.to(state.position[0].dtype)).double()
+
+    spectra = [
+        spectrum(times, first.double(), steps, RESTARTS.exhausted)
+        for first in (curvature.force(state), *probes)
+    ]
+    nodes, weights = map(torch.stack, zip(*spectra, strict=True))
     estimates = []
-    for floor, sign, pick in ((_RESOLVED, -1, torch.minimum), (_FLATTEST, 1, torch.maximum)):
-        widths = torch.stack([-size / 2 * (w * n.clamp_min(floor).log()).sum(1) for n, w in spectra])
-        error = _STANDARD_ERRORS * widths.std(0) / _LANCZOS_PROBES**0.5
-        estimates.append(state.log_prob + pick(climb, size / 2) + volume + widths.mean(0) + sign * error)
+    for floor, sign, pick in ((RESOLVED, -1, torch.minimum), (RESTARTS.flattest, 1, torch.maximum)):
+        rise, width, error = laplace_terms(nodes, weights, floor)
+        # The peak lies half the dimension above a typical draw, but a chain may not have reached a typical place.
+        estimates.append(
+            state.log_prob + pick(rise, size / 2) + volume + width + sign * RESTARTS.standard_errors * error
+        )
     return estimates[0], estimates[1]

@@ -3,11 +3,7 @@
 import math
 
 from ..base import Stateful
-
-_FULL_GAIN_PUSHES = 5
-"""The gain falls as one over the root of the count, after about this many pushes."""
-_AVERAGE_RECENCY = 3
-"""The average weighs the n-th value by n to the power of one less than this, so early errors fade."""
+from .settings import STEP_SIZE
 
 
 class Tuned(Stateful):
@@ -25,9 +21,9 @@ class Tuned(Stateful):
 
     def push(self, signal: float, lowest: float = 1e-12, highest: float = 1e3) -> None:
         self.count += 1
-        moved = self.log_value + signal / math.sqrt(1 + self.count / _FULL_GAIN_PUSHES)
+        moved = self.log_value + signal / math.sqrt(1 + self.count / STEP_SIZE.full_gain_pushes)
         self.log_value = min(max(moved, math.log(lowest)), math.log(highest))
-        weight = _AVERAGE_RECENCY / (self.count + _AVERAGE_RECENCY - 1)
+        weight = STEP_SIZE.average_recency / (self.count + STEP_SIZE.average_recency - 1)
         self.log_average += (self.log_value - self.log_average) * weight
 
     def restart(self) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...._random import as_generator, normal
 from ...._torch_private import tree_map
-from ....parameters.hooks import Values
+from ....parameters.batched import Values
 from ....parameters.target import Target
 from ....posterior.storage import read_tree, write_tree
 from ...distributed import Pool
@@ -66,7 +66,7 @@ def _density_at(target: Target, point: Values) -> Tensor:
 def remembered_settings(path: str | Path | None) -> dict[str, Any]:
     """What a checkpoint was started with. It stands in for the defaults, which may since have changed."""
     state = None if path is None else Path(path) / "state.npz"
-    return read_tree(state, "checkpoint")["identity"] if state is not None and state.is_file() else {}
+    return read_tree(state, "checkpoint", "cpu", MIGRATIONS)["identity"] if state and state.is_file() else {}
 
 
 def _moved(tree: Any, device: torch.device | str) -> Any:
@@ -115,7 +115,8 @@ class Checkpoint:
     def load(self, store: DrawStore, device: torch.device) -> Any:
         if (saved := self.ranks.from_first(self._read_state)) is None:
             return None
-        different = [key for key, value in self.identity.items() if saved["identity"].get(key) != value]
+        known = {key: value for key, value in self.identity.items() if key not in saved.get("unknown", ())}
+        different = [key for key, value in known.items() if saved["identity"].get(key) != value]
         if not different:
             own = _moved(
                 [saved, *saved.get("other_ranks", ())][self.ranks.rank] | {"other_ranks": None}, device

@@ -1,4 +1,4 @@
-"""The kernel and the number of chains that a run gets when the caller names none."""
+"""The route, the kernel and the number of chains that a run gets when the caller names none."""
 
 from typing import Any
 
@@ -6,57 +6,61 @@ import torch
 
 from ....parameters.data import row_count
 from ....parameters.density import Density
-from ....parameters.hooks import BatchedDensity
+from ....parameters.routes import GENERAL, Route
+from ....parameters.start_checks import check_density
 from ....parameters.target import Target
 from ...distributed import Pool
+from ...routing.choice import Choice, choose_route, requires_gibbs
 from ..base import Kernel
 from ..kernels.augmented import ImputingHMC
 from ..kernels.gibbs import Gibbs
 from ..kernels.hmc import GeodesicHMC
+from ..kernels.sghmc import SGHMC
 from ..kernels.sweep import ExactSweep
 from .draws import default_chains, work_per_chain
 
 
-def _restated_density(target: Target, shards: Any) -> BatchedDensity | None:
-    if shards is None:
-        return target.module.batched_density(*target.data) if target.hook("batched_density") else None
-    return (
-        target.module.sharded_density(shards.total, *target.data) if target.hook("sharded_density") else None
-    )
+def own_kernel(route: Route) -> Kernel:
+    if route.conditionals:
+        return Gibbs()
+    return ExactSweep() if route.sweep else ImputingHMC() if route.augmentation else GeodesicHMC()
 
 
-def prefers_gibbs(target: Target) -> bool:
-    asked = target.hook("prefers_gibbs")
-    return target.hook("conditionals") is not None and (asked is None or asked(*target.data))
+def route_for(
+    target: Target, kernel: Kernel | None, name: str | None, remembered: dict[str, Any], is_sharded: bool
+) -> Choice:
+    """The route of a call of `sample`. `remembered` are a checkpoint's settings, which stand in for the defaults."""
 
+    def misfit(route: Route) -> str | None:
+        if requires_gibbs(target) and not route.conditionals:
+            return "it would move every parameter by its gradient"
+        if kernel is not None and not kernel.takes(route):
+            return f"it cannot run under kernel={type(kernel).__name__}()"
+        own = {"kernel": repr(kernel or own_kernel(route)), "route": route.name}
+        is_kept = name or all(remembered.get(key, value) == value for key, value in own.items())
+        return None if is_kept else "the checkpoint was made by another"
 
-def choose_kernel(
-    target: Target, kernel: Kernel | None, shards: Any, remembered: str | None
-) -> tuple[Kernel, BatchedDensity | None]:
-    """The kernel, and the module's own density if it can use one. `remembered` is a checkpoint's kernel."""
-    if prefers_gibbs(target):
-        kernel = kernel or Gibbs()
-        if getattr(target.module, "requires_gibbs", False) and not kernel.uses_conditionals:
-            raise ValueError(
-                f"This {type(target.module).__name__} can be sampled only by its own sweep; leave kernel out."
-            )
-    if shards is not None and kernel is not None and not kernel.shares_rows:
+    has_blocks = isinstance(kernel, Gibbs) and kernel.blocks is not None
+    if (
+        requires_gibbs(target)
+        and not has_blocks
+        and (name == GENERAL.name or not (kernel or Gibbs()).uses_conditionals)
+    ):
+        raise ValueError("This module can be sampled only by its own sweep; leave kernel and route out.")
+    name = name or (GENERAL.name if has_blocks or isinstance(kernel, SGHMC) else None)
+    insists = bool(remembered) or isinstance(kernel, Gibbs)
+    choice = choose_route(target, name, misfit, insists=insists, is_sharded=is_sharded)
+    if is_sharded and not (kernel or own_kernel(choice.route)).shares_rows:
         raise ValueError("distributed='rows' needs kernel=GeodesicHMC().")
-    custom = _restated_density(target, shards) if kernel is None or kernel.uses_batched_density else None
-    if kernel is not None:
-        return kernel, custom
-    if custom is not None and remembered != repr(GeodesicHMC()):
-        moving = [site.name for site in target.unknowns if site.name not in custom.collapsed]
-        if custom.sweep(moving) is not None:
-            return ExactSweep(), custom
-        if (completion := custom.completion()) is not None:
-            return ImputingHMC(), completion
-    return GeodesicHMC(), custom
+    if choice.route is GENERAL and (kernel is None or kernel.uses_batched_density):
+        check_density(target)
+    return choice
 
 
 def make_density(
-    target: Target, kernel: Kernel, custom: BatchedDensity | None, chains: int | None, pool: Pool, shards: Any
+    target: Target, kernel: Kernel, choice: Choice, chains: int | None, pool: Pool, shards: Any
 ) -> Density:
+    custom = choice.route.augmentation(choice.density) if choice.route.augmentation else choice.density
     if chains is None:
         work = torch.tensor(float(work_per_chain(Density(target, 1, custom))), device=target.device)
         chains = default_chains(int((shards or pool).mean(work)), target.device)

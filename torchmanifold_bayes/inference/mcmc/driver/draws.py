@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....parameters.batched import Values
 from ....parameters.density import Density
-from ....parameters.hooks import Values
 
 # Below this many numbers per tensor, an operation costs little more than its fixed overhead.
 _FREE_SIZE = {"cpu": 2**15, "accelerator": 2**21}

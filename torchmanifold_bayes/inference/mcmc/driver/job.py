@@ -1,11 +1,10 @@
 """A run from its warm-up to its posterior."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ....posterior import Posterior
 from ...results import make_posterior
-from ..base import Kernel
 from .run import Run
 from .stopping import Plan
 
@@ -24,14 +23,13 @@ class Outcome(NamedTuple):
 
 
 class Job:
-    def __init__(self, run: Run, kernel: Kernel, plan: Plan, starts: int) -> None:
-        self.run, self.kernel, self.plan, self.starts = run, kernel, plan, starts
+    def __init__(self, run: Run, plan: Plan, info: dict[str, Any]) -> None:
+        self.run, self.plan, self.info = run, plan, info
 
     def _result(self) -> Posterior:
         run = self.run
         values, stats, info = run.results()
-        info |= {"method": repr(self.kernel), "starts": self.starts}
-        return make_posterior(run.density.target, run.symmetries, values, stats, info)
+        return make_posterior(run.density.target, run.symmetries, values, stats, info | self.info)
 
     def _until(self, goes_on: Callable[[Posterior], bool], count: int | None = None) -> Outcome:
         run = self.run

@@ -3,8 +3,11 @@
 from typing import Any
 
 from ...distributed import Pool
-from ..adaptation.chees import LengthCriterion
+from ..adaptation.chees import ChEES
 from ..base import snapshot
+
+_SWEEPS_WITH_GAPS = (5,)
+"""The lengths of the states of the sweeps that alternated with draws of the gaps."""
 
 
 def _updated_sampler(sampler: dict[str, Any]) -> dict[str, Any]:
@@ -18,7 +21,7 @@ def _updated_sampler(sampler: dict[str, Any]) -> dict[str, Any]:
     return sampler | {
         "warmup": {
             "windows": sampler["windows"],
-            "criterion": snapshot(LengthCriterion(Pool())),
+            "criterion": snapshot(ChEES(Pool())),
             "restarts": [],
         }
     }
@@ -31,4 +34,16 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
     return state | {"run": run | {"sampler": _updated_sampler(run["sampler"])}, "first_file": 0}
 
 
-MIGRATIONS = (_from_version_1,)
+def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
+    """The route was not recorded, and some are gone. `unknown` lists the settings that need not match."""
+    identity, sampler = state["identity"], state["run"]["sampler"]
+    is_gone = identity["kernel"] == "ExactSweep()" and len(sampler["state"]) in _SWEEPS_WITH_GAPS
+    unknown = ["route", "kernel"] if is_gone else ["route"]
+    first, *others = (
+        {**own, "run": own["run"] | {"stale": True}} for own in (state, *state.get("other_ranks", ()))
+    )
+    identity = {key: value for key, value in identity.items() if key not in unknown}
+    return first | {"identity": identity, "unknown": unknown, "other_ranks": others}
+
+
+MIGRATIONS = (_from_version_1, _from_version_2)

@@ -10,15 +10,7 @@ from ....posterior import Posterior
 from ....posterior.diagnostics import statistic
 from ..mode_jumping.learning import learn_jumps
 from .run import Run
-
-_LEAST_SHORTFALL, _LEAST_FIRST_SHORTFALL = 4, 8
-"""Beginning again pays only if most of the run is still ahead. At a first look, one excursion can suggest that."""
-_DRAWS_PER_ENTRY = 8
-"""The shapes of the modes take this many draws to learn."""
-_LENGTHENING = 4
-"""Warm-up is too short to see a slow direction, along which longer trajectories gain up to twice their cost."""
-_STUCK_RHAT = 1.2
-"""Chains that disagree by more are parted by a barrier, and longer trajectories would only delay the verdict."""
+from .settings import REMEDIES
 
 
 def _tries_jumps(run: Run, posterior: Posterior, is_last_chance: bool) -> bool:
@@ -29,7 +21,7 @@ def _tries_jumps(run: Run, posterior: Posterior, is_last_chance: bool) -> bool:
         or any(s.name not in posterior for s in run.density.sites)
     ):
         return False
-    if posterior.chains * posterior.draws < _DRAWS_PER_ENTRY * run.flat.size and not is_last_chance:
+    if posterior.chains * posterior.draws < REMEDIES.draws_per_entry * run.flat.size and not is_last_chance:
         return False
     run.searched, steps = run.goal, float(posterior.stats["steps"].double().mean())
     with run.threads():
@@ -41,18 +33,18 @@ def _tries_jumps(run: Run, posterior: Posterior, is_last_chance: bool) -> bool:
 def _tries_longer_trajectories(run: Run, posterior: Posterior) -> bool:
     """A trajectory keeps its energy, so if that is what mixes slowly, as in a funnel, length does not help."""
     health, energy = posterior.diagnose(), posterior.stats.get("energy")
-    if run.is_lengthened or energy is None or health.invariant_rhat > _STUCK_RHAT:
+    if run.is_lengthened or energy is None or health.invariant_rhat > REMEDIES.stuck_rhat:
         return False
-    is_diffusing = statistic("ess", energy.unsqueeze(2)) > _LENGTHENING * health.invariant_ess
-    run.is_lengthened = bool(is_diffusing) and run.sampler.lengthen(_LENGTHENING)
+    is_diffusing = statistic("ess", energy.unsqueeze(2)) > REMEDIES.lengthening * health.invariant_ess
+    run.is_lengthened = bool(is_diffusing) and run.sampler.lengthen(REMEDIES.lengthening)
     if run.is_lengthened and run.jumps:
-        run.jumps.period = math.ceil(run.jumps.period / _LENGTHENING)
+        run.jumps.period = math.ceil(run.jumps.period / REMEDIES.lengthening)
     return run.is_lengthened
 
 
 def begins_again(run: Run, posterior: Posterior, shortfall: float, is_last_chance: bool) -> bool:
     """Whether a remedy was found for a run that is `shortfall` times too short."""
-    least = _LEAST_FIRST_SHORTFALL if run.shortfall is None else _LEAST_SHORTFALL
+    least = REMEDIES.least_first_shortfall if run.shortfall is None else REMEDIES.least_shortfall
     if not least < shortfall < math.inf:
         return False
     since = time.perf_counter()

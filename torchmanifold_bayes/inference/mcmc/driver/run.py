@@ -11,15 +11,18 @@ import torch
 
 from .... import native
 from ...._checks import InferenceWarning
-from ....parameters.hooks import Values
+from ...._torch_private import tree_leaves
+from ....parameters.batched import Values
 from ....posterior.symmetries import Symmetry
 from ...progress import Progress
 from ...results import needed_for
 from ..base import Context, Sampler, Stateful, Stats, restore, snapshot
-from ..mode_jumping.learning import LARGEST_SIZE, make_slopes
-from ..mode_jumping.proposal import Jumps, Modes
+from ..mode_jumping.learning import make_slopes
+from ..mode_jumping.proposal import ModeJump, Modes
+from ..mode_jumping.settings import JUMPS
 from .checkpoint import Checkpoint
 from .draws import DrawStore, bytes_per_draw, select
+from .settings import REMEDIES
 
 STAT = "stat:"
 _EARLY_AUDIT = 3
@@ -28,8 +31,6 @@ _BLOCK_BYTES = 2**24
 """A block of decoded draws, and the temporaries that make it, should stay small beside the stored ones."""
 _LARGEST_COPY = 2**26
 """Alignment works in place. Larger draws are aligned where they are stored, which a later alignment does not mind."""
-_SETTLING_JUMPS = 40
-"""Enough for most chains to leave a mode of no weight."""
 
 
 def _restore_generator(generator: torch.Generator, state: torch.Tensor) -> bool:
@@ -39,6 +40,11 @@ def _restore_generator(generator: torch.Generator, state: torch.Tensor) -> bool:
         return True
     generator.manual_seed(zlib.crc32(state.numpy().tobytes()))
     return False
+
+
+def _layout(sampler: dict[str, Any]) -> list[torch.Size]:
+    """The shapes of a saved sampler's state, which differ between routes."""
+    return [tensor.shape for tensor in tree_leaves(sampler.get("state", []))]
 
 
 class Run(Stateful):
@@ -66,8 +72,8 @@ class Run(Stateful):
         self.seconds = {"warmup": 0.0, "sampling": 0.0}
         self.disk_failed = False
         flat = self.density.custom.flattened() if self.density.custom and sampler.can_jump else None
-        self.flat = flat if flat and flat.size <= LARGEST_SIZE else None
-        self.jumps: Jumps | None = None
+        self.flat = flat if flat and flat.size <= JUMPS.largest_size else None
+        self.jumps: ModeJump | None = None
         self.modes = 0
         """Those that the stored draws jumped between. New `jumps` are known some time before those are discarded."""
         self.searched = self.discarded = 0
@@ -97,23 +103,29 @@ class Run(Stateful):
         order = [name for name in self.density.target.sites if name in values]
         return {name: values[name] for name in (*order, *values)}
 
-    def resume(self, checkpoint: Checkpoint) -> None:
+    def resume(self, checkpoint: Checkpoint, doubt: str | None) -> None:
+        """`doubt` says why an earlier release may have sampled another density than the module's own."""
         self.checkpoint = checkpoint
-        saved = checkpoint.load(self.store, self.density.target.device)
-        if saved is not None:
-            fresh = snapshot(self.sampler)
-            restore(self, saved)
-            if saved["jumps"] and self.flat:
-                tensors, steps, period = saved["jumps"]
-                modes = Modes(*tensors)
-                self.jumps = Jumps(make_slopes(self.density, self.flat, modes.common), modes, steps, period)
-                self.modes = len(modes.centres)
-            if self.store.count:
-                self.stored = [name for name in self.store.tensors if not name.startswith(STAT)]
-            has_moved = not _restore_generator(self.generator, saved["generator"].cpu())
-            if (has_moved or saved.get("stale")) and not self.sampler.knows_state():
-                self.sampler, self.iteration = restore(self.sampler, fresh), -1
-            self.density.evaluations[0] = saved["gradients"]
+        if (saved := checkpoint.load(self.store, self.density.target.device)) is None:
+            return
+        fresh = snapshot(self.sampler)
+        fits = _layout(fresh) == _layout(saved["sampler"])
+        restore(self, saved if fits else saved | {"sampler": fresh})
+        if saved["jumps"] and self.flat:
+            tensors, steps, period = saved["jumps"]
+            modes = Modes(*tensors)
+            self.jumps = ModeJump(make_slopes(self.density, self.flat, modes.common), modes, steps, period)
+            self.modes = len(modes.centres)
+        if self.store.count:
+            self.stored = [name for name in self.store.tensors if not name.startswith(STAT)]
+        has_moved = not _restore_generator(self.generator, saved["generator"].cpu())
+        if not fits or (has_moved or saved.get("stale")) and not self.sampler.knows_state():
+            if doubt and saved.get("stale"):
+                raise ValueError(
+                    f"The checkpoint's draws are of another density. {doubt} Choose a new checkpoint path."
+                )
+            self.sampler, self.iteration = restore(self.sampler, fresh), -1
+        self.density.evaluations[0] = saved["gradients"]
 
     def save(self, always: bool = False) -> None:
         if self.checkpoint is None or not (always or self.checkpoint.due):
@@ -168,7 +180,7 @@ class Run(Stateful):
     def begin_again(self, since: float) -> None:
         """Count the draws so far, and the time from `since`, as warm-up."""
         with self.threads():
-            for index in range(_SETTLING_JUMPS * self.jumps.period if self.jumps else 0):
+            for index in range(REMEDIES.settling_jumps * self.jumps.period if self.jumps else 0):
                 self._advance(index)
         self.modes = len(self.jumps.modes.centres) if self.jumps else 0
         self.discarded += self.store.count

@@ -14,8 +14,9 @@ from ....parameters.copies import copy_module
 from ....parameters.target import LogProb, inference_device
 from ....posterior import Posterior
 from ...distributed import Pool, joined_ranks, rank_device
+from ...progress import Progress
 from ..base import Kernel
-from .call import Call, carry_out
+from .call import Call
 from .draws import select
 
 
@@ -38,6 +39,7 @@ def sample(
     timeout: float = 300.0,
     starts: int | None = None,
     temperature: float = 1.0,
+    route: str | None = None,
 ) -> Posterior:
     """Sample the posterior of a module's trainable parameters. The module is left as it was.
 
@@ -62,7 +64,9 @@ def sample(
             `Posterior.modes`. Under `Gibbs` the starts are dealt to the chains instead. The default is 1, which is
             no search, except for the models that are prone to several modes.
         temperature: sample the density to the power 1/temperature, prior and likelihood alike. Below 1 that draws a
-            network's posterior towards its mode. A model's own sweep and fast density are then not used.
+            network's posterior towards its mode. Only the general route then applies.
+        route: the name of one of the module's routes, or "general" for HMC on its own `log_prob`. By default it is the
+            first that suits the data and agrees with `log_prob`; `info["route"]` names it.
 
     Ctrl-C returns the draws made so far.
 
@@ -82,22 +86,10 @@ def sample(
     if distributed and rank_device(device) != device:
         module = copy_module(module).to(device := rank_device(device))
     given = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
-    call = Call(
-        given,
-        kernel,
-        seed,
-        keep,
-        checkpoint,
-        progress,
-        log_prob,
-        initialize,
-        compile,
-        distributed,
-        starts,
-        temperature,
-    )
-    with joined_ranks(device, timeout) if distributed else contextlib.nullcontext(Pool()) as ranks:
-        outcome = carry_out(module, data, call, ranks)
+    group = joined_ranks(device, timeout) if distributed else contextlib.nullcontext(Pool())
+    with group as ranks, Progress(progress and ranks.rank == 0) as bar:
+        call = Call(given, kernel, route, seed, keep, checkpoint, compile, distributed, starts, ranks, bar)
+        outcome = call.carry_out(module, data, log_prob, initialize, temperature)
     problems = () if outcome.is_interrupted else outcome.posterior.diagnose().problems
     for problem in (*problems, *outcome.notes):
         warnings.warn(problem, InferenceWarning, stacklevel=2)

@@ -8,24 +8,17 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from ....parameters.hooks import Values
+from ....parameters.batched import Values
 from ....posterior import Posterior
 from ....posterior.diagnostics import SLIGHT_WEIGHT, weighty_count
 from ...modes.landscape import Landscape
 from ...modes.laplace import Mass, is_below, laplace_mass
 from ...modes.overlap import overlap, visits
 from ...modes.peaks import NEGLIGIBLE, Peak
+from ...modes.settings import WEIGHING
 from ...modes.weighing import UNKNOWN, can_weigh, log_masses
 from ...results import make_posterior
 from .job import Job, Outcome
-
-_MOST_RUNS = 12
-"""More modes than this are mostly an undeclared symmetry's, and each takes a whole run."""
-_PILOT_DRAWS = 100
-_FEWEST_COMPARED, _COMPARED = 20, 2000
-"""Draws in all: fewer show no shape, and more only cost time."""
-_ROUGH, _FINE = 1.0, 0.1
-"""Errors of a log mass: enough to tell a negligible mode, and about what 400 independent draws would give."""
 
 
 @dataclass
@@ -38,7 +31,7 @@ class _Mode:
 
     @functools.cached_property
     def draws(self) -> Values:
-        posterior, target = self.outcome.posterior.thinned(_COMPARED), self.landscape.target
+        posterior, target = self.outcome.posterior.thinned(WEIGHING.compared), self.landscape.target
         names = [name for name in posterior if name in target.shadow]
         return {name: posterior[name].flatten(0, 1).to(target.device) for name in names}
 
@@ -49,13 +42,13 @@ class _Mode:
 
     @property
     def can_be_compared(self) -> bool:
-        return len(next(iter(self.draws.values()), ())) >= _FEWEST_COMPARED
+        return len(next(iter(self.draws.values()), ())) >= WEIGHING.fewest_compared
 
     @functools.cached_property
     def _estimates(self) -> Iterator[Mass]:
         target = self.landscape.target
-        if target.hook("log_mass"):
-            return iter([Mass(float(target.module.log_mass(self.draws, *target.data)), _ROUGH)])
+        if self.landscape.has_own_masses:
+            return iter([Mass(float(target.hooks.log_mass(self.draws, *target.data)), WEIGHING.rough)])
         return log_masses(self.landscape, self.draws) if can_weigh(self.landscape, self.draws) else iter(())
 
     def refine(self, tolerance: float) -> bool:
@@ -76,7 +69,7 @@ def _is_negligible(mode: _Mode, leader: _Mode) -> bool:
     while not is_below(mode.mass, leader.mass, -math.log(NEGLIGIBLE)):
         # Each estimate costs several times the one before, so the two take turns.
         turns = sorted((mode, leader), key=lambda m: (m.refinements, -m.mass.error))
-        if not any(m.refine(_ROUGH) for m in turns):
+        if not any(m.refine(WEIGHING.rough) for m in turns):
             return False
     return True
 
@@ -84,7 +77,7 @@ def _is_negligible(mode: _Mode, leader: _Mode) -> bool:
 def _is_slight(mode: _Mode, leader: _Mode) -> bool:
     if not mode.can_be_compared:
         return False
-    return mode.weighed(_ROUGH).log - leader.weighed(_ROUGH).log < math.log(SLIGHT_WEIGHT)
+    return mode.weighed(WEIGHING.rough).log - leader.weighed(WEIGHING.rough).log < math.log(SLIGHT_WEIGHT)
 
 
 def _adds_nothing(mode: _Mode, modes: list[_Mode]) -> bool:
@@ -96,14 +89,14 @@ def _adds_nothing(mode: _Mode, modes: list[_Mode]) -> bool:
 
 def _weights(modes: list[_Mode]) -> tuple[Tensor, Tensor]:
     """With their standard errors, which are NaN if they rest on an approximation."""
-    tolerance = _ROUGH if all(_is_slight(mode, modes[0]) for mode in modes[1:]) else _FINE
+    tolerance = WEIGHING.rough if all(_is_slight(mode, modes[0]) for mode in modes[1:]) else WEIGHING.fine
     logs, errors = torch.tensor(
         [mode.weighed(tolerance)[:2] for mode in modes], dtype=torch.float64, device="cpu"
     ).mT
     if not errors.isfinite().all():
         return logs.new_tensor([mode.by_laplace for mode in modes]).softmax(0), logs * math.nan
     weights = logs.softmax(0)
-    errors = errors * math.nan if modes[0].landscape.target.hook("log_mass") else errors
+    errors = errors * math.nan if modes[0].landscape.has_own_masses else errors
     return weights, ((weights.diag() - weights.outer(weights)) * errors).norm(dim=1)
 
 
@@ -164,7 +157,7 @@ def _sample_further(mode_of: Callable[[Outcome], _Mode], job: Job, modes: list[_
         looks[:] = [(mode, is_needless := _adds_nothing(mode, modes))]
         return is_needless or _is_slight(mode, modes[0])
 
-    outcome = job.pilot(_PILOT_DRAWS)
+    outcome = job.pilot(WEIGHING.pilot_draws)
     if not outcome.is_interrupted and not is_enough(outcome.posterior):
         outcome = job.finish(unless=is_enough)
     if outcome.is_interrupted:
@@ -188,7 +181,7 @@ def sample_modes(landscape: Landscape, peaks: list[Peak], make_job: Callable[[in
     try:
         for index, peak in enumerate(peaks[1:], 1):
             if not any(m.can_be_compared and visits(landscape, m.draws, m.peak, peak) for m in modes):
-                if runs == _MOST_RUNS:
+                if runs == WEIGHING.most_runs:
                     break
                 if mode := _sample_further(functools.partial(_Mode, landscape, peak), job_at(index), modes):
                     modes.append(mode)
@@ -200,7 +193,7 @@ def sample_modes(landscape: Landscape, peaks: list[Peak], make_job: Callable[[in
         return Outcome(first.posterior, [note], True)
     if left:
         outcome.notes.append(
-            f"The search found {left} more peaks than the {_MOST_RUNS} heaviest, which were sampled. If they are mirror "
-            "images, declare the symmetry in symmetries()."
+            f"The search found {left} more peaks than the {WEIGHING.most_runs} heaviest, which were sampled. "
+            "If they are mirror images, declare the symmetry in symmetries()."
         )
     return outcome

@@ -7,27 +7,12 @@ from ....posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, VERY_MANY, Diagnosi
 from .draws import bytes_per_draw, physical_memory, require_room, select
 from .remedies import begins_again
 from .run import Run
-
-_FIRST_DRAWS_IN_ALL, _FIRST_DRAWS = 2000, 200
-"""Enough for well-mixed chains to pass at the first look, with tail quantiles worth reading."""
-_MOST_DRAWS, _MOST_COMPILED_DRAWS = 10_000, 50_000
-"""Per chain. Either takes some minutes on a small problem, which is as long as a default should run unasked."""
-_BUDGET, _STRETCHED_BUDGET = 2**30, 2**32
-"""Bytes of draws, with the copy that an extension makes. It is stretched only to reach a verdict at all."""
-_VERDICT_DRAWS, _FIRST_VERDICT_DRAWS = 4 * ESS_LIMIT, 5 * ESS_LIMIT // 2
-"""The least of very many entries' ESS is about half the number of draws, even if they are independent."""
-_FEWEST_DRAWS, _MOST_THINNING = 25, 8
-_MARGIN = 0.85
-"""Stopping just under the limit of R-hat would leave functions of the parameters just over it."""
-_OVERSHOOT, _LEAST_GROWTH, _MOST_GROWTH, _ROUND = 1.1, 1.25, 2.0, 50
-"""Each look costs time and is a chance to pass by luck, so they are few; but an early estimate is too rough to trust."""
-_LEAST_IMPROVEMENT = 0.85
-"""Doubling a run that mixes halves its shortfall. One that falls by less than this is not mixing."""
+from .settings import STOPPING
 
 
 def _shortfall(health: Diagnosis) -> float:
     """The factor by which the run is too short: R-hat − 1 and 1/ESS both fall as one over the number of draws."""
-    allowed = health.rhat_limit - 1 if health.rhat_limit > RHAT_LIMIT else _MARGIN * (RHAT_LIMIT - 1)
+    allowed = health.rhat_limit - 1 if health.rhat_limit > RHAT_LIMIT else STOPPING.margin * (RHAT_LIMIT - 1)
     return max((health.invariant_rhat - 1) / allowed, ESS_LIMIT / max(health.invariant_ess, 1))
 
 
@@ -37,18 +22,21 @@ class Plan:
     def __init__(self, run: Run, draws: int | None, thin: int | None) -> None:
         self.run, self.grows, self.chains = run, draws is None, run.density.chains * run.pool.size
         run.thin, run.goal = thin or 1, draws or 0
-        self.limit = _MOST_COMPILED_DRAWS if run.sampler.is_compiled else _MOST_DRAWS
+        self.limit = STOPPING.most_compiled_draws if run.sampler.is_compiled else STOPPING.most_draws
         if self.grows:
             is_large = sum(value[0].numel() for value in run.everything.values()) > VERY_MANY
             wanted = max(
-                _FIRST_DRAWS, (_FIRST_VERDICT_DRAWS if is_large else _FIRST_DRAWS_IN_ALL) // self.chains
+                STOPPING.first_draws,
+                (STOPPING.first_verdict_draws if is_large else STOPPING.first_draws_in_all) // self.chains,
             )
             # While memory allows, `keep` changes neither what is judged nor how long the run is.
             run.stored = list(run.everything)
             if is_large and wanted > self.room:
                 run.stored = run.needed
             spacing = (
-                1 if run.sampler.spaces_draws else min(_MOST_THINNING, math.ceil(2 * wanted / self.room))
+                1
+                if run.sampler.spaces_draws
+                else min(STOPPING.most_thinning, math.ceil(2 * wanted / self.room))
             )
             run.goal, run.thin = min(wanted, self.room), thin or spacing
         require_room(self.size * run.goal)
@@ -61,9 +49,14 @@ class Plan:
     @property
     def room(self) -> int:
         """How many draws of each chain fit."""
-        room, needed = max(_FEWEST_DRAWS, _BUDGET // (2 * self.size)), math.ceil(_VERDICT_DRAWS / self.chains)
+        room, needed = (
+            max(STOPPING.fewest_draws, STOPPING.budget // (2 * self.size)),
+            math.ceil(STOPPING.verdict_draws / self.chains),
+        )
         return (
-            max(room, needed) if needed * self.size <= min(_STRETCHED_BUDGET, physical_memory() / 4) else room
+            max(room, needed)
+            if needed * self.size <= min(STOPPING.stretched_budget, physical_memory() / 4)
+            else room
         )
 
     def _reason_to_stop(self, shortfall: float) -> str | None:
@@ -76,7 +69,7 @@ class Plan:
             return "that is the limit of a default run. Set draws to go on."
         if not math.isfinite(shortfall):
             return "some draws are not finite."
-        stalled = run.shortfall is not None and shortfall > _LEAST_IMPROVEMENT * run.shortfall
+        stalled = run.shortfall is not None and shortfall > STOPPING.least_improvement * run.shortfall
         if stalled and shortfall * run.goal > min(self.limit, self.room):
             return "it had stopped improving as it grew, so more draws would not help."
         return None
@@ -94,7 +87,7 @@ class Plan:
         if reason:
             posterior.info["stopped"] = f"Sampling stopped at {run.goal} draws per chain: {reason}"
             return False
-        growth = min(max(_OVERSHOOT * shortfall, _LEAST_GROWTH), _MOST_GROWTH)
-        run.goal = min(self.limit, self.room, math.ceil(run.goal * growth / _ROUND) * _ROUND)
+        growth = min(max(STOPPING.overshoot * shortfall, STOPPING.least_growth), STOPPING.most_growth)
+        run.goal = min(self.limit, self.room, math.ceil(run.goal * growth / STOPPING.round) * STOPPING.round)
         run.shortfall = shortfall
         return True

@@ -1,6 +1,8 @@
 """The integrator on the compiled interpreter: whole runs of transitions, or all but the density."""
 
 import contextlib
+import functools
+import itertools
 from typing import Any
 
 import torch
@@ -8,11 +10,13 @@ from torch import Generator, Tensor
 
 from ....native.interpreter.assembler import Routine, Value
 from ....native.interpreter.formulas import Unsupported
+from ....native.interpreter.machine import Machine
+from ....native.interpreter.program import verified_twin
 from ....parameters.density import Density, Position
-from ....recording import Recording, Unrecordable, agree
+from ....recording import Recording, Unrecordable
 from ..base import Stats
-from .integrator import POLISH_PERIOD, Hamiltonian, Momentum, State, Transition
-from .program import Program, record_density
+from .integrator import Hamiltonian, Momentum, State, Transition
+from .program import TrajectoryProgram
 
 _CHECK_STEP = 0.5
 """A recording is checked this far from where it was made, in units of the flows' first scales."""
@@ -31,10 +35,10 @@ class CompiledHamiltonian(Hamiltonian):
     """A frame's kick and drift are one compiled call. If the density is compiled too, so is a whole run."""
 
     def __init__(
-        self, system: Hamiltonian, program: Program, recording: Recording | None, like: State
+        self, system: Hamiltonian, program: TrajectoryProgram, recording: Recording | None, like: State
     ) -> None:
         super().__init__(system.density, system.flows, system.kicks)
-        self.program, self.machine, self.recording = program, program.machine(), recording
+        self.program, self.machine, self.recording = program, Machine(program, program.chains), recording
         self.is_compiled = recording is not None
         self.dtype, self.value_dtype = like.position[0].dtype, like.log_prob.dtype
         self.loaded: dict[int, Tensor] = {}
@@ -85,31 +89,41 @@ class CompiledHamiltonian(Hamiltonian):
             self._read(program.end.gradient),
         )
 
-    def _path(self, steps: int) -> list[Any]:
-        """The routines of `Hamiltonian.integrate`."""
-        program = self.program
-        path: list[Any] = [program.depart]
-        for index in range(1, steps):
-            path += [program.slope, program.leap(index), program.polish][: 2 + (index % POLISH_PERIOD == 0)]
-        return [*path, program.polish, program.evaluate, program.arrive]
+    def __call__(self, *tensors: Tensor) -> list[Tensor]:
+        """The twin of `Density.of_tensors`."""
+        _, value, gradient = self.at(list(tensors[: len(self.flows)]))
+        return [value, *gradient]
 
-    def _fly(
+    def _path(self, steps: int) -> list[Any]:
+        """The routines of `Hamiltonian.integrate`. A density that stays in torch has a function in their place."""
+        program, is_whole = self.program, self.is_compiled
+        slope: Any = program.slope if is_whole else functools.partial(self._in_torch, False)
+        evaluate = program.evaluate if is_whole else functools.partial(self._in_torch, True)
+        between = self.kicks.between(
+            steps, lambda share: [slope, program.inner_steps[share]], program.reproject
+        )
+        return [program.depart, *between, evaluate, program.arrive]
+
+    def _in_torch(self, need_value: bool) -> None:
+        end = self.program.end
+        value, gradient = self.density(self._read(end.position), need_value)
+        self._write(end.gradient, gradient)
+        if need_value:
+            self._write(end.log_prob, value)
+
+    def _run_trajectory(
         self, before: list[Routine], steps: int, after: list[Routine], generator: Generator | None
     ) -> None:
         steps = self.kicks.whole(steps)
         self.density.evaluations[0] += steps
-        program, machine, end = self.program, self.machine, self.program.end
-        if self.is_compiled:
-            machine.run(before + self._path(steps) + after, generator)
-            return
-        machine.run([*before, program.depart, *[program.polish] * (steps == 1)], generator)
-        for index in range(1, steps):
-            self._write(end.gradient, self.density(self._read(end.position), need_value=False)[1])
-            machine.run(
-                [program.leap(index), *[program.polish] * (index % POLISH_PERIOD == 0 or index == steps - 1)]
-            )
-        self._write([end.log_prob, end.gradient], self.density(self._read(end.position)))
-        machine.run([program.arrive, *after], generator)
+        path: list[Any] = [*before, *self._path(steps), *after]
+        for is_torch, stages in itertools.groupby(path, callable):
+            if is_torch:
+                for stage in stages:
+                    stage()
+            else:
+                routines = list(stages)
+                self.machine.run(routines, generator if {*before, *after} & {*routines} else None)
 
     def integrate(
         self, state: State, momentum: Momentum, strides: Momentum, steps: int
@@ -117,7 +131,7 @@ class CompiledHamiltonian(Hamiltonian):
         program = self.program
         self._load(state)
         self._write([program.momentum, program.strides], [momentum, strides])
-        self._fly([], steps, [], None)
+        self._run_trajectory([], steps, [], None)
         return self._read_state(program.end), self._read(program.momentum)
 
     def _dtype_of(self, stat: str) -> torch.dtype:
@@ -127,7 +141,7 @@ class CompiledHamiltonian(Hamiltonian):
         program = self.program
         self._load(state)
         self.machine.write(program.step, step)
-        self._fly([program.launch], steps, [program.decide], generator)
+        self._run_trajectory([program.launch], steps, [program.decide], generator)
         stats = {
             name: self.machine.read(value, self._dtype_of(name)) for name, value in program.stats.items()
         }
@@ -172,39 +186,35 @@ class CompiledHamiltonian(Hamiltonian):
 
 
 def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian | None:
-    density = system.density
+    density, held = system.density, list(system.density.held.values())
+
+    def assemble(recording: Recording) -> CompiledHamiltonian | None:
+        program = TrajectoryProgram(system, state.position, path, recording)
+        is_faster = program.slope and program.savings[program.slope] + min(program.step_saving, 0) > 0
+        return CompiledHamiltonian(system, program, recording, state) if is_faster else None
+
+    strides = system.strides(torch.full_like(state.log_prob, _CHECK_STEP, dtype=state.position[0].dtype))
+    momentum = system.momentum(state.position, Generator("cpu").manual_seed(0))
+    elsewhere = system.drift(state.position, momentum, strides)[0]
     try:
-        recordings = record_density(density, state.position)
+        return verified_twin(
+            functools.partial(density.of_tensors, True),
+            [*state.position, *held],
+            assemble,
+            [*elsewhere, *held],
+        )
     except Unrecordable as reason:
         density.stop_replaying(str(reason))
         return None
-    except (RuntimeError, ValueError, IndexError):
-        return None  # A density of the user's own may insist on the full number of chains.
-    program = Program(system, state.position, path, recordings)
-    if not program.slope or program.savings[program.slope] + min(program.savings[program.leap(1)], 0) <= 0:
-        return None
-    compiled, generator = (
-        CompiledHamiltonian(system, program, recordings[0], state),
-        Generator("cpu").manual_seed(0),
-    )
-    strides = system.strides(torch.full_like(state.log_prob, _CHECK_STEP, dtype=compiled.dtype))
-    elsewhere = system.drift(state.position, system.momentum(state.position, generator), strides)[0]
-    nudged = [point.nextafter(2 * point) for point in elsewhere]
-    found, expected, near = (
-        [value, *gradient]
-        for value, gradient in (compiled.at(elsewhere)[1:], density.plain(elsewhere), density.plain(nudged))
-    )
-    return compiled if agree(found, expected, recordings[0].resolution, near) else None
 
 
 def fastest(system: Hamiltonian, state: State, path: str) -> Hamiltonian:
     """As much of the system in compiled code as the interpreter can run faster. Sizes decide, never a timer."""
     density = system.density
+    if density.is_replayed and density.combine is None and (whole := _with_density(system, state, path)):
+        return whole
     with contextlib.suppress(Unsupported):
-        if density.is_replayed and density.combine is None and (whole := _with_density(system, state, path)):
-            return whole
-    with contextlib.suppress(Unsupported):
-        program = Program(system, state.position, path, None)
-        if program.savings[program.leap(1)] > 0:
+        program = TrajectoryProgram(system, state.position, path, None)
+        if program.step_saving > 0:
             return CompiledHamiltonian(system, program, None, state)
     return system

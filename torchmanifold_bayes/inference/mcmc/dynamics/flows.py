@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ....geometry.frames import identity, newton_schulz
 from ....geometry.stiefel import canonical_flow, euclidean_flow
+from ....parameters.batched import per_chain_sum
 from ....parameters.density import Block
-from ....parameters.hooks import per_chain_sum
 from ..base import Stateful
 
 Parts = list[Tensor]
@@ -48,7 +48,7 @@ class Flow(Stateful):
     def drift(self, point: Tensor, momentum: Parts, stride: Parts) -> tuple[Tensor, Parts]:
         return torch.addcmul(point, momentum[0], stride[0]), momentum
 
-    def polish(self, point: Tensor, momentum: Parts) -> tuple[Tensor, Parts]:
+    def reproject(self, point: Tensor, momentum: Parts) -> tuple[Tensor, Parts]:
         """Remove the rounding error that has built up in the constraints."""
         return point, momentum
 
@@ -166,7 +166,7 @@ class FrameFlow(Flow):
         outward = _add_product(outward, middle, self.times(half.mT, outward), -2)
         return torch.lerp(point, middle, 2.0), [outward, *momentum[1:]]
 
-    def polish(self, point: Tensor, momentum: Parts) -> tuple[Tensor, Parts]:
+    def reproject(self, point: Tensor, momentum: Parts) -> tuple[Tensor, Parts]:
         point = newton_schulz(point)
         return point, [_add_product(momentum[0], point, self.times(point.mT, momentum[0]), -1), *momentum[1:]]
 

@@ -1,8 +1,9 @@
 """The leapfrog integrator over all blocks of a position, and the transition that it makes."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Generator, Tensor
@@ -13,9 +14,10 @@ from ..base import Stats
 from .flows import Flow, Parts
 
 Momentum = list[Parts]
+T = TypeVar("T")
 DIVERGENCE = 1000.0
 """An energy error this large means that the integrator has blown up; Stan draws the line at the same place."""
-POLISH_PERIOD = 16
+REPROJECTION_PERIOD = 16
 """Steps between corrections of a frame, few enough to keep float32 orthonormal."""
 # A step size is jittered from 0.85 to 1.2 times its mean, which breaks resonances. A rare draw is much shorter,
 # which frees a chain from a place of high curvature.
@@ -33,8 +35,17 @@ class Kicks(NamedTuple):
     def stages(self) -> int:
         return 1 if self.odd == self.even else 2
 
-    def after(self, drifts: int) -> float:
-        return self.odd if drifts % 2 else self.even
+    def between(self, steps: int, step: Callable[[float], list[T]], reproject: T) -> list[T]:
+        """The stages of a trajectory between its first drift and its last gradient, for torch and compiled code alike.
+
+        `step` gives those of a gradient, a kick of that share and a drift.
+        """
+        stages: list[T] = []
+        for drifts in range(1, steps):
+            stages += step(self.odd if drifts % 2 else self.even) + [reproject] * (
+                drifts % REPROJECTION_PERIOD == 0
+            )
+        return [*stages, reproject]
 
     def whole(self, steps: int) -> int:
         """The next count whose kicks read the same backwards, as reversibility needs."""
@@ -122,7 +133,7 @@ class Hamiltonian:
         moved = [f.drift(x, p, s) for f, x, p, s in zip(self.flows, position, momentum, strides, strict=True)]
         return [pair[0] for pair in moved], [pair[1] for pair in moved]
 
-    def leap(
+    def kick_and_drift(
         self,
         position: Position,
         gradient: Position,
@@ -132,28 +143,33 @@ class Hamiltonian:
     ) -> tuple[Position, Momentum]:
         return self.drift(position, self.kick(position, gradient, momentum, strides, share), strides)
 
-    def polish(self, position: Position, momentum: Momentum) -> tuple[Position, Momentum]:
-        moved = [flow.polish(x, p) for flow, x, p in zip(self.flows, position, momentum, strict=True)]
+    def reproject(self, position: Position, momentum: Momentum) -> tuple[Position, Momentum]:
+        moved = [flow.reproject(x, p) for flow, x, p in zip(self.flows, position, momentum, strict=True)]
         return [pair[0] for pair in moved], [pair[1] for pair in moved]
 
     def _inner_step(
         self, position: Position, momentum: Momentum, strides: Momentum, share: float
     ) -> tuple[Position, Momentum]:
-        return self.leap(position, self.density(position, need_value=False)[1], momentum, strides, share)
+        return self.kick_and_drift(
+            position, self.density(position, need_value=False)[1], momentum, strides, share
+        )
 
     def integrate(
         self, state: State, momentum: Momentum, strides: Momentum, steps: int
     ) -> tuple[State, Momentum]:
         """Steps of one gradient each. The density's value is computed only at the end."""
         kicks, steps = self.kicks, self.kicks.whole(steps)
+
+        def step(share: float) -> list[Callable[..., Any]]:
+            return [functools.partial(self.inner_step, strides=strides, share=share)]
+
         with torch.inference_mode(self.density.closed_form and not self.density.compiled), torch.no_grad():
-            position, momentum = self.leap(state.position, state.gradient, momentum, strides, kicks.end)
-            for index in range(1, steps):
-                position, momentum = self.inner_step(position, momentum, strides, kicks.after(index))
-                if index % POLISH_PERIOD == 0:
-                    position, momentum = self.polish(position, momentum)
+            position, momentum = self.kick_and_drift(
+                state.position, state.gradient, momentum, strides, kicks.end
+            )
+            for stage in kicks.between(steps, step, self.reproject):
+                position, momentum = stage(position, momentum)
             self.density.evaluations[0] += steps - 1
-            position, momentum = self.polish(position, momentum)
             end = self.at(position)
             return end, self.kick(position, end.gradient, momentum, strides, kicks.end)
 

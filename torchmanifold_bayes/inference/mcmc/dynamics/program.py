@@ -11,35 +11,16 @@ import torch
 from torch import Tensor
 
 from ...._torch_private import tree_flatten, tree_leaves, tree_map, tree_unflatten
-from ....native.interpreter import opcodes
-from ....native.interpreter.assembler import Assembler, Routine, Value
-from ....native.interpreter.lowering import lower
-from ....native.interpreter.machine import Machine, vectors_for
-from ....parameters.density import Density, Position
+from ....native.interpreter.assembler import Routine
+from ....native.interpreter.opcodes import Op
+from ....native.interpreter.program import Program, record_one_chain
+from ....parameters.density import Position
 from ....recording import Recording, record
 from .flows import make_flow
 from .integrator import Hamiltonian, State, jittered
 
-_CYCLES_PER_TORCH_CALL = 6000
-"""What a small operation costs in torch before any arithmetic."""
 
-
-def record_density(density: Density, position: Position) -> tuple[Recording, Recording]:
-    """For the first chain: the value with the gradient, and the gradient alone."""
-    inputs = [tensor[:1] for tensor in (*position, *density.held.values())]
-    whole = record(functools.partial(density.of_tensors, True), inputs, joins=True)
-    if density.closed_form:
-        return whole, record(functools.partial(density.of_tensors, False), inputs, joins=True)
-    return whole, whole.only(whole.outputs[1:])
-
-
-def saved_cycles(assembler: Assembler, routine: Routine, recording: Recording, chains: int) -> float:
-    """By how many a routine should be faster than its recording is in torch."""
-    here, there = (sum(costs[slice(*routine)]) for costs in (assembler.cycles, assembler.torch_cycles))
-    return len(recording.steps) * _CYCLES_PER_TORCH_CALL + chains * there - vectors_for(chains) * here
-
-
-class Program:
+class TrajectoryProgram(Program):
     """Variables, and routines that read and set them. `evaluate` and `slope` are None if the density stays in torch."""
 
     def __init__(
@@ -47,11 +28,10 @@ class Program:
         source: Hamiltonian,
         position: Position,
         path: str,
-        recordings: tuple[Recording, Recording] | None,
+        recording: Recording | None,
     ) -> None:
         density = source.density
-        self.assembler, self.chains = Assembler(), len(position[0])
-        self.savings: dict[Routine, float] = {}
+        super().__init__(len(position[0]))
         points = [point[:1].double() for point in position]
         flows = [make_flow(block, point, path) for block, point in zip(density.blocks, points, strict=True)]
         self.system = system = Hamiltonian(density, flows, source.kicks)
@@ -67,22 +47,20 @@ class Program:
             for flow in flows
         ]
         self.evaluate = self.slope = None
-        if recordings is not None:
-            inputs = [*self.end.position, *self.held]
-            self.evaluate = self._add(recordings[0], inputs, [self.end.log_prob, *self.end.gradient])
-            self.slope = self._add(recordings[1], inputs, self.end.gradient)
+        if recording is not None:
+            inputs, slope = [*self.end.position, *self.held], recording.only(recording.outputs[1:])
+            self.evaluate = self.add(recording, inputs, [self.end.log_prob, *self.end.gradient])
+            if density.closed_form:
+                slope = record_one_chain(
+                    functools.partial(density.of_tensors, False), [*position, *density.held.values()]
+                )
+            self.slope = self.add(slope, inputs, self.end.gradient)
         self._add_integrator()
 
     def _variables(self, tree: Any, shared: bool = False) -> Any:
         if shared:
-            return tree_map(lambda tensor: self.assembler.shared_variable(tensor.numpy()), tree)
-        return tree_map(lambda tensor: self.assembler.variable(*tensor.shape), tree)
-
-    def _add(self, recording: Recording, inputs: list[Value], outputs: list[Value]) -> Routine:
-        self.assembler.assign(outputs, lower(self.assembler, recording, inputs))
-        routine = self.assembler.end_routine()
-        self.savings[routine] = saved_cycles(self.assembler, routine, recording, self.chains)
-        return routine
+            return tree_map(lambda tensor: self.shared_variable(tensor.numpy()), tree)
+        return tree_map(lambda tensor: self.variable(*tensor.shape), tree)
 
     def _routine(self, function: Callable[..., Any], arguments: tuple[Any, ...], results: Any) -> Routine:
         """`results = function(*arguments)`, with the flows' settings as further inputs."""
@@ -95,7 +73,7 @@ class Program:
             return tree_leaves(function(*own))
 
         examples = [torch.ones(value.shape, dtype=torch.float64, device="cpu") for value in inputs]
-        return self._add(record(of_tensors, examples), inputs, tree_leaves(results))
+        return self.add(record(of_tensors, examples), inputs, tree_leaves(results))
 
     def _add_integrator(self) -> None:
         system, start, end, momentum, strides = self.system, self.start, self.end, self.momentum, self.strides
@@ -105,35 +83,29 @@ class Program:
             drawn = system.momentum_from(state.position, noise)
             return drawn, system.energy(state, drawn), system.strides(step)
 
-        self.assembler.draw(opcodes.UNIFORM, self.coin)
+        self.draw(Op.UNIFORM, self.coin)
         self.jitter = self._routine(jittered, (self.mean_step, self.coin), self.step)
         for noise in self.noise:
-            self.assembler.draw(opcodes.NORMAL, noise)
+            self.draw(Op.NORMAL, noise)
         self.launch = self._routine(launch, (start, self.noise, self.step), (momentum, self.energy, strides))
-        half_leap, half_kick = (
-            functools.partial(move, share=system.kicks.end) for move in (system.leap, system.kick)
+        first_step, half_kick = (
+            functools.partial(move, share=system.kicks.end) for move in (system.kick_and_drift, system.kick)
         )
-        self.depart = self._routine(half_leap, (start.position, start.gradient, momentum, strides), moving)
+        self.depart = self._routine(first_step, (start.position, start.gradient, momentum, strides), moving)
         inside = end.position, end.gradient, momentum, strides
-        self.leaps = {
-            share: self._routine(functools.partial(system.leap, share=share), inside, moving)
+        self.inner_steps = {
+            share: self._routine(functools.partial(system.kick_and_drift, share=share), inside, moving)
             for share in dict.fromkeys(system.kicks[1:])
         }
-        self.polish = self._routine(system.polish, moving, moving)
+        self.step_saving = self.savings[self.inner_steps[system.kicks.odd]]
+        self.reproject = self._routine(system.reproject, moving, moving)
         self.arrive = self._routine(half_kick, inside, momentum)
-        self.assembler.draw(opcodes.UNIFORM, self.coin)
+        self.draw(Op.UNIFORM, self.coin)
         self.decide = self._routine(
             system.decide, (start, self.energy, end, momentum, self.coin), (start, self.stats)
         )
         self.reported = self.stats | {"step_size": self.step, "log_prob": start.log_prob}
-        self.assembler.output(list(self.reported.values()))
-        self.put_stats = self.assembler.end_routine()
-        self.assembler.output(start.position)
-        self.put_position = self.assembler.end_routine()
-
-    def leap(self, drifts: int) -> Routine:
-        """The kick and drift that follow this many drifts."""
-        return self.leaps[self.system.kicks.after(drifts)]
-
-    def machine(self) -> Machine:
-        return Machine(self.assembler, self.chains)
+        self.output(list(self.reported.values()))
+        self.put_stats = self.end_routine()
+        self.output(start.position)
+        self.put_position = self.end_routine()

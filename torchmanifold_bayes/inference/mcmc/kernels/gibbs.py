@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from ....parameters.hooks import Values
+from ....parameters.batched import Values
+from ....parameters.routes import Route
 from ..base import Context, Kernel, Sampler, Stateful, Stats
 from .hmc import GeodesicHMC
 
@@ -26,7 +27,7 @@ class Gibbs(Kernel):
     has a method `tune(iteration, total)`, that is called during warm-up.
 
     Parameters in no block are updated together by `GeodesicHMC`. With no argument, the blocks come from the
-    module's `conditionals(*data)` hook.
+    module's routes, or its `conditionals(*data)` hook.
 
     >>> def draw_mean(values, generator):
     ...     return values["noise"] * torch.randn(values["mean"].shape, generator=generator)
@@ -42,6 +43,9 @@ class Gibbs(Kernel):
     def __repr__(self) -> str:
         return f"Gibbs({list(self.blocks or ())})"
 
+    def takes(self, route: Route) -> bool:
+        return self.blocks is None and route.conditionals is not None
+
     def default_warmup(self, chains: int) -> int:
         return _WARMUP
 
@@ -51,9 +55,11 @@ class Gibbs(Kernel):
         if is_exact and target.temperature != 1:
             raise ValueError("Gibbs's conditionals know no temperature; leave it out, or use another kernel.")
         if blocks is None:
-            if target.hook("conditionals") is None:
-                raise ValueError("Gibbs() needs blocks, because the module has no conditionals(*data) hook.")
-            blocks = target.module.conditionals(*target.data)
+            if context.route.conditionals is None:
+                raise ValueError(
+                    "Gibbs() needs blocks, because the module has no conditionals(*data) hook for its density."
+                )
+            blocks = context.route.conditionals()
         return GibbsSampler(blocks, context)
 
 

@@ -9,17 +9,16 @@ from torch import Tensor
 from .... import native
 from ...._checks import require_choice, require_fraction, require_positive
 from ...._random import accepts, uniform
+from ....parameters.batched import Values
 from ....parameters.density import Density
-from ....parameters.hooks import Values
 from ..adaptation.robbins_monro import Tuned
+from ..adaptation.settings import STEP_SIZE
 from ..adaptation.warmup import Warmup
 from ..base import Context, Kernel, Move, Sampler, Stats
 from ..dynamics.flows import make_flow
 from ..dynamics.integrator import LEAPFROG, Hamiltonian, Kicks, State, jittered
 from ..dynamics.torch_compile import compile_system
 
-_LARGEST_FIRST_STEP, _FIRST_STEP_FACTOR = 0.8, 1.3
-"""On a whitened Gaussian, a step of this factor over the fourth root of the dimension is accepted about 80% of the time."""
 _AUDIT_SLACK, _AUDIT_ROUNDINGS = 0.01, 1e3
 """A log density that is off by less than the slack, or by rounding, changes no decision that matters."""
 
@@ -65,7 +64,7 @@ class HamiltonianSampler(Sampler):
             self.system = fastest(self.system, self.state, kernel.flow)
         if density.combine is not None:
             self.refresh()
-        first_step = min(_LARGEST_FIRST_STEP, _FIRST_STEP_FACTOR * self.dimension**-0.25)
+        first_step = min(STEP_SIZE.largest_first, STEP_SIZE.first_factor * self.dimension**-0.25)
         self.step_size = Tuned(kernel.step_size or first_step)
         self.square_frames = density.square_frames
         self.is_block = False

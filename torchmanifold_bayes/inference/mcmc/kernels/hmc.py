@@ -1,15 +1,18 @@
 """Geodesic Hamiltonian Monte Carlo with a learned trajectory length."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from ...._checks import require_count, require_positive
+from ....parameters.batched import Values
 from ....parameters.density import Density
-from ....parameters.hooks import Values
-from ..adaptation.chees import FIRST_LENGTH, LONGEST_JITTER, LengthWarmup
+from ..adaptation.chees import ChEES
 from ..adaptation.robbins_monro import Tuned
+from ..adaptation.settings import CHEES
+from ..adaptation.warmup import Warmup
 from ..base import Context, Stats, block_size, thinned
 from ..dynamics.integrator import LEAPFROG, TWO_STAGE, Kicks, Transition
 from .hamiltonian import HamiltonianKernel, HamiltonianSampler
@@ -56,15 +59,44 @@ def _halton(index: int) -> float:
     return int(f"{index + 1:032b}"[::-1], 2) / 2**32
 
 
+class _LengthWarmup(Warmup):
+    """Also learns the trajectory length."""
+
+    saved = (*Warmup.saved, "criterion")
+    sampler: "HMCSampler"
+
+    def __init__(self, sampler: "HMCSampler") -> None:
+        super().__init__(sampler)
+        self.criterion = ChEES(self.pool)
+
+    def explore(self, iteration: int, total: int) -> Stats:
+        sampler = self.sampler
+        limit = min(
+            sampler.kernel.max_steps,
+            math.ceil(CHEES.first_step_limit * 2 ** (CHEES.doublings * iteration / total)),
+        )
+        start, mean_steps = sampler.state.position, sampler.mean_steps
+        made = sampler.trajectory(limit)
+        if sampler.kernel.trajectory_length is None:
+            change = self.criterion.adapt(sampler.system, start, made, mean_steps) * (
+                sampler.count > CHEES.unheeded_transitions
+            )
+            longest = max(CHEES.first_length, limit * sampler.step_size.value / CHEES.longest_jitter)
+            sampler.length.push(change, lowest=CHEES.shortest, highest=longest)
+        if iteration + 1 == total:
+            sampler.length.freeze()
+        return sampler.finish(made.stats)
+
+
 class HMCSampler(HamiltonianSampler):
     saved = (*HamiltonianSampler.saved, "length", "count")
 
     def __init__(self, kernel: GeodesicHMC, context: Context) -> None:
         self.kernel = kernel
         super().__init__(kernel, context)
-        self.length = Tuned(kernel.trajectory_length or FIRST_LENGTH)
+        self.length = Tuned(kernel.trajectory_length or CHEES.first_length)
         self.count = 0
-        self.warmup = LengthWarmup(self)
+        self.warmup = _LengthWarmup(self)
 
     def _kicks(self, density: Density) -> Kicks:
         """A step size that was given, or that a checkpoint of version 1 holds, is leapfrog's."""
@@ -79,8 +111,8 @@ class HMCSampler(HamiltonianSampler):
 
     def _next_steps(self, limit: int) -> int:
         self.count += 1
-        share = LONGEST_JITTER - 1 + _halton(self.count - 1)
-        steps, stages = min(self.mean_steps, limit / LONGEST_JITTER) * share, self.system.kicks.stages
+        share = CHEES.longest_jitter - 1 + _halton(self.count - 1)
+        steps, stages = min(self.mean_steps, limit / CHEES.longest_jitter) * share, self.system.kicks.stages
         return stages * max(1, min(round(steps / stages), limit // stages))
 
     def trajectory(self, limit: int) -> Transition:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 
 from ...._random import accepts
-from ..adaptation.warmup import FIRST_PROBES, Warmup
+from ..adaptation.settings import SETTLING
+from ..adaptation.warmup import Warmup
 from ..base import Context, Stats
 from .hamiltonian import HamiltonianKernel, HamiltonianSampler
 
@@ -36,7 +37,7 @@ class Metropolis(HamiltonianKernel):
 class _WalkWarmup(Warmup):
     def prepare(self) -> None:
         """No settling trajectories, since the density may have no gradient."""
-        self.probe(FIRST_PROBES)
+        self.probe(SETTLING.first_probes)
 
 
 class MetropolisSampler(HamiltonianSampler):
@@ -50,7 +51,7 @@ class MetropolisSampler(HamiltonianSampler):
         system, position = self.system, self.state.position
         step = _STEP_FACTOR * self.jittered_step()
         moved = system.drift(position, system.momentum(position, self.generator), system.strides(step))
-        proposal = system.at(system.polish(*moved)[0])
+        proposal = system.at(system.reproject(*moved)[0])
         gain = (proposal.log_prob - self.state.log_prob).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         self.state = proposal.where(accepts(gain, self.generator), self.state)
         return {"acceptance": gain.clamp_max(0).exp(), "divergent": torch.zeros_like(gain, dtype=torch.bool)}

@@ -9,7 +9,7 @@ import torch
 
 from ...._checks import require_count, require_positive
 from ...._random import choose
-from ....parameters.hooks import Values, per_chain_sum
+from ....parameters.batched import Values, per_chain_sum
 from ...batches import Minibatches
 from ..base import Context, Kernel, Sampler, Stats
 from ..dynamics.flows import make_flow
@@ -105,7 +105,7 @@ class SGHMCSampler(Sampler):
             if adapting:
                 terms = zip(self.flows, position, state.gradient, strict=True)
                 squares.append([flow.mean_squares(flow.force(x, g)) for flow, x, g in terms])
-            position, momentum = system.leap(position, state.gradient, momentum, strides, 2)
+            position, momentum = system.kick_and_drift(position, state.gradient, momentum, strides, 2)
             momentum = [
                 [
                     torch.add(kept * old, new, alpha=math.sqrt(1 - kept**2))
@@ -113,7 +113,7 @@ class SGHMCSampler(Sampler):
                 ]
                 for pair in zip(momentum, system.momentum(position, self.generator), strict=True)
             ]
-            position, momentum = system.polish(*system.drift(position, momentum, strides))
+            position, momentum = system.reproject(*system.drift(position, momentum, strides))
         is_sound = torch.stack([per_chain_sum(point) for point in position]).sum(0).isfinite()
         if not adapting:
             # Before that, a chain may gain speed by falling from a poor start.

@@ -4,21 +4,17 @@ docs/mathematics.md has the acceptance ratio.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from ...._random import accepts, categorical, choose, normal
-from ....native.interpreter.random_calls import RandomCall, fastest_call
-from ....parameters.hooks import Flattened, Values, value_and_slopes
+from ...._random import accepts, categorical, choose
+from ....native.interpreter.fastest import fastest_call
+from ....parameters.batched import Flattened, Values, value_and_slopes
+from ...annealing import anneal
 from .regions import Regions
-
-_STEP, _FRICTION = 0.4, 0.5
-"""In units of a mode's own sds, where every period is near 2π. More friction, or a longer step, adds error."""
-_ROUND_TRIP = 1e-4
-"""A vector that `flatten` does not give back to within this is none of its anchor's."""
+from .settings import JUMPS
 
 
 class Modes(NamedTuple):
@@ -38,22 +34,22 @@ class Modes(NamedTuple):
 
 
 class Slopes:
-    """A flat density and its force, for a fixed number of vectors with their anchors; compiled if `is_recordable`."""
+    """A flat density and its force, of vectors with their anchors; compiled if `is_recordable`."""
 
     def __init__(self, flat: Flattened, vectors: Tensor, anchors: Tensor, is_recordable: bool) -> None:
-        def value(_: Tensor, vectors: Tensor, anchors: Tensor) -> list[Tensor]:
+        def value(vectors: Tensor, anchors: Tensor) -> list[Tensor]:
             return [flat.log_prob(vectors, anchors)]
 
-        def force(_: Tensor, vectors: Tensor, anchors: Tensor) -> list[Tensor]:
+        def force(vectors: Tensor, anchors: Tensor) -> list[Tensor]:
             return value_and_slopes(lambda leaves: flat.smoothed(leaves[0], anchors), [vectors])[1:]
 
-        def fastest(function: Callable[..., list[Tensor]]) -> RandomCall:
-            return fastest_call(function, 1, [vectors, anchors]) if is_recordable else RandomCall(function, 1)
+        self.flat, self.batch = flat, len(vectors)
+        self.value, self.force = (
+            fastest_call(f, [vectors, anchors]) if is_recordable else f for f in (value, force)
+        )
 
-        self.flat, self.batch, self.value, self.force = flat, len(vectors), fastest(value), fastest(force)
 
-
-class Jumps:
+class ModeJump:
     """A Metropolis-Hastings move for all chains, made every `period` draws. `slopes` takes two vectors for each."""
 
     def __init__(self, slopes: Slopes, modes: Modes, steps: int, period: int) -> None:
@@ -78,28 +74,22 @@ class Jumps:
         return (vectors @ matrices.mT).take_along_dim(modes[None, :, None], 0)[0]
 
     def _anneal(self, white: Tensor, ends: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """Langevin dynamics under a force that passes from that of the first of the modes `ends` to the second's.
-
-        Returns the new point, and the kinetic energy gained other than from the noise.
-        """
+        """Under a force that passes from that of the first of the modes `ends` to the second's."""
         (count, size, _), chains = self.modes.axes.shape, len(white)
         centres, anchors = self.modes.centres[ends], self.modes.anchors[ends].flatten(0, 1)
         places = ends.mT.unsqueeze(2).expand(-1, -1, size)
-        cos, sin, kept = math.cos(_STEP / 2), math.sin(_STEP / 2), math.exp(-_FRICTION * _STEP)
-        momentum, gain = normal(white, generator), white.new_zeros(chains)
-        for step in range(self.steps):
-            share, gain = (step + 0.5) / self.steps, gain - momentum.square().sum(1) / 2
-            white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
+
+        def force(white: Tensor, share: float) -> Tensor:
             offsets = (white.float() @ self.outward).view(chains, count, size).gather(1, places)
             vectors = (centres + offsets.transpose(0, 1)).flatten(0, 1)
-            first, second = self.slopes.force(generator, vectors, anchors)[0].float().chunk(2)
+            first, second = self.slopes.force(vectors, anchors)[0].float().chunk(2)
             forces = torch.stack([(1 - share) * first, share * second], 1).nan_to_num(0.0, 0.0, 0.0)
-            forces = forces.new_zeros(chains, count, size).scatter_(1, places, forces)
-            momentum = momentum + 2 * sin / cos * (forces.flatten(1) @ self.inward + white)
-            white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
-            gain = gain + momentum.square().sum(1) / 2
-            momentum = kept * momentum + math.sqrt(1 - kept**2) * normal(white, generator)
-        return white, gain
+            return (
+                forces.new_zeros(chains, count, size).scatter_(1, places, forces).flatten(1) @ self.inward
+                + white
+            )
+
+        return anneal(white, force, self.steps, generator)
 
     def propose(self, values: Values, generator: Generator) -> tuple[Values, Tensor]:
         """The model's own values in another mode, and the log of the acceptance ratio."""
@@ -110,11 +100,11 @@ class Jumps:
         white, gain = self._anneal(white, torch.stack([here, there]), generator)
         end = modes.centres[there] + self._of_own_mode(modes.axes, white, there)
         both = torch.cat([here, there])
-        (log_prob,) = self.slopes.value(generator, torch.cat([start, end]), modes.anchors[both])
+        (log_prob,) = self.slopes.value(torch.cat([start, end]), modes.anchors[both])
         choices = self.log_choices[both, torch.cat([there, here])]
         before, after = (log_prob + self.log_volumes[both] + choices).chunk(2)
         moved = flat.unflatten(choose(after.isfinite(), end, start))
-        returns = (flat.flatten(moved, modes.anchors[there]) - end).abs().amax(1) < _ROUND_TRIP
+        returns = (flat.flatten(moved, modes.anchors[there]) - end).abs().amax(1) < JUMPS.round_trip
         is_reversible = returns & (self.region(moved) == there) & after.isfinite()
         return moved, torch.where(is_reversible, after - before - gain, -math.inf)
 

@@ -1,0 +1,99 @@
+"""The tuning constants of the search for modes."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Climbing:
+    """The dispersed starts, and L-BFGS from them."""
+
+    nearest: float = 1.0
+    farthest: float = 16.0
+    farthest_in_a_chart: float = 2.0
+    """How far off another mode lies is unknown, so the starts reach these multiples of a parameter's size."""
+    rounds: int = 6
+    steps: int = 40
+    memory: int = 8
+    """Each round measures the curvature anew. A start that is still rising after all is near enough to be sampled."""
+    settled: float = 0.5
+    """A rise in log density over a round, after which Laplace's approximation allows for the rest."""
+    probes: int = 3
+    probe_step: float = 0.3
+    most_rescalings: int = 12
+    settled_units: float = 0.8
+    """Units need be right only within a factor of two, which a few probes give; twelve rescalings span any data's."""
+    first_unit: float = 0.1
+    longest_move: float = 2.0
+    """Shares of a ceiling, or of one where there is none."""
+    backtracking: float = 0.3
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """Which peaks are distinct, and Laplace's approximation to their masses."""
+
+    path_points: int = 9
+    least_dip: float = 0.5
+    """Two peaks are one if the density nowhere on the line between them falls this far below both."""
+    laplace_error: tuple[float, float] = (3.0, 0.3)
+    diagonal_error: tuple[float, float] = (25.0, 4.0)
+    """Allowances in log mass: a constant, and a multiple of the root of the dimension."""
+    probes: int = 6
+    lanczos_steps: int = 20
+    """They give a log mass to within a few units in a thousand dimensions, which is enough to drop most peaks."""
+    difference: float = 0.05
+    """In units of the curvature: short enough to be linear, and long beside float32's rounding."""
+    flattest: float = 1e-6
+    """A floor on the curvatures, a thousand units wide."""
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """The runs from further peaks, whether they overlap, and Bennett's estimate of their masses."""
+
+    most_runs: int = 12
+    """More modes than this are mostly an undeclared symmetry's, and each takes a whole run."""
+    pilot_draws: int = 100
+    fewest_compared: int = 20
+    compared: int = 2000
+    """Draws in all: fewer show no shape, and more only cost time."""
+    rough: float = 1.0
+    fine: float = 0.1
+    """Errors of a log mass: enough to tell a negligible mode, and about what 400 independent draws would give."""
+    least_ridge: float = 0.01
+    """In units of each entry's variance. It also covers the directions in which a constraint holds the draws still."""
+    near: float = 0.75
+    visiting_share: float = 0.01
+    """A peak is visited if this share of the draws goes that far towards it."""
+    narrower: float = 5.0
+    """In log volume. Draws may pass on all sides of a peak that is this much narrower, and never enter it."""
+    apart: float = 2.0
+    typical_ratio: float = 3.0
+    largest_ratio: float = 20.0
+    """Runs differ if their means are this many sums of their sds apart, or if most or any of their sds differ so much."""
+    passages: tuple[tuple[int, int], ...] = (
+        (0, 48),
+        (16, 8),
+        (64, 8),
+        (0, 2000),
+        (16, 128),
+        (256, 8),
+        (64, 64),
+        (256, 32),
+    )
+    """Steps of annealing, and the most paths each way. The first three are enough to show that most modes are negligible;
+    one that matters, and is far from Gaussian, needs the longer ones."""
+    hopeless: float = 4.0
+    """If a few paths of some length left this error, more of that length would not overlap either."""
+    fewest_draws: int = 100
+    least_shaping: int = 400
+    shaping_per_entry: int = 2
+    """Draws whose forces shape the Gaussian. More would cost more gradients than they save."""
+    bisections: int = 60
+    least_overlap: float = 4.0
+    """In paths. With fewer that could have been taken either way, only bounds are known."""
+
+
+CLIMBING = Climbing()
+PEAKS = Peaks()
+WEIGHING = Weighing()

@@ -1,0 +1,29 @@
+"""The choice between a function's compiled twin and torch."""
+
+import contextlib
+from collections.abc import Sequence
+
+from torch import Generator, Tensor
+
+from ...recording import Recording, Unrecordable
+from .. import serves
+from .calls import Call, Function
+
+
+def fastest_call(
+    function: Function, tensors: Sequence[Tensor], noise_size: int = 0, resolution: float = 0.0
+) -> Call:
+    """For arguments shaped like `tensors`, at which the compiled code is checked."""
+    plain = Call(function, noise_size)
+    if not serves(tensors[0]):
+        return plain
+    from .program import CompiledCall, verified_twin
+
+    def assemble(recording: Recording) -> Call | None:
+        twin = CompiledCall(function, noise_size, recording, len(tensors[0]))
+        return twin if twin.is_faster else None
+
+    with contextlib.suppress(Unrecordable):
+        inputs = plain.with_noise(tensors, Generator("cpu").manual_seed(0))
+        return verified_twin(function, inputs, assemble, resolution=resolution) or plain
+    return plain

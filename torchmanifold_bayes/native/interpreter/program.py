@@ -1,0 +1,89 @@
+"""From a function of tensors to compiled code that is known to agree with it: record, lower, verify."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from torch import Generator, Tensor
+
+from ...recording import Recording, agree, record
+from .assembler import Assembler, Routine, Value
+from .calls import Call, Function
+from .formulas import Unsupported
+from .lowering import lower
+from .machine import Machine, vectors_for
+from .opcodes import Op
+
+T = TypeVar("T", bound=Function)
+_CYCLES_PER_TORCH_CALL = 6000
+"""What a small operation costs in torch before any arithmetic."""
+
+
+def record_one_chain(function: Function, tensors: Sequence[Tensor]) -> Recording:
+    return record(function, [tensor[:1] for tensor in tensors], fuses=True)
+
+
+class Program(Assembler):
+    """Routines that are lowered from recordings, for this many chains."""
+
+    def __init__(self, chains: int) -> None:
+        super().__init__()
+        self.chains, self.savings = chains, dict[Routine, float]()
+        """By how many cycles each routine should be faster than its recording is in torch."""
+
+    def add(self, recording: Recording, inputs: Sequence[Value], outputs: list[Value]) -> Routine:
+        self.assign(outputs, lower(self, recording, inputs))
+        routine = self.end_routine()
+        here, there = (sum(costs[slice(*routine)]) for costs in (self.cycles, self.torch_cycles))
+        overhead = len(recording.steps) * _CYCLES_PER_TORCH_CALL
+        self.savings[routine] = overhead + self.chains * there - vectors_for(self.chains) * here
+        return routine
+
+
+def verified_twin(
+    function: Function,
+    tensors: Sequence[Tensor],
+    assemble: Callable[[Recording], T | None],
+    trials: Sequence[Tensor] | None = None,
+    resolution: float = 0.0,
+) -> T | None:
+    """The twin that `assemble` makes of a recording at `tensors`, if it agrees with the function at `trials`.
+
+    Those are the same tensors by default. `resolution` allows for a twin that is rough on purpose. `Unrecordable` is raised.
+    """
+    # A function of the user's own may insist on the full number of chains.
+    with contextlib.suppress(Unsupported, RuntimeError, ValueError, IndexError):
+        twin, trials = assemble(recording := record_one_chain(function, tensors)), trials or tensors
+        if twin is not None:
+            found, expected = twin(*trials), function(*trials)
+            resolution = max(resolution, recording.resolution)
+            if agree(found, expected, resolution):
+                return twin
+            nudged = function(*(tensor.nextafter(2 * tensor) for tensor in trials))
+            return twin if agree(found, expected, resolution, nudged) else None
+    return None
+
+
+class CompiledCall(Call):
+    """For batches of any size."""
+
+    def __init__(self, function: Function, noise_size: int, recording: Recording, chains: int) -> None:
+        super().__init__(function, noise_size)
+        self.program = program = Program(chains)
+        self.inputs, self.outputs = (
+            [program.variable(*t.shape) for t in part] for part in (recording.inputs, recording.outputs)
+        )
+        self.dtypes, self.machines = [tensor.dtype for tensor in recording.outputs], dict[int, Machine]()
+        if noise_size:
+            program.draw(Op.NORMAL, self.inputs[0])
+        self.noise, self.routine = program.end_routine(), program.add(recording, self.inputs, self.outputs)
+        self.cycles = sum(program.cycles) * vectors_for(chains)
+        self.is_faster = program.savings[self.routine] > 0
+
+    def __call__(self, *tensors: Tensor, generator: Generator | None = None) -> list[Tensor]:
+        count = len(tensors[0])
+        machine = self.machines[count] = self.machines.get(count) or Machine(self.program, count)
+        for variable, tensor in zip(self.inputs[generator is not None :], tensors, strict=True):
+            machine.write(variable, tensor)
+        machine.run([self.routine] if generator is None else [self.noise, self.routine], generator)
+        return [machine.read(*pair) for pair in zip(self.outputs, self.dtypes, strict=True)]
