@@ -79,7 +79,7 @@ if __name__ == "__main__":
     publish("steps", ["µs per step", *STEP_ROUTES, "its density is"], [step_row(*case) for case in cases])
     publish(
         "routes",
-        ["route", "ESS/s", "ESS per 1,000 gradients", "seconds", "R-hat"],
+        ["method", "ESS/s", "ESS per 1,000 gradients", "seconds", "R-hat"],
         list(compare_routes(Case.named("mid"))),
         "inference.md",
     )

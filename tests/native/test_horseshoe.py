@@ -151,18 +151,18 @@ def test_warm_up_leaves_a_starting_rotation_of_little_mass():
 
 
 @pytest.mark.slow
-def test_leaps_weigh_two_rotations_as_slices_alone_do(monkeypatch):
+def test_jumps_weigh_two_rotations_as_slices_alone_do(monkeypatch):
     X, start = two_rotations(torch.float32), angle_tuning.AngleTuner.start
 
-    def without_leaps(self, *state):
+    def without_jumps(self, *state):
         chains, tuning, seen = start(self, *state)
-        return chains, tuning._replace(leaps=0 * tuning.leaps), seen
+        return chains, tuning._replace(jumps=0 * tuning.jumps), seen
 
-    leaping = is_split(X, draws=2000)
-    monkeypatch.setattr(angle_tuning.AngleTuner, "start", without_leaps)
+    jumping = is_split(X, draws=2000)
+    monkeypatch.setattr(angle_tuning.AngleTuner, "start", without_jumps)
     monkeypatch.setattr(angle_tuning.AngleTuner, "adapt", lambda *_: None)
     sliced = is_split(X, warmup=300, draws=2000, thin=3)
-    assert worst_z((leaping.double() - sliced.double()).unsqueeze(2), 0.0) < LIMIT
+    assert worst_z((jumping.double() - sliced.double()).unsqueeze(2), 0.0) < LIMIT
 
 
 def test_exchanges_are_offered_along_paths_of_low_barriers_only():

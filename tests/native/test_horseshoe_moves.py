@@ -107,7 +107,7 @@ def transitions(stream, turns, densities, highest, count):
 
 
 @pytest.mark.parametrize(("highest", "exchanged"), [(math.inf, [0, 1]), (0.0, [1]), (-math.inf, [])])
-def test_a_leap_is_in_detailed_balance_and_exchanges_only_over_low_barriers(highest, exchanged):
+def test_a_jump_is_in_detailed_balance_and_exchanges_only_over_low_barriers(highest, exchanged):
     turns = np.add.outer([0, 0.4], np.arange(4) * math.pi / 4).flatten()
     densities, stream = np.array([0, -2, 0.5, -1, -0.5, 1, -3, 0]), streams.new_streams(1, generator(4))[0]
     counts, weights = transitions(stream, turns, densities, highest, 20_000), np.exp(densities)[:, None]

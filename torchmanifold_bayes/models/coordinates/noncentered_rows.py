@@ -37,7 +37,7 @@ def row_units(model: Any, rows: int) -> Tensor:
     return _precisions(model, rows).log().mean(1, keepdim=True).mul(-0.5).exp()
 
 
-def _free_and_held(model: Any, rows: int) -> tuple[Tensor, Tensor]:
+def _centred_and_not(model: Any, rows: int) -> tuple[Tensor, Tensor]:
     """Indices of the rows that one unit serves, at least rank + 1 of them, and of the others by ascending noise."""
     precision, (d, k) = _precisions(model, rows), model.loadings.shape
     ratio = precision[:, -1] / precision[:, 0]
@@ -58,7 +58,7 @@ class NoncenteredRows:
     @torch.no_grad()
     def __init__(self, model: Any, rows: int) -> None:
         weights, (d, k) = model.loadings * model.scales, model.loadings.shape
-        free, held = _free_and_held(model, rows)
+        free, held = _centred_and_not(model, rows)
         self.unit = row_units(model, rows).index_copy(0, held, model.noise[held].unsqueeze(1))
         self.floor = (_RIDGE * _spectrum(weights[free])[0][-1]).square()
         self.holds: list[Tensor] = []

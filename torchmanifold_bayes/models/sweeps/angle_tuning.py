@@ -15,8 +15,8 @@ _LOG_BRACKET, _WIDEST_TURN = 4.0, 1.25
 """Some sds of the logs of τ and the slab when the angles say little; and a turn that keeps two columns' order."""
 _STEPS_PER_BRACKET = 9.0
 """In root mean squares. A narrower bracket often cuts the slice short, and a wider one needs a second vector of tries."""
-_FREE_BARRIER, _BARRIER_PER_FOLD, _FEWEST_LEAPS = 2.0, 3.0, 0.03
-"""A pair leaps in every sweep if warm-up saw a leap succeed, or nearly so. Others still try, since their barriers move."""
+_FREE_BARRIER, _BARRIER_PER_FOLD, _FEWEST_JUMPS = 2.0, 3.0, 0.03
+"""A pair jumps in every sweep if warm-up saw a jump succeed, or nearly so. Others still try, since their barriers move."""
 _PASSABLE = 12.0
 """A barrier in log density that was never lower in a stage of warm-up is not crossed in a run. A lower one may be crossed so
 seldom that R-hat shows it."""
@@ -97,7 +97,7 @@ class AngleTuner:
         else:
             lowest = chains.barriers.amin(0)
             tuning.passable.copy_(torch.where(exchangeable(lowest), math.inf, -math.inf))
-            tuning.leaps.copy_(((_FREE_BARRIER - lowest) / _BARRIER_PER_FOLD).exp().clamp(_FEWEST_LEAPS, 1))
+            tuning.jumps.copy_(((_FREE_BARRIER - lowest) / _BARRIER_PER_FOLD).exp().clamp(_FEWEST_JUMPS, 1))
         tuning.resolutions.copy_(self._resolutions(chains))
         steps = (seen.squared_steps / seen.iterations).sqrt()
         tuning.brackets.copy_(self.widest.minimum(_STEPS_PER_BRACKET * steps))

@@ -32,7 +32,7 @@ class Turns(NamedTuple):
     pulls: np.ndarray
     """`(2, angles)`: each pull's squared slope at zero, and the reciprocal of its squared reach."""
     orbit: np.ndarray
-    """`(3, 8)`: the turns that a leap chooses among, their log densities, and the barriers that they face."""
+    """`(3, 8)`: the turns that a jump chooses among, their log densities, and the barriers that they face."""
     present: np.ndarray
     """The log weight of the present frame's angles; NaN until it is known."""
     tried: np.ndarray
@@ -274,7 +274,7 @@ def _weigh_quarters(room: Room, turns: Turns, p: int, q: int, first: int, shift:
 
 
 @routine
-def leap(stream: np.ndarray, room: Room, turns: Turns, p: int, q: int, highest: float) -> float:
+def jump(stream: np.ndarray, room: Room, turns: Turns, p: int, q: int, highest: float) -> float:
     """Choose among the multiples of π/4, and four more turns between them. From any of the eight, the set is as likely.
 
     The columns may change places only over a barrier below `highest`. Returns the one that they faced.

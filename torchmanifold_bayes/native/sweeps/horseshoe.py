@@ -15,7 +15,7 @@ from ..runtime.streams import new_streams, uniform
 from ..runtime.threads import in_threads
 from ..vectors.lanes import WIDTH
 from .angle_prior import TABLE_SIZE, log_angles_prior, set_mixture, tabulate
-from .column_turns import Turns, leap, loosen, set_pulls, turn_columns, turns_room
+from .column_turns import Turns, jump, loosen, set_pulls, turn_columns, turns_room
 from .givens_moves import Room, build_frame, move_angles, products, set_frame
 from .slices import slicer
 from .spiked import FIXED, Spiked, draw_deviations, log_prior_of, precision_gaps, rows_of
@@ -48,14 +48,14 @@ class Tuning(NamedTuple):
     """The likelihood's sd in each angle."""
     brackets: Tensor
     """The widths of the slices for log τ, the log slab, log τ with the angles, and then the k × k pairs of columns."""
-    leaps: Tensor
-    """The chance that a pair tries a leap in a sweep."""
+    jumps: Tensor
+    """The chance that a pair tries a jump in a sweep."""
     passable: Tensor
-    """The barrier in log density below which a leap may exchange it."""
+    """The barrier in log density below which a jump may exchange it."""
 
 
 _JOINT, FIRST_PAIR = 2, 3
-_LEAPS, _PASSABLE = range(2)
+_JUMPS, _PASSABLE = range(2)
 
 
 class Shrinkage(NamedTuple):
@@ -161,12 +161,12 @@ def _turn_pairs(
     (brackets, steps), k, is_loose = slices, room.frame.shape[1], False
     for p in range(k):
         for q in range(p + 1, k):
-            leaps = uniform(stream) < pairs[_LEAPS, p, q]
-            if (leaps or turns_all) and not is_loose:
+            jumps = uniform(stream) < pairs[_JUMPS, p, q]
+            if (jumps or turns_all) and not is_loose:
                 loosen(room, turns)
                 is_loose = True
-            if leaps:
-                barriers[p, q] = min(barriers[p, q], leap(stream, room, turns, p, q, pairs[_PASSABLE, p, q]))
+            if jumps:
+                barriers[p, q] = min(barriers[p, q], jump(stream, room, turns, p, q, pairs[_PASSABLE, p, q]))
             if turns_all:
                 at = FIRST_PAIR + p * k + q
                 steps[at] = turn_columns(stream, room, turns, p, q, brackets[at])
@@ -252,7 +252,7 @@ def run_chains(
     generator: Generator,
 ) -> Draws:
     """Move `state` in place. `roots` `(chain or 1, d, r)` are lower triangular."""
-    (chains, count), d, k, run = state.tangents.shape, roots.shape[1], len(tuning.leaps), _run_chain()
+    (chains, count), d, k, run = state.tangents.shape, roots.shape[1], len(tuning.jumps), _run_chain()
     flat = torch.nn.functional.pad(roots, (0, -roots.shape[2] % WIDTH)).contiguous().flatten(1).numpy()
     constants = np.array(prior, float), grid.numpy(), *map(np.asarray, tuning[:2]), np.stack(tuning[2:])
     arrays, streams = [part.numpy() for part in state], new_streams(chains, generator)
