@@ -19,10 +19,8 @@ def _log_angle_density(angle: Tensor, concentration: Tensor, n: int) -> Tensor:
 def _bulk(concentration: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
     """The mode of the angle to the mean, and an interval around it outside which its density is negligible."""
     root = (n - 2 + ((n - 2) ** 2 + 4 * concentration.square()).sqrt()).clamp_min(1e-300)
-    mode, reach = (
-        torch.atan2((2 * (n - 2) / root).sqrt(), 2 * concentration / root),
-        14 / (concentration + n).sqrt(),
-    )
+    mode = torch.atan2((2 * (n - 2) / root).sqrt(), 2 * concentration / root)
+    reach = 14 / (concentration + n).sqrt()
     return (mode - reach).clamp_min(0), mode, (mode + reach).clamp_max(math.pi)
 
 
@@ -111,11 +109,9 @@ class VonMisesFisher(ReparameterizedDistribution):
         if has_values(concentration) and not ((concentration >= 0) & concentration.isfinite()).all():
             raise ValueError("concentration must be finite and not negative.")
         batch = torch.broadcast_shapes(loc.shape[:-1], concentration.shape)
-        self.loc, self.concentration, self.n = (
-            unit(loc).expand(*batch, -1),
-            concentration.expand(batch),
-            loc.shape[-1],
-        )
+        self.loc = unit(loc).expand(*batch, -1)
+        self.concentration = concentration.expand(batch)
+        self.n = loc.shape[-1]
         super().__init__(batch, loc.shape[-1:])
 
     def expand(self, batch_shape: torch.Size, _instance: object = None) -> "VonMisesFisher":  # type: ignore[override]

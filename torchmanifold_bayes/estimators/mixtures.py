@@ -72,11 +72,9 @@ class SubspaceClassifier(ClassifierMixin, _MixtureEstimator):
         sample_options: dict[str, Any] | None = None,
         random_state: Any = None,
     ) -> None:
-        self.max_dimension, self.sample_options, self.random_state = (
-            max_dimension,
-            sample_options,
-            random_state,
-        )
+        self.max_dimension = max_dimension
+        self.sample_options = sample_options
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
         if y is None:

@@ -70,12 +70,10 @@ class RankPool(Pool):
             # The next run needs it too, and torch cannot always start it twice.
             atexit.register(_end_default_group)
         self.group: Any = dist.new_group(timeout=limit)
-        self.rank, self.size, self.device, self.timeout = (
-            dist.get_rank(),
-            dist.get_world_size(),
-            device,
-            timeout,
-        )
+        self.rank = dist.get_rank()
+        self.size = dist.get_world_size()
+        self.device = device
+        self.timeout = timeout
 
     def _run(self, operation: Callable[..., Any], *args: Any) -> None:
         try:

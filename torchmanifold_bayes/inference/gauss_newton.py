@@ -129,10 +129,8 @@ class GaussNewton:
         for batch in self.batches.epoch(self.batches.size):
             cut = self._cut(self.output, batch)
             if pulls is not None:
-                total, values = (
-                    cut.rows.sum() + (cut.outputs * cut.slopes.detach()).sum(),
-                    [*self.values.values()],
-                )
+                total = cut.rows.sum() + (cut.outputs * cut.slopes.detach()).sum()
+                values = [*self.values.values()]
                 slopes = torch.autograd.grad(total, values, retain_graph=True, materialize_grads=True)
                 pulls[:] = map(torch.add, pulls, slopes)
             for _ in range(repeats):
@@ -147,10 +145,8 @@ class GaussNewton:
         """
         bending = sum((pull * value).sum() for pull, value in zip(pulls, self.values.values(), strict=True))
         prior = self.target.shadow.call(self.target.pair[0], self.values)
-        total, sums = (
-            (prior + bending) / self.target.temperature + self.measure[0],
-            torch.zeros_like(axes.sds),
-        )
+        total = (prior + bending) / self.target.temperature + self.measure[0]
+        sums = torch.zeros_like(axes.sds)
         slope = torch.autograd.grad(total, self.point, create_graph=True)[0]
         for _ in range(_PRIOR_PROBES * slope.requires_grad):
             noise = signs(sums, self.generator)[None]

@@ -64,10 +64,8 @@ class CCA(GroupedModel):
         private = [private_rank] * len(self.widths) if isinstance(private_rank, int) else list(private_rank)
         if len(private) != len(self.widths):
             raise ValueError(f"private_rank must be one number or one per view, but got {private_rank!r}.")
-        self.rank, self.private = (
-            require_count("rank", rank),
-            [require_count("private_rank", p, 0) for p in private],
-        )
+        self.rank = require_count("rank", rank)
+        self.private = [require_count("private_rank", p, 0) for p in private]
         given = n_groups if n_groups is None or isinstance(n_groups, Grouping) else Groups(n_groups)
         self.grouping = given or Grouping()
         lead = self.grouping.lead

@@ -58,10 +58,8 @@ class FactorAnalysis(ScaledFrameModel):
     def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: the Gaussian models' routes, first in standardised coordinates if the columns' units differ much."""
         density, rows = self._rows(data[0]), len(data[0])
-        units, is_uniform = (
-            row_units(self, rows),
-            self.is_free("loadings") and density.priors.get("loadings") is None,
-        )
+        units = row_units(self, rows)
+        is_uniform = self.is_free("loadings") and density.priors.get("loadings") is None
         is_plain = is_uniform and self.is_inferred("scales") and "scales" not in self._restricted
         obstacle = None if is_plain else "it needs a free, uniform frame and free scales"
         drawback = None if units.max() > _UNEVEN_UNITS * units.min() else "the columns are in like units"

@@ -78,11 +78,9 @@ class SubspaceMixture(MixtureModel):
     ) -> None:
         super().__init__(n_features, None)
         require_choice("method", method, ("exact", "conway"))
-        self.n_components, self.method, self.labelled = (
-            require_count("n_components", n_components),
-            method,
-            False,
-        )
+        self.n_components = require_count("n_components", n_components)
+        self.method = method
+        self.labelled = False
         self.requires_gibbs = dimensions is None
         if dimensions is not None:
             if len(dimensions) != n_components or method == "conway":

@@ -174,10 +174,8 @@ class SphericalTopicModel(Model):
         )
         if len(words) != self.n_features:
             raise ValueError(f"vocabulary must have {self.n_features} words, but has {len(words)}.")
-        words, rankings = (
-            list(words),
-            (self.topics if topics is None else topics).argsort(0, descending=True).mT.tolist(),
-        )
+        words = list(words)
+        rankings = (self.topics if topics is None else topics).argsort(0, descending=True).mT.tolist()
         return [
             {"positive": [words[i] for i in r[:count]], "negative": [words[i] for i in r[::-1][:count]]}
             for r in rankings

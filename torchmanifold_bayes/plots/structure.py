@@ -93,10 +93,8 @@ def topic_words(
     >>> ax = topic_words(tmb.models.sample_prior(tmb.models.SphericalTopicModel(30, 3), seed=0))
     """
     ax, shares = axes_for(ax), array(posterior.mean("alpha") / posterior.mean("alpha").sum())
-    words, order = (
-        posterior.module.top_words(vocabulary, count, topics=posterior.mean("topics")),
-        np.argsort(-shares)[:topics],
-    )
+    words = posterior.module.top_words(vocabulary, count, topics=posterior.mean("topics"))
+    order = np.argsort(-shares)[:topics]
     ax.barh(range(len(order)), shares[order], color="C0", alpha=0.25)
     for row, topic in enumerate(order):
         positive, negative = (

@@ -157,10 +157,8 @@ class Diagnosis:
 def _groups(draws: Tensor) -> list[int]:
     """The sizes of the groups into which the chains of one quantity `(chain, draw)` fall."""
     ordered = draws.double()[draws.double().mean(1).argsort()]
-    sds, apart = (
-        ordered.std(1),
-        ordered.amax(1).cummax(0).values[:-1] < ordered.amin(1).flip(0).cummin(0).values.flip(0)[1:],
-    )
+    sds = ordered.std(1)
+    apart = ordered.amax(1).cummax(0).values[:-1] < ordered.amin(1).flip(0).cummin(0).values.flip(0)[1:]
     apart &= (ordered.mean(1).diff() > _MODE_GAP * sds.maximum(sds.roll(-1))[:-1]) & (sds.median() > 0)
     return torch.tensor([-1, *apart.nonzero()[:, 0].tolist(), len(draws) - 1], device="cpu").diff().tolist()
 

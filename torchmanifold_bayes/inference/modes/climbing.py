@@ -43,11 +43,9 @@ def _direction(slopes: Tensor, memory: deque[tuple[Tensor, Tensor, Tensor]], sca
 def _ascend(height: Function, vectors: Tensor, units: Tensor, ceilings: Tensor) -> tuple[Tensor, Tensor]:
     """One round, with one trial of each start at each step. Returns the new vectors and how far each rose."""
     first, slopes = with_slopes(height, vectors)
-    values, slopes, memory = (
-        first,
-        slopes * units,
-        deque[tuple[Tensor, Tensor, Tensor]](maxlen=CLIMBING.memory),
-    )
+    values = first
+    slopes = slopes * units
+    memory = deque[tuple[Tensor, Tensor, Tensor]](maxlen=CLIMBING.memory)
     scale = rate = torch.ones_like(vectors[:, 0])
     for _ in range(CLIMBING.steps):
         move = _direction(slopes, memory, scale).nan_to_num(0.0, 0.0, 0.0)

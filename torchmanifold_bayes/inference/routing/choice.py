@@ -28,10 +28,8 @@ class Choice(NamedTuple):
 
 def _disagreement(target: Target, listed: Listed, gap: float) -> tuple[str, bool]:
     """A sentence, and whether an override explains it."""
-    author, size = (
-        holders(target.module)[listed.depth],
-        f"by {gap:.3g}" if gap < float("inf") else "in where it is finite",
-    )
+    author = holders(target.module)[listed.depth]
+    size = f"by {gap:.3g}" if gap < float("inf") else "in where it is finite"
     added = methods_before(target.module, listed.depth)
     names = [name for name in added if hasattr(author, name)] or added
     names = [name for name in names if name[0] != "_"] or names

@@ -9,12 +9,10 @@ from ..coordinates.base import Coordinates
 
 class Reparametrized(BatchedDensity):
     def __init__(self, inner: BatchedDensity, coordinates: Coordinates) -> None:
-        self.inner, self.coordinates, self.whitened, self.cost = (
-            inner,
-            coordinates,
-            inner.whitened,
-            inner.cost,
-        )
+        self.inner = inner
+        self.coordinates = coordinates
+        self.whitened = inner.whitened
+        self.cost = inner.cost
 
     def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
         own, log_jacobian, pull_back = self.coordinates.decode(values)

@@ -34,10 +34,8 @@ class SpectralDensity(BatchedDensity):
         # Moves scatter from the components to the noise; its transpose takes differences of precisions.
         eye = torch.eye(rank, dtype=values.dtype, device=values.device)
         self.transfer = pad(eye, (0, 1), value=-1.0)
-        self.contrast, self.build = (
-            -self.transfer.mT.contiguous(),
-            pad(pad(eye, (0, 1)), (0, 0, 0, 1), value=1.0),
-        )
+        self.contrast = -self.transfer.mT.contiguous()
+        self.build = pad(pad(eye, (0, 1)), (0, 0, 0, 1), value=1.0)
         self.vagueness = vagueness_of(priors["mean"], rows)
         self.scales_prior, self.noise_prior = PriorTerm(priors["scales"]), PriorTerm(priors["noise"])
 

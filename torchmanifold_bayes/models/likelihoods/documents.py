@@ -52,8 +52,6 @@ def unit_documents(counts: Tensor, word_weights: Tensor | None) -> Tensor:
 
 def profile_log_likelihood(documents: Tensor, topics: Tensor, concentration: Tensor) -> Tensor:
     """`(chain, documents)`, with each document's proportions at their most likely."""
-    kappa, closeness = (
-        concentration.unsqueeze(1),
-        (project(documents, topics).relu().square().sum(-1) + 1e-20).sqrt(),
-    )
+    kappa = concentration.unsqueeze(1)
+    closeness = (project(documents, topics).relu().square().sum(-1) + 1e-20).sqrt()
     return kappa * (closeness - 1) - log_scaled_normalizer(kappa, topics.shape[1]).to(kappa.dtype)

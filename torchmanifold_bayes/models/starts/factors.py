@@ -48,10 +48,8 @@ def _frame_precision(weights: Tensor, information: Tensor, last: Tensor) -> Tens
 def with_priors(fit: LowRankGaussian, table: Tensor, center: Tensor, unit: Tensor) -> LowRankGaussian:
     """More EM steps from a `fit` to the standardised table. The result is in the table's own units."""
     data = Observed.of((some_rows(table) - center) / unit)
-    mask, share = (
-        torch.ones_like(data.values) if data.mask is None else data.mask,
-        len(data.values) / len(table),
-    )
+    mask = torch.ones_like(data.values) if data.mask is None else data.mask
+    share = len(data.values) / len(table)
     precision = torch.zeros_like(fit.weights.mT @ fit.weights)
     floor, free_steps = fit.variance.min(), 0
     while free_steps < _MOST_STEPS:

@@ -104,10 +104,8 @@ def searched(
     allowed = torch.ones_like(shares, dtype=torch.bool)
     own = fits_from(table, shares.unsqueeze(0), rank, _CLOSING_STEPS, allowed, generator)[0]
     dtype = torch.float32 if own.noise.min() > _FLOAT32_NOISE * table.square().mean() else table.dtype
-    most, unit = (
-        max(_FEWEST_SEARCHED, _ENOUGH_ROWS * len(shares) * table.shape[1]),
-        table.square().mean().sqrt(),
-    )
+    most = max(_FEWEST_SEARCHED, _ENOUGH_ROWS * len(shares) * table.shape[1])
+    unit = table.square().mean().sqrt()
     rows, scaled = normal(table[:, 0], generator).argsort()[:most], (table / unit).to(dtype)
     fits = _search(scaled[rows], shares[:, rows].to(dtype), rank, seeds, _MOST_ROUNDS * regroups, generator)
     found = fits_from(

@@ -40,10 +40,8 @@ def _prunings(
             return
         pair = torch.stack(torch.unravel_index(links.argmax(), links.shape))
         dropped = pair[links[pair].relu().sum(1).argmax()]
-        nearness, steps = (
-            nearness[:, torch.arange(len(links), device=like.device) != dropped],
-            _STEPS_AFTER_PRUNING,
-        )
+        nearness = nearness[:, torch.arange(len(links), device=like.device) != dropped]
+        steps = _STEPS_AFTER_PRUNING
 
 
 def _distinct_topics(path: Iterator[tuple[Tensor, float]]) -> Tensor:

@@ -176,10 +176,8 @@ class ColumnProposal:
         self.power = (1 + sizes).sqrt() / 2
 
     def draw(self, generator: Generator) -> tuple[Tensor, Tensor]:
-        aimed, noise = (
-            uniform(self.logit, generator) < 0.5,
-            outside(self.others, normal(self.axis, generator)),
-        )
+        aimed = uniform(self.logit, generator) < 0.5
+        noise = outside(self.others, normal(self.axis, generator))
         extra = (self.stretch.sqrt() - 1) * aimed
         near = torch.sigmoid(self.logit + self.logit_sd * normal(self.logit, generator))
         ratio = torch.where(aimed, near, uniform(self.logit, generator) ** (1 / self.power))

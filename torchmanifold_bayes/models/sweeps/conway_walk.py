@@ -56,10 +56,8 @@ class ConwayWalk(MixtureSweep, Stateful):
         moves = accepts(self.temperature * (old - new), generator) & (sizes <= width).all(-1)
         self.accepted += float(moves.double().mean()) / _TUNING_PERIOD
         frames, dimensions = choose(moves, frames, state.frames), choose(moves, sizes, dimensions)
-        members, active = (
-            self._members(self._costs(state, frames).argmin(1)),
-            active_columns(dimensions, width),
-        )
+        members = self._members(self._costs(state, frames).argmin(1))
+        active = active_columns(dimensions, width)
         ratios = state.noise.unsqueeze(-1) / state.variances
         rows = Residuals(
             self.table,

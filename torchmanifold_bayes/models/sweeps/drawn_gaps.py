@@ -21,12 +21,10 @@ class DrawnGaps:
     """Its state is the mean and the completed table's two moments. `deviations` are the scales and, last, the noise."""
 
     def __init__(self, completed: Any, vagueness: float | None) -> None:
-        self.completed, self.vagueness, self.rows, d = (
-            completed,
-            vagueness,
-            completed.rows,
-            len(completed.center),
-        )
+        self.completed = completed
+        self.vagueness = vagueness
+        self.rows = completed.rows
+        d = len(completed.center)
         self.cycles = self.rows * d * d / 4
 
     def _completion(self, noise: Tensor, *parts: Tensor) -> list[Tensor]:
@@ -55,10 +53,8 @@ class DrawnGaps:
         self, frames: Tensor, deviations: Tensor, state: list[Tensor], generator: Generator
     ) -> list[Tensor]:
         average = self.completed.center + state[1] / self.rows
-        offset, (scales, noise) = (
-            average - self.completed.marginal.model.center,
-            torch.tensor_split(deviations, [-1], 1),
-        )
+        offset = average - self.completed.marginal.model.center
+        scales, noise = torch.tensor_split(deviations, [-1], 1)
         mean = average + draw_mean(frames, scales, noise[:, 0], self.rows, self.vagueness, generator, offset)
         return self._gaussian(frames, deviations, mean)
 

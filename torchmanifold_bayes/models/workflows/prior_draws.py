@@ -42,10 +42,8 @@ def _truncated(name: str, prior: D.Distribution, site: Site, like: Tensor) -> Te
     # Sorting is truncation to the order only if the entries are exchangeable.
     sorts = is_ordered and not prior.event_shape and prior.batch_shape[-1:] in ((), (1,))
     joint = max(len(prior.event_shape), is_ordered and not sorts)
-    drawn, filled = (
-        like.clone(),
-        torch.zeros(like.shape[: like.ndim - joint], dtype=torch.bool, device=like.device),
-    )
+    drawn = like.clone()
+    filled = torch.zeros(like.shape[: like.ndim - joint], dtype=torch.bool, device=like.device)
     for index in range(_MOST_ROUNDS):
         tries = _proposals(
             prior, torch.Size([max(1, min(4**index, _ROUND_NUMBERS // like.numel())), *like.shape])
@@ -82,10 +80,8 @@ def sample_prior(model: Model, *data: Any, draws: int = 1000, seed: Seed = None)
             name: value.expand(draws, *value.shape[1:]).clone()
             for name, value in model.batched_values().items()
         }
-        priors, sites = (
-            model._priors(model.center),
-            {n: s for n, s in find_sites(model).items() if s.trainable},
-        )
+        priors = model._priors(model.center)
+        sites = {n: s for n, s in find_sites(model).items() if s.trainable}
         for name, site in sites.items():
             like, prior = values[name], priors.get(name)
             if prior is not None and like.numel():

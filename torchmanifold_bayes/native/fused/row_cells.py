@@ -47,10 +47,8 @@ def add_tile_residuals(
             residual = load(memory, at.centred + cell) - load(memory, at.fitted + cell)
             residual = choose(x == x, residual, spread(0.0))
             store(memory, at.centred + cell, residual)
-            squares, shift = (
-                squares + residual * residual,
-                shift + residual * spread(item(shared, row + SHARE)),
-            )
+            squares = squares + residual * residual
+            shift = shift + residual * spread(item(shared, row + SHARE))
         store(memory, at.squares + j, squares)
         store(memory, at.shift + j, shift)
 

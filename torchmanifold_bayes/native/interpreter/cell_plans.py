@@ -52,11 +52,9 @@ def cell_sums(
     left: Value, right: Value, *cells: np.ndarray, link: str, trials: int = 1, need_value: bool = True
 ) -> list[Value]:
     assembler, k, seen = left.assembler, left.shape[-1], cells[1] > 0
-    values, offset, zero = (
-        np.where(seen, cells[0], np.nan),
-        np.broadcast_to(cells[2], seen.shape),
-        assembler.constant(0.0),
-    )
+    values = np.where(seen, cells[0], np.nan)
+    offset = np.broadcast_to(cells[2], seen.shape)
+    zero = assembler.constant(0.0)
     left, right = (
         part.like(np.pad(part.addresses[0], ((0, 0), (0, -k % 4)), constant_values=zero.addresses))
         for part in (left, right)

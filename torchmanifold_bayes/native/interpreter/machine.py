@@ -44,10 +44,8 @@ class Machine:
         """From a tensor `(chain, ...)`, or for a shared variable from one of its own shape."""
         if not variable.addresses.size:
             return
-        numbers, first = (
-            np.require(tensor.detach().numpy(), float, ["C", "W"]),
-            int(variable.addresses.flat[0]),
-        )
+        numbers = np.require(tensor.detach().numpy(), float, ["C", "W"])
+        first = int(variable.addresses.flat[0])
         if first >= 0:
             self.exchange(self.memories, first, numbers.reshape(-1, variable.addresses.size), True)
         else:

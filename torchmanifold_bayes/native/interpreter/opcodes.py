@@ -24,12 +24,10 @@ class Op(IntEnum):
 
     def __new__(cls, family: Family, cycles: float = 0, torch_cycles: float = 0) -> "Op":
         member = int.__new__(cls, len(cls.__members__))
-        member._value_, member.family, member.cycles, member.torch_cycles = (
-            int(member),
-            family,
-            cycles,
-            torch_cycles,
-        )
+        member._value_ = int(member)
+        member.family = family
+        member.cycles = cycles
+        member.torch_cycles = torch_cycles
         return member
 
     COPY = ADD = SUBTRACT = MULTIPLY = DIVIDE = LESS = AT_MOST = EQUAL = MULTIPLY_ADD = CHOOSE = _ARITHMETIC

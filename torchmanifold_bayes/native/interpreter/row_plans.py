@@ -63,10 +63,8 @@ class _Plan:
         # A smaller group's padding follows its last pattern.
         self.rows = rows = len(index) - index[::-1].argmax()
         self.tile = _rounded_up(math.ceil(rows / math.ceil(rows / _LARGEST_TILE)), BLOCK_ROWS)
-        self.tiles, self.size = (
-            math.ceil(rows / self.tile),
-            _padded(_packed(self.k).max() + 1),
-        )
+        self.tiles = math.ceil(rows / self.tile)
+        self.size = _padded(_packed(self.k).max() + 1)
         self.seen, self.is_first = (masks > 0)[index[:rows]], np.diff(index[:rows], prepend=-1) > 0
         self.is_new = self.is_first | (np.arange(rows) % self.tile == 0)
 

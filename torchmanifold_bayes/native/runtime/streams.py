@@ -40,12 +40,10 @@ def _bits(stream: np.ndarray) -> np.uint64:
     a, b, c, d = stream[0], stream[1], stream[2], stream[3]
     total = a + d
     c, d = c ^ a, d ^ b
-    stream[0], stream[1], stream[2], stream[3] = (
-        a ^ d,
-        b ^ c,
-        c ^ (b << _u(17)),
-        (d << _u(45)) | (d >> _u(19)),
-    )
+    stream[0] = a ^ d
+    stream[1] = b ^ c
+    stream[2] = c ^ (b << _u(17))
+    stream[3] = (d << _u(45)) | (d >> _u(19))
     return ((total << _u(23)) | (total >> _u(41))) + a
 
 

@@ -62,11 +62,9 @@ def tabulate(table: np.ndarray, mixture: np.ndarray) -> None:
         a = value - table[at] - table[at + 1] - table[at + 2]
         b = slope * width - table[at + 1] - 2 * table[at + 2]
         c = bend * width * width / 2 - table[at + 2]
-        table[at + 3], table[at + 4], table[at + 5] = (
-            10 * a - 4 * b + c,
-            7 * b - 15 * a - 2 * c,
-            6 * a - 3 * b + c,
-        )
+        table[at + 3] = 10 * a - 4 * b + c
+        table[at + 4] = 7 * b - 15 * a - 2 * c
+        table[at + 5] = 6 * a - 3 * b + c
         # A little beyond 1, so that rounding never looks up a stale piece.
         if not knot < 1.001:
             break

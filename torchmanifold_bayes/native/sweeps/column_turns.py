@@ -85,11 +85,9 @@ def _pull_angles(turns: Turns, d: int, k: int) -> None:
     store(tried, _WEIGHT, spread(0.0))
     for i in range(k):
         pivot = load(frames, i * k + i)
-        sign, length, squares = (
-            choose(pivot < spread(0.0), spread(-1.0), one),
-            magnitude(pivot),
-            pivot * pivot,
-        )
+        sign = choose(pivot < spread(0.0), spread(-1.0), one)
+        length = magnitude(pivot)
+        squares = pivot * pivot
         factor = divisor = one
         for j in range(i + 1, d):
             before, entry = length, sign * load(frames, j * k + i)

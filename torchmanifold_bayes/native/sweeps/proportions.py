@@ -96,12 +96,10 @@ def _draw_topic(
                 new, prior = _fit(pull, square, moved, field), shape * change - (moved - mass) * sums[3, i]
                 if moved * moved > _WORTH_A_WALK * square and _accepts(stream, new - fit + prior):
                     own, mass, fit = own + change, moved, new
-        logs[j, i], masses[j, i], sums[0, i], sums[1, i] = (
-            own,
-            mass,
-            pull + mass * field,
-            square + mass * mass,
-        )
+        logs[j, i] = own
+        masses[j, i] = mass
+        sums[0, i] = pull + mass * field
+        sums[1, i] = square + mass * mass
 
 
 @routine
@@ -134,12 +132,10 @@ def _stretch_topic(
         return False
     for i in range(logs.shape[1]):
         (pull, square), mass = _others(masses, fields, sums, j, i), room[1, i]
-        logs[j, i], masses[j, i], sums[0, i], sums[1, i] = (
-            room[0, i],
-            mass,
-            pull + mass * fields[j, i],
-            square + mass * mass,
-        )
+        logs[j, i] = room[0, i]
+        masses[j, i] = mass
+        sums[0, i] = pull + mass * fields[j, i]
+        sums[1, i] = square + mass * mass
     return True
 
 

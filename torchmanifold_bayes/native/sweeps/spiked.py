@@ -201,11 +201,9 @@ def run_chains(
     The decreasing eigenvalues `a` are `(n,)`, or each chain's own.
     """
     (chains, n, k), run = frames.shape, _run_chain()
-    streams, constants, values = (
-        new_streams(chains, generator),
-        np.array(model, float),
-        a.expand(chains, n).contiguous().numpy(),
-    )
+    streams = new_streams(chains, generator)
+    constants = np.array(model, float)
+    values = a.expand(chains, n).contiguous().numpy()
     columns, numbers = np.empty((chains, draws, k, n)), np.empty((chains, draws, k + 3))
     states = list(zip(frames.numpy(), deviations.numpy(), strict=True))
 

@@ -44,12 +44,10 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
                 i0, j0 = (block % rows, block // rows) if is_shared else (block // columns, block % columns)
                 i0, j0 = i0 * BLOCK_ROWS, j0 * BLOCK_COLUMNS
                 # A block that overhangs the edge repeats the last row or column.
-                i1, i2, i3, j1 = (
-                    min(i0 + 1, m - 1),
-                    min(i0 + 2, m - 1),
-                    min(i0 + 3, m - 1),
-                    min(j0 + 1, n - 1),
-                )
+                i1 = min(i0 + 1, m - 1)
+                i2 = min(i0 + 2, m - 1)
+                i3 = min(i0 + 3, m - 1)
+                j1 = min(j0 + 1, n - 1)
                 a, b = plan[9 + 2 * index], plan[10 + 2 * index]
                 c00 = c01 = c10 = c11 = c20 = c21 = c30 = c31 = zero_for(memory)
                 for _ in range(k):
@@ -59,10 +57,8 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
                     c00, c01, c10, c11 = c00 + a0 * b0, c01 + a0 * b1, c10 + a1 * b0, c11 + a1 * b1
                     c20, c21, c30, c31 = c20 + a2 * b0, c21 + a2 * b1, c30 + a3 * b0, c31 + a3 * b1
                     a, b = a + a_step, b + b_step
-                first, second = (
-                    out + index * m * n + j0 * out_column,
-                    out + index * m * n + j1 * out_column,
-                )
+                first = out + index * m * n + j0 * out_column
+                second = out + index * m * n + j1 * out_column
                 store(memory, first + i0 * out_row, c00)
                 store(memory, second + i0 * out_row, c01)
                 store(memory, first + i1 * out_row, c10)

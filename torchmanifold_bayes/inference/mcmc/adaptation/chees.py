@@ -28,10 +28,8 @@ def _watched(
     if not spare:
         return values, rates
     rest = point[..., kept:, :]
-    squares, growth = (
-        rest.square().sum(-2, keepdim=True),
-        2 * (rest * rate[..., kept:, :]).sum(-2, keepdim=True),
-    )
+    squares = rest.square().sum(-2, keepdim=True)
+    growth = 2 * (rest * rate[..., kept:, :]).sum(-2, keepdim=True)
     return torch.cat([values, squares], -2), torch.cat([rates, growth], -2)
 
 
@@ -101,10 +99,8 @@ class ChEES(Stateful):
         pace, gain = (
             (torch.stack([jumps, growth]) / self.variance).nan_to_num(0.0, 0.0, 0.0) @ share
         ).tolist()
-        self.variance, self.jumps = (
-            torch.lerp(self.variance, variance, 2 * memory / (1 + memory)),
-            torch.lerp(self.jumps, jumps, 2 * memory / (1 + memory)),
-        )
+        self.variance = torch.lerp(self.variance, variance, 2 * memory / (1 + memory))
+        self.jumps = torch.lerp(self.jumps, jumps, 2 * memory / (1 + memory))
         self.pace += CHEES.pace_memory * (min(pace, CHEES.largest_slope) - self.pace)
         worth = (
             CHEES.largest_jump / (CHEES.largest_jump - self.pace)

@@ -109,10 +109,8 @@ class Warmup(Stateful):
     def _restart_stragglers(self, iteration: int) -> None:
         """Move chains that are stuck, or whose mode has no mass to speak of. A low density alone may be a broad mode."""
         sampler, state = self.sampler, self.sampler.state
-        margin, place = (
-            RESTARTS.gap + RESTARTS.sds * self.log_prob_sd,
-            int(len(state.log_prob) * RESTARTS.leading_share),
-        )
+        margin = RESTARTS.gap + RESTARTS.sds * self.log_prob_sd
+        place = int(len(state.log_prob) * RESTARTS.leading_share)
         order = state.log_prob.argsort(descending=True)
         is_low = state.log_prob < state.log_prob[order[place]] - margin
         if not is_low.any():

@@ -102,10 +102,8 @@ def _weights(modes: list[_Mode]) -> tuple[Tensor, Tensor]:
 
 def _pooled(landscape: Landscape, parts: list[Posterior], generator: Generator) -> Posterior:
     """Each mode fills its weight's share of the places, which are dealt at random."""
-    chains, draws = (
-        parts[0].chains,
-        min(part.draws for part in parts[: weighty_count([p.weight for p in parts])]),
-    )
+    chains = parts[0].chains
+    draws = min(part.draws for part in parts[: weighty_count([p.weight for p in parts])])
     places = torch.randperm(chains * draws, generator=generator, device=generator.device).cpu()
     edges = torch.tensor([part.weight for part in parts], device="cpu").cumsum(0)[:-1]
     owners = torch.bucketize((places + 0.5) / len(places), edges).view(chains, draws)

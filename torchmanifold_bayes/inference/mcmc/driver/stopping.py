@@ -49,10 +49,8 @@ class Plan:
     @property
     def room(self) -> int:
         """How many draws of each chain fit."""
-        room, needed = (
-            max(STOPPING.fewest_draws, STOPPING.budget // (2 * self.size)),
-            math.ceil(STOPPING.verdict_draws / self.chains),
-        )
+        room = max(STOPPING.fewest_draws, STOPPING.budget // (2 * self.size))
+        needed = math.ceil(STOPPING.verdict_draws / self.chains)
         return (
             max(room, needed)
             if needed * self.size <= min(STOPPING.stretched_budget, physical_memory() / 4)

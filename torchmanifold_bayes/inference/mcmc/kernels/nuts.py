@@ -98,10 +98,8 @@ def nuts_transition(
         forward = direction > 0
         tree = path.build(right.where(forward, left), system.strides(direction * step), depth, active)
         state = tree.draw.where(tree.valid & accepts(tree.log_weight - log_weight, generator), state)
-        right, left = (
-            tree.last.where(forward & tree.valid, right),
-            tree.last.where(~forward & tree.valid, left),
-        )
+        right = tree.last.where(forward & tree.valid, right)
+        left = tree.last.where(~forward & tree.valid, left)
         log_weight, total = torch.logaddexp(log_weight, tree.log_weight), _add(total, tree.total)
         active = tree.valid & path.goes_on(total, left.momentum, right.momentum)
         if not active.any():
