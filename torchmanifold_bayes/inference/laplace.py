@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, nn
 
 from .._checks import require_choice, require_count, warn
 from .._random import Seed, as_generator
@@ -13,7 +13,7 @@ from ..parameters.target import LogProb, inference_device
 from .gauss_newton import GaussNewton, kronecker_axes
 from .guide import Guide
 from .hessian import whitening
-from .map import climb, climb_by_batches
+from .map import ascend
 from .objective import Objective
 from .progress import Progress
 
@@ -69,7 +69,10 @@ def fit_laplace(
                 f"An exact Hessian of {size} coordinates is too large. Use fit_vi; or for a network, pass log_prob="
                 "(prior_fn, likelihood_fn) and curvature='kronecker'."
             )
-        has_settled = not limit or _climb(objective, local, generator, limit, bar)
+        density = functools.partial(objective.at, local, centring=True)
+        has_settled = (
+            not limit or ascend(objective, local, density, generator, limit, _TOLERANCE, bar).converged
+        )
         bar.reach("curvature", 0, 0)
         if curvature == "exact":
             guide = _exact(objective, local, generator, limit > 0, bar)
@@ -83,18 +86,6 @@ def fit_laplace(
     if not guide.converged:
         warn(f"fit_laplace had not reached the mode after {limit} steps; raise steps.")
     return guide
-
-
-def _climb(
-    objective: Objective, local: LocalCoordinates, generator: Generator, limit: int, bar: Progress
-) -> bool:
-    def density(point: Tensor, batch: tuple[Any, ...] = objective.target.data) -> Tensor:
-        bar.update()
-        return objective.at(local, point, batch, centring=True)
-
-    if objective.batches is None:
-        return climb(local, density, generator, limit, _TOLERANCE).converged
-    return climb_by_batches(local, density, objective.next_batch, generator, limit).converged
 
 
 def _exact(

@@ -1,7 +1,7 @@
 """`fit_map`: move a module to the mode of its posterior."""
 
+import functools
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +10,8 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.optim import LBFGS, Optimizer
 
-from .._checks import InferenceWarning, require_count
+from .._checks import require_count, warn
 from .._random import Seed, as_generator
-from ..parameters.batched import Values
 from ..parameters.copies import copy_module, with_precision
 from ..parameters.local import LocalCoordinates
 from ..parameters.target import LogProb, inference_device
@@ -21,6 +20,9 @@ from .progress import Progress
 from .stepping import chart_priors, step_with
 
 _ROUND = 60
+"""Steps of L-BFGS, after which its coordinates and their units are renewed."""
+_MODE_TOLERANCE = 1e-9
+"""A rise in log density that is mere rounding, even in float64."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,11 @@ def fit_map(
         objective = Objective.of(module, data, log_prob, generator, initialize, batch_size, for_mode=True)
     with Progress(progress, "fit_map", limit) as bar, torch.enable_grad():
         if optimizer is None:
-            mode = (_stochastic if objective.batches else _quasi_newton)(objective, generator, limit, bar)
+            local = objective.coordinates()
+            density = functools.partial(objective.at, local, mode=True)
+            mode = ascend(objective, local, density, generator, limit, _MODE_TOLERANCE, bar)
+            found = objective.decode(local(torch.zeros_like(local.unit)[None], mode=True)[0], generator)
+            objective.target.assign({name: value[0] for name, value in found.items()})
         else:
             mode = Mode(*step_with(objective, module, optimizer, limit, bar))
             if mode.converged and objective.batches is None and _could_rise(objective, generator):
@@ -89,29 +95,41 @@ def fit_map(
     mode = replace(mode, log_prob=_log_prob(objective))
     module.load_state_dict(objective.target.module.state_dict())
     if not mode.converged:
-        message = (
+        warn(
             f"fit_map had not converged after {mode.steps} steps. Raise steps, use the default optimizer, "
             "or check that the density has a maximum."
         )
-        warnings.warn(message, InferenceWarning, stacklevel=2)
     return mode
 
 
-def _store(objective: Objective, values: Values, generator: Generator) -> None:
-    objective.target.assign({name: value[0] for name, value in objective.decode(values, generator).items()})
+def ascend(
+    objective: Objective,
+    local: LocalCoordinates,
+    density: Callable[..., Tensor],
+    generator: Generator,
+    limit: int,
+    tolerance: float,
+    bar: Progress,
+) -> Mode:
+    """Move the anchor of `local` up `density(point, batch)`: by L-BFGS on all rows, or by Adam on minibatches."""
 
-
-def _quasi_newton(objective: Objective, generator: Generator, limit: int, bar: Progress) -> Mode:
-    local = objective.coordinates()
-
-    def density(point: Tensor) -> Tensor:
-        values, prior = local(point, mode=True)
+    def counted(point: Tensor, batch: tuple[Any, ...] = objective.target.data) -> Tensor:
         bar.update()
-        return objective(values, objective.target.data) + prior
+        return density(point, batch)
 
-    mode = climb(local, density, generator, limit, 1e-9)
-    _store(objective, local(torch.zeros_like(local.unit)[None], mode=True)[0], generator)
-    return mode
+    if objective.batches is None:
+        return climb(local, counted, generator, limit, tolerance)
+    local.calibrate(functools.partial(counted, batch=objective.next_batch()), generator)
+    point = torch.zeros_like(local.unit, requires_grad=True)
+    adam = torch.optim.Adam([point], lr=0.3, betas=(0.9, 0.99))
+    rule, taken, converged = Plateaus(adam, 100, 5, 1e-3), 0, False
+    while taken < limit and not converged:
+        loss = -counted(point[None], objective.next_batch())[0]
+        point.grad = torch.autograd.grad(loss, point)[0].nan_to_num(0.0, 0.0, 0.0)
+        adam.step()
+        taken, converged = taken + 1, rule.finished(loss)
+    local.recenter(point)
+    return Mode(-float(loss.detach()), taken, converged)
 
 
 def climb(
@@ -152,49 +170,10 @@ def climb(
     return Mode(best, taken, converged)
 
 
-def _stochastic(objective: Objective, generator: Generator, limit: int, bar: Progress) -> Mode:
-    local = objective.coordinates()
-
-    def density(point: Tensor, batch: tuple[Any, ...]) -> Tensor:
-        values, prior = local(point, mode=True)
-        bar.update()
-        return objective(values, batch) + prior
-
-    mode = climb_by_batches(local, density, objective.next_batch, generator, limit)
-    _store(objective, local(torch.zeros_like(local.unit)[None], mode=True)[0], generator)
-    return mode
-
-
-def climb_by_batches(
-    local: LocalCoordinates,
-    density: Callable[[Tensor, tuple[Any, ...]], Tensor],
-    next_batch: Callable[[], tuple[Any, ...]],
-    generator: Generator,
-    limit: int,
-) -> Mode:
-    """Move the anchor of `local` uphill by Adam."""
-    first = next_batch()
-    local.calibrate(lambda point: density(point, first), generator)
-    point = torch.zeros_like(local.unit, requires_grad=True)
-    adam = torch.optim.Adam([point], lr=0.3, betas=(0.9, 0.99))
-    rule, taken, converged = Plateaus(adam, 100, 5, 1e-3), 0, False
-    while taken < limit and not converged:
-        loss = -density(point[None], next_batch())[0]
-        point.grad = torch.autograd.grad(loss, point)[0].nan_to_num(0.0, 0.0, 0.0)
-        adam.step()
-        taken, converged = taken + 1, rule.finished(loss)
-    local.recenter(point)
-    return Mode(-float(loss.detach()), taken, converged)
-
-
 def _could_rise(objective: Objective, generator: Generator) -> bool:
     """An optimiser also stalls where a chart is flat, as at a pole. Fresh coordinates tell that from a mode."""
     local = objective.coordinates()
-
-    def density(point: Tensor) -> Tensor:
-        values, prior = local(point, mode=True)
-        return objective(values, objective.target.data) + prior
-
+    density = functools.partial(objective.at, local, batch=objective.target.data, mode=True)
     before = float(density(torch.zeros_like(local.unit)[None]).detach())
     return climb(local, density, generator, 10, 1e-4).log_prob > before + max(2e-3, 1e-6 * abs(before))
 

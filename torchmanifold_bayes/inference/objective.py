@@ -125,11 +125,9 @@ class Objective:
         tensors = [values[site.name] for site in self.target.unknowns]
         return Spliced.apply(*self._replayed(*(tensor.detach() for tensor in tensors)), *tensors)
 
-    def at(
-        self, local: LocalCoordinates, point: Tensor, batch: tuple[Any, ...], centring: bool = False
-    ) -> Tensor:
-        """The log density `(point,)` in local coordinates."""
-        values, measure = local(point, centring=centring)
+    def at(self, local: LocalCoordinates, point: Tensor, batch: tuple[Any, ...], **terms: bool) -> Tensor:
+        """The log density `(point,)` in local coordinates, which take the choice of `terms`."""
+        values, measure = local(point, **terms)
         return self(values, batch) + measure
 
     def encode(self, values: Values) -> Values:

@@ -2,13 +2,12 @@
 
 import functools
 import math
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import InferenceWarning, require_choice, require_count
+from .._checks import require_choice, require_count, warn
 from .._random import Seed, as_generator
 from ..parameters.local import slopes_of
 from ..parameters.target import LogProb, inference_device
@@ -93,8 +92,7 @@ def fit_vi(
         if fitted.is_checkable:
             fitted.check()
         if not fitted.converged:
-            message = f"fit_vi had not converged after {limit} steps; raise steps."
-            warnings.warn(message, InferenceWarning, stacklevel=2)
+            warn(f"fit_vi had not converged after {limit} steps; raise steps.")
     return fitted
 
 

@@ -134,7 +134,7 @@ class Model(private.ResizingModule):
     def set_start(self, **values: Tensor) -> None:
         """Set starting values, except those of parameters that the user has fixed."""
         for name, value in values.items():
-            if stored_tensor(self, name).requires_grad:
+            if self.is_inferred(name):
                 assign(self, name, value.expand_as(getattr(self, name)))
 
     def batched_values(self, like: Tensor | None = None) -> Values:
@@ -173,7 +173,7 @@ class Model(private.ResizingModule):
     ) -> None:
         found = dependencies(table, among)
         fatal = [dependency for dependency in found if len(dependency.sources) <= self._exactly_fitted()]
-        if fatal and stored_tensor(self, "noise").requires_grad and "noise" not in self.priors:
+        if fatal and self.is_inferred("noise") and "noise" not in self.priors:
             raise ValueError(
                 f"X has exactly dependent columns: {listed([dependency.describe(names) for dependency in fatal])}. "
                 "Their noise would fall to zero, where no fit can follow it. Drop one column of each such set."

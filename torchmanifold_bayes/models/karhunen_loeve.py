@@ -115,7 +115,7 @@ class KarhunenLoeve(Model):
 
     def draw_joint_prior(self, values: Values) -> Values:
         drawn = self._noise_prior().draw(values["noise"], None).rsqrt()
-        return values | ({"noise": drawn} if stored_tensor(self, "noise").requires_grad else {})
+        return values | ({"noise": drawn} if self.is_inferred("noise") else {})
 
     def score_weights(self, values: Values) -> Tensor:
         return all_modes(self.known, values["loadings"])

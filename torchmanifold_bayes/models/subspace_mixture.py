@@ -11,7 +11,6 @@ from torch.nn.functional import one_hot, pad
 from .. import native
 from .._checks import require_choice, require_count, require_fraction
 from ..parameters.batched import Values
-from ..parameters.constrain import stored_tensor
 from ..parameters.manifolds import axes_parameter
 from ..parameters.placing import placed_like
 from ..parameters.routes import Route, first_conditionals, first_reason
@@ -130,7 +129,7 @@ class SubspaceMixture(MixtureModel):
     def draw_joint_prior(self, values: Values) -> Values:
         settings = self._conjugate()
         noise = values["noise"]
-        if stored_tensor(self, "noise").requires_grad:
+        if self.is_inferred("noise"):
             noise = settings.noise.draw(noise, None).rsqrt()
         values = values | {
             "noise": noise,

@@ -24,7 +24,7 @@ def start_ppca(model: Any, X: Tensor) -> None:
     fit = fit_gaussian(X, model.rank, known=SPECTRA.get(X))
     noise, strengths = fit.variance[0].sqrt(), torch.linalg.svdvals(fit.weights)
     resolution = max(1e-6, 10 * torch.finfo(X.dtype).eps) * strengths[0]
-    exact = noise <= resolution and stored_tensor(model, "noise").requires_grad
+    exact = noise <= resolution and model.is_inferred("noise")
     if exact:
         noise = 0.01 * strengths[strengths > resolution].min()
         fit = fit._replace(variance=noise.square().expand_as(fit.variance))

@@ -11,7 +11,7 @@ from ..._checks import require_count
 from ..._random import Seed, as_generator, gamma
 from ...distributions.bingham import draw_low_rank_column, extend_ordered
 from ...parameters.batched import Values
-from ...parameters.constrain import assign, stored_tensor
+from ...parameters.constrain import assign
 from ...parameters.copies import copy_module
 from ...parameters.manifolds import axes_parameter
 from ...posterior import Posterior
@@ -134,7 +134,7 @@ def _by_bootstrap(model: Any, X: Tensor) -> Callable[[Values, Generator], Values
 
 @native.single_threaded_torch()
 def mode_conditionals(model: Any, X: Tensor, rotates: bool) -> dict[Any, Any]:
-    free = tuple(name for name in ("loadings", "noise") if stored_tensor(model, name).requires_grad)
+    free = tuple(name for name in ("loadings", "noise") if model.is_inferred(name))
     if model.correlated:
         return {free: _by_bootstrap(model, X)}
     blocks = _with_gaps(model, X) if X.isnan().any() else _of_complete_rows(model, X, rotates)

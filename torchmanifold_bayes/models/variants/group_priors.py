@@ -13,7 +13,6 @@ from ...geometry.frames import from_basis, to_basis
 from ...geometry.givens import cosine_powers
 from ...parameters.basis import store_basis, stored_basis
 from ...parameters.batched import Values
-from ...parameters.constrain import stored_tensor
 from ...parameters.manifolds import axes_parameter
 from ..priors.frames import HALF_PI, angle_log_prob, draw_angles, draw_macg, macg_log_prob
 
@@ -120,7 +119,7 @@ class AnglePrior(GroupPrior):
 
     def draw(self, model: Any, values: Values) -> Values:
         means = {}
-        if "angle_mean" not in model.priors and stored_tensor(model, "angle_mean").requires_grad:
+        if "angle_mean" not in model.priors and model.is_inferred("angle_mean"):
             means["angle_mean"] = (
                 Uniform(-HALF_PI, HALF_PI).sample(values["angle_mean"].shape).to(model.center)
             )

@@ -1,6 +1,5 @@
 """Choosing a rank by leave-one-out."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..._checks import InferenceWarning
+from ..._checks import warn
 from ...inference.mcmc.driver.sample import sample
 from ...posterior import Posterior
 from ...posterior.diagnostics import array_stats
@@ -56,8 +55,5 @@ def choose_rank(
     error = {rank: float((score - rows[best]).std()) * len(score) ** 0.5 for rank, score in rows.items()}
     chosen = min(rank for rank in ranks if elpd[rank] >= elpd[best] - error[rank])
     if tails[chosen] > 0.7:
-        message = (
-            f"Some rows sway leave-one-out too much (Pareto k {tails[chosen]:.2f}); check on held-out rows."
-        )
-        warnings.warn(message, InferenceWarning, stacklevel=2)
+        warn(f"Some rows sway leave-one-out too much (Pareto k {tails[chosen]:.2f}); check on held-out rows.")
     return RankChoice(chosen, elpd, error, tails, posteriors[chosen])

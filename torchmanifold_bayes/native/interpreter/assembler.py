@@ -265,10 +265,6 @@ class Assembler:
         flat = value.addresses.ravel()
         return value if flat[0] >= 0 and (np.diff(flat) == 1).all() else value.apply(Op.COPY)
 
-    def call(self, operation: Op, out: Value, plan: np.ndarray, cycles: float, in_torch: float) -> None:
-        """An instruction whose routine finds all that it needs in `plan`."""
-        self.emit(operation, out, 1, plan, cycles, in_torch)
-
     def _copy(self, variable: Value, addresses: np.ndarray) -> None:
         size = addresses.size
         self.emit(Op.COPY, variable, size, self.in_slots(addresses), size * _PER_VECTOR, 0.0)

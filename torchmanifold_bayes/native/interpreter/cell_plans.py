@@ -44,7 +44,7 @@ def _add_up(
     assembler.shared_variable(data[order])
     starts = FIELDS + 2 * len(pieces) + 1 + np.append(0, counts.cumsum())
     plan = np.concatenate([head, starts, pieces % rows, lists[order]], dtype=np.int32, casting="same_kind")
-    assembler.call(operation, results[0], plan, len(lists) * (_CYCLES[link] + _TERM_CYCLES * k), in_torch)
+    assembler.emit(operation, results[0], 1, plan, len(lists) * (_CYCLES[link] + _TERM_CYCLES * k), in_torch)
     return results
 
 

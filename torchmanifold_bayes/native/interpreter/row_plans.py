@@ -178,8 +178,8 @@ class _Plan:
         here = products * cells * k, listed + count * k * self.size, cells
         there = products * cells * k, count * k * k * (2 * d + 4 * k), cells
         plan = np.concatenate([head, *parts], dtype=np.int32, casting="same_kind")
-        self.assembler.call(
-            operation, self.slots["penalty"], plan, np.dot(here, _COSTS), np.dot(there, _TORCH_COSTS)
+        self.assembler.emit(
+            operation, self.slots["penalty"], 1, plan, np.dot(here, _COSTS), np.dot(there, _TORCH_COSTS)
         )
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from ..runtime.compiler import inlined, routine
 from ..runtime.streams import uniform
 from ..vectors.lanes import WIDTH, choose, item, load, magnitude, spread, square_root, store, total
+from ..vectors.padded import turn_vectors
 from .angle_prior import log_angles_prior
-from .givens_moves import Room, build_frame, rotation, turn_vectors
+from .givens_moves import Room, build_frame, rotation
 from .rotations import turn_rows
 from .slices import MOST_SHRINKS
 from .spiked import column_terms, rows_of

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..runtime.compiler import entry_point, inlined, routine
 from ..vectors.lanes import WIDTH, item, load, spread, store, total
+from ..vectors.padded import turn_vectors
 from .angle_prior import log_angle_prior
 from .slices import slicer
 
@@ -59,15 +60,6 @@ def products(
         own = load(first, a + v)
         x, y = x + own * load(second, b + v), y + own * load(second, c + v)
     return total(x), total(y)
-
-
-@inlined
-def turn_vectors(flat: np.ndarray, a: int, b: int, count: int, cosine: Any, sine: Any) -> None:
-    """The `count` vectors from slot `a` with those from `b`, by lanes of cosines and sines."""
-    for v in range(count):
-        x, y = load(flat, a + v), load(flat, b + v)
-        store(flat, a + v, cosine * x + sine * y)
-        store(flat, b + v, cosine * y - sine * x)
 
 
 @inlined

@@ -65,9 +65,7 @@ def _redraw_columns(stream: np.ndarray, frame: np.ndarray, a: np.ndarray, gap: f
         h += a[i] * (x * x - y * y)
         r += a[i] * x * y
     cosine, sine = draw_angle(stream, 0.25 * gap * h, 0.5 * gap * r)
-    for i in range(len(frame)):
-        x, y = frame[i, p], frame[i, q]
-        frame[i, p], frame[i, q] = cosine * x + sine * y, cosine * y - sine * x
+    turn_rows(frame.T, p, q, cosine, sine)
 
 
 @routine

@@ -198,12 +198,10 @@ def run_chains(
 ) -> Draws:
     """Move contiguous float64 `frames` `(chain, n, k)` and `deviations` `(chain, k + 1)` in place.
 
-    The decreasing eigenvalues `a` are `(n,)`, or each chain's own.
+    `a` holds the decreasing eigenvalues.
     """
     (chains, n, k), run = frames.shape, _run_chain()
-    streams = new_streams(chains, generator)
-    constants = np.array(model, float)
-    values = a.expand(chains, n).contiguous().numpy()
+    streams, constants, values = new_streams(chains, generator), np.array(model, float), a.numpy()
     columns, numbers = np.empty((chains, draws, k, n)), np.empty((chains, draws, k + 3))
     states = list(zip(frames.numpy(), deviations.numpy(), strict=True))
 
@@ -211,7 +209,7 @@ def run_chains(
         # Private copies keep two threads off one cache line.
         frame, own = states[c][0].copy(), states[c][1].copy()
         room = np.empty((2, k + 1)), scratch_for(k)
-        run(streams[c], constants, values[c], frame, own, sweeps, columns[c], numbers[c], *room, stop)
+        run(streams[c], constants, values, frame, own, sweeps, columns[c], numbers[c], *room, stop)
         states[c][0][:], states[c][1][:] = frame, own
 
     in_threads(advance, chains, draws * sweeps * cycles_per_sweep(model, n, k))

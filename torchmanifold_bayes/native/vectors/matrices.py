@@ -7,7 +7,8 @@ import numpy as np
 
 from ..runtime.compiler import inlined, routine
 from .blocks import BLOCK, four_plus_multiple, load_block, load_four, plus_multiple, store_block, store_four
-from .lanes import bits_as_pairs, choose, item, load, spread, square_root, store, total, zero_for
+from .lanes import choose, item, load, spread, square_root, store, total
+from .padded import turn_vectors
 
 BLOCK_ROWS, BLOCK_COLUMNS = 4, 2
 """A product is computed in blocks whose eight sums and six factors fit in sixteen registers."""
@@ -23,11 +24,6 @@ def _own(source: np.ndarray, address: int) -> Any:
 @inlined
 def _shared(source: np.ndarray, address: int) -> Any:
     return spread(item(source, address))
-
-
-@inlined
-def _shared_pair(source: np.ndarray, address: int) -> Any:
-    return bits_as_pairs(spread(item(source, address)))
 
 
 def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
@@ -49,7 +45,7 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
                 i3 = min(i0 + 3, m - 1)
                 j1 = min(j0 + 1, n - 1)
                 a, b = plan[9 + 2 * index], plan[10 + 2 * index]
-                c00 = c01 = c10 = c11 = c20 = c21 = c30 = c31 = zero_for(memory)
+                c00 = c01 = c10 = c11 = c20 = c21 = c30 = c31 = spread(0.0)
                 for _ in range(k):
                     b0, b1 = load(memory, b + j0 * b_column), load(memory, b + j1 * b_column)
                     a0, a1 = left(source, a + i0 * a_row), left(source, a + i1 * a_row)
@@ -71,7 +67,7 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
     return routine(multiply)
 
 
-multiply_own, multiply_shared, multiply_pairs = _product(_own), _product(_shared), _product(_shared_pair)
+multiply_own, multiply_shared = _product(_own), _product(_shared)
 
 
 def _lister(is_wide: bool) -> Any:
@@ -153,10 +149,7 @@ def _turn_apart(memory: np.ndarray, first: int, second: int, n: int, width: int)
         small = xy / ((radius + radius) * large)
         cos = choose(turns, choose(swaps, small, large), spread(1.0))
         sin = choose(turns, choose(swaps, large, small), spread(0.0))
-        for i in range(width):
-            x, y = load(memory, first + i), load(memory, second + i)
-            store(memory, first + i, cos * x + sin * y)
-            store(memory, second + i, cos * y - sin * x)
+        turn_vectors(memory, first, second, width, cos, sin)
     return total(turns)
 
 

@@ -1,6 +1,7 @@
 """Small matrices whose rows are padded with zeros to whole vectors, so that short loops need no remainder."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -22,12 +23,18 @@ def inner(first: np.ndarray, p: int, second: np.ndarray, q: int) -> float:
 
 
 @inlined
+def turn_vectors(flat: np.ndarray, a: int, b: int, count: int, cosine: Any, sine: Any) -> None:
+    """The `count` vectors from slot `a` with those from `b`, by lanes of cosines and sines."""
+    for v in range(count):
+        x, y = load(flat, a + v), load(flat, b + v)
+        store(flat, a + v, cosine * x + sine * y)
+        store(flat, b + v, cosine * y - sine * x)
+
+
+@inlined
 def turn(matrix: np.ndarray, p: int, q: int, cosine: float, sine: float) -> None:
-    length, c, s = matrix.shape[1] // WIDTH, spread(cosine), spread(sine)
-    for v in range(length):
-        x, y = load(matrix, p * length + v), load(matrix, q * length + v)
-        store(matrix, p * length + v, c * x + s * y)
-        store(matrix, q * length + v, c * y - s * x)
+    length = matrix.shape[1] // WIDTH
+    turn_vectors(matrix, p * length, q * length, length, spread(cosine), spread(sine))
 
 
 @routine

@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-import warnings
 import zlib
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 
 from .... import native
-from ...._checks import InferenceWarning
+from ...._checks import warn
 from ...._torch_private import tree_leaves
 from ....parameters.batched import Values
 from ....posterior.symmetries import Symmetry
@@ -139,8 +138,9 @@ class Run(Stateful):
             self.checkpoint.save(snapshot(self) | extra, self.store)
         except OSError as error:
             if not self.disk_failed:
-                message = f"The checkpoint could not be written ({error}). The last good one stands, and sampling goes on."
-                warnings.warn(message, InferenceWarning, stacklevel=2)
+                warn(
+                    f"The checkpoint could not be written ({error}). The last good one stands, and sampling goes on."
+                )
             self.disk_failed = True
 
     def _show(self, phase: str) -> None:

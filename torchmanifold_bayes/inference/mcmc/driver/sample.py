@@ -1,14 +1,13 @@
 """`sample`: from a module and data to a posterior."""
 
 import contextlib
-import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
-from ...._checks import InferenceWarning, require_choice, require_count
+from ...._checks import require_choice, require_count, warn
 from ...._random import Seed
 from ....parameters.copies import copy_module
 from ....parameters.target import LogProb, inference_device
@@ -92,7 +91,7 @@ def sample(
         outcome = call.carry_out(module, data, log_prob, initialize, temperature)
     problems = () if outcome.is_interrupted else outcome.posterior.diagnose().problems
     for problem in (*problems, *outcome.notes):
-        warnings.warn(problem, InferenceWarning, stacklevel=2)
+        warn(problem)
     return _kept(outcome.posterior, keep)
 
 

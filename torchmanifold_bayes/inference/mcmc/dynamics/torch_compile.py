@@ -1,20 +1,17 @@
 """torch.compile for the inner loop of a trajectory, with a fallback that says so."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from .... import _torch_private as private
-from ...._checks import InferenceWarning
+from ...._checks import warn
 from .integrator import Hamiltonian
 
 
 def warn_uncompiled(reason: str) -> None:
-    warnings.warn(
-        f"compile=True has no effect: {reason}. Sampling goes on uncompiled.", InferenceWarning, stacklevel=3
-    )
+    warn(f"compile=True has no effect: {reason}. Sampling goes on uncompiled.")
 
 
 def compiled_or_eager(function: Callable[..., Any]) -> Callable[..., Any]:
