@@ -44,9 +44,9 @@ def ppca(columns, rank, rows, replicates, priors=SWEPT, **options):
     return one_by_one(model, rows, replicates=replicates, source=source, skipped=["mean"], **options)
 
 
-def wide(model, *size, **options):
+def wide(model, *size, replicates=65, **options):
     """A whole run of HMC for each replicate is costly, so they are few, and have many parameters."""
-    return one_by_one(model, *size, replicates=65, **SHORT | options)
+    return one_by_one(model, *size, replicates=replicates, **SHORT | options)
 
 
 def one_eigenvalue(mean, sd):
@@ -191,7 +191,9 @@ LONG = {
     "standardised factors": lambda: wide(M.FactorAnalysis(40, 3, priors=TAME | STRONG), 40, route=STANDARDIZED),
     "non-centred rows": noncentred_rows,
     "regression": lambda: with_drawn_gaps(M.FactorAnalysis(40, 2, priors=TAME | STRONG), 0.4, "standardized+regression"),
-    "jumps": lambda: under(forced_jumps(7), lambda: wide(M.FactorAnalysis(30, 3, priors=TAME | STRONG), 60, draws=300)),
+    "jumps": lambda: under(
+        forced_jumps(7), lambda: wide(M.FactorAnalysis(30, 3, priors=TAME | STRONG), 60, replicates=110, draws=300)
+    ),
     "probit network": lambda: wide(M.NetworkEigenmodel(150, 1, priors=one_eigenvalue(90.0, 5.0))),
     "binary scores": lambda: wide(M.ExponentialFamilyPCA(100, 1, priors=LATENT | STRONG), 60),
     "scaled rows": lambda: supervised_counts(route="noncentered+residual-coefficients+scaled-rows"),

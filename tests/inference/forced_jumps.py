@@ -1,4 +1,4 @@
-"""ModeJump are valid between any regions, so a posterior with one mode can test them."""
+"""Jumps are valid between any regions, so a posterior with one mode can test them."""
 
 import contextlib
 from unittest import mock

@@ -10,7 +10,6 @@ from torchmanifold_bayes.inference.mcmc.driver import checkpoint
 from torchmanifold_bayes.inference.mcmc.driver.run import Run
 from torchmanifold_bayes.inference.mcmc.mode_jumping import proposal, regions
 from torchmanifold_bayes.models.coordinates.flat_weights import FlatWeights
-from torchmanifold_bayes.models.densities.gaussian_rows import RowsDensity
 from torchmanifold_bayes.parameters.batched import Flattened
 from torchmanifold_bayes.posterior.diagnostics import statistic
 
@@ -157,11 +156,11 @@ def sizes(posterior):
     return torch.cat([part.reshape(*part.shape[:2], -1) for part in (*parts, posterior["mean"])], 2)
 
 
-def error_of_jumps(model, table, alone=True):
+def error_of_jumps(model, table, alone=True, route=None):
     """Against the model's plain kernel, which has its own tests."""
     plain = sizes(tmb.sample(model, table, draws=1500, chains=4, seed=1, progress=False))
     with forced_jumps(500 if alone else 250, alone):
-        jumped = sizes(tmb.sample(model, table, draws=500, chains=8, **QUIET))
+        jumped = sizes(tmb.sample(model, table, draws=500, chains=8, route=route, **QUIET))
     return worst_z(jumped, plain.mean((0, 1)), statistic("mcse", plain, method="mean"))
 
 
@@ -183,7 +182,6 @@ def test_jumps_alone_sample_factors_in_uneven_units():
 
 
 @pytest.mark.slow
-def test_jumps_alternate_with_drawn_gaps_in_single_precision(monkeypatch):
-    monkeypatch.setattr(RowsDensity, "_drawing_pays", lambda _: True)
+def test_jumps_alternate_with_drawn_gaps_in_single_precision():
     table = with_holes(spiked(80, 8, (7.0, 5.0))).float()
-    assert error_of_jumps(tmb.models.FactorAnalysis(8, 2), table, alone=False) < LIMIT
+    assert error_of_jumps(tmb.models.FactorAnalysis(8, 2), table, alone=False, route="augmented") < LIMIT
