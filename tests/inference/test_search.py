@@ -132,6 +132,15 @@ def landscape_of(log_prob, start):
 
 
 @torch.no_grad()
+def test_a_search_is_compiled_though_its_starts_fill_no_whole_vectors(compiled):
+    model = tmb.models.NetworkEigenmodel(230, 3).double()
+    target = Target(model, (model.simulate(seed=0),), None, generator(), initialize=False)
+    landscape = Landscape(target, [], generator())
+    landscape.compile(landscape.join(landscape.points(target.start_values(9))))
+    assert set(landscape.twins) == {True, False}
+
+
+@torch.no_grad()
 @pytest.mark.parametrize(("size", "is_quick"), [(20, True), (300, True), (300, False)])
 def test_laplaces_mass_of_a_gaussian_from_beside_its_peak(size, is_quick):
     turn, sds = frames(size, size), torch.logspace(-1, 0, size, **DOUBLE)

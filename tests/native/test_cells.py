@@ -10,6 +10,7 @@ from tests.native.test_interpreter import interpreted
 from tests.support import DOUBLE, generator
 from torchmanifold_bayes.models.densities.cell_sums import cell_sums
 from torchmanifold_bayes.models.densities.elimination import contracted
+from torchmanifold_bayes.models.densities.noncentered_scores import rough_product
 from torchmanifold_bayes.parameters.batched import value_and_slopes
 
 ROWS, COLUMNS = 5, 50
@@ -112,3 +113,10 @@ def test_compiled_contractions_match_torch_beside_known_zeros(dim, compiled):
 
     expected = torch.stack([function(point)[0] for point in points(4)])
     torch.testing.assert_close(interpreted(function, points(4))[0], expected)
+
+
+@pytest.mark.parametrize("columns", [1, 7, 10])
+def test_the_compiled_rough_product_matches_torch(columns, compiled):
+    matrix = torch.randn(columns, 5, generator=generator(), **DOUBLE).T
+    (found,) = interpreted(lambda x: rough_product(x, matrix), points(5))
+    torch.testing.assert_close(found, points(5) @ matrix, atol=1e-5, rtol=0)

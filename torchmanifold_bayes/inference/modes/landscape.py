@@ -1,5 +1,6 @@
 """A target's density for any number of points, in coordinates that hold everywhere or around one of them."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,6 +24,8 @@ Points = list[Tensor]
 Function = Callable[[Tensor], Tensor]
 _BATCH = 32
 """Enough points to hide torch's overhead, and few enough for a large density's temporaries."""
+_TYPICAL_BATCH = 4
+"""Starts drop out as they settle, and probes are few, so compiled code must pay for about one vector of points."""
 _ROUGH_RESOLUTION = 1e-5
 """With this, `agree` asks for one digit. Slopes that only steer are a few percent off in the tails."""
 
@@ -71,9 +74,10 @@ class Landscape:
             sound = vectors[with_slopes(self.height, vectors)[0].isfinite()][:_BATCH]
             if len(sound) > 1:
                 tensors = list(self._values(self.split(sound)).values())
-                calls = {True: fastest_call(self.objective.value_and_slopes, tensors)}
+                fastest = functools.partial(fastest_call, tensors=tensors, batch=_TYPICAL_BATCH)
+                calls = {True: fastest(self.objective.value_and_slopes)}
                 if self.objective.custom is not None and self.objective.custom.closed_form:
-                    calls[False] = fastest_call(self._slopes_alone, tensors, resolution=_ROUGH_RESOLUTION)
+                    calls[False] = fastest(self._slopes_alone, resolution=_ROUGH_RESOLUTION)
                 self.twins = {
                     need_value: call for need_value, call in calls.items() if call.cycles < math.inf
                 }

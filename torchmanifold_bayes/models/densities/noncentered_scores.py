@@ -7,12 +7,23 @@ from torch import Generator, Tensor
 
 from ...geometry.frames import identity
 from ...parameters.batched import BatchedDensity, Values
+from ...recording import fused
 from ..likelihoods.low_rank import outer_rows
 from ..likelihoods.row_scores import Cells, Linear, Working, condition
 from ..priors import PriorTerm
 from ..starts.latent import fit_linear
 from .column_sums import ColumnSums, Slopes
 from .elimination import contracted, inverse_root
+
+
+@fused
+def rough_product(own: Tensor, shared: Tensor) -> tuple[Tensor]:
+    """Its compiled twin, unlike the rest, works in float32."""
+    return (own @ shared,)
+
+
+def _times(own: Tensor, shared: Tensor, is_exact: bool) -> Tensor:
+    return own @ shared if is_exact else rough_product(own, shared)[0]
 
 
 class NoncenteredDensity(BatchedDensity):
@@ -74,15 +85,15 @@ class NoncenteredDensity(BatchedDensity):
         return (weights[size:] @ torch.linalg.solve(precision, scaled)).to(self.model.center.dtype)
 
     def _color(
-        self, linear: Linear, working: Working, white: Tensor
+        self, linear: Linear, working: Working, white: Tensor, is_exact: bool = True
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """L⁻¹, L⁻¹b, L⁻¹b + ε and the scores `(chain, rows, k)`."""
         weights = linear.weights.permute(2, 0, 1).contiguous()
         scaled = weights * linear.precision
         terms = torch.cat([scaled[self.pairs[0]] * weights[self.pairs[1]], scaled * linear.mean])
-        sums = terms @ working.weight.mT
+        sums = _times(terms, working.weight.mT, is_exact)
         root = inverse_root((sums[: -len(weights)] + self.eye)[self.places])
-        center = contracted(root, (scaled @ working.pull.mT).sub_(sums[-len(weights) :]), 1)
+        center = contracted(root, _times(scaled, working.pull.mT, is_exact).sub_(sums[-len(weights) :]), 1)
         point = center + white.permute(2, 0, 1)
         return root, center, point, contracted(root, point.unsqueeze(1), 0).permute(1, 2, 0)
 
@@ -109,16 +120,16 @@ class NoncenteredDensity(BatchedDensity):
         dtype = own if need_value else torch.float32
         working = self.data[dtype][1]
         weights, mean, precision = linear = Linear(*(part.to(dtype) for part in model._linear(values)))
-        root, center, point, scores = self._color(linear, working, values["scores"].to(dtype))
+        root, center, point, scores = self._color(linear, working, values["scores"].to(dtype), need_value)
         given, gradients = self._given(values, scores, linear, need_value)
         by_score = (given.by_scores - scores).permute(2, 0, 1).contiguous()
         by_white = contracted(root, by_score, 1)
         by_pull = contracted(root, by_white.unsqueeze(1), 0)
         by_matrix = self._by_matrix(root, center, point, by_white)
-        sums = torch.cat([by_matrix, by_pull]) @ working.weight
+        sums = _times(torch.cat([by_matrix, by_pull]), working.weight, need_value)
         across, weighted = weights.permute(2, 0, 1), sums[-len(root) :]
         bent = contracted(sums[self.places], across, 1)
-        pulled = torch.addcmul(by_pull @ working.pull, weighted, mean, value=-1)
+        pulled = torch.addcmul(_times(by_pull, working.pull, need_value), weighted, mean, value=-1)
         by_weights = given.by_weights + (pulled - bent).permute(1, 2, 0) * precision.unsqueeze(-1)
         by_mean = given.by_mean - (weighted * across).sum(0) * precision
         gradients |= self._by_name(values, by_weights.to(own), by_mean.to(own))

@@ -171,12 +171,11 @@ class LatentModel(Model):
 
     def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: a closed form with the scores non-centred by a Gaussian approximation, in further coordinates as needed."""
-        if not self.is_free("scores") or "scores" in self.priors:
-            return iter(
-                [Route("noncentered", BatchedDensity, obstacle="the scores are fixed, or have another prior")]
-            )
-        density = self._noncentered(*self.summarize_data(*data))
-        return routes_with("noncentered", density, *self._options(density))
+        if self.is_free("scores") and "scores" not in self.priors:
+            density = self._noncentered(*self.summarize_data(*data))
+            yield from routes_with("noncentered", density, *self._options(density))
+        else:
+            yield Route("noncentered", BatchedDensity, obstacle="the scores are fixed, or have another prior")
 
     def _options(self, density: NoncenteredDensity) -> list[Option]:
         return [scaled_rows(self, density.frame_information())]

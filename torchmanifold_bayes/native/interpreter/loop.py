@@ -16,7 +16,7 @@ from ..runtime.compiler import entry_point, routine
 from ..runtime.streams import normal, uniform
 from ..vectors.functions import exponential
 from ..vectors.lanes import WIDTH, choose, halves, item, load, paired, spread, square_root, store
-from ..vectors.matrices import eliminate, multiply_own, multiply_shared, orthogonalize
+from ..vectors.matrices import eliminate, multiply_own, multiply_pairs, multiply_shared, orthogonalize
 from .opcodes import Family, Op
 
 
@@ -127,6 +127,8 @@ def _over_cells(
         add_up_cells(memory, shared, at, stop)
     elif operation == Op.ADD_UP_PAIRS:
         add_up_pairs(pairs, shared, at, stop)
+    elif operation == Op.PAIRED_PRODUCT:
+        multiply_pairs(pairs, shared, out, count, at)
     elif operation == Op.PAIR:
         for i in range(count):
             store(pairs, out + i, paired(load(memory, item(at, 2 * i)), load(memory, item(at, 2 * i + 1))))

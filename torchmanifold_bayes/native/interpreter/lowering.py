@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...recording.recorder import Recording, Step, map_tensors, storage_of, tensors_in, whole_storage
-from . import cell_plans, row_plans
+from . import cell_plans, pair_plans, row_plans
 from .assembler import Assembler, Value
 from .formulas import FORMULAS, Unsupported
 from .opcodes import Op
@@ -20,6 +20,7 @@ _FUSED: dict[str, tuple[Callable[..., list[Value]], int]] = {
     "score_sums": (row_plans.score_sums, 4),
     "gap_sums": (row_plans.gap_sums, 4),
     "sums_of_products": (lambda first, second, dim: [first.assembler.dots(first, second, dim)], 2),
+    "rough_product": (pair_plans.rough_product, 1),
     "cell_sums": (cell_plans.cell_sums, 2),
 }
 """By the name of the torch function: its twin, and how many of its arguments may depend on the unknowns."""

@@ -1,11 +1,11 @@
-"""The instructions that put two rows of a matrix in one row of float32 pairs, and take them out again."""
+"""The instructions that put two rows of a matrix in one row of float32 pairs, and multiply such rows."""
 
 import numpy as np
 
 from .assembler import Value
 from .opcodes import Op
 
-_CONVERSION_CYCLES = 4
+_CONVERSION_CYCLES, _TERM_CYCLES, _TORCH_TERM_CYCLES = 4, 1.0, 0.1
 
 
 def in_pairs(matrix: np.ndarray, filler: float | np.ndarray) -> np.ndarray:
@@ -43,3 +43,14 @@ def unpair(pairs: Value) -> Value:
 
 def unpair_rows(pairs: Value, rows: int) -> Value:
     return pairs.like(unpair(pairs).addresses.swapaxes(1, 2).reshape(-1, pairs.shape[1])[:rows])
+
+
+def rough_product(own: Value, matrix: np.ndarray) -> list[Value]:
+    assembler, (k, columns) = own.assembler, matrix.shape
+    left = ~assembler.shared_variable(as_shared(in_pairs(matrix.T, 0.0))).addresses
+    right = doubled(own.like(own.addresses.reshape(-1, k).T)).addresses
+    m, n = len(left), right.shape[1]
+    plan = [m, n, k, k, 1, n, 1, n, 1, left[0, 0], right[0, 0]]
+    costs = m * n * k * _TERM_CYCLES, columns * n * k * _TORCH_TERM_CYCLES
+    out = assembler.emit(Op.PAIRED_PRODUCT, assembler.variable(m, n), 1, plan, *costs)
+    return [own.like(unpair_rows(out, columns).addresses.T)]

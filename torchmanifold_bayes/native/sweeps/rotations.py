@@ -175,13 +175,13 @@ def _sweep_repeatedly(
 def sweep_frames(
     frames: Tensor, a: Tensor, b: Tensor, power: float, sweeps: int, generator: Generator
 ) -> Tensor:
-    """New float64 frames `(chain, n, k)` after some sweeps, for `b` `(chain, k)` and `a` `(n,)` or `(chain, n)`."""
+    """New float64 frames `(chain, n, k)` after some sweeps, for `b` `(chain, k)` and `a` `(n,)`."""
     (chains, n, k), run = frames.shape, _sweep_repeatedly()
     moved = frames.double().contiguous().clone()
     streams = new_streams(chains, generator)
-    each, rows, columns = (tensor.double().contiguous().numpy() for tensor in (moved, a.expand(chains, n), b))
+    each, rows, columns = (tensor.double().contiguous().numpy() for tensor in (moved, a, b))
     in_threads(
-        lambda c, stop: run(streams[c], each[c], rows[c], columns[c], power, scratch_for(k), sweeps, stop),
+        lambda c, stop: run(streams[c], each[c], rows, columns[c], power, scratch_for(k), sweeps, stop),
         chains,
         sweeps * sweep_cycles(n, k, power),
     )

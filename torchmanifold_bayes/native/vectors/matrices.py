@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.compiler import inlined, routine
 from .blocks import BLOCK, four_plus_multiple, load_block, load_four, plus_multiple, store_block, store_four
-from .lanes import choose, item, load, spread, square_root, store, total
+from .lanes import bits_as_pairs, choose, item, load, spread, square_root, store, total, zero_for
 from .padded import turn_vectors
 
 BLOCK_ROWS, BLOCK_COLUMNS = 4, 2
@@ -24,6 +24,11 @@ def _own(source: np.ndarray, address: int) -> Any:
 @inlined
 def _shared(source: np.ndarray, address: int) -> Any:
     return spread(item(source, address))
+
+
+@inlined
+def _shared_pair(source: np.ndarray, address: int) -> Any:
+    return bits_as_pairs(spread(item(source, address)))
 
 
 def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
@@ -45,7 +50,7 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
                 i3 = min(i0 + 3, m - 1)
                 j1 = min(j0 + 1, n - 1)
                 a, b = plan[9 + 2 * index], plan[10 + 2 * index]
-                c00 = c01 = c10 = c11 = c20 = c21 = c30 = c31 = spread(0.0)
+                c00 = c01 = c10 = c11 = c20 = c21 = c30 = c31 = zero_for(memory)
                 for _ in range(k):
                     b0, b1 = load(memory, b + j0 * b_column), load(memory, b + j1 * b_column)
                     a0, a1 = left(source, a + i0 * a_row), left(source, a + i1 * a_row)
@@ -67,7 +72,7 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
     return routine(multiply)
 
 
-multiply_own, multiply_shared = _product(_own), _product(_shared)
+multiply_own, multiply_shared, multiply_pairs = _product(_own), _product(_shared), _product(_shared_pair)
 
 
 def _lister(is_wide: bool) -> Any:

@@ -67,12 +67,9 @@ class Call:
         can_search = not self.distributed and not isinstance(self.kernel, SGHMC)
         if (self.starts or 1) > 1 and not can_search:
             raise ValueError("starts cannot be combined with distributed or SGHMC; leave it out.")
-        options: dict[str, Any] = {
-            "as_written": bool(self.remembered) and "coordinates" not in self.remembered
-        }
-        target = Target(
-            module, data, log_prob, self.generator, initialize, self.ranks, temperature=temperature, **options
-        )
+        is_version_1 = bool(self.remembered) and "coordinates" not in self.remembered
+        options: dict[str, Any] = {"temperature": temperature, "as_written": is_version_1}
+        target = Target(module, data, log_prob, self.generator, initialize, self.ranks, **options)
         self.target = checked(target)
         self.sites = target.sites
         with torch.no_grad(), native.announcing_compilation(self.bar.compiling):

@@ -6,8 +6,8 @@ from ...distributed import Pool
 from ..adaptation.chees import ChEES
 from ..base import snapshot
 
-_SWEEPS_WITH_GAPS = (5,)
-"""The lengths of the states of the sweeps that alternated with draws of the gaps."""
+_IMPUTING_SWEEP_STATE = 5
+"""How many tensors PPCA's sweep with gaps kept. No other sweep had that many, and that one is gone."""
 
 
 def _updated_sampler(sampler: dict[str, Any]) -> dict[str, Any]:
@@ -37,7 +37,7 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
     """The route was not recorded, and some are gone. `unknown` lists the settings that need not match."""
     identity, sampler = state["identity"], state["run"]["sampler"]
-    is_gone = identity["kernel"] == "ExactSweep()" and len(sampler["state"]) in _SWEEPS_WITH_GAPS
+    is_gone = identity["kernel"] == "ExactSweep()" and len(sampler["state"]) == _IMPUTING_SWEEP_STATE
     unknown = ["route", "kernel"] if is_gone else ["route"]
     first, *others = (
         {**own, "run": own["run"] | {"stale": True}} for own in (state, *state.get("other_ranks", ()))
