@@ -58,7 +58,7 @@ class _Lowering:
         if dtype != tensor.dtype or tensor.is_neg():
             raise Unsupported("a view as another dtype")
         strides = [stride * addresses.itemsize for stride in tensor.stride()]
-        return np.lib.stride_tricks.as_strided(addresses[tensor.storage_offset() :], tensor.shape, strides)
+        return np.ndarray(tensor.shape, addresses.dtype, addresses[tensor.storage_offset() :], 0, strides)
 
     def read(self, tensor: Tensor) -> Value:
         if tensor.layout != torch.strided or tensor.is_complex():
