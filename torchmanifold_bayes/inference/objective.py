@@ -125,9 +125,16 @@ class Objective:
         tensors = [values[site.name] for site in self.target.unknowns]
         return Spliced.apply(*self._replayed(*(tensor.detach() for tensor in tensors)), *tensors)
 
-    def at(self, local: LocalCoordinates, point: Tensor, batch: tuple[Any, ...], **terms: bool) -> Tensor:
-        """The log density `(point,)` in local coordinates, which take the choice of `terms`."""
-        values, measure = local(point, **terms)
+    def at(
+        self,
+        local: LocalCoordinates,
+        point: Tensor,
+        batch: tuple[Any, ...],
+        mode: bool = False,
+        centring: bool = False,
+    ) -> Tensor:
+        """The log density `(point,)` in local coordinates, which say what `mode` and `centring` leave out."""
+        values, measure = local(point, mode=mode, centring=centring)
         return self(values, batch) + measure
 
     def encode(self, values: Values) -> Values:

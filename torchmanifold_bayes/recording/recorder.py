@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -26,54 +26,53 @@ _SHAPE_ONLY = {
     *(f"new_{kind}" for kind in ("empty", "empty_strided", "zeros", "ones", "full")),
     "is_same_size",
 }
+_VIEWS = {"view", "_unsafe_view", "expand", "t", "transpose", "permute", "squeeze", "unsqueeze", "select"}
+_VIEWS |= {"slice", "diagonal", "detach", "alias", "split_with_sizes"}
+"""Half of all operations are these, and a view needs no step."""
 _EXPORTS = {"tolist", "numpy", "__array__", "data_ptr", "__dlpack__"}
 """The ways to read a tensor that bypass torch's dispatcher."""
+_NESTS, _NUMBERS = (list, tuple, dict), {int, float, bool}
+"""Most arguments that are no tensors are numbers, and torch is slow to say that something is no tensor."""
 
 
 class Unrecordable(Exception):
     """A replay of this function could differ from the function. The message says why."""
 
 
-class Step(NamedTuple):
+class Step:
     """One operation. `written` are the arguments that it changes, and `made` its new results."""
 
-    op: Any
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    written: list[Tensor]
-    made: list[Any]
-
-    @property
-    def name(self) -> str:
-        return getattr(self.op, "overloadpacket", self.op).__name__
-
-    @property
-    def is_check(self) -> bool:
+    def __init__(
+        self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], written: list[Tensor], made: list[Any]
+    ) -> None:
+        self.op, self.args, self.kwargs, self.written, self.made = op, args, kwargs, written, made
+        self.name: str = getattr(op, "overloadpacket", op).__name__
+        self.is_check = self.name in ("_is_all_true", "_linalg_check_errors")
         """Whether it is there to raise an error: a distribution's validation, or a factorisation's."""
-        return self.name in ("_is_all_true", "_linalg_check_errors")
-
-    @property
-    def results(self) -> list[Tensor]:
-        return self.written + tensors_in(self.made)
+        self.results = written + tensors_in(made)
+        self.changes = {storage_of(tensor) for tensor in self.results}
+        self.sizes = {storage_of(t): t.numel() for t in tensors_in((*args, *kwargs.values(), *self.results))}
+        """By storage, of the tensors that it reads or makes."""
 
 
 def tensors_in(tree: Any) -> list[Tensor]:
     """The tensors in a nest of lists, tuples and dicts. Torch's own pytrees would triple the time to record."""
-    if isinstance(tree, list | tuple | dict):
-        return [
-            tensor
-            for part in (tree.values() if isinstance(tree, dict) else tree)
-            for tensor in tensors_in(part)
-        ]
-    return [tree] if isinstance(tree, Tensor) else []
+    found = []
+    for part in tree.values() if type(tree) is dict else tree if isinstance(tree, _NESTS) else (tree,):
+        if isinstance(part, _NESTS):
+            found += tensors_in(part)
+        elif type(part) not in _NUMBERS and isinstance(part, Tensor):
+            found.append(part)
+    return found
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
-    if isinstance(tree, dict):
+    kind = type(tree)
+    if kind is dict:
         return {key: map_tensors(function, part) for key, part in tree.items()}
-    if type(tree) in (list, tuple):
-        return type(tree)(map_tensors(function, part) for part in tree)
-    return function(tree) if isinstance(tree, Tensor) else tree
+    if kind is list or kind is tuple:
+        return kind([function(x) if type(x) is Tensor else map_tensors(function, x) for x in tree])
+    return function(tree) if kind not in _NUMBERS and isinstance(tree, Tensor) else tree
 
 
 def storage_of(tensor: Tensor) -> int:
@@ -82,8 +81,12 @@ def storage_of(tensor: Tensor) -> int:
     return tensor.untyped_storage().data_ptr() if plain else 0
 
 
+def storage_size(tensor: Tensor) -> int:
+    return tensor.untyped_storage().nbytes() // tensor.element_size()
+
+
 def whole_storage(tensor: Tensor) -> Tensor:
-    return tensor.as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
+    return tensor.as_strided((storage_size(tensor),), (1,), 0)
 
 
 @dataclass(frozen=True)
@@ -99,9 +102,9 @@ class Recording:
         """Without the steps that these outputs do not need."""
         needed, steps = {storage_of(tensor) for tensor in outputs}, []
         for step in reversed(self.steps):
-            if step.is_check or any(storage_of(tensor) in needed for tensor in step.results):
+            if step.is_check or not needed.isdisjoint(step.changes):
                 steps.append(step)
-                needed |= {storage_of(tensor) for tensor in tensors_in((step.args, step.kwargs))}
+                needed.update(step.sizes)
         return Recording(self.inputs, steps[::-1], list(outputs), self.constants)
 
     @property
@@ -112,12 +115,12 @@ class Recording:
     @property
     def resolution(self) -> float:
         """The coarsest rounding on the way to the outputs."""
-        results = self.outputs + [tensor for step in self.steps for tensor in step.results]
-        return max((torch.finfo(t.dtype).eps for t in results if t.is_floating_point()), default=0.0)
+        dtypes = {t.dtype for t in self.outputs} | {t.dtype for step in self.steps for t in step.results}
+        return max((torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point), default=0.0)
 
 
 def _written_by(op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
-    if not private.schema(op).is_mutable:
+    if not private.schema(op).is_mutable or torch.Tag.inplace_view in op.tags:
         return []
     given = (
         dict(zip((argument.name for argument in private.schema(op).arguments), args, strict=False)) | kwargs
@@ -172,18 +175,18 @@ class _Recorder(private.DispatchMode):
         kwargs = kwargs or {}
         if self.refusal or self.is_paused:
             return op(*args, **kwargs)
-        name, read = op.overloadpacket.__name__, tensors_in((args, kwargs))
-        if any(type(t).__torch_dispatch__ is not Tensor.__torch_dispatch__ for t in read):
-            self.refuse("a tensor subclass has operations of its own")
-            return op(*args, **kwargs)
-        keys = {storage_of(tensor) for tensor in read}
+        name, read = op.overloadpacket.__name__, tensors_in((*args, *kwargs.values()))
+        keys = set()
         for tensor in read:
-            if not (
-                storage_of(tensor) in self.fresh or storage_of(tensor) in self.live or tensor.is_inference()
-            ):
+            if type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__:
+                self.refuse("a tensor subclass has operations of its own")
+                return op(*args, **kwargs)
+            keys.add(key := storage_of(tensor))
+            if not (key in self.fresh or key in self.live or tensor.is_inference()):
                 self.constants.setdefault(id(tensor), (tensor, private.version(tensor)))
-        reshapes = torch.Tag.inplace_view in op.tags
-        written = [] if reshapes else [t for t in _written_by(op, args, kwargs) if t.numel()]
+        if name in _VIEWS:
+            return op(*args, **kwargs)
+        written = [tensor for tensor in _written_by(op, args, kwargs) if tensor.numel()]
         changed = {storage_of(tensor) for tensor in written}
         if not changed <= self.fresh:
             self.refuse("it changes a tensor that outlives it")
@@ -220,9 +223,9 @@ class _Recorder(private.DispatchMode):
         made = list(result) if isinstance(result, tuple | list) else [result]
         step = Step(op, *map_tensors(Tensor.detach, (args, kwargs, written, made)))
         self.steps.append(step)
-        self.live |= {storage_of(tensor) for tensor in step.results} - {0}
+        self.live |= step.changes - {0}
         if step.is_check:
-            self.validations |= {storage_of(tensor) for tensor in step.results}
+            self.validations |= step.changes
         self.bytes += sum(tensor.nbytes for tensor in tensors_in(made))
         if self.bytes > _MOST_BYTES:
             self.refuse("its intermediate results are too large to keep")

@@ -1,7 +1,5 @@
 """A target's density for any number of points, in coordinates that hold everywhere or around one of them."""
 
-import functools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -69,18 +67,16 @@ class Landscape:
         return [tensors[0].new_zeros(len(tensors[0])), *(slopes[site.name] for site in self.sites)]
 
     def compile(self, vectors: Tensor) -> None:
-        """Use compiled code from now on, if it agrees with torch wherever the density of these vectors is finite."""
+        """Use compiled code from now on, if it agrees with torch at some of these vectors whose density is finite."""
         if native.serves(vectors) and self.objective.is_replayed:
-            sound = vectors[with_slopes(self.height, vectors)[0].isfinite()][:_BATCH]
+            sound = vectors[with_slopes(self.height, vectors)[0].isfinite()]
             if len(sound) > 1:
-                tensors = list(self._values(self.split(sound)).values())
-                fastest = functools.partial(fastest_call, tensors=tensors, batch=_TYPICAL_BATCH)
-                calls = {True: fastest(self.objective.value_and_slopes)}
+                picks = torch.linspace(0, len(sound) - 1, _TYPICAL_BATCH, device="cpu").long()
+                tensors = list(self._values(self.split(sound[picks])).values())
+                calls = {True: fastest_call(self.objective.value_and_slopes, tensors)}
                 if self.objective.custom is not None and self.objective.custom.closed_form:
-                    calls[False] = fastest(self._slopes_alone, resolution=_ROUGH_RESOLUTION)
-                self.twins = {
-                    need_value: call for need_value, call in calls.items() if call.cycles < math.inf
-                }
+                    calls[False] = fastest_call(self._slopes_alone, tensors, resolution=_ROUGH_RESOLUTION)
+                self.twins = {need_value: call for need_value, call in calls.items() if call.is_compiled}
 
     def _log_prob(self, values: Values, need_value: bool = True) -> Tensor:
         twin = self.twins.get(need_value) or self.twins.get(True)

@@ -107,7 +107,7 @@ class Assembler:
         """Of each instruction, for one vector of chains."""
         self.torch_cycles: list[float] = []
         """Of the same arithmetic in torch, for one chain, without the cost of a call."""
-        self._numbers: dict[bytes, int] = {}
+        self._numbers: dict[str, int] = {}
         self._zeros: list[np.ndarray] = []
         """The addresses of the zeros among larger constants, as in an identity matrix."""
         self._slot_of_shared = np.zeros(0, np.int64)
@@ -122,7 +122,6 @@ class Assembler:
     def shared_variable(self, numbers: np.ndarray) -> Value:
         first, self.shared_size = self.shared_size, self.shared_size + numbers.size
         self.shared.append(numbers.astype(float).ravel())
-        self._slot_of_shared = np.concatenate([self._slot_of_shared, np.full(numbers.size, -1)])
         return Value(self, ~np.arange(first, self.shared_size).reshape(numbers.shape))
 
     def shared_block(self, key: int, make: Callable[[], np.ndarray]) -> int:
@@ -132,21 +131,25 @@ class Assembler:
             self.shared_variable(make())
         return self._blocks[key]
 
+    def _address(self, number: float) -> int:
+        key = float(number).hex()
+        if key not in self._numbers:
+            self._numbers[key] = int(self.shared_variable(np.asarray(number)).addresses)
+        return self._numbers[key]
+
     def constant(self, numbers: Any) -> Value:
         if isinstance(numbers, Value):
             return numbers
         numbers = np.asarray(numbers, float)
-        if not numbers.size or (numbers.size > 1 and not (numbers == numbers.flat[0]).all()):
-            value = self.shared_variable(numbers)
-            self._zeros.append(value.addresses[numbers == 0])
-            return value
-        key = numbers.flat[0].tobytes()
-        if key not in self._numbers:
-            self._numbers[key] = int(self.shared_variable(np.asarray(numbers.flat[0])).addresses)
-        return Value(self, np.full(numbers.shape, self._numbers[key]))
+        if numbers.size == 1 or (numbers.size and (numbers == numbers.flat[0]).all()):
+            return Value(self, np.full(numbers.shape, self._address(numbers.item(0))))
+        value = self.shared_variable(numbers)
+        self._zeros.append(value.addresses[numbers == 0])
+        return value
 
     def _equals(self, addresses: np.ndarray, number: float) -> bool:
-        return bool((addresses == self.constant(number).addresses).all())
+        address = self._address(number)
+        return not addresses.size or (addresses.item(0) == address and bool((addresses == address).all()))
 
     def _line(self, operation: Op, out: int, count: int, table: Any) -> Instruction:
         self.tables.append(np.asarray(table, np.int32).ravel())
@@ -164,27 +167,35 @@ class Assembler:
 
     def in_slots(self, addresses: np.ndarray) -> np.ndarray:
         """The same numbers, with a slot for each shared one."""
-        shared = ~addresses[addresses < 0]
+        is_shared = addresses < 0
+        shared = ~addresses[is_shared]
         if not shared.size:
             return addresses
-        new = np.unique(shared[self._slot_of_shared[shared] < 0])
+        if len(self._slot_of_shared) < self.shared_size:
+            self._slot_of_shared = np.concatenate([self._slot_of_shared, np.full(self.shared_size, -1)])
+        new = shared[self._slot_of_shared[shared] < 0]
         if new.size:
+            new = np.unique(new)
             self._slot_of_shared[new] = self.variable(new.size).addresses
             self.spreading.append(self._line(Op.SPREAD, self.slots - new.size, new.size, new))
         result = addresses.copy()
-        result[addresses < 0] = self._slot_of_shared[shared]
+        result[is_shared] = self._slot_of_shared[shared]
         return result
 
     def elementwise(self, operation: Op, *operands: Any) -> Value:
-        parts = list(np.broadcast_arrays(*(self.constant(operand).addresses for operand in operands)))
+        parts = [self.constant(operand).addresses for operand in operands]
+        shape = np.broadcast(*parts).shape
         if operation == Op.MULTIPLY_ADD and self._equals(parts[2], 0.0):
             operation, parts = Op.MULTIPLY, parts[:2]
         for side in (0, 1) if operation in (Op.ADD, Op.MULTIPLY) else ():
             if self._equals(parts[side], float(operation == Op.MULTIPLY)):
-                return Value(self, parts[1 - side])
-        is_function = operation.family != Family.ARITHMETIC
-        table = self.in_slots(np.stack([parts[0], parts[-1]] if is_function else parts, -1))
-        key, shape, count = (int(operation), table.tobytes()), parts[0].shape, parts[0].size
+                return Value(self, np.full(shape, parts[1 - side]))
+        parts = parts if operation.family == Family.ARITHMETIC else [parts[0], parts[-1]]
+        table = np.empty((*shape, len(parts)), np.int32)
+        for column, part in enumerate(parts):
+            table[..., column] = part
+        table = self.in_slots(table)
+        key, count = (int(operation), table.tobytes()), math.prod(shape)
         if key not in self._known:
             self._known[key] = self.slots
             costs = count * operation.cycles, count * operation.torch_cycles
@@ -212,13 +223,11 @@ class Assembler:
         out[lengths > 0] = self.emit(Op.DOT, self.variable(count), count, table, *costs).addresses
         return Value(self, out)
 
-    def _regular(self, addresses: np.ndarray, may_be_shared: bool) -> tuple[np.ndarray, tuple[int, int]]:
-        if not (may_be_shared and (addresses < 0).all() and _strides(addresses)):
-            addresses = self.in_slots(addresses)
-        if _strides(addresses) is None:
-            addresses = self.elementwise(Op.COPY, Value(self, addresses)).addresses
-        addresses = np.where(addresses < 0, ~addresses, addresses)
-        return addresses, _strides(addresses) or (0, 0)
+    def _regular(self, addresses: np.ndarray, is_shared: bool) -> tuple[np.ndarray, tuple[int, int]]:
+        addresses = ~addresses if is_shared else self.in_slots(addresses)
+        if strides := _strides(addresses):
+            return addresses, strides
+        return self._regular(self.elementwise(Op.COPY, Value(self, addresses)).addresses, False)
 
     def product(self, first: Value, second: Value) -> Value:
         """Of matrices `(batch, m, k)` and `(batch, k, n)`."""
@@ -231,7 +240,7 @@ class Assembler:
         if not (a < 0).all() and ((b < 0).all() or _padded(n, m) < _padded(m, n)):
             a, b, m, n, out_strides = b.swapaxes(1, 2), a.swapaxes(1, 2), n, m, (1, n)
         shared = bool((a < 0).all() and _strides(a))
-        (a, a_strides), (b, b_strides) = self._regular(a, True), self._regular(b, False)
+        (a, a_strides), (b, b_strides) = self._regular(a, shared), self._regular(b, False)
         plan = [m, n, k, *a_strides, *b_strides, *out_strides, *np.stack([a[:, 0, 0], b[:, 0, 0]], 1).ravel()]
         per_term = _TORCH_PER_OWN_TERM if min(m, n, k) >= _SMALL_MATRIX else _TORCH_PER_SMALL_TERM
         costs = _padded(m, n) * _PER_PRODUCT_TERM, m * n * (_TORCH_PER_SHARED_TERM if shared else per_term)
@@ -276,8 +285,11 @@ class Assembler:
             for a, b in zip(variables, values, strict=True)
             if not np.array_equal(a.addresses, b.addresses)
         ]
-        changing = np.concatenate([np.zeros(0, int), *(variable.addresses.ravel() for variable, _ in pairs)])
-        safe = [v.apply(Op.COPY) if np.isin(v.addresses, changing).any() else v for _, v in pairs]
+        # The last place stands for every shared number.
+        is_changing = np.zeros(self.slots + 1, bool)
+        for variable, _ in pairs:
+            is_changing[variable.addresses] = True
+        safe = [v.apply(Op.COPY) if is_changing[np.maximum(v.addresses, -1)].any() else v for _, v in pairs]
         for (variable, _), value in zip(pairs, safe, strict=True):
             self._copy(variable, value.addresses.reshape(variable.shape))
         self._known.clear()

@@ -14,6 +14,7 @@ Function = Callable[..., Sequence[Tensor]]
 class Call:
     """In torch. With a `generator`, the function's first argument is drawn: float64 normals `(chain, noise_size)`."""
 
+    is_compiled = False
     cycles = math.inf
     """Roughly what a call costs, which is known only of compiled code."""
 

@@ -11,20 +11,16 @@ from .calls import Call, Function
 
 
 def fastest_call(
-    function: Function,
-    tensors: Sequence[Tensor],
-    noise_size: int = 0,
-    resolution: float = 0.0,
-    batch: int = 0,
+    function: Function, tensors: Sequence[Tensor], noise_size: int = 0, resolution: float = 0.0
 ) -> Call:
-    """For arguments shaped like `tensors`, at which it is checked. Speed is judged for a `batch`, by default theirs."""
+    """For arguments shaped like `tensors`, at which it is checked."""
     plain = Call(function, noise_size)
     if not serves(tensors[0]):
         return plain
     from .program import CompiledCall, verified_twin
 
     def assemble(recording: Recording) -> Call | None:
-        twin = CompiledCall(function, noise_size, recording, batch or len(tensors[0]))
+        twin = CompiledCall(function, noise_size, recording, len(tensors[0]))
         return twin if twin.is_faster else None
 
     with contextlib.suppress(Unrecordable):

@@ -8,7 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...recording.recorder import Recording, Step, map_tensors, storage_of, tensors_in, whole_storage
+from ...recording.recorder import (
+    Recording,
+    Step,
+    map_tensors,
+    storage_of,
+    storage_size,
+    tensors_in,
+    whole_storage,
+)
 from . import cell_plans, pair_plans, row_plans
 from .assembler import Assembler, Value
 from .formulas import FORMULAS, Unsupported
@@ -48,51 +56,51 @@ _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne", "isnan", "logical_not", "bit
 
 class _Lowering:
     def __init__(self, assembler: Assembler) -> None:
-        self.assembler = assembler
+        self.assembler, self.zero = assembler, assembler.constant(0.0).addresses
         self.storages: dict[int, tuple[np.ndarray, torch.dtype]] = {}
         self.uncomputed: set[int] = set()
         self.checks: list[Value] = []
 
-    def _view(self, tensor: Tensor) -> np.ndarray:
-        addresses, dtype = self.storages[storage_of(tensor)]
+    def _view(self, tensor: Tensor, key: int) -> np.ndarray:
+        addresses, dtype = self.storages[key]
         if dtype != tensor.dtype or tensor.is_neg():
             raise Unsupported("a view as another dtype")
-        strides = [stride * addresses.itemsize for stride in tensor.stride()]
+        size = addresses.itemsize
+        strides = [stride * size for stride in tensor.stride()]
         return np.ndarray(tensor.shape, addresses.dtype, addresses[tensor.storage_offset() :], 0, strides)
 
     def read(self, tensor: Tensor) -> Value:
-        if tensor.layout != torch.strided or tensor.is_complex():
-            raise Unsupported("a sparse or complex tensor")
-        if storage_of(tensor) in self.uncomputed:
+        key = storage_of(tensor)
+        if key in self.uncomputed:
             raise Unsupported("a by-product of a factorisation")
-        if storage_of(tensor) in self.storages:
-            return Value(self.assembler, self._view(tensor).copy())
-        # A constant's views, such as its transpose, share its numbers.
-        small = tensor.numel() and len(whole_storage(tensor)) <= tensor.numel() and storage_of(tensor)
-        if not small or (tensor == tensor.flatten()[0]).all():
-            return self.assembler.constant(tensor.double().numpy())
-        addresses = self.assembler.constant(whole_storage(tensor).double().numpy()).addresses
-        self.storages[storage_of(tensor)] = addresses.copy(), tensor.dtype
-        return self.read(tensor)
+        if key not in self.storages:
+            if tensor.layout != torch.strided or tensor.is_complex():
+                raise Unsupported("a sparse or complex tensor")
+            numbers = tensor.double().numpy()
+            if not key or storage_size(tensor) > numbers.size or (numbers == numbers.flat[0]).all():
+                return self.assembler.constant(numbers)
+            # A constant's views, such as its transpose, share its numbers.
+            addresses = self.assembler.constant(whole_storage(tensor).double().numpy()).addresses
+            self.storages[key] = addresses.copy(), tensor.dtype
+        return Value(self.assembler, self._view(tensor, key).copy())
 
     def write(self, tensor: Tensor, value: Value) -> None:
         if tensor.numel():
-            if storage_of(tensor) not in self.storages:
-                blank = self.assembler.constant(np.zeros(len(whole_storage(tensor))))
-                self.storages[storage_of(tensor)] = blank.addresses.copy(), tensor.dtype
-            addresses = value.addresses
-            self._view(tensor)[...] = (
+            key, addresses = storage_of(tensor), value.addresses
+            if key not in self.storages:
+                self.storages[key] = np.full(storage_size(tensor), self.zero), tensor.dtype
+            self._view(tensor, key)[...] = (
                 addresses.reshape(tensor.shape) if addresses.size == tensor.numel() else addresses
             )
 
     def _index(self, tensor: Tensor) -> Tensor:
-        if storage_of(tensor) in self.storages and (self._view(tensor) >= 0).any():
+        if (key := storage_of(tensor)) in self.storages and (self._view(tensor, key) >= 0).any():
             raise Unsupported("an index that depends on the unknowns")
         return tensor
 
     def _rearrange(self, step: Step, name: str) -> Value:
         # Addresses are passed as distances from that of zero, so that filling with zeros is right.
-        zero = self.assembler.constant(0.0).addresses
+        zero = self.zero
 
         def addresses(tensor: Tensor) -> Tensor:
             if tensor.is_floating_point():
@@ -139,7 +147,7 @@ class _Lowering:
         formula = FORMULAS.get(name) or REDUCTIONS.get(name)
         if formula is None or "out" in step.kwargs:
             raise Unsupported(name)
-        args, kwargs = map_tensors(self.read, (step.args, step.kwargs))
+        args, kwargs = map_tensors(self.read, step.args), map_tensors(self.read, step.kwargs)
         if name != "pow" and name != "xlogy":
             args = (self.assembler.constant(args[0]), *args[1:])
         return formula(*args, **kwargs)
@@ -170,9 +178,8 @@ class _Lowering:
 def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -> list[Value]:
     """Add the recording's arithmetic, in float64, and return its outputs. A chain that fails a check gets NaN."""
     # A fused step streams through its data.
-    cached = [(step.args, step.made) for step in recording.steps if step.name not in _FUSED]
-    involved = {storage_of(tensor): tensor for tensor in tensors_in(cached)}
-    if sum(tensor.numel() for tensor in involved.values()) > _MOST_NUMBERS:
+    involved = {key: size for s in recording.steps if s.name not in _FUSED for key, size in s.sizes.items()}
+    if sum(involved.values()) > _MOST_NUMBERS:
         raise Unsupported("tensors this large")
     lowering = _Lowering(assembler)
     for tensor, value in zip(recording.inputs, inputs, strict=True):

@@ -38,29 +38,30 @@ class Machine:
 
     def cycles(self, schedule: Sequence[Routine] | np.ndarray) -> float:
         """Roughly what running these routines costs for one vector."""
-        return float(np.diff(self.elapsed[np.asarray(schedule)]).sum())
+        ends = self.elapsed[np.asarray(schedule)].sum(0)
+        return float(ends[1] - ends[0])
 
     def write(self, variable: Value, tensor: Tensor) -> None:
         """From a tensor `(chain, ...)`, or for a shared variable from one of its own shape."""
-        if not variable.addresses.size:
+        if not (size := variable.addresses.size):
             return
-        numbers = np.require(tensor.detach().numpy(), float, ["C", "W"])
-        first = int(variable.addresses.flat[0])
+        numbers, first = np.array(tensor.numpy(force=True), float, order="C"), variable.addresses.item(0)
         if first >= 0:
-            self.exchange(self.memories, first, numbers.reshape(-1, variable.addresses.size), True)
+            self.exchange(self.memories, first, numbers.reshape(-1, size), True)
         else:
             self.shared[~variable.addresses] = numbers
             self.run([self.spreading])
 
     def read(self, variable: Value, dtype: torch.dtype) -> Tensor:
         """For a variable `(1, ...)`, a new tensor `(chain, ...)`."""
-        numbers = np.empty((self.chains, variable.addresses.size))
+        numbers = np.empty((self.chains, *variable.shape[1:]))
         if numbers.size:
-            self.exchange(self.memories, int(variable.addresses.flat[0]), numbers, False)
-        return torch.from_numpy(numbers.reshape(self.chains, *variable.shape[1:])).to(dtype)
+            self.exchange(self.memories, variable.addresses.item(0), numbers.reshape(self.chains, -1), False)
+        tensor = torch.from_numpy(numbers)
+        return tensor if dtype is torch.float64 else tensor.to(dtype)
 
     def run(
-        self, routines: Sequence[Routine], generator: Generator | None = None, outputs: int = 0
+        self, routines: Sequence[Routine] | np.ndarray, generator: Generator | None = None, outputs: int = 0
     ) -> np.ndarray:
         """Run routines in order, and return the `outputs` numbers that each vector puts out."""
         schedule = np.array(routines, np.int64)

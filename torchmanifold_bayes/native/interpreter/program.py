@@ -67,6 +67,8 @@ def verified_twin(
 class CompiledCall(Call):
     """For batches of any size."""
 
+    is_compiled = True
+
     def __init__(self, function: Function, noise_size: int, recording: Recording, chains: int) -> None:
         super().__init__(function, noise_size)
         self.program = program = Program(chains)

@@ -5,6 +5,7 @@ import functools
 import itertools
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -41,7 +42,8 @@ class CompiledHamiltonian(Hamiltonian):
         self.program, self.machine, self.recording = program, Machine(program, program.chains), recording
         self.is_compiled = recording is not None
         self.dtype, self.value_dtype = like.position[0].dtype, like.log_prob.dtype
-        self.loaded: dict[int, Tensor] = {}
+        self.loaded: dict[int, Any] = {}
+        self.last_state: State | None = None
         self.given(system.density)
 
     def _write(self, variables: Any, tensors: Any) -> None:
@@ -58,15 +60,15 @@ class CompiledHamiltonian(Hamiltonian):
         return State(self._read(variables.position), value, self._read(variables.gradient))
 
     def _load(self, state: State) -> None:
-        """Warm-up replaces a flow's tensors and never changes them in place."""
+        """Nothing changes a state or a flow's attribute in place, so what was loaded last need not be again."""
         for flow, settings in zip(self.flows, self.program.settings, strict=True):
-            for variable, tensor in _pairs(
-                list(settings.values()), [getattr(flow, name) for name in settings]
-            ):
-                if self.loaded.get(id(variable)) is not tensor:
-                    self.loaded[id(variable)] = tensor
-                    self.machine.write(variable, tensor)
-        self._write(self.program.start, state)
+            for name, variables in settings.items():
+                if self.loaded.get(id(variables)) is not (setting := getattr(flow, name)):
+                    self.loaded[id(variables)] = setting
+                    self._write(variables, setting)
+        if state is not self.last_state:
+            self._write(self.program.start, state)
+        self.last_state = None
 
     def given(self, density: Density) -> Hamiltonian:
         self.density = density
@@ -145,9 +147,10 @@ class CompiledHamiltonian(Hamiltonian):
         stats = {
             name: self.machine.read(value, self._dtype_of(name)) for name, value in program.stats.items()
         }
-        return Transition(
-            self._read_state(program.start), stats, *self._read([program.end.position, program.momentum])
-        )
+        state = self._read_state(program.start)
+        # A resumed run goes on from the rounded state, so this one must too.
+        self.last_state = state if self.dtype is self.value_dtype is torch.float64 else None
+        return Transition(state, stats, *self._read([program.end.position, program.momentum]))
 
     def _transition_path(self, steps: int) -> list[Routine]:
         program = self.program
@@ -165,11 +168,9 @@ class CompiledHamiltonian(Hamiltonian):
         program, machine, draws, thin = self.program, self.machine, len(steps), len(steps[0])
         self._load(state)
         machine.write(program.mean_step, torch.full_like(state.log_prob, step_size, dtype=torch.float64))
-        schedule = []
-        for counts in steps:
-            for count in counts:
-                schedule += self._transition_path(count)
-            schedule.append(program.put_position)
+        paths = {count: np.array(self._transition_path(count)) for count in set(itertools.chain(*steps))}
+        ending = np.array([program.put_position])
+        schedule = np.concatenate([part for counts in steps for part in (*map(paths.get, counts), ending)])
         self.density.evaluations[0] += sum(map(sum, steps))
         sizes = [thin * len(program.reported), *(point[0].numel() for point in state.position)]
         emitted = machine.by_chain(machine.run(schedule, generator, draws * sum(sizes)))
