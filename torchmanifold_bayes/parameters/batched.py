@@ -64,7 +64,7 @@ class Sweep:
         raise NotImplementedError
 
     def adapt(self, state: list[Tensor], ends_stage: bool) -> None:
-        """Called after each iteration of warm-up. What it learns goes in `state`, and so into checkpoints."""
+        """Called every few iterations of warm-up. What it learns goes in `state`, and so into checkpoints."""
 
 
 class Flattened:

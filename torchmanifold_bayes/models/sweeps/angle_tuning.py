@@ -23,7 +23,8 @@ seldom that R-hat shows it."""
 _LATENESS_COST = 0.5
 """For each place and unit of log scale, against squared overlaps with the start. An angle also turns the later columns, so a
 strong one there pins it. This decides only for columns that have left the start."""
-_SHORTEST_STAGE = 10
+_SHORTEST_STAGE = 3
+"""In blocks of iterations."""
 
 
 def resolutions(angles: Tensor, deviations: Tensor, rows: int, d: int) -> Tensor:

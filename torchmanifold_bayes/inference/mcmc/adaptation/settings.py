@@ -126,6 +126,8 @@ class SweepWarmup:
 
     warmup: int = 90
     """Exact updates need no tuning, only time to leave the mode; slow chains get more sweeps in each iteration."""
+    block: int = 3
+    """Iterations that are made in one call, since the Python around a call costs more than a small table's sweeps."""
     stages: int = 3
     shortest_stage: int = 10
     wanted_correlation: float = 0.45

@@ -23,15 +23,17 @@ class SweepCount(Stateful):
         self.sums: Tensor | None = None
 
     def add(self, values: Values) -> None:
+        """Successive draws `(chain, draws, ...)`."""
         # Signs may be redrawn at every sweep, so only sizes tell of slow mixing.
-        sizes = torch.cat([value.reshape(len(value), -1).abs().double() for value in values.values()], 1)
+        sizes = torch.cat([v.reshape(*v.shape[:2], -1).abs().double() for v in values.values()], 2)
         if self.origin is None or self.last is None:
-            self.origin = sizes.mean(0)
+            self.origin = sizes[:, 0].mean(0)
         else:
-            centred = sizes - self.origin
-            terms = torch.stack([centred, centred.square(), (sizes - self.last).square()]).mean(1)
-            self.sums, self.count = terms if self.sums is None else self.sums + terms, self.count + 1
-        self.last = sizes
+            sizes = torch.cat([self.last.unsqueeze(1), sizes], 1)
+        centred = sizes[:, 1:] - self.origin
+        terms = torch.stack([centred, centred.square(), sizes.diff(dim=1).square()]).sum(2).mean(1)
+        self.sums = terms if self.sums is None else self.sums + terms
+        self.count, self.last = self.count + centred.shape[1], sizes[:, -1]
 
     def apply(self) -> None:
         if self.sums is not None and self.last is not None and self.count >= SWEEPS.shortest_stage:

@@ -29,7 +29,7 @@ class ExactSweep(Kernel):
 
 def _without_turn(frames: Tensor, spare: int) -> Tensor:
     """The spare rows' rotation wanders slowly and means nothing, so only their column norms are kept."""
-    return torch.cat([frames[:, :-spare], frames[:, -spare:].norm(dim=1, keepdim=True)], 1)
+    return torch.cat([frames[:, :, :-spare], frames[:, :, -spare:].norm(dim=2, keepdim=True)], 2)
 
 
 class SweepSampler(Sampler):
@@ -68,15 +68,17 @@ class SweepSampler(Sampler):
         return {name: value[:, 0] for name, value in self._draws(1, self.warmup.sweeps)[1].items()}
 
     def adapt(self, iteration: int, total: int) -> Stats:
-        stats, spare = self.step(), self.density.custom.spare_rows if self.density.custom else {}
-        self.warmup.add(
-            self.current | {name: _without_turn(self.current[name], rows) for name, rows in spare.items()}
-        )
         ends_stage = (iteration + 1) * SWEEPS.stages // total > iteration * SWEEPS.stages // total
+        count = iteration % SWEEPS.block + 1
+        if count < SWEEPS.block and not ends_stage:
+            return {}
+        values, stats = self._draws(count, self.warmup.sweeps)
+        spare = self.density.custom.spare_rows if self.density.custom else {}
+        self.warmup.add(values | {name: _without_turn(values[name], rows) for name, rows in spare.items()})
         self.sweep.adapt(self.state, ends_stage)
         if ends_stage:
             self.warmup.apply()
-        return stats
+        return {name: value[:, -1] for name, value in stats.items()}
 
     def values(self) -> Values:
         return self.current
