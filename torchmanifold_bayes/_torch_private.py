@@ -78,6 +78,23 @@ def is_zero_without_memory(tensor: Tensor) -> bool:
     return tensor._is_zerotensor()
 
 
+def storage_of(tensor: Tensor) -> int:
+    """A key for the tensor's memory; zero if it has none of the usual kind. No mode sees the question."""
+    with torch._C.DisableTorchFunction():
+        plain = tensor.layout == torch.strided and not tensor._is_zerotensor()
+        return tensor.untyped_storage().data_ptr() if plain else 0
+
+
+def storage_bytes(tensor: Tensor) -> int:
+    with torch._C.DisableTorchFunction():
+        return tensor.untyped_storage().nbytes()
+
+
+def function_of(node: Any) -> type:
+    """The `autograd.Function` that made a node of the graph, or else the node's own type."""
+    return getattr(node, "_forward_cls", type(node))
+
+
 def version(tensor: Tensor) -> int:
     """How often the tensor has been changed in place."""
     return tensor._version

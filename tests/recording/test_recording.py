@@ -1,7 +1,10 @@
 """A replay is the function, or is not used."""
 
+import contextlib
 import copy
+import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -9,7 +12,17 @@ from torch import nn
 
 import torchmanifold_bayes as tmb
 from tests.native.test_interpreter import FUNCTIONS
-from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, Density, Direction, generator, worst_z
+from tests.support import (
+    BRIEF,
+    DOUBLE,
+    LIMIT,
+    QUIET,
+    VALIDATES_UNSEEN,
+    Density,
+    Direction,
+    generator,
+    worst_z,
+)
 from torchmanifold_bayes.inference.mcmc.driver.run import Run
 from torchmanifold_bayes.parameters.batched import value_and_slopes
 from torchmanifold_bayes.recording import Replay, Replayed, Unrecordable, record
@@ -177,3 +190,97 @@ def test_the_optimisers_take_the_same_steps_with_and_without_it(family, monkeypa
     replayed = fits()
     monkeypatch.setenv("TMB_RECORD", "0")
     torch.testing.assert_close(replayed, fits())
+
+
+class Hinged(torch.autograd.Function):
+    """−(x − 10)² up to 4, and steeper beyond. Only its backward pass leaves torch."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x):
+        return -((x - 10) ** 2) - 3 * (x - 4).relu() ** 2
+
+    @staticmethod
+    def setup_context(ctx, inputs, output):
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx, slope):
+        (x,) = ctx.saved_tensors
+        return slope * (-2 * (x - 10) - 6 * (x - 4) * torch.as_tensor(x.detach().numpy() > 4))
+
+
+def in_another_thread(x):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(lambda: (x.detach() > 4).double()).result()
+
+
+def hinge(is_past):
+    return lambda m: -((m.x - 10) ** 2) - (is_past(m.x) * 3 * (m.x - 4) ** 2).sum()
+
+
+@pytest.mark.parametrize(
+    "density",
+    [
+        hinge(lambda x: torch.tensor([x > 4])),
+        hinge(lambda x: torch.as_tensor(((x,),)) > 4),
+        hinge(lambda x: x.new_tensor([x > 4])),
+        hinge(lambda x: torch.DoubleTensor([x]) > 4),
+        hinge(lambda x: torch.arange(2.0)[[(x > 4).long()], ...]),
+        hinge(lambda x: x.detach().clone().apply_(lambda number: number > 4)),
+        hinge(lambda x: "True" in repr(x > 4)),
+        hinge(in_another_thread),
+        lambda m: Hinged.apply(m.x),
+    ],
+)
+def test_a_value_that_leaves_torch_is_not_frozen(density):
+    module = Density(density, x=torch.zeros((), **DOUBLE))
+    tmb.fit_map(module, **QUIET)
+    assert module.x.item() == pytest.approx(5.5, abs=1e-3)
+
+
+def test_an_autograd_function_is_refused_where_torch_cannot_watch_it(monkeypatch):
+    monkeypatch.delattr(torch.overrides, "redispatch_function", raising=False)
+    with pytest.raises(Unrecordable, match="cannot watch"):
+        record(lambda x: value_and_slopes(lambda leaves: Hinged.apply(leaves[0]), [x]), [POINTS[0]])
+    assert record(
+        lambda x: value_and_slopes(lambda leaves: tmb.geometry.polar(leaves[0]), [x]), [POINTS[0]]
+    ).steps
+
+
+def halved_past_one(check):
+    """A standard normal, with half its density wherever `check` raises."""
+
+    def density(m):
+        try:
+            check(m.x)
+        except (torch.linalg.LinAlgError, ValueError):
+            return -m.x.square() / 2 - math.log(2)
+        return -m.x.square() / 2
+
+    return density
+
+
+@pytest.mark.parametrize("start", [0.0, 2.0])
+@pytest.mark.parametrize(
+    "check",
+    [
+        lambda x: torch.linalg.cholesky((1 - x).reshape(1, 1)),
+        lambda x: torch.distributions.Exponential(1 - x),
+    ],
+)
+def test_an_error_that_the_density_catches_is_its_own_affair(check, start):
+    module = Density(halved_past_one(check), x=torch.tensor(start, **DOUBLE))
+    draws = tmb.sample(module, chains=8, warmup=60, draws=250, starts=1, **QUIET)["x"]
+    tail = math.erfc(0.5**0.5) / 2
+    assert worst_z(draws > 1, tail / (2 - tail)) < LIMIT < worst_z(draws > 1, tail)
+
+
+def test_a_try_around_the_call_costs_nothing(compiled):
+    module = Density(
+        lambda m: sum(torch.distributions.Normal(x, 1.0).log_prob(0 * x) for x in m.x), x=torch.ones(2)
+    )
+    with contextlib.suppress(KeyError):
+        evaluation = tmb.sample(module, **BRIEF).info["evaluation"]
+    assert evaluation == "compiled" or not VALIDATES_UNSEEN

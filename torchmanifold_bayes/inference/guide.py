@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 
-from .._checks import require_count
+from .._checks import require_count, warn
 from .._random import Seed, as_generator, normal
 from .._torch_private import tree_map
 from ..geometry.frames import identity
@@ -16,7 +16,7 @@ from ..parameters.batched import Values
 from ..parameters.data import move
 from ..parameters.local import LocalCoordinates
 from ..posterior import Posterior
-from ..posterior.diagnostics import array_stats
+from ..posterior.diagnostics import PARETO_LIMIT, array_stats
 from .kronecker import KroneckerAxes
 from .objective import Objective
 from .results import make_posterior
@@ -155,13 +155,18 @@ class Guide(nn.Module):
 
     @torch.no_grad()
     def check(self) -> None:
-        """Set `pareto_k`, from all rows, since minibatch noise would swamp the ratios."""
+        """Set `pareto_k`, and warn if it is high. It is from all rows, since minibatch noise would swamp the ratios."""
         parts = [self.log_ratios(10, self.objective.target.data) for _ in range(_CHECKED_DRAWS // 10)]
         ratios, self.pareto_k = torch.cat(parts).double().cpu(), math.inf
         if ratios.isfinite().all():
             # psislw takes log likelihoods and negates them.
             with np.errstate(all="ignore"):
                 self.pareto_k = float(array_stats().psislw(-ratios.numpy(), r_eff=1.0, axis=-1)[1])
+        if self.pareto_k > PARETO_LIMIT:
+            warn(
+                f"The approximation is far from the posterior: its pareto_k is {self.pareto_k:.2f}, above {PARETO_LIMIT}. "
+                "Its intervals may be too narrow or misplaced; use tmb.sample where they matter."
+            )
 
     def elbo(self, *data: Any, draws: int = 8, rows: int | None = None) -> Tensor:
         """A differentiable estimate of the evidence lower bound. With `rows`, `data` is a batch of that many."""

@@ -118,7 +118,9 @@ def ascend(
         return density(point, batch)
 
     if objective.batches is None:
-        return climb(local, counted, generator, limit, tolerance)
+        mode = climb(local, counted, generator, limit, tolerance)
+        is_sound = objective.audit(lambda: density(torch.zeros_like(local.unit)[None], objective.target.data))
+        return mode if is_sound else climb(local, counted, generator, limit, tolerance)
     local.calibrate(functools.partial(counted, batch=objective.next_batch()), generator)
     point = torch.zeros_like(local.unit, requires_grad=True)
     adam = torch.optim.Adam([point], lr=0.3, betas=(0.9, 0.99))

@@ -119,6 +119,13 @@ class Objective:
     def is_replayed(self) -> bool:
         return not self._replayed.refusal
 
+    def audit(self, evaluate: Callable[[], Any]) -> bool:
+        """Whether a replay still matches the density where `evaluate` calls it. If not, the density is used from now on."""
+        was_replayed = self.is_replayed
+        self._replayed.check_again()
+        evaluate()
+        return self.is_replayed == was_replayed
+
     def __call__(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
         if self._replayed.refusal:
             return self.plain(values, batch)

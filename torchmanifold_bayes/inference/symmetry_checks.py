@@ -9,7 +9,7 @@ from ..parameters.batched import Values
 from ..parameters.bounds import Bounded
 from ..parameters.invariance import Probe
 from ..parameters.target import Target
-from ..posterior.symmetries import Move, Rotation, Symmetry
+from ..posterior.symmetries import Move, Rotation, Symmetry, composed
 
 _MOST_PASSES, _MOST_MOVES = 4, 500
 """Of the search for the best mirror image, and of the single moves that are worth trying one by one."""
@@ -99,4 +99,6 @@ def checked_symmetries(target: Target, draws_buffers: bool = False) -> list[Symm
         if any(name in probe().point or name in moving for name in symmetry.names):
             found.append(_surviving(probe(), symmetry, moving))
     surviving = [symmetry for symmetry in found if symmetry is not None]
-    return surviving + _subspaces(target, {name for symmetry in surviving for name in symmetry.names})
+    return composed(
+        surviving + _subspaces(target, {name for symmetry in surviving for name in symmetry.names})
+    )

@@ -1,5 +1,6 @@
 """Testing numerically whether a target's density ignores a change of its values."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._random import as_generator, normal
+from ..recording import Unrecordable, record
 from .batched import Values
 from .frame_charts import FrameChart
 from .sites import Site
@@ -83,6 +85,18 @@ class Probe:
         return float(terms.sum() if self.target.is_sum_of_pair else terms[0] + terms[2])
 
     @functools.cached_property
+    def _coarsest_eps(self) -> float:
+        """A float64 total may have float32 terms: torch's Gamma, for one, casts a value to its parameters' dtype."""
+
+        def parts(*tensors: Tensor) -> list[Tensor]:
+            values = dict(zip(self.point, tensors, strict=True))
+            return [torch.as_tensor(part) for part in self.target.shadow.call(self._parts, values)]
+
+        with contextlib.suppress(Unrecordable, RuntimeError, ValueError), torch.no_grad():
+            return max(self.eps, record(parts, list(self.point.values())).resolution)
+        return self.eps
+
+    @functools.cached_property
     def _jitter(self) -> Tensor:
         """A small total may be the difference of large terms, whose rounding shows when the values' last bits change."""
         shaken = {name: v * (1 + 2 * self.eps * normal(v, self.generator)) for name, v in self.point.items()}
@@ -92,7 +106,7 @@ class Probe:
         """Which of the three terms the change alters. It takes the values, and returns those that it changes."""
         changed = change(self.point | (buffers or {}))
         difference = (self.terms_at(self.point | changed, tuple(changed)) - self.terms).abs().nan_to_num(0.0)
-        slack = _NEGLIGIBLE + _ROUNDINGS * self.eps * self.terms.abs()
-        return (
-            difference > slack + _JITTERS * self._jitter if (difference > slack).any() else difference > slack
-        )
+        if not (is_changed := difference > _NEGLIGIBLE + _ROUNDINGS * self.eps * self.terms.abs()).any():
+            return is_changed
+        self.eps = self._coarsest_eps
+        return difference > _NEGLIGIBLE + _ROUNDINGS * self.eps * self.terms.abs() + _JITTERS * self._jitter

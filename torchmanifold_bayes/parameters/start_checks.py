@@ -9,6 +9,7 @@ from torch import Tensor
 from .._checks import warn
 from .._random import normal
 from ..geometry.frames import polar
+from ..recording import ErrorWatch
 from .constrain import chart_of, locate, stored_tensor
 from .foreign import unknown_parametrizations
 from .frame_charts import Embedded
@@ -95,7 +96,9 @@ def check_density(target: Target) -> None:
         torch.no_grad(),
         torch.random.fork_rng(devices=[target.device] if target.device.type == "cuda" else []),
     ):
-        first = one(target.shadow.module)
+        with ErrorWatch() as watch:
+            first = one(target.shadow.module)
+        target.may_catch = watch.may_catch
         if not isinstance(first, Tensor) or first.numel() != 1:
             got = tuple(first.shape) if isinstance(first, Tensor) else type(first).__name__
             raise ValueError(f"log_prob must return a scalar tensor, but returned {got}. Sum over the rows.")
@@ -114,6 +117,8 @@ def check_density(target: Target) -> None:
                 "The density is random: two calls at one point differ. Call module.eval(), and keep random "
                 "draws out of log_prob."
             )
+        if second is not None and watch.may_catch and not _is_close(first, second):
+            refusal = "it catches vmap's error"
         _check_likelihood(target, first)
     if refusal is not None:
         warn(

@@ -10,6 +10,7 @@ from torch import Generator, Tensor, nn
 from .._checks import require_positive, require_real
 from ..geometry.frames import newton_schulz
 from ..geometry.manifolds import Frames
+from ..recording import ErrorWatch
 from .batched import Values
 from .bounds import Bounded
 from .constrain import assign
@@ -96,6 +97,8 @@ class Target:
 
     vectorizes: bool | None = None
     """Whether vmap can batch the density. It is taken to, until `check_density` has tried."""
+    may_catch = False
+    """Whether the density has code that could catch an operation's error."""
 
     def __init__(
         self,
@@ -274,11 +277,24 @@ class Target:
         likelihood = self.pair[1](module, *data).sum()
         return self.pair[0](module) + (likelihood if rows is None else likelihood * (rows / row_count(data)))
 
+    def _batched(self, function: Callable[[Any], Tensor], values: Values) -> Tensor:
+        if self.vectorizes is False:
+            return self.shadow.looped(function, values)
+        if not self.may_catch:
+            return self.shadow.vectorized(function, values)
+        # Under vmap, one chain's error would send every chain down the handler's path.
+        with ErrorWatch() as watch:
+            try:
+                value = self.shadow.vectorized(function, values)
+            except (RuntimeError, ValueError):
+                if not watch.saw_error:
+                    raise
+        return self.shadow.looped(function, values) if watch.saw_error else value
+
     def log_prob(self, values: Values, data: tuple[Any, ...], rows: int | None = None) -> Tensor:
         """The tempered log density `(chain,)` of a batch of values."""
-        run = self.shadow.looped if self.vectorizes is False else self.shadow.vectorized
         known = {name: value for name, value in values.items() if name in self.shadow}
-        value = run(lambda module: self.evaluate(module, data, rows), known).reshape(-1)
+        value = self._batched(lambda module: self.evaluate(module, data, rows), known).reshape(-1)
         return value if self.temperature == 1 else value / self.temperature
 
     def start_values(self, chains: int) -> Values:

@@ -14,6 +14,8 @@ from torch import Tensor
 
 RHAT_LIMIT, ESS_LIMIT = 1.01, 400
 """The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner."""
+PARETO_LIMIT = 0.7
+"""Of the tail index of importance ratios, after Vehtari, Simpson, Gelman, Yao and Gabry."""
 SLIGHT_WEIGHT = 0.5 / ESS_LIMIT**0.5
 """Modes with less of the mass than this cannot move a probability by more than its Monte Carlo error."""
 VERY_MANY = 10_000

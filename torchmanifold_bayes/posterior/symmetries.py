@@ -4,7 +4,7 @@ import copy
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -24,6 +24,8 @@ _FEWEST_REFERENCE_DRAWS = 4
 _PIECE_NUMBERS = 2**19
 """Draws are aligned in pieces that stay in the processor's cache."""
 _LARGEST_ENUMERATION = 5
+_MOST_MIRRORED = 4
+"""A group of k columns has 2ᵏ mirror images."""
 
 
 def _reference_draws(numbers: int) -> int:
@@ -179,6 +181,14 @@ class ColumnSigns(_ColumnSymmetry):
         codes = self._places(point) + 1
         return [self._flip(codes >> bit & 1) for bit in range(codes.numel().bit_length())]
 
+    def mirrors(self, point: Values) -> list[Move]:
+        """Moves among which every component finds each of its mirror images, be it a column or a group of a few."""
+        places, k = self._places(point), self._shape(point)[-1]
+        codes = range(1, 2**k) if places.numel() > k and k <= _MOST_MIRRORED else [-1]
+        return [
+            self._flip(torch.tensor(code, device="cpu") >> (places % k).clamp_max(62) & 1) for code in codes
+        ]
+
     def _move(self, draws: Tensor, reference: Tensor) -> Tensor:
         is_opposed = (reference.mT @ draws).diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0
         return 1 - 2 * (is_opposed if self.free is None else is_opposed & self.free).to(draws.dtype)
@@ -257,6 +267,8 @@ class Labels(Symmetry):
 
     classes: Tensor | None = None
     """`(..., component)`: labels are exchangeable only within a class, if not all are."""
+    signs: tuple[ColumnSigns, ...] = ()
+    """Those that are aligned after it. Components are matched as their nearest mirror images."""
 
     def _axes(self, name: str) -> tuple[int, ...]:
         axes = self.axes[name]
@@ -337,19 +349,38 @@ class Labels(Symmetry):
         if describe is None:
             return lambda chain: self._sorted(chain[key])
         numbers = max(sum(value[0, 0].numel() for value in values.values()), 1)
-        sample = describe({name: _spread(value, _reference_draws(numbers)) for name, value in values.items()})
-        reference, size = sample[-1], max(1, _REFERENCE_NUMBERS // max(sample[-1].numel(), 1))
+        few = {name: _spread(value, _reference_draws(numbers)) for name, value in values.items()}
+        mirrors = self._visible_mirrors(describe, {name: value[-1:] for name, value in few.items()})
 
-        def match(features: Tensor) -> Tensor:
-            cost = torch.cat([torch.cdist(reference.expand_as(p), p) for p in features.split(size)]).square()
+        def images(draws: Values) -> Tensor:
+            """Features `(draws, image, component, feature)`."""
+            moved = (draws | torch.vmap(mirror)(draws) for mirror in mirrors)
+            return torch.stack([describe(each) for each in (draws, *moved)], 1)
+
+        sample = images(few)
+        reference, size = sample[-1, 0], max(1, _REFERENCE_NUMBERS // max(sample[-1].numel(), 1))
+
+        def match(features: Tensor) -> tuple[Tensor, Tensor]:
+            """For each slot, its component and the image of that."""
+            distances = torch.cat([torch.cdist(reference.expand_as(p), p) for p in features.split(size)])
+            cost, image = distances.square().min(1)
             if self.classes is not None:
                 cost = cost.masked_fill(self.classes.unsqueeze(1) != self.classes, torch.inf)
-            return best_matching(cost)
+            order = best_matching(cost)
+            return order, image.gather(2, order.unsqueeze(2)).squeeze(2)
 
         for _ in range(_REFERENCE_ROUNDS):
-            pieces = (piece.take_along_dim(match(piece).unsqueeze(-1), 1) for piece in sample.split(size))
-            reference = sum(piece.sum(0) for piece in pieces) / len(sample)  # type: ignore[assignment]
-        return lambda chain: match(describe(chain))
+            order, image = match(sample)
+            reference = sample[
+                torch.arange(len(sample), device=order.device).unsqueeze(1), image, order
+            ].mean(0)
+        return lambda chain: match(images(chain))[0]
+
+    def _visible_mirrors(self, describe: Callable[[Values], Tensor], draw: Values) -> list[Move]:
+        """Most features ignore signs, and then there is nothing to try."""
+        point, plain = {name: value[0] for name, value in draw.items()}, describe(draw)
+        mirrors = [move for signs in self.signs if signs._members(point) for move in signs.mirrors(point)]
+        return [m for m in mirrors if not torch.allclose(describe(draw | torch.vmap(m)(draw)), plain, 1e-4)]
 
     def align(self, values: Values, fixed: Values | None = None) -> None:
         readable = (fixed or {}) | values
@@ -364,3 +395,25 @@ class Labels(Symmetry):
             return  # A checkpoint of version 1 may lack what tells the components apart.
         for chain, order in zip(chains, orders, strict=True):
             self._relabel({name: chain[name] for name in values}, order)
+
+
+def composed(symmetries: Sequence[Symmetry]) -> list[Symmetry]:
+    """In an order in which aligning by one undoes no earlier alignment, however they were listed.
+
+    Labels go first, sorted ones before matched ones, since a column's sign means nothing until it is known which column it
+    is. Of the rest, one that moves what decides another goes before that other.
+    """
+    waiting = [symmetry for symmetry in symmetries if isinstance(symmetry, _ColumnSymmetry)]
+    ordered = [copy.copy(symmetry) for symmetry in symmetries if symmetry not in waiting]
+    ordered.sort(key=lambda symmetry: getattr(symmetry, "sort_by", None) is None)
+    for labels in ordered:
+        if isinstance(labels, Labels):
+            labels.signs = tuple(signs for signs in waiting if isinstance(signs, ColumnSigns))
+    while waiting:
+        free = (
+            s
+            for s in waiting
+            if not any(s.names[0] in other.names[1:] for other in waiting if other is not s)
+        )
+        ordered.append(waiting.pop(waiting.index(next(free, waiting[0]))))
+    return ordered

@@ -5,6 +5,7 @@ storage is live if its contents depend on the inputs. Operations on other storag
 """
 
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -12,9 +13,10 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .. import _torch_private as private
+from .._torch_private import storage_of
+from .leaks import ReadWatch, is_guarded
 
 aten = torch.ops.aten
 F = TypeVar("F", bound=Callable[..., Any])
@@ -29,8 +31,6 @@ _SHAPE_ONLY = {
 _VIEWS = {"view", "_unsafe_view", "expand", "t", "transpose", "permute", "squeeze", "unsqueeze", "select"}
 _VIEWS |= {"slice", "diagonal", "detach", "alias", "split_with_sizes"}
 """Half of all operations are these, and a view needs no step."""
-_EXPORTS = {"tolist", "numpy", "__array__", "data_ptr", "__dlpack__"}
-"""The ways to read a tensor that bypass torch's dispatcher."""
 _NESTS, _NUMBERS = (list, tuple, dict), {int, float, bool}
 """Most arguments that are no tensors are numbers, and torch is slow to say that something is no tensor."""
 
@@ -75,14 +75,8 @@ def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
     return function(tree) if kind not in _NUMBERS and isinstance(tree, Tensor) else tree
 
 
-def storage_of(tensor: Tensor) -> int:
-    """A key for the tensor's memory; zero if it has none of the usual kind."""
-    plain = tensor.layout == torch.strided and not private.is_zero_without_memory(tensor)
-    return tensor.untyped_storage().data_ptr() if plain else 0
-
-
 def storage_size(tensor: Tensor) -> int:
-    return tensor.untyped_storage().nbytes() // tensor.element_size()
+    return private.storage_bytes(tensor) // tensor.element_size()
 
 
 def whole_storage(tensor: Tensor) -> Tensor:
@@ -97,6 +91,8 @@ class Recording:
     steps: list[Step]
     outputs: list[Tensor]
     constants: list[tuple[Tensor, int]]
+    may_catch: bool = False
+    """Whether the function might catch a check's error. What it does then is not among the steps."""
 
     def only(self, outputs: Sequence[Tensor]) -> "Recording":
         """Without the steps that these outputs do not need."""
@@ -105,7 +101,7 @@ class Recording:
             if step.is_check or not needed.isdisjoint(step.changes):
                 steps.append(step)
                 needed.update(step.sizes)
-        return Recording(self.inputs, steps[::-1], list(outputs), self.constants)
+        return Recording(self.inputs, steps[::-1], list(outputs), self.constants, self.may_catch)
 
     @property
     def is_stale(self) -> bool:
@@ -142,12 +138,19 @@ class _Recorder(private.DispatchMode):
         self.resets: list[Step] = []
         self.steps: list[Step] = []
         self.bytes = 0
+        self.outermost, self.may_catch = sys._getframe(1), False
         self.refusal: str | None = None
 
     def refuse(self, reason: str) -> None:
         """The function runs on to its end, since an exception could be caught by its own code."""
         self.refusal = self.refusal or reason
         self.steps, self.resets = [], []
+
+    def is_secret(self, tensor: Tensor) -> bool:
+        """Whether Python must not read it. The verdict of a check may be read, since a replay makes the check."""
+        if private.is_wrapped(tensor):
+            return True
+        return storage_of(tensor) in self.live and storage_of(tensor) not in self.validations
 
     def _will_change(self, tensor: Tensor) -> None:
         """A replay must begin by putting back what this storage holds now."""
@@ -193,7 +196,12 @@ class _Recorder(private.DispatchMode):
         depends = name not in _SHAPE_ONLY and bool(keys & self.live or changed & self.captured)
         for tensor in written if depends else ():
             self._will_change(tensor)
-        result = op(*args, **kwargs)
+        try:
+            result = op(*args, **kwargs)
+        except Exception:
+            if depends:
+                self.refuse("it goes on after an error")
+            raise
         # lift_fresh hands over a tensor that was just built from Python's numbers.
         made = [t for t in tensors_in(result) if storage_of(t) not in keys or name == "lift_fresh"]
         self.fresh |= {storage_of(tensor) for tensor in made}
@@ -226,20 +234,10 @@ class _Recorder(private.DispatchMode):
         self.live |= step.changes - {0}
         if step.is_check:
             self.validations |= step.changes
+            self.may_catch = self.may_catch or is_guarded(self.outermost)
         self.bytes += sum(tensor.nbytes for tensor in tensors_in(made))
         if self.bytes > _MOST_BYTES:
             self.refuse("its intermediate results are too large to keep")
-
-
-class _ExportWatch(TorchFunctionMode):
-    def __init__(self, recorder: _Recorder) -> None:
-        super().__init__()
-        self.recorder = recorder
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(function, "__name__", "") in _EXPORTS and is_recorded(args[0]):
-            self.recorder.refuse("Python reads a value")
-        return function(*args, **(kwargs or {}))
 
 
 _active: ContextVar[_Recorder | None] = ContextVar("recorder", default=None)
@@ -292,7 +290,7 @@ def record(
         recorder = _Recorder(inputs, fuses)
         token = _active.set(recorder)
         try:
-            with _ExportWatch(recorder), recorder:
+            with ReadWatch(recorder.is_secret, recorder.refuse), recorder:
                 results = function(*inputs)
         finally:
             _active.reset(token)
@@ -300,4 +298,5 @@ def record(
         raise Unrecordable(recorder.refusal)
     outputs = [tensor.detach() for tensor in results]
     steps, constants = recorder.resets + recorder.steps, list(recorder.constants.values())
-    return Recording([tensor.detach() for tensor in inputs], steps, outputs, constants).only(outputs)
+    inputs = [tensor.detach() for tensor in inputs]
+    return Recording(inputs, steps, outputs, constants, recorder.may_catch).only(outputs)

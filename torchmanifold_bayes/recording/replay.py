@@ -124,7 +124,7 @@ class Replayed:
             if (key, skip) not in self.replays:
                 self.replays[key, skip] = Replay(recording.only(recording.outputs[skip:]))
             results = self.replays[key, skip](*inputs)
-        except (ValueError, RuntimeError):
+        except (ValueError, RuntimeError, IndexError):
             # The function's own error, or its own way round one, is the one that counts.
             return self.function(*inputs)[skip:]
         if self.checks_left:
@@ -134,6 +134,10 @@ class Replayed:
                 self.refuse("its replay differs")
                 return plain
         return results
+
+    def check_again(self) -> None:
+        """At the next call. Code outside torch, or in another thread, can read a value unseen."""
+        self.checks_left = max(self.checks_left, 1)
 
     def refuse(self, reason: str) -> None:
         self.refusal, self.recordings, self.replays = reason, {}, {}
@@ -149,7 +153,8 @@ class Replayed:
             results = self.function(*inputs)
             self.refuse(str(error))
             return results
-        self.recordings[key], self.checks_left = recording, max(self.checks_left, 1)
+        self.recordings[key] = recording
+        self.check_again()
         return [output.clone() for output in recording.outputs]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._torch_private import storage_of
 from ...recording.recorder import (
     Recording,
     Step,
     map_tensors,
-    storage_of,
     storage_size,
     tensors_in,
     whole_storage,
@@ -177,6 +177,8 @@ class _Lowering:
 
 def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -> list[Value]:
     """Add the recording's arithmetic, in float64, and return its outputs. A chain that fails a check gets NaN."""
+    if recording.may_catch:
+        raise Unsupported("a check whose error may be caught")
     # A fused step streams through its data.
     involved = {key: size for s in recording.steps if s.name not in _FUSED for key, size in s.sizes.items()}
     if sum(involved.values()) > _MOST_NUMBERS:
