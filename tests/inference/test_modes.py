@@ -74,7 +74,7 @@ def test_a_chain_that_cannot_move_is_restarted_and_one_that_can_is_left():
     position = torch.randn(8, 20, generator=generator(), **DOUBLE)
     position[2], position[5] = 40.0, position[5] * 50 - 1000
     sampler = placed(Density(log_prob, x=position[0]), [position])
-    sampler.warmup._restart_stragglers(7)
+    sampler.warmup.restart_stragglers(7)
     [restart] = sampler.restarts
     assert (restart["chain"], restart["reason"], restart["iteration"]) == (2, "stuck", 7)
     position[2] = position[restart["donor"]]

@@ -195,8 +195,6 @@ def test_the_optimisers_take_the_same_steps_with_and_without_it(family, monkeypa
 class Hinged(torch.autograd.Function):
     """−(x − 10)² up to 4, and steeper beyond. Only its backward pass leaves torch."""
 
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(x):
         return -((x - 10) ** 2) - 3 * (x - 4).relu() ** 2
@@ -209,6 +207,10 @@ class Hinged(torch.autograd.Function):
     def backward(ctx, slope):
         (x,) = ctx.saved_tensors
         return slope * (-2 * (x - 10) - 6 * (x - 4) * torch.as_tensor(x.detach().numpy() > 4))
+
+
+class BatchedHinged(Hinged):
+    generate_vmap_rule = True
 
 
 def in_another_thread(x):
@@ -232,6 +234,7 @@ def hinge(is_past):
         hinge(lambda x: "True" in repr(x > 4)),
         hinge(in_another_thread),
         lambda m: Hinged.apply(m.x),
+        lambda m: BatchedHinged.apply(m.x),
     ],
 )
 def test_a_value_that_leaves_torch_is_not_frozen(density):

@@ -14,6 +14,7 @@ from .gauss_newton import GaussNewton, kronecker_axes
 from .guide import Guide
 from .hessian import whitening
 from .map import ascend
+from .modes.search import start_at_best
 from .objective import Objective
 from .progress import Progress
 
@@ -34,6 +35,7 @@ def fit_laplace(
     progress: bool = True,
     log_prob: LogProb = None,
     initialize: bool = True,
+    starts: int | None = None,
 ) -> Guide:
     """Approximate the posterior by the Gaussian that has its mode and curvature. The module is left as it was.
 
@@ -47,6 +49,7 @@ def fit_laplace(
             and a per-row likelihood. "auto" takes that for a network of over 1,000 coordinates.
         steps: the most steps towards the mode. With 0, the Gaussian is centred on a module that you have trained.
         batch_size: rows per step, and per probe of the curvature. A `DataLoader` as the only data sets it too.
+        starts: search from this many dispersed starts, and approximate the heaviest mode. By default there is one.
         temperature, seed, log_prob, initialize: as in `sample`.
 
     >>> X = torch.randn(99, 1) * 5 + torch.randn(99, 5)
@@ -58,6 +61,7 @@ def fit_laplace(
     objective = Objective.of(
         module, data, log_prob, generator, initialize, batch_size, temperature=temperature
     )
+    start_at_best(objective, starts, generator)
     local = objective.coordinates()
     with Progress(progress, "fit_laplace", limit) as bar, torch.enable_grad():
         size = len(local.unit)

@@ -15,6 +15,7 @@ from .._random import Seed, as_generator
 from ..parameters.copies import copy_module, with_precision
 from ..parameters.local import LocalCoordinates
 from ..parameters.target import LogProb, inference_device
+from .modes.search import start_at_best
 from .objective import Objective, OptimizerFactory, Plateaus
 from .progress import Progress
 from .stepping import chart_priors, step_with
@@ -44,6 +45,7 @@ def fit_map(
     progress: bool = True,
     log_prob: LogProb = None,
     initialize: bool = True,
+    starts: int | None = None,
 ) -> Mode:
     """Move a module to a mode of its posterior density, in place.
 
@@ -60,6 +62,7 @@ def fit_map(
             L-BFGS, or Adam with minibatches, in local coordinates scaled by the curvature.
         steps: the most steps to take. The fit stops earlier once it has settled, and warns if it has not.
         batch_size: rows per step. A `DataLoader` as the only data also gives minibatches.
+        starts: climb from this many dispersed starts, and keep the highest mode. By default there is one, the module's own.
         seed, log_prob, initialize: as in `sample`.
 
     >>> model = tmb.models.PPCA(5, 2)
@@ -77,6 +80,7 @@ def fit_map(
     except RuntimeError:
         # The density may use float32 tensors that are not the module's parameters or buffers.
         objective = Objective.of(module, data, log_prob, generator, initialize, batch_size, for_mode=True)
+    start_at_best(objective, starts, generator)
     with Progress(progress, "fit_map", limit) as bar, torch.enable_grad():
         if optimizer is None:
             local = objective.coordinates()

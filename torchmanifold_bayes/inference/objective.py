@@ -29,13 +29,20 @@ def _needs_a_sampler(route: Route) -> str | None:
 
 
 class Objective:
+    rows: int | None = None
+    """If the data are one rank's share of the rows, the number that they are scaled up to."""
+
     def __init__(
-        self, target: Target, symmetries: Sequence[Symmetry], batches: Minibatches | None = None
+        self,
+        target: Target,
+        symmetries: Sequence[Symmetry],
+        batches: Minibatches | None = None,
+        route: str | None = None,
     ) -> None:
         self.target, self.symmetries, self.batches = target, list(symmetries), batches
         choice = Choice()
         if batches is None:
-            choice = choose_route(target, None, _needs_a_sampler, for_optimizers=True)
+            choice = choose_route(target, route, _needs_a_sampler, for_optimizers=True)
             if choice.density is None:
                 check_density(target)
         self.custom, self.info = choice.density, choice.info
@@ -96,7 +103,7 @@ class Objective:
     def plain(self, values: Values, batch: tuple[Any, ...]) -> Tensor:
         if self.custom is not None:
             return self.custom.differentiable(self.complete(values))
-        return self.target.log_prob(values, batch, self.batches.rows if self.batches else None)
+        return self.target.log_prob(values, batch, self.batches.rows if self.batches else self.rows)
 
     def value_and_slopes(self, *tensors: Tensor) -> list[Tensor]:
         names = [site.name for site in self.target.unknowns]

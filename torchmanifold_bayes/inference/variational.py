@@ -14,6 +14,7 @@ from ..parameters.target import LogProb, inference_device
 from .gauss_newton import kronecker_axes
 from .guide import FAMILIES, Guide
 from .map import climb
+from .modes.search import start_at_best
 from .objective import Objective, OptimizerFactory, Plateaus, set_gradients
 from .progress import Progress
 from .stepping import built, needs_closure
@@ -37,6 +38,7 @@ def fit_vi(
     rank: int = 8,
     particles: int = 8,
     temperature: float = 1.0,
+    starts: int | None = None,
 ) -> Guide:
     """Fit a Gaussian approximation to the posterior, and return it. The module is left as it was.
 
@@ -49,6 +51,7 @@ def fit_vi(
             returned untrained, for a loop of your own on `guide.elbo`.
         particles: draws per step.
         batch_size, seed, log_prob, initialize: as in `fit_map`.
+        starts: as in `fit_laplace`.
         temperature: as in `sample`.
 
     >>> guide = tmb.fit_vi(tmb.models.PPCA(5, 1), torch.randn(99, 1) * 5 + torch.randn(99, 5), progress=False)
@@ -62,6 +65,7 @@ def fit_vi(
     objective = Objective.of(
         module, data, log_prob, generator, initialize, batch_size, temperature=temperature
     )
+    start_at_best(objective, starts, generator)
     local = objective.coordinates()
     if guide == "full_rank" and len(local.unit) > _LARGEST_FULL_RANK:
         raise ValueError(f"guide='full_rank' would need a {len(local.unit)}² matrix; use 'low_rank'.")

@@ -24,6 +24,7 @@ class Route:
         log_prob: the log density `(chain,)` of the module's own values that a sweep or conditionals are written for.
             It is compared in place of `density`.
         states: the integer buffers that the conditionals draw, with how many values each takes.
+        has_one_mode: whether the posterior has, up to its symmetries, wherever the route applies. No search is then made.
 
     >>> class Quadratic(tmb.BatchedDensity):
     ...     def log_prob(self, values):
@@ -40,6 +41,7 @@ class Route:
     drawback: str | None = None
     log_prob: Callable[[Values], Tensor] | None = None
     states: Mapping[str, int] = field(default_factory=dict)
+    has_one_mode: bool = False
 
     def __post_init__(self) -> None:
         parts = (self.density, self.sweep, self.augmentation, self.conditionals, self.log_prob)

@@ -76,6 +76,27 @@ def _check_subspaces(target: Target) -> None:
             target.read_sites()
 
 
+def _under_vmap(target: Target) -> tuple[Tensor | None, str | None]:
+    """The density at the start, or why vmap cannot batch it or its gradient."""
+    one = lambda module: target.evaluate(module, target.data)  # noqa: E731
+
+    def attempt(run: Any, differentiates: bool) -> tuple[Tensor | None, str | None]:
+        start = {site.name: target.repeated(site.name, 1).requires_grad_() for site in target.unknowns}
+        try:
+            with torch.set_grad_enabled(differentiates):
+                value = run(one, start)
+                if value.requires_grad and differentiates:
+                    torch.autograd.grad(value.sum(), list(start.values()), allow_unused=True)
+            return value.detach(), None
+        except (RuntimeError, ValueError, TypeError) as error:
+            return None, str(error).splitlines()[0][:120]
+
+    value, refusal = attempt(target.shadow.vectorized, True)
+    # A density that has no gradient at all may still be batched, for Metropolis.
+    has_no_gradient = refusal is not None and attempt(target.shadow.looped, True)[1] is not None
+    return attempt(target.shadow.vectorized, False) if has_no_gradient else (value, refusal)
+
+
 def check_density(target: Target) -> None:
     """Refuse a density that is random, not a scalar or not finite, and find whether vmap can batch it."""
     if target.vectorizes is not None:
@@ -104,11 +125,7 @@ def check_density(target: Target) -> None:
             raise ValueError(f"log_prob must return a scalar tensor, but returned {got}. Sum over the rows.")
         if not first.isfinite():
             raise ValueError(_explain_bad_start(target, first))
-        try:
-            start = {site.name: target.repeated(site.name, 1) for site in target.unknowns}
-            second, refusal = target.shadow.vectorized(one, start), None
-        except (RuntimeError, ValueError, TypeError) as error:
-            second, refusal = None, str(error).splitlines()[0][:120]
+        second, refusal = _under_vmap(target)
         # vmap may round differently, so only a second plain call can convict.
         if (second is None or not _is_repeat(first, second)) and not _is_repeat(
             first, one(target.shadow.module)

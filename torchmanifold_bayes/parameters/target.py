@@ -92,6 +92,7 @@ class Target:
         ranks: what shares a start, and sums tensors, over the processes of a distributed run.
         for_mode: whether only the mode is wanted, which no measure or factor of the density moves.
         as_written: keep the module's own coordinates, in which a checkpoint of version 1 was made.
+        as_released: keep the density that a checkpoint of version 1 or 2 was made of.
         temperature: what `log_prob` divides the density by.
     """
 
@@ -111,6 +112,7 @@ class Target:
         *,
         for_mode: bool = False,
         as_written: bool = False,
+        as_released: bool = False,
         temperature: float = 1.0,
     ) -> None:
         self.temperature = require_positive("temperature", temperature)
@@ -126,6 +128,8 @@ class Target:
         self.for_mode, self.as_written, self._rows_checked = for_mode, as_written, False
         _require_valid_start(module)
         self.module: Any = copy_module(module)
+        if as_released and hasattr(self.module, "is_as_released"):
+            self.module.is_as_released = True
         # A warm start keeps the names and classes that it has, but a module that has none learns them.
         data = tuple(
             self.hooks.prepare(*data, fitting=initialize or not getattr(self.module, "knows_labels", True))

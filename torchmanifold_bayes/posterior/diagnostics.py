@@ -5,12 +5,14 @@ import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .stalls import worst_stall
 
 RHAT_LIMIT, ESS_LIMIT = 1.01, 400
 """The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner."""
@@ -28,6 +30,9 @@ _MODE_GAP, _FEWEST_MODE_DRAWS = 5, 50
 """Chains that merely mix slowly seldom lie this many of their own sds apart, once they have this many draws."""
 _SUSPECTS = 2
 """For each of the screen's scores, how many entries get the exact statistics."""
+_TAILS = {"method": "tail", "prob": (0.05, 0.95)}
+_FLAT_SD = 1e-3
+"""A log density that varies less is constant but for rounding."""
 _STRETCHES = 16
 """The variance of the means of this many stretches of each chain stands in for 1/ESS."""
 _PIECE_NUMBERS, _FEWEST_ENTRIES = 2**19, 64
@@ -64,7 +69,7 @@ def entries(draws: Tensor) -> Tensor:
 
 
 def _screen(draws: Tensor) -> Tensor:
-    """`(3, entries)`: how much half-chains differ in mean and in spread, and how much short stretches do."""
+    """`(4, entries)`: how much half-chains differ in mean and in spread, and how much short stretches do in each."""
     scores = []
     length = draws.shape[1] // _STRETCHES * _STRETCHES or draws.shape[1] // 2 * 2
     stretches = _STRETCHES if length >= _STRETCHES else 2
@@ -79,8 +84,8 @@ def _screen(draws: Tensor) -> Tensor:
         variance = centred.square_().flatten(0, 1).mean(0)
         halves = [_variance(x.reshape(2 * len(x), -1, x.shape[2]).mean(1)) for x in (means, spreads)]
         folded_variance = variance - spreads.mean((0, 1)).square()
-        scores.append(torch.stack([halves[0], halves[1], _variance(means.flatten(0, 1))]))
-        scores[-1] /= torch.stack([variance, folded_variance, variance])
+        scores.append(torch.stack([*halves, *(_variance(x.flatten(0, 1)) for x in (means, spreads))]))
+        scores[-1] /= torch.stack([variance, folded_variance] * 2)
     return torch.cat(scores, 1).nan_to_num(0.0, 0.0, 0.0)
 
 
@@ -94,28 +99,42 @@ def _is_finite(draws: Tensor) -> bool:
     return bool(draws.sum().isfinite()) or all(chain.isfinite().all() for chain in draws)
 
 
-def _worst(values: Mapping[str, Tensor]) -> tuple[float, str, float, str, int]:
-    """The largest R-hat and least bulk ESS of the screen's suspects, each with its name, and the first's place."""
+class _Worst(NamedTuple):
+    """Of one statistic: its value, and the name and flat place of the entry that has it."""
+
+    value: float
+    name: str = ""
+    place: int = 0
+
+
+def _worst(values: Mapping[str, Tensor]) -> tuple[_Worst, ...]:
+    """The largest R-hat, and the least bulk and tail ESS, of the screen's suspects."""
     if not values:
-        return 1.0, "", math.inf, "", 0
+        return _Worst(1.0), _Worst(math.inf), _Worst(math.inf)
     for name, value in values.items():
         if not _is_finite(value):
-            return math.inf, name, 0.0, name, 0
+            return _Worst(math.inf, name), _Worst(0.0, name), _Worst(0.0, name)
     flat = {name: entries(value) for name, value in values.items()}
     names, starts = list(flat), [0, *itertools.accumulate(value.shape[2] for value in flat.values())]
     scores = torch.cat([_screen(value) for value in flat.values()], 1)
     top = scores.topk(min(_SUSPECTS, starts[-1]), 1).indices
-    found: list[Any] = []
-    for kind, rows in (("rhat", top[:2]), ("ess", top[::2])):
+    found = []
+    for kind, rows, options in (("rhat", top[:2], {}), ("ess", top[::2], {}), ("ess", top[2:], _TAILS)):
         places = [(bisect.bisect(starts, index) - 1, index) for index in rows.unique().tolist()]
         suspects = [(names[owner], index - starts[owner]) for owner, index in places]
-        result = statistic(
-            kind, torch.stack([flat[name][..., index].double() for name, index in suspects], 2)
-        )
-        result = result.nan_to_num(1.0 if kind == "rhat" else math.inf, math.inf)
+        draws = torch.stack([flat[name][..., index].double() for name, index in suspects], 2)
+        result = statistic(kind, draws, **options).nan_to_num(1.0 if kind == "rhat" else math.inf, math.inf)
         position = int(result.argmax() if kind == "rhat" else result.argmin())
-        found += [float(result[position]), *suspects[position]]
-    return found[0], found[1], found[3], found[4], found[2]
+        found.append(_Worst(float(result[position]), *suspects[position]))
+    return tuple(found)
+
+
+def _of_log_prob(stats: Mapping[str, Tensor]) -> tuple[float, float]:
+    """Its R-hat and ESS. Errors that are small in each of many entries add up there."""
+    draws = stats.get("log_prob")
+    if draws is None or not draws.double().std() > _FLAT_SD:
+        return 1.0, math.inf
+    return float(statistic("rhat", draws.unsqueeze(2))), float(statistic("ess", draws.unsqueeze(2)))
 
 
 def rhat_limit(chains: int, draws: int, count: int) -> float:
@@ -135,11 +154,14 @@ def rhat_limit(chains: int, draws: int, count: int) -> float:
 class Diagnosis:
     """The worst R-hat and bulk ESS, and what is wrong in plain words.
 
-    The `invariant_` pair ignores the signs of frames whose symmetries the model has not declared. `rhat_limit`
-    is 1.01, or for more than 10,000 entries in short chains, what the worst of them could reach by chance.
-    `several_modes` says that the chains fall into groups whose values or log densities never meet, or that a
-    search found several. The other figures are then the worst of any of `Posterior.modes()`, but for the lightest,
-    which together hold under 2.5% of the mass.
+    The `invariant_` pair, and `tail_ess`, ignore the signs of frames whose symmetries the model has not declared. `rhat_limit`
+    is 1.01, or for more than 10,000 entries in short chains, what the worst of them could reach by chance. The `log_prob_`
+    pair are those of the log density. `stall` is above 1 if a chain stood still for long enough to distort a variance.
+
+    `searched` says whether a search for modes was made, and `search` how, or why not. `several_modes` says that the chains
+    fall into groups whose values or log densities never meet, or that a search found several. The other figures are then the
+    worst of any of `Posterior.modes()`, but for the lightest, which together hold at most 2.5% of the mass. `is_doubted` says
+    that the search did not finish, or that the density changed.
     """
 
     rhat: float
@@ -150,10 +172,19 @@ class Diagnosis:
     problems: tuple[str, ...]
     rhat_limit: float = RHAT_LIMIT
     several_modes: bool = False
+    tail_ess: float = math.inf
+    log_prob_rhat: float = 1.0
+    log_prob_ess: float = math.inf
+    stall: float = 0.0
+    searched: bool = False
+    search: str = ""
+    is_doubted: bool = False
 
     @property
     def converged(self) -> bool:
-        return self.rhat <= self.rhat_limit and self.ess >= ESS_LIMIT and not self.several_modes
+        agree = self.rhat <= self.rhat_limit and self.log_prob_rhat <= self.rhat_limit
+        suffice = all(ess >= ESS_LIMIT for ess in (self.ess, self.tail_ess, self.log_prob_ess))
+        return agree and suffice and self.stall <= 1 and not (self.several_modes or self.is_doubted)
 
 
 def _groups(draws: Tensor) -> list[int]:
@@ -206,18 +237,19 @@ def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Ma
         return Diagnosis(math.nan, math.nan, math.nan, math.nan, divergences, tuple(problems))
     skipped = info.get("unidentified", ())
     judged = {name: v for name, v in values.items() if name not in skipped and v.numel()} or dict(values)
-    rhat, rhat_name, ess, _, entry = invariant = _worst(judged)
+    (rhat, rhat_name, entry), (ess, _, _), _ = invariant = _worst(judged)
     limit = rhat_limit(chains, draws, sum(value[0, 0].numel() for value in judged.values()))
     frames = [name for name in info.get("undeclared_frames", ()) if name in judged]
     if frames and (rhat > limit or ess < ESS_LIMIT):
         invariant = _worst(judged | {name: judged[name].abs() for name in frames})
+    (invariant_rhat, *_), bulk, tail = invariant
     watched = {"their log density": stats["log_prob"]} if "log_prob" in stats else {}
     if rhat > limit and rhat_name not in frames:
         watched = {rhat_name: entries(judged[rhat_name])[..., entry]} | watched
     modes = _several_modes(watched, info.get("starts", 1) > 1)
-    if rhat_name in frames and rhat > limit and invariant[0] - 1 < (rhat - 1) / 3:
+    if rhat_name in frames and rhat > limit and invariant_rhat - 1 < (rhat - 1) / 3:
         problems.append(
-            f"The chains disagree on the signs in {rhat_name} (R-hat {rhat:.2f}; {invariant[0]:.3f} without signs). If "
+            f"The chains disagree on the signs in {rhat_name} (R-hat {rhat:.2f}; {invariant_rhat:.3f} without signs). If "
             f"the model ignores them, give it a method symmetries() that returns [tmb.ColumnSigns({rhat_name!r})]."
         )
     elif rhat > limit:
@@ -230,47 +262,70 @@ def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Ma
         problems.append(
             f"The chains have not converged: R-hat of {rhat_name} is {rhat:.3f}, above {limit:.4g}. {cause}"
         )
-    if invariant[2] < ESS_LIMIT:
+    log_prob_rhat, log_prob_ess = _of_log_prob(stats)
+    if log_prob_rhat > limit >= rhat:
         problems.append(
-            f"The effective sample size of {invariant[3]} is only {invariant[2]:.0f}; below {ESS_LIMIT}, intervals "
+            f"The chains have not converged: R-hat of the log density is {log_prob_rhat:.3f}, above {limit:.4g}. Run "
+            "longer with more draws and warmup."
+        )
+    sizes = {bulk.name: bulk.value, f"the tails of {tail.name}": tail.value, "the log density": log_prob_ess}
+    if scarce := next((name for name, size in sizes.items() if size < ESS_LIMIT), None):
+        problems.append(
+            f"The effective sample size of {scarce} is only {sizes[scarce]:.0f}; below {ESS_LIMIT}, intervals "
             "and R-hat are unreliable. Raise draws or chains."
         )
-    return Diagnosis(
-        rhat, ess, invariant[0], invariant[2], divergences, (*problems, *modes), limit, bool(modes)
+    stall = worst_stall({name: v for name, v in judged.items() if name in info.get("parameters", judged)})
+    if stall.harm > 1:
+        problems.append(
+            f"Chain {stall.chain} stood still in {stall.name} for {stall.length} draws, which distorts its spread. Raise "
+            "target_accept or draws."
+        )
+    figures = rhat, ess, invariant_rhat, bulk.value, divergences
+    further = tail.value, log_prob_rhat, log_prob_ess, stall.harm
+    return Diagnosis(*figures, (*problems, *modes), limit, bool(modes), *further)
+
+
+def with_history(health: Diagnosis, info: Mapping[str, Any]) -> Diagnosis:
+    """With what the draws cannot show: how the run began, and why it ended."""
+    doubts, searched = info.get("doubts", ()), info.get("starts", 1) > 1
+    ending = [info["stopped"]] if "stopped" in info and not health.converged else []
+    search = info.get("search") or (
+        "A search for modes was made." if searched else "No search for modes was made."
     )
+    problems = (*health.problems, *ending, *doubts)
+    return replace(health, problems=problems, searched=searched, search=search, is_doubted=bool(doubts))
 
 
-def weighty_count(weights: Sequence[float]) -> int:
-    """How many of these decreasing weights hold all but a slight share of the mass."""
-    return sum(sum(weights[index:]) >= SLIGHT_WEIGHT for index in range(len(weights)))
+def weighty_count(infos: Sequence[Mapping[str, Any]]) -> int:
+    """Of modes, heaviest first, how many must count before the rest are slight even at their upper limits."""
+    highest = [info.get("weight_interval", [info["weight"]])[-1] for info in infos]
+    return sum(sum(highest[index:]) >= SLIGHT_WEIGHT for index in range(len(highest)))
+
+
+def _weight_in_words(info: Mapping[str, Any]) -> str:
+    interval = " ({:.3f} to {:.3f})".format(*info["weight_interval"]) if "weight_interval" in info else ""
+    return f"{info['weight']:.3f}{interval}"
 
 
 def diagnose_together(healths: Sequence[Diagnosis], infos: Sequence[Mapping[str, Any]]) -> Diagnosis:
     """Of modes that were sampled apart, heaviest first. Their mixed draws would look better than they are."""
-    healths = healths[: weighty_count([info["weight"] for info in infos])]
+    healths = healths[: weighty_count(infos)]
     if len(healths) == 1:
         return healths[0]
-    is_rough = math.isnan(infos[0]["weight_error"])
-    weights = ", ".join(
-        f"{i['weight']:.3f}" + ("" if is_rough else f" ± {i['weight_error']:.3f}") for i in infos
-    )
+    method = ", by a Laplace approximation that may be far off" * math.isnan(infos[0]["weight_error"])
     problems = [
-        f"The posterior has several modes, which chains do not pass between. Their estimated weights are {weights}"
-        f"{', by a Laplace approximation that may be far off' if is_rough else ''}. The draws are mixed by those "
-        "weights; posterior.modes() gives each mode by itself.",
+        "The posterior has several modes, which chains do not pass between. Their estimated weights are "
+        f"{', '.join(map(_weight_in_words, infos))}{method}. The draws are mixed by those weights; posterior.modes() "
+        "gives each mode by itself.",
         *(
             f"In mode {index}: {problem}"
             for index, health in enumerate(healths)
             for problem in health.problems
         ),
     ]
-    return Diagnosis(
-        max(health.rhat for health in healths),
-        min(health.ess for health in healths),
-        max(health.invariant_rhat for health in healths),
-        min(health.invariant_ess for health in healths),
-        sum(health.divergences for health in healths),
-        tuple(problems),
-        max(health.rhat_limit for health in healths),
-        True,
-    )
+    highest = ("rhat", "invariant_rhat", "log_prob_rhat", "rhat_limit", "stall")
+    lowest = ("ess", "invariant_ess", "tail_ess", "log_prob_ess")
+    worst = {name: max(getattr(health, name) for health in healths) for name in highest}
+    worst |= {name: min(getattr(health, name) for health in healths) for name in lowest}
+    divergences = sum(health.divergences for health in healths)
+    return Diagnosis(divergences=divergences, problems=tuple(problems), several_modes=True, **worst)

@@ -1,6 +1,5 @@
 """The result of inference."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from ..parameters.data import as_tensors, move
 from ..parameters.sites import Shadow, find_sites, fixed_values
 from ..parameters.target import device_of
 from . import export
-from .diagnostics import Diagnosis, diagnose, diagnose_together
+from .diagnostics import Diagnosis, diagnose, diagnose_together, with_history
 from .mixing import mixing_notes
 from .storage import read_tree, write_tree
 from .subspace import SubspaceSummary, summarize_subspace
@@ -102,19 +101,16 @@ class Posterior(Mapping[str, Tensor]):
 
     @property
     def weight(self) -> float:
-        """Of one of `modes()`, its estimated share of the mass. `info["weight_error"]` is the standard error."""
+        """Of one of `modes()`, its estimated share of the mass. `info["weight_interval"]` is a 95% interval."""
         return self.info.get("weight", 1.0)
 
     def diagnose(self) -> Diagnosis:
         """The worst R-hat and ESS over all entries, and any problems in plain words."""
         if self._modes:
-            return diagnose_together([m.diagnose() for m in self._modes], [m.info for m in self._modes])
-        if self._diagnosis is None:
-            self._diagnosis = diagnose(self, self.stats, self.info)
-        health = self._diagnosis
-        if "stopped" in self.info and not health.converged:
-            return dataclasses.replace(health, problems=(*health.problems, self.info["stopped"]))
-        return health
+            health = diagnose_together([m.diagnose() for m in self._modes], [m.info for m in self._modes])
+        else:
+            health = self._diagnosis = self._diagnosis or diagnose(self, self.stats, self.info)
+        return with_history(health, self.info)
 
     def summary(self, *names: str, level: float = 0.9, max_entries: int | None = None) -> Summary:
         """Means, intervals, MCSE, bulk ESS and R-hat. With no `names`, the first 8 entries of each parameter."""
@@ -124,6 +120,7 @@ class Posterior(Mapping[str, Tensor]):
             f"{self.chains} chains × {self.draws} draws. Over all entries: largest R-hat {health.rhat:.3f}, smallest "
             f"ESS {health.ess:.0f}, {health.divergences} divergences.",
             *health.problems,
+            *([health.search] if "search" in self.info else []),
         ]
         if "pareto_k" in self.info:
             kind = "Laplace" if self.info.get("method") == "laplace" else "variational"

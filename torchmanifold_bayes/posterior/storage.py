@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-VERSIONS = {"posterior": 1, "draws": 1, "checkpoint": 3}
+VERSIONS = {"posterior": 1, "draws": 1, "peaks": 1, "checkpoint": 3}
 
 
 def _encode(item: Any, arrays: dict[str, Any]) -> Any:

@@ -122,6 +122,9 @@ class Sampler(Stateful):
         """If it `can_jump`, make a move that is written in the model's own values."""
         raise NotImplementedError
 
+    def restart_stragglers(self, iteration: int) -> None:
+        """If it can, move chains from modes of no mass to the others' places, and add to `restarts`."""
+
     def lengthen(self, factor: float) -> bool:
         """Make its trajectories about this much longer, if it has any and is free to."""
         return False

@@ -1,68 +1,79 @@
 """L-BFGS for many starts at once. Each has its own units, memory and step, since modes differ in width."""
 
-from collections import deque
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
+from torch.linalg import solve_triangular, vecdot
 
 from ..._random import signs
 from ...parameters.local import rescaling
-from .landscape import Function, Landscape, with_slopes
+from .landscape import Landscape
 from .settings import CLIMBING
+
+
+class Ends(NamedTuple):
+    """Where starts ended, their units there, and whether their modes' mass may matter."""
+
+    vectors: Tensor
+    heights: Tensor
+    units: Tensor
+    matters: Tensor
 
 
 def _rescaled(landscape: Landscape, vectors: Tensor, slopes: Tensor, units: Tensor) -> Tensor:
     """Units in which each entry's curvature is near one."""
-    ceilings = landscape.ceilings()
+    ceilings, units = landscape.ceilings(), units.clone()
+    own = torch.arange(len(vectors), device=vectors.device)
     for _ in range(CLIMBING.most_rescalings):
-        squares = []
-        for _ in range(CLIMBING.probes):
-            probe = vectors + CLIMBING.probe_step * units * signs(vectors, landscape.generator)
-            value, slope = with_slopes(landscape.height, probe)
-            change = ((slope - slopes) * units / CLIMBING.probe_step).square()
-            squares.append(change.masked_fill(value.isinf()[:, None], torch.nan))
-        before, units = units, (units * rescaling(torch.stack(squares).nanmean(0))).minimum(ceilings)
-        if (units / before).log().square().mean(1).max() < CLIMBING.settled_units**2:
+        before = units[own]
+        moves = (
+            CLIMBING.probe_step * before * signs(before.expand(CLIMBING.probes, -1, -1), landscape.generator)
+        )
+        value, slope = landscape.slopes((vectors[own] + moves).flatten(0, 1))
+        squares = ((slope.view_as(moves) - slopes[own]) * before / CLIMBING.probe_step).square()
+        squares = squares.masked_fill(value.view(CLIMBING.probes, -1, 1).isinf(), torch.nan)
+        units[own] = after = (before * rescaling(squares.nanmean(0))).minimum(ceilings)
+        if not len(own := own[(after / before).log().square().mean(1) > CLIMBING.settled_units**2]):
             break
     return units
 
 
-def _direction(slopes: Tensor, memory: deque[tuple[Tensor, Tensor, Tensor]], scale: Tensor) -> Tensor:
-    """The two-loop recursion. A pair of weight zero is one that its start did not keep."""
-    shares = []
-    for move, change, weight in reversed(memory):
-        shares.append((weight * vecdot(move, slopes)).unsqueeze(1))
-        slopes = torch.addcmul(slopes, shares[-1], change, value=-1)
-    direction = slopes * scale.unsqueeze(1)
-    for (move, change, weight), share in zip(memory, reversed(shares), strict=True):
-        direction = torch.addcmul(direction, share - (weight * vecdot(change, direction)).unsqueeze(1), move)
-    return direction
+def _direction(slopes: Tensor, moves: Tensor, changes: Tensor, scale: Tensor) -> Tensor:
+    """The two-loop recursion as two triangular solves. The pairs are `(start, memory, size)`, and zero if not kept."""
+    products = moves @ changes.mT
+    bends = products.diagonal(dim1=1, dim2=2)
+    bends += bends == 0
+    shares = solve_triangular(products, moves @ slopes.unsqueeze(2), upper=True)
+    direction = torch.baddbmm(slopes.unsqueeze(2), changes.mT, shares, alpha=-1) * scale.view(-1, 1, 1)
+    rest = torch.baddbmm(bends.unsqueeze(2) * shares, changes, direction, alpha=-1)
+    return torch.baddbmm(direction, moves.mT, solve_triangular(products.mT, rest, upper=False)).squeeze(2)
 
 
-def _ascend(height: Function, vectors: Tensor, units: Tensor, ceilings: Tensor) -> tuple[Tensor, Tensor]:
-    """One round, with one trial of each start at each step. Returns the new vectors and how far each rose."""
-    first, slopes = with_slopes(height, vectors)
-    values = first
-    slopes = slopes * units
-    memory = deque[tuple[Tensor, Tensor, Tensor]](maxlen=CLIMBING.memory)
+def _ascend(landscape: Landscape, vectors: Tensor, values: Tensor, slopes: Tensor, units: Tensor) -> Tensor:
+    """One round, with one trial of each start at each step."""
+    slopes, reach = slopes * units, units / (CLIMBING.longest_move * landscape.ceilings())
+    moves = changes = vectors.new_zeros(len(vectors), 1, vectors.shape[1])
     scale = rate = torch.ones_like(vectors[:, 0])
     for _ in range(CLIMBING.steps):
-        move = _direction(slopes, memory, scale).nan_to_num(0.0, 0.0, 0.0)
+        move = _direction(slopes, moves, changes, scale).nan_to_num(0.0, 0.0, 0.0)
         if vecdot(move, slopes).max() < CLIMBING.settled / CLIMBING.steps:
             break
-        excess = (move.abs() * units / (CLIMBING.longest_move * ceilings)).amax(1).clamp_min(1)
-        move = move * (rate / excess).unsqueeze(1)
-        tried, new = with_slopes(height, trial := vectors + move * units)
+        move = move * (rate / (move.abs() * reach).amax(1).clamp_min(1)).unsqueeze(1)
+        tried, new = landscape.slopes(trial := torch.addcmul(vectors, move, units))
         new, rises = new * units, tried > values
         bend = vecdot(move, change := slopes - new)
         is_kept = rises & (bend > 0)
-        memory.append((move, change * is_kept.unsqueeze(1), torch.where(is_kept, 1 / bend, 0)))
+        moves, changes = (
+            torch.cat([old[:, 1 - CLIMBING.memory :], pair.where(is_kept[:, None], 0).unsqueeze(1)], 1)
+            for old, pair in ((moves, move), (changes, change))
+        )
         scale = torch.where(is_kept, bend / vecdot(change, change), scale * (1 + rises))
         rate = torch.where(rises, (rate / CLIMBING.backtracking).clamp_max(1), rate * CLIMBING.backtracking)
         vectors, slopes = trial.where(rises[:, None], vectors), new.where(rises[:, None], slopes)
         values = tried.maximum(values)
-    return vectors, (values - first).nan_to_num(0.0)
+    return landscape.join(landscape.split(vectors))
 
 
 def _deficits(heights: Tensor, units: Tensor) -> Tensor:
@@ -71,20 +82,32 @@ def _deficits(heights: Tensor, units: Tensor) -> Tensor:
     return (heights.max() - heights).minimum(masses.max() - masses)
 
 
-def climbed(landscape: Landscape, vectors: Tensor, margin: float) -> tuple[Tensor, Tensor, Tensor]:
-    """For starts `(start, size)`: where they end, the heights there, and which are within `margin` of the best."""
-    ceilings, vectors = landscape.ceilings(), vectors.clone()
-    units = (CLIMBING.first_unit * ceilings.clamp_max(1)).repeat(len(vectors), 1)
-    heights = with_slopes(landscape.height, vectors)[0]
-    rising = heights.isfinite()
+def climbed(landscape: Landscape, vectors: Tensor, margin: float) -> Ends:
+    """For starts `(start, size)`. An end matters if it is within `margin` of the best.
+
+    In a funnel the density rises without end while the mass vanishes. A start that goes down one is taken back.
+    """
+    vectors, (heights, slopes) = vectors.clone(), landscape.slopes(vectors)
+    units = (CLIMBING.first_unit * landscape.ceilings().clamp_max(1)).repeat(len(vectors), 1)
+    allowed_loss = CLIMBING.neck[0] + CLIMBING.neck[1] * math.sqrt(vectors.shape[1])
+    allowed_loss = math.inf if landscape.target.for_mode else allowed_loss
+    heaviest = [vectors.clone(), heights.clone(), units.clone()]
+    most, own = torch.full_like(heights, -torch.inf), heights.isfinite().nonzero()[:, 0]
     for rounds_left in reversed(range(CLIMBING.rounds)):
-        if not rising.any():
+        if len(own):
+            units[own] = _rescaled(landscape, vectors[own], slopes[own], units[own])
+        masses = heights[own] + units[own].log().sum(1)
+        gainers, is_neck = own[masses > most[own]], masses < most[own] - allowed_loss
+        for now, then in zip((vectors, heights, units), heaviest, strict=True):
+            then[gainers], now[own[is_neck]] = now[gainers], then[own[is_neck]]
+        most[own] = masses.maximum(most[own])
+        if not len(own := own[~is_neck]):
             break
-        own = vectors[rising]
-        units[rising] = _rescaled(landscape, own, with_slopes(landscape.height, own)[1], units[rising])
-        own, rises = _ascend(landscape.height, own, units[rising], ceilings)
-        vectors[rising] = landscape.join(landscape.split(own))
-        heights[rising] += rises
-        may_matter = _deficits(heights, units)[rising] < margin + rounds_left * rises
-        rising = rising.masked_scatter(rising, (rises > CLIMBING.settled) & may_matter)
-    return vectors, heights, _deficits(heights, units) < margin
+        before = heights[own]
+        vectors[own] = _ascend(landscape, vectors[own], before, slopes[own], units[own])
+        heights[own], slopes[own] = landscape.slopes(vectors[own])
+        rises = heights[own] - before
+        own = own[
+            (rises > CLIMBING.settled) & (_deficits(heights, units)[own] < margin + rounds_left * rises)
+        ]
+    return Ends(vectors, heights, units, _deficits(heights, units) < margin)

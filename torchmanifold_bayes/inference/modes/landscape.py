@@ -1,6 +1,7 @@
 """A target's density for any number of points, in coordinates that hold everywhere or around one of them."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -12,8 +13,8 @@ from ...native.interpreter.calls import Call
 from ...native.interpreter.fastest import fastest_call
 from ...parameters.batched import Spliced, Values, per_chain_sum, value_and_slopes
 from ...parameters.local import LocalCoordinates
-from ...parameters.target import Target
-from ...posterior.symmetries import Symmetry
+from ...recording import Replayed
+from ..distributed import Pool
 from ..objective import Objective
 from ..results import align
 
@@ -22,42 +23,53 @@ Points = list[Tensor]
 Function = Callable[[Tensor], Tensor]
 _BATCH = 32
 """Enough points to hide torch's overhead, and few enough for a large density's temporaries."""
+_CLIMBED_BATCH = 16
+"""A recording, or a compiled program, keeps all its temporaries for each point."""
 _TYPICAL_BATCH = 4
 """Starts drop out as they settle, and probes are few, so compiled code must pay for about one vector of points."""
 _ROUGH_RESOLUTION = 1e-5
 """With this, `agree` asks for one digit. Slopes that only steer are a few percent off in the tails."""
 
 
+def _sound(value: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    is_sound = (value + slope.sum(1)).isfinite()
+    return value.double().where(is_sound, -torch.inf), slope.where(is_sound[:, None], 0)
+
+
 def with_slopes(function: Function, vectors: Tensor) -> tuple[Tensor, Tensor]:
     """The values and gradients at `(point, size)`. A point at which the density raises, or is not finite, gets −inf."""
     if len(vectors) <= _BATCH:
         try:
-            value, slope = value_and_slopes(lambda leaves: function(leaves[0]), [vectors])
-            is_sound = value.isfinite() & slope.isfinite().all(1)
-            return value.double().masked_fill(~is_sound, -torch.inf), slope.where(is_sound[:, None], 0)
+            return _sound(*value_and_slopes(lambda leaves: function(leaves[0]), [vectors]))
         except (torch.linalg.LinAlgError, ValueError):
             if len(vectors) == 1:
                 return vectors.new_full((1,), -torch.inf, dtype=torch.float64), torch.zeros_like(vectors)
-    parts = [with_slopes(function, part) for part in vectors.split(_BATCH if len(vectors) > _BATCH else 1)]
+    parts = [with_slopes(function, part) for part in vectors.split(min(_BATCH, (len(vectors) + 1) // 2))]
     return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
 
+def _by_cholesky(matrix: Tensor) -> Tensor:
+    """`orthonormalize` for a matrix that is not far from it, in operations that can be compiled."""
+    root = torch.linalg.cholesky_ex(matrix.mT @ matrix).L
+    return torch.linalg.solve_triangular(root.mT, matrix, upper=True, left=False)
+
+
 class Landscape:
-    def __init__(
-        self,
-        target: Target,
-        symmetries: Sequence[Symmetry],
-        generator: Generator,
-        has_own_masses: bool = False,
-    ) -> None:
-        self.target, self.symmetries, self.generator = target, symmetries, generator
+    """Under several ranks every evaluation is their mean. That sums their rows, and keeps their decisions alike."""
+
+    def __init__(self, objective: Objective, generator: Generator, has_own_masses: bool = False) -> None:
+        self.objective, self.generator = objective, generator
+        self.target, self.symmetries = objective.target, objective.symmetries
+        self.ranks = self.target.ranks or Pool()
         self.has_own_masses = has_own_masses
         """Whether each start is a mode already, which the module's `log_mass` hook weighs."""
-        self.objective = Objective(target, symmetries)
-        self.sites = [replace(site, start=site.start.clone()).as_frame() for site in target.unknowns]
+        self.merges_mirrors = False
+        """Whether modes that an undeclared symmetry seems to relate count as one."""
+        self.sites = [replace(site, start=site.start.clone()).as_frame() for site in self.target.unknowns]
         self.sizes = [site.start.numel() for site in self.sites]
         self.twins: dict[bool, Call] = {}
         """By whether they give the value. Compiled code that gives the slopes alone may be rougher and faster."""
+        self._climber, self._replayed = Call(self._height_and_slope), Replayed(self._height_and_slope)
 
     def _slopes_alone(self, *tensors: Tensor) -> list[Tensor]:
         """The value is left at zero."""
@@ -66,24 +78,55 @@ class Landscape:
         slopes = self.objective.custom.value_and_grad(self.objective.complete(values), False)[1]
         return [tensors[0].new_zeros(len(tensors[0])), *(slopes[site.name] for site in self.sites)]
 
-    def compile(self, vectors: Tensor) -> None:
-        """Use compiled code from now on, if it agrees with torch at some of these vectors whose density is finite."""
-        if native.serves(vectors) and self.objective.is_replayed:
-            sound = vectors[with_slopes(self.height, vectors)[0].isfinite()]
-            if len(sound) > 1:
-                picks = torch.linspace(0, len(sound) - 1, _TYPICAL_BATCH, device="cpu").long()
-                tensors = list(self._values(self.split(sound[picks])).values())
-                calls = {True: fastest_call(self.objective.value_and_slopes, tensors)}
-                if self.objective.custom is not None and self.objective.custom.closed_form:
-                    calls[False] = fastest_call(self._slopes_alone, tensors, resolution=_ROUGH_RESOLUTION)
-                self.twins = {need_value: call for need_value, call in calls.items() if call.is_compiled}
+    def _trials(self, vectors: Tensor) -> Tensor | None:
+        """Some of these vectors at which to check compiled code, if there can be any."""
+        if not (native.serves(vectors) and self.objective.is_replayed):
+            return None
+        sound = vectors[with_slopes(self._own_height, vectors)[0].isfinite()]
+        return (
+            sound[torch.linspace(0, len(sound) - 1, _TYPICAL_BATCH, device="cpu").long()]
+            if len(sound) > 1
+            else None
+        )
 
-    def _log_prob(self, values: Values, need_value: bool = True) -> Tensor:
+    def compile_slopes(self, vectors: Tensor) -> None:
+        """Compile `slopes`, if the result agrees with torch at these vectors."""
+        if (trials := self._trials(vectors)) is not None:
+            self._climber = fastest_call(self._height_and_slope, [trials])
+
+    def compile_density(self, vectors: Tensor) -> None:
+        """Likewise for the densities that `around` gives."""
+        if (trials := self._trials(vectors)) is not None:
+            tensors = list(self._values(self.split(trials)).values())
+            calls = {True: fastest_call(self.objective.value_and_slopes, tensors)}
+            if self.objective.custom is not None and self.objective.custom.closed_form:
+                calls[False] = fastest_call(self._slopes_alone, tensors, resolution=_ROUGH_RESOLUTION)
+            self.twins = {need_value: call for need_value, call in calls.items() if call.is_compiled}
+
+    def _own_log_prob(self, values: Values, need_value: bool) -> Tensor:
         twin = self.twins.get(need_value) or self.twins.get(True)
         if twin is None:
             return self.objective.plain(values, self.target.data)
         tensors = [values[site.name] for site in self.sites]
         return Spliced.apply(*twin(*(tensor.detach() for tensor in tensors)), *tensors)
+
+    def _log_prob(self, values: Values, need_value: bool) -> Tensor:
+        if self.ranks.size == 1:
+            return self._own_log_prob(values, need_value)
+
+        def own(flat: Tensor) -> Tensor:
+            parts = zip(values.items(), flat.split([v[0].numel() for v in values.values()], 1), strict=True)
+            return self._own_log_prob(
+                {name: p.reshape(-1, *v.shape[1:]) for (name, v), p in parts}, need_value
+            )
+
+        flat = self.join(list(values.values()))
+        return Spliced.apply(*self._shared(*with_slopes(own, flat)), flat)
+
+    def _shared(self, value: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        return (
+            (value, slope) if self.ranks.size == 1 else _sound(self.ranks.mean(value), self.ranks.mean(slope))
+        )
 
     def points(self, values: Values) -> Points:
         """From the model's own values."""
@@ -99,24 +142,44 @@ class Landscape:
     def own_values(self, points: Points) -> Values:
         return self.objective.decode(self._values(points), self.generator)
 
-    def split(self, vectors: Tensor) -> Points:
+    def split(self, vectors: Tensor, mend: Function = orthonormalize) -> Points:
         """The points of any vectors `(point, size)`; a frame is made orthonormal."""
         pairs = zip(self.sites, vectors.split(self.sizes, 1), strict=True)
         parts = [(site, part.reshape(-1, *site.start.shape)) for site, part in pairs]
-        return [part if site.is_flat else site.same_sheet(orthonormalize(part)) for site, part in parts]
+        return [part if site.is_flat else site.same_sheet(mend(part)) for site, part in parts]
 
     @staticmethod
     def join(points: Points) -> Tensor:
         return torch.cat([point.reshape(len(point), -1) for point in points], 1)
 
-    def height(self, vectors: Tensor) -> Tensor:
-        points = self.split(vectors)
-        measures = (
-            per_chain_sum(site.chart.log_measure(point))
+    def _own_height(self, vectors: Tensor) -> Tensor:
+        points = self.split(vectors, _by_cholesky)
+        terms = (
+            (site.chart.log_prior if self.target.for_mode else site.chart.log_measure)(point)
             for site, point in zip(self.sites, points, strict=True)
             if site.is_flat and site.chart is not None
         )
-        return sum(measures, self._log_prob(self._values(points)))
+        log_prob = self.objective.plain(self._values(points), self.target.data)
+        return sum((per_chain_sum(term) for term in terms if term is not None), log_prob)
+
+    def _height_and_slope(self, vectors: Tensor) -> list[Tensor]:
+        return value_and_slopes(lambda leaves: self._own_height(leaves[0]), [vectors])
+
+    def _own_slopes(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        if self._climber.is_compiled:
+            return _sound(*self._climber(vectors))
+        # Each size of batch has a recording of its own, so there are few.
+        size = max(_TYPICAL_BATCH, 1 << (len(vectors) - 1).bit_length())
+        if self.target.vectorizes is not False and not self._replayed.refusal:
+            with contextlib.suppress(torch.linalg.LinAlgError, ValueError):
+                padded = torch.cat([vectors, vectors[:1].expand(size - len(vectors), -1)])
+                return _sound(*(part[: len(vectors)] for part in self._replayed(padded)))
+        return with_slopes(self._own_height, vectors)
+
+    def slopes(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """`with_slopes` of the height, which is the log density with the charts' measure, or for a mode without it."""
+        parts = [self._own_slopes(part) for part in vectors.split(_CLIMBED_BATCH)]
+        return self._shared(*(parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))))
 
     def ceilings(self) -> Tensor:
         """For each entry of a vector, a move beyond which its chart is too far from linear."""

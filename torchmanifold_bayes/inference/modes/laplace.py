@@ -16,6 +16,8 @@ LARGEST_DENSE = 2000
 """Beyond this many dimensions, a Hessian or covariance costs more than sampling."""
 BOUND_ERRORS = math.sqrt(2)
 """A little under the √3 of a uniform law between the bounds, so that their error errs on the large side."""
+STANDARD_ERRORS = 2.0
+"""Of a 95% interval."""
 
 
 class Mass(NamedTuple):
@@ -30,7 +32,7 @@ def is_below(mass: Mass, other: Mass, gap: float) -> bool:
     """Whether one log mass is less than another by more than `gap`, at the worse bounds and two standard errors."""
     slack = BOUND_ERRORS * sum(each.error for each in (mass, other) if each.is_bounded)
     error = math.hypot(*(each.error for each in (mass, other) if not each.is_bounded))
-    return mass.log + slack + 2 * error < other.log - gap
+    return mass.log + slack + STANDARD_ERRORS * error < other.log - gap
 
 
 def _spectra(bend: Function, slope: Tensor, is_dense: bool, generator: Generator) -> tuple[Tensor, Tensor]:

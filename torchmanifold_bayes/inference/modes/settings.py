@@ -4,6 +4,21 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class DefaultSearch:
+    """When a run that was not asked to search does so. It then takes about a tenth of the run's gradients."""
+
+    starts: int = 16
+    """A basin that draws a quarter of the starts is missed once in a hundred searches."""
+    largest: int = 2500
+    """Unknowns. Beyond about this many, modes cannot be weighed in the time that sampling one takes."""
+    shortest_run: int = 1500
+    """Transitions of all chains. A shorter run costs less than three searches."""
+    cheap_cells: int = 25_000
+    fewest_starts: int = 4
+    """A route that draws the gaps is far quicker than the density that is climbed, so a larger table gets fewer starts."""
+
+
+@dataclass(frozen=True)
 class Climbing:
     """The dispersed starts, and L-BFGS from them."""
 
@@ -13,7 +28,7 @@ class Climbing:
     """How far off another mode lies is unknown, so the starts reach these multiples of a parameter's size."""
     rounds: int = 6
     steps: int = 40
-    memory: int = 8
+    memory: int = 16
     """Each round measures the curvature anew. A start that is still rising after all is near enough to be sampled."""
     settled: float = 0.5
     """A rise in log density over a round, after which Laplace's approximation allows for the rest."""
@@ -26,6 +41,8 @@ class Climbing:
     longest_move: float = 2.0
     """Shares of a ceiling, or of one where there is none."""
     backtracking: float = 0.3
+    neck: tuple[float, float] = (10.0, 2.0)
+    """A loss of rough log mass that noise in the units cannot explain: a constant, and a multiple of the dimension's root."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +52,15 @@ class Peaks:
     path_points: int = 9
     least_dip: float = 0.5
     """Two peaks are one if the density nowhere on the line between them falls this far below both."""
+    equal_height: float = 0.3
+    """Climbs to mirror images end this close in height."""
+    mirror_probes: int = 4
+    mirror_widths: float = 3.0
+    mirror_share: float = 0.02
+    """Their invariants differ by less than this many moves of one unit would make them, plus this share of their size."""
+    mirror_sds: float = 0.5
+    mirror_draws: int = 256
+    """The same for the means of two runs, of which this many draws give each to a tenth of an sd."""
     laplace_error: tuple[float, float] = (3.0, 0.3)
     diagonal_error: tuple[float, float] = (25.0, 4.0)
     """Allowances in log mass: a constant, and a multiple of the root of the dimension."""
@@ -94,6 +120,7 @@ class Weighing:
     """In paths. With fewer that could have been taken either way, only bounds are known."""
 
 
+DEFAULT = DefaultSearch()
 CLIMBING = Climbing()
 PEAKS = Peaks()
 WEIGHING = Weighing()

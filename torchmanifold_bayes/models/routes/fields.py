@@ -25,7 +25,14 @@ def field_routes(model: Any, X: Tensor) -> Iterator[Route]:
 
     def sweep(name: str, obstacle: str | None = None, drawback: str | None = None) -> Route:
         blocks = functools.partial(mode_conditionals, model, X, name == "rotations")
-        return Route(name, conditionals=blocks, obstacle=obstacle, drawback=drawback, log_prob=log_prob)
+        return Route(
+            name,
+            conditionals=blocks,
+            obstacle=obstacle,
+            drawback=drawback,
+            log_prob=log_prob,
+            has_one_mode=not has_gaps,
+        )
 
     has_gaps = bool(X.isnan().any())
     if model.correlated:

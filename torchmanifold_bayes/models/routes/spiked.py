@@ -79,9 +79,12 @@ def eigenbasis_routes(model: Any, X: Tensor, total: Total | None = None) -> list
     unswept = obstacle or _sweep_obstacle(model, model._priors(X), "scales", "noise")
     if not unswept and values[0] > _LARGEST_SWEPT_RATIO * float(model.noise.detach()) ** 2:
         unswept = "the noise is too small beside the first component"
+    has_plain_priors = not {"scales", "noise"} & set(model.priors)
     return [
-        Route("rotations", density, lambda built: _rotations(model, built), obstacle=unswept),
-        Route("eigenbasis", density, obstacle=obstacle),
+        Route(
+            "rotations", density, lambda built: _rotations(model, built), obstacle=unswept, has_one_mode=True
+        ),
+        Route("eigenbasis", density, obstacle=obstacle, has_one_mode=has_plain_priors),
     ]
 
 

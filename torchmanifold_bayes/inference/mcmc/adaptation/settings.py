@@ -99,11 +99,10 @@ class TrajectoryLength:
 class Restarts:
     """Which chains are stragglers, and the estimate of their modes' masses."""
 
-    leading_share: float = 1 / 8
     gap: float = 25.0
     sds: float = 6.0
-    """A straggler lies below the leading chains by the gap plus this many sds of a Gaussian's log density.
-    Its mode's log mass must lie as far below theirs, which leaves room for the error of that estimate."""
+    """A straggler lies below the best chain by the gap plus this many sds of a Gaussian's log density.
+    Its mode's log mass must lie as far below the heaviest, which leaves room for the error of that estimate."""
     trial_steps: tuple[float, ...] = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3)
     """Shares of the step size. A chain that can take none of them is stuck."""
     step: float = 0.3

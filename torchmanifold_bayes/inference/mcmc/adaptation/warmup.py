@@ -91,7 +91,7 @@ class Warmup(Stateful):
                 window.apply()
             sampler.step_size.restart()
             if iteration + 1 < ends[-1] and not sampler.is_block:
-                self._restart_stragglers(iteration)
+                self.restart_stragglers(iteration)
         if iteration + 1 == total:
             sampler.step_size.freeze()
         return stats
@@ -106,17 +106,16 @@ class Warmup(Stateful):
             torch.stack([trial.stats["acceptance"] for trial in trials]).amax(0) > SETTLING.least_acceptance
         )
 
-    def _restart_stragglers(self, iteration: int) -> None:
+    def restart_stragglers(self, iteration: int) -> None:
         """Move chains that are stuck, or whose mode has no mass to speak of. A low density alone may be a broad mode."""
         sampler, state = self.sampler, self.sampler.state
         margin = RESTARTS.gap + RESTARTS.sds * self.log_prob_sd
-        place = int(len(state.log_prob) * RESTARTS.leading_share)
         order = state.log_prob.argsort(descending=True)
-        is_low = state.log_prob < state.log_prob[order[place]] - margin
+        is_low = state.log_prob < state.log_prob.max() - margin
         if not is_low.any():
             return
         least, most = log_masses(sampler.system, state, sampler.generator)
-        leading = least.nan_to_num(-math.inf, -math.inf, -math.inf).sort(descending=True).values[place]
+        leading = least.nan_to_num(-math.inf, -math.inf, -math.inf).max()
         leaves = is_low & (most < leading - margin)
         if (is_low & most.isnan()).any():
             leaves |= is_low & most.isnan() & ~self._can_move()

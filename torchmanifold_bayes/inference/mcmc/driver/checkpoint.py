@@ -16,6 +16,8 @@ from ....parameters.batched import Values
 from ....parameters.target import Target
 from ....posterior.storage import read_tree, write_tree
 from ...distributed import Pool
+from ...modes.laplace import Mass
+from ...modes.peaks import Peak
 from .draws import DrawStore
 from .migrations import MIGRATIONS
 
@@ -69,8 +71,30 @@ def remembered_settings(path: str | Path | None) -> dict[str, Any]:
     return read_tree(state, "checkpoint", "cpu", MIGRATIONS)["identity"] if state and state.is_file() else {}
 
 
-def _moved(tree: Any, device: torch.device | str) -> Any:
+def on_device(tree: Any, device: torch.device | str) -> Any:
     return tree_map(lambda item: item.to(device) if isinstance(item, Tensor) else item, tree)
+
+
+def _searched(target: Target) -> str:
+    return _digest([*target.data, *(f"{s.name} {tuple(s.start.shape)}" for s in target.unknowns)])
+
+
+def write_peaks(folder: str | Path, target: Target, peaks: list[Peak]) -> None:
+    """Without them a checkpoint still resumes, by searching again."""
+    with contextlib.suppress(OSError):
+        write_tree(Path(folder, "peaks.npz"), "peaks", {"target": _searched(target), "peaks": peaks})
+
+
+def read_peaks(folder: str | Path | None, target: Target) -> list[Peak] | None:
+    """None if there are none for these data and unknowns."""
+    path = Path(folder or "", "peaks.npz")
+    if (
+        folder is None
+        or not path.is_file()
+        or (saved := read_tree(path, "peaks"))["target"] != _searched(target)
+    ):
+        return None
+    return [Peak(values, height, Mass(*mass), is_first) for values, height, mass, is_first in saved["peaks"]]
 
 
 class Checkpoint:
@@ -118,7 +142,7 @@ class Checkpoint:
         known = {key: value for key, value in self.identity.items() if key not in saved.get("unknown", ())}
         different = [key for key, value in known.items() if saved["identity"].get(key) != value]
         if not different:
-            own = _moved(
+            own = on_device(
                 [saved, *saved.get("other_ranks", ())][self.ranks.rank] | {"other_ranks": None}, device
             )
             self.reference = own["reference"]
@@ -154,7 +178,7 @@ class Checkpoint:
         self.due_at = time.monotonic() + _PERIOD_SECONDS
         new = store.filled(self.saved_draws) if files > self.files else {}
         draws = {name: self.pool.gather(value) for name, value in new.items()}
-        first, *others = self.ranks.join([_moved({"reference": self.reference, "run": run}, "cpu")])
+        first, *others = self.ranks.join([on_device({"reference": self.reference, "run": run}, "cpu")])
         state = {
             "identity": self.identity,
             "first_file": self.first_file,

@@ -13,7 +13,7 @@ from ....parameters.density import Density
 
 # Below this many numbers per tensor, an operation costs little more than its fixed overhead.
 _FREE_SIZE = {"cpu": 2**15, "accelerator": 2**21}
-_FEWEST_CHAINS = 4
+FEWEST_CHAINS = 4
 """R-hat needs several chains to compare."""
 _MOST_CHAINS = {"cpu": 8, "accelerator": 256}
 """R-hat needs long chains however many there are, so on a CPU more than eight only add warm-ups."""
@@ -26,7 +26,7 @@ _MOST_WAITING, _WAITING_BYTES = 500, 2**27
 def default_chains(density_size: int, device: torch.device) -> int:
     kind = "cpu" if device.type == "cpu" else "accelerator"
     room = 2 ** round(math.log2(_FREE_SIZE[kind] / max(density_size, 1)))
-    return int(min(max(room, _FEWEST_CHAINS), _MOST_CHAINS[kind]))
+    return int(min(max(room, FEWEST_CHAINS), _MOST_CHAINS[kind]))
 
 
 def work_per_chain(density: Density) -> int:

@@ -34,13 +34,14 @@ class Job:
     def _until(self, goes_on: Callable[[Posterior], bool], count: int | None = None) -> Outcome:
         run = self.run
         try:
-            run.warm_up()
             while True:
+                run.warm_up()
                 run.draw(count)
                 run.save(always=True)
                 posterior = self._result()
                 if not goes_on(posterior):
-                    return Outcome(posterior, [] if run.sampler.audit() else [_CHANGED])
+                    posterior.info |= {} if run.sampler.audit() else {"doubts": [_CHANGED]}
+                    return Outcome(posterior, [])
                 del posterior
         except KeyboardInterrupt:
             if run.store.count == 0 or run.pool.size > 1:

@@ -35,14 +35,17 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
-    """The route was not recorded, and some are gone. `unknown` lists the settings that need not match."""
+    """The route was not recorded, and some are gone. `unknown` lists the settings that need not match.
+
+    Two models have corrected their densities since, and `as_released` has them keep the one that the draws are of.
+    """
     identity, sampler = state["identity"], state["run"]["sampler"]
     is_gone = identity["kernel"] == "ExactSweep()" and len(sampler["state"]) == _IMPUTING_SWEEP_STATE
     unknown = ["route", "kernel"] if is_gone else ["route"]
     first, *others = (
         {**own, "run": own["run"] | {"stale": True}} for own in (state, *state.get("other_ranks", ()))
     )
-    identity = {key: value for key, value in identity.items() if key not in unknown}
+    identity = {key: value for key, value in identity.items() if key not in unknown} | {"as_released": True}
     return first | {"identity": identity, "unknown": unknown, "other_ranks": others}
 
 

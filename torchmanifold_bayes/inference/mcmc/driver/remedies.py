@@ -1,6 +1,6 @@
-"""What a default run tries when it is far from converged: jumps between modes, or longer trajectories.
+"""What a default run tries when it is far from converged: restarts, jumps between modes, or longer trajectories.
 
-Either way its draws so far become warm-up, so those that it returns come from one fixed kernel.
+Its draws so far then become warm-up, so those that it returns come from one fixed kernel.
 """
 
 import math
@@ -11,6 +11,17 @@ from ....posterior.diagnostics import statistic
 from ..mode_jumping.learning import learn_jumps
 from .run import Run
 from .settings import REMEDIES
+
+
+def _tries_restarts(run: Run) -> bool:
+    """A chain may find a far better mode too late for warm-up to move the others. They then tune again, once."""
+    before, like = len(run.sampler.restarts), run.density.sites[0].start
+    if any(restart["iteration"] == run.warmup for restart in run.pool.join(run.sampler.restarts)):
+        return False
+    run.sampler.restart_stragglers(run.warmup)
+    if has_moved := bool(run.pool.total(like.new_tensor(len(run.sampler.restarts) - before))):
+        run.iteration = 0
+    return has_moved
 
 
 def _tries_jumps(run: Run, posterior: Posterior, is_last_chance: bool) -> bool:
@@ -48,7 +59,10 @@ def begins_again(run: Run, posterior: Posterior, shortfall: float, is_last_chanc
     if not least < shortfall < math.inf:
         return False
     since = time.perf_counter()
-    if not _tries_jumps(run, posterior, is_last_chance) | _tries_longer_trajectories(run, posterior):
+    if not (
+        _tries_restarts(run)
+        or _tries_jumps(run, posterior, is_last_chance) | _tries_longer_trajectories(run, posterior)
+    ):
         return False
     run.begin_again(since)
     return True

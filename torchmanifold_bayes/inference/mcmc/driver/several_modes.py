@@ -12,11 +12,13 @@ from ....parameters.batched import Values
 from ....posterior import Posterior
 from ....posterior.diagnostics import SLIGHT_WEIGHT, weighty_count
 from ...modes.landscape import Landscape
-from ...modes.laplace import Mass, is_below, laplace_mass
+from ...modes.laplace import BOUND_ERRORS, Mass, is_below, laplace_mass
+from ...modes.mirrors import are_mirrored
 from ...modes.overlap import overlap, visits
-from ...modes.peaks import NEGLIGIBLE, Peak
+from ...modes.peaks import NEGLIGIBLE, Peak, laplace_allowance
 from ...modes.settings import WEIGHING
 from ...modes.weighing import UNKNOWN, can_weigh, log_masses
+from ...modes.weights import weights_of
 from ...results import make_posterior
 from .job import Job, Outcome
 
@@ -36,9 +38,9 @@ class _Mode:
         return {name: posterior[name].flatten(0, 1).to(target.device) for name in names}
 
     @functools.cached_property
-    def by_laplace(self) -> float:
+    def by_laplace(self) -> Mass:
         vector = self.landscape.join(self.landscape.points(self.peak.values))[0]
-        return laplace_mass(self.landscape, vector, False).log
+        return laplace_mass(self.landscape, vector, False)
 
     @property
     def can_be_compared(self) -> bool:
@@ -75,35 +77,47 @@ def _is_negligible(mode: _Mode, leader: _Mode) -> bool:
 
 
 def _is_slight(mode: _Mode, leader: _Mode) -> bool:
+    """Even at the upper limit of its weight."""
     if not mode.can_be_compared:
         return False
-    return mode.weighed(WEIGHING.rough).log - leader.weighed(WEIGHING.rough).log < math.log(SLIGHT_WEIGHT)
+    return is_below(mode.weighed(WEIGHING.rough), leader.weighed(WEIGHING.rough), -math.log(SLIGHT_WEIGHT))
+
+
+def _is_known(mode: _Mode, modes: list[_Mode]) -> bool:
+    landscape = mode.landscape
+    return mode.can_be_compared and any(
+        overlap(landscape, mode.draws, other.draws)
+        or (landscape.merges_mirrors and are_mirrored(landscape, mode.draws, other.draws))
+        for other in modes
+        if other.can_be_compared
+    )
 
 
 def _adds_nothing(mode: _Mode, modes: list[_Mode]) -> bool:
-    if not mode.can_be_compared:
-        return False
-    is_known = any(overlap(mode.landscape, mode.draws, other.draws) for other in modes)
-    return is_known or _is_negligible(mode, modes[0])
+    return _is_known(mode, modes) or (mode.can_be_compared and _is_negligible(mode, modes[0]))
 
 
-def _weights(modes: list[_Mode]) -> tuple[Tensor, Tensor]:
-    """With their standard errors, which are NaN if they rest on an approximation."""
-    tolerance = WEIGHING.rough if all(_is_slight(mode, modes[0]) for mode in modes[1:]) else WEIGHING.fine
-    logs, errors = torch.tensor(
-        [mode.weighed(tolerance)[:2] for mode in modes], dtype=torch.float64, device="cpu"
-    ).mT
-    if not errors.isfinite().all():
-        return logs.new_tensor([mode.by_laplace for mode in modes]).softmax(0), logs * math.nan
-    weights = logs.softmax(0)
-    errors = errors * math.nan if modes[0].landscape.has_own_masses else errors
-    return weights, ((weights.diag() - weights.outer(weights)) * errors).norm(dim=1)
+def _masses(modes: list[_Mode], is_hurried: bool) -> tuple[list[Mass], bool]:
+    """And whether they rest on Laplace's approximation. In a hurry, no estimate that takes time is made."""
+    landscape = modes[0].landscape
+    if landscape.has_own_masses:
+        return [mode.weighed(WEIGHING.fine) for mode in modes], True
+    if not is_hurried:
+        tolerance = WEIGHING.rough if all(_is_slight(mode, modes[0]) for mode in modes[1:]) else WEIGHING.fine
+        for mode in modes:
+            mode.weighed(tolerance)
+    if all(math.isfinite(mode.mass.error) for mode in modes):
+        return [mode.mass for mode in modes], False
+    # The allowance is for a difference, so each mass takes half.
+    error = laplace_allowance(landscape) / 2 / BOUND_ERRORS
+    masses = [mode.peak.mass if is_hurried else mode.by_laplace for mode in modes]
+    return [Mass(mass.log, error + mass.error, True) for mass in masses], True
 
 
 def _pooled(landscape: Landscape, parts: list[Posterior], generator: Generator) -> Posterior:
     """Each mode fills its weight's share of the places, which are dealt at random."""
     chains = parts[0].chains
-    draws = min(part.draws for part in parts[: weighty_count([p.weight for p in parts])])
+    draws = min(part.draws for part in parts[: weighty_count([p.info for p in parts])])
     places = torch.randperm(chains * draws, generator=generator, device=generator.device).cpu()
     edges = torch.tensor([part.weight for part in parts], device="cpu").cumsum(0)[:-1]
     owners = torch.bucketize((places + 0.5) / len(places), edges).view(chains, draws)
@@ -119,26 +133,31 @@ def _pooled(landscape: Landscape, parts: list[Posterior], generator: Generator) 
     names = [name for name in parts[0] if name in landscape.target.shadow and all(name in p for p in parts)]
     values = {name: mixed([part[name] for part in parts]) for name in names}
     stats = {name: mixed([p.stats[name] for p in parts]) for name in parts[0].stats}
-    info = {
-        key: value for key, value in parts[0].info.items() if key not in ("weight", "weight_error", "stopped")
-    }
+    own = ("weight", "stopped", "doubts")
+    info = {key: value for key, value in parts[0].info.items() if not key.startswith(own)}
     costs = [key for key in info if key.endswith(("gradients", "_seconds"))]
     info |= {key: sum(part.info[key] for part in parts) for key in costs}
     whole = make_posterior(landscape.target, landscape.symmetries, values, stats | {"mode": owners}, info)
     return Posterior(whole, whole.stats, whole.info, whole.module, modes=parts)
 
 
-def _together(landscape: Landscape, modes: list[_Mode]) -> Outcome:
+def _together(landscape: Landscape, modes: list[_Mode], is_hurried: bool = False) -> Outcome:
     if len(modes) > 1:
-        modes = [modes[index] for index in _weights(modes)[0].argsort(descending=True).tolist()]
-        modes = [mode for mode in modes if mode is modes[0] or not _is_negligible(mode, modes[0])]
+        order = weights_of(_masses(modes, is_hurried)[0]).estimates.argsort(descending=True)
+        leader, *others = (modes[index] for index in order.tolist())
+        modes = [leader, *(mode for mode in others if is_hurried or not _is_negligible(mode, leader))]
     if len(modes) == 1:
         return modes[0].outcome
-    parts = [mode.outcome.posterior for mode in modes]
-    for part, weight, error in zip(parts, *_weights(modes), strict=True):
-        part.info |= {"weight": float(weight), "weight_error": float(error)}
+    masses, is_rough = _masses(modes, is_hurried)
+    weights, parts = weights_of(masses), [mode.outcome.posterior for mode in modes]
+    errors = weights.errors * (math.nan if is_rough else 1)
+    for part, (weight, *limits, error) in zip(
+        parts, torch.stack([*weights, errors], 1).tolist(), strict=True
+    ):
+        part.info |= {"weight": weight, "weight_interval": limits, "weight_error": error}
+    parts.sort(key=lambda part: -part.weight)
     notes = [note for mode in modes for note in mode.outcome.notes]
-    if weighty_count([part.weight for part in parts]) == 1:
+    if weighty_count([part.info for part in parts]) == 1:
         notes.append(
             f"The search also found modes with an estimated {1 - parts[0].weight:.1%} of the mass. They are mixed into "
             "the draws by that weight, and posterior.modes() gives each by itself."
@@ -146,52 +165,62 @@ def _together(landscape: Landscape, modes: list[_Mode]) -> Outcome:
     return Outcome(_pooled(landscape, parts, landscape.generator), list(dict.fromkeys(notes)))
 
 
-def _sample_further(mode_of: Callable[[Outcome], _Mode], job: Job, modes: list[_Mode]) -> _Mode | None:
-    """A short look first, since most peaks prove to be part of a known mode, or to have no mass."""
-    looks: list[tuple[_Mode, bool]] = []
+def _sample_further(landscape: Landscape, peak: Peak, job: Job, modes: list[_Mode]) -> None:
+    """Add this peak's mode to `modes`. A short look comes first, since most prove to be known, or to have no mass."""
+    known, looks = list(modes), list[bool]()
 
     def is_enough(posterior: Posterior) -> bool:
-        mode = mode_of(Outcome(posterior, []))
-        looks[:] = [(mode, is_needless := _adds_nothing(mode, modes))]
-        return is_needless or _is_slight(mode, modes[0])
+        mode = _Mode(landscape, peak, Outcome(posterior, []))
+        # Until it is judged it counts, in case of an interrupt.
+        modes[len(known) :] = [mode]
+        looks.append(_adds_nothing(mode, known))
+        return looks[-1] or _is_slight(mode, known[0])
 
     outcome = job.pilot(WEIGHING.pilot_draws)
     if not outcome.is_interrupted and not is_enough(outcome.posterior):
         outcome = job.finish(unless=is_enough)
     if outcome.is_interrupted:
+        mode = _Mode(landscape, peak, outcome)
+        modes[len(known) :] = [] if _is_known(mode, known) else [mode]
         raise KeyboardInterrupt
-    mode, is_needless = looks[0]
-    mode.outcome = outcome
-    return None if is_needless else mode
+    modes[-1].outcome = outcome
+    if looks[-1]:
+        modes.pop()
 
 
-def sample_modes(landscape: Landscape, peaks: list[Peak], make_job: Callable[[int], Job]) -> Outcome:
-    """`make_job(index)` prepares a run from wherever the target then starts."""
+def _doubted(outcome: Outcome, doubt: str, is_interrupted: bool = False) -> Outcome:
+    info = outcome.posterior.info
+    info["doubts"] = [*info.get("doubts", ()), doubt]
+    # An interrupted run is not diagnosed, so its doubt is a note too.
+    return Outcome(outcome.posterior, [*outcome.notes, *[doubt] * is_interrupted], is_interrupted)
 
-    def job_at(index: int) -> Job:
-        landscape.target.start_at({name: value[0] for name, value in peaks[index].values.items()})
-        return make_job(index)
 
-    modes, runs = [_Mode(landscape, peaks[0], job_at(0).finish())], 1
-    first, left = modes[0].outcome, len(peaks) - 1
-    if first.is_interrupted:
-        return first
+def sample_modes(landscape: Landscape, peaks: list[Peak], job_at: Callable[[int], Job]) -> Outcome:
+    """`job_at(index)` prepares the run of one of the peaks."""
+    modes, runs, left = [_Mode(landscape, peaks[0], job_at(0).finish())], 1, len(peaks) - 1
+    if not left:
+        return modes[0].outcome
     try:
+        if modes[0].outcome.is_interrupted:
+            raise KeyboardInterrupt
         for index, peak in enumerate(peaks[1:], 1):
             if not any(m.can_be_compared and visits(landscape, m.draws, m.peak, peak) for m in modes):
                 if runs == WEIGHING.most_runs:
                     break
-                if mode := _sample_further(functools.partial(_Mode, landscape, peak), job_at(index), modes):
-                    modes.append(mode)
+                _sample_further(landscape, peak, job_at(index), modes)
                 runs += 1
             left -= 1
         outcome = _together(landscape, modes)
     except KeyboardInterrupt:
-        note = f"Interrupted: returning the first mode alone. The search found {len(peaks)} peaks that may matter."
-        return Outcome(first.posterior, [note], True)
-    if left:
-        outcome.notes.append(
-            f"The search found {left} more peaks than the {WEIGHING.most_runs} heaviest, which were sampled. "
-            "If they are mirror images, declare the symmetry in symmetries()."
+        if landscape.ranks.size > 1:
+            raise
+        doubt = (
+            f"Interrupted before the search had ended. It found {len(peaks)} peaks that may matter, and these draws are of "
+            f"the {len(modes)} that had been sampled, with rough weights."
         )
-    return outcome
+        return _doubted(_together(landscape, modes, is_hurried=True), doubt, is_interrupted=True)
+    doubt = (
+        f"The search found {left} more peaks than the {WEIGHING.most_runs} heaviest, which were sampled. If they are "
+        "mirror images, declare the symmetry in symmetries()."
+    )
+    return _doubted(outcome, doubt) if left else outcome

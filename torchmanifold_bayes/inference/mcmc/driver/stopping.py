@@ -13,7 +13,11 @@ from .settings import STOPPING
 def _shortfall(health: Diagnosis) -> float:
     """The factor by which the run is too short: R-hat − 1 and 1/ESS both fall as one over the number of draws."""
     allowed = health.rhat_limit - 1 if health.rhat_limit > RHAT_LIMIT else STOPPING.margin * (RHAT_LIMIT - 1)
-    return max((health.invariant_rhat - 1) / allowed, ESS_LIMIT / max(health.invariant_ess, 1))
+    disagreement = max(
+        (health.invariant_rhat - 1) / allowed, (health.log_prob_rhat - 1) / (health.rhat_limit - 1)
+    )
+    ess = min(health.invariant_ess, health.tail_ess, health.log_prob_ess)
+    return max(disagreement, ESS_LIMIT / max(ess, 1), health.stall)
 
 
 class Plan:

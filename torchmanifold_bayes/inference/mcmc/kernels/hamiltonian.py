@@ -84,6 +84,10 @@ class HamiltonianSampler(Sampler):
     def restarts(self) -> list[dict[str, Any]]:
         return self.warmup.restarts
 
+    def restart_stragglers(self, iteration: int) -> None:
+        if not self.is_block:
+            self.warmup.restart_stragglers(iteration)
+
     def transition(self) -> Stats:
         raise NotImplementedError
 
