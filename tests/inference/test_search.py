@@ -178,3 +178,37 @@ def test_a_mixture_finds_its_equal_pairings_by_default(model):
     axes = [int(mode.mean("mean").abs().sum(0).argmax()) for mode in modes]
     # A log mass of the subspace mixture is good to about one.
     assert sorted(axes) == [0, 1] and math.log(modes[0].weight / modes[1].weight) < 1
+
+
+def skewed_modes(weight, size=50):
+    """Two modes of known weight: products of log-gamma laws of unlike shapes and widths, one of them rotated."""
+    shapes, widths = torch.tensor([[2.0], [6.0]], **DOUBLE), torch.tensor([[0.3], [1.0]], **DOUBLE)
+    turns = torch.stack([frames(size, size), torch.eye(size, **DOUBLE)])
+    centres = torch.tensor([[0.0], [3.0]], **DOUBLE)
+    logs = torch.tensor([weight, 1 - weight], **DOUBLE).log()
+
+    def log_prob(m):
+        white = ((m.x - centres).unsqueeze(1) @ turns).squeeze(1) / widths
+        return (logs + (shapes * white - white.exp() - shapes.lgamma() - widths.log()).sum(1)).logsumexp(0)
+
+    module = Density(log_prob, x=torch.zeros(size, **DOUBLE))
+    module.dispersed_starts = lambda count, generator: {"x": centres.expand(2, size) * 1.5}
+    return module
+
+
+@pytest.mark.slow
+def test_the_weights_intervals_cover_in_fifty_dimensions():
+    covered, errors = [], []
+    for seed in range(60):
+        weight = (0.5, 0.85, 0.01)[seed % 3]
+        modes = tmb.sample(skewed_modes(weight), seed=seed, progress=False).modes()
+        mode = min(modes, key=lambda mode: mode.mean("x").mean())
+        lower, upper = mode.info["weight_interval"]
+        assert 0 <= lower <= mode.weight <= upper <= 1
+        covered.append(lower <= weight <= upper)
+        errors.append(upper - lower)
+    print(
+        f"\n{sum(covered)} of {len(covered)} intervals cover; widths {torch.tensor(errors).view(-1, 3).mean(0)}"
+    )
+    # A true 95% would fail this once in 350 sets of seeds.
+    assert sum(covered) >= 52 and max(errors) < 0.4

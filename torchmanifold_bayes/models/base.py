@@ -63,6 +63,8 @@ class Model(private.ResizingModule):
 
     center: Tensor
     spread: Tensor
+    is_as_released = False
+    """Set on the copy that resumes a checkpoint of an earlier release, which must keep the density of that time."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -9,7 +9,7 @@ from torch.distributions import constraints
 
 from .. import geometry, native
 from .._checks import require_choice, require_count, require_fraction, require_positive
-from .._random import Seed, normal
+from .._random import Seed, as_generator, normal
 from ..parameters.batched import Values
 from ..parameters.constrain import stored_tensor
 from ..parameters.manifolds import axes_parameter
@@ -19,12 +19,12 @@ from ..posterior.summary import central_interval
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from ..tables import as_table
 from .base import Model, generator_for
-from .likelihoods.fields import all_modes, draw_coefficients, field_log_likelihood, law_with_gaps
-from .likelihoods.low_rank import LowRankGaussian, Observed
+from .likelihoods.fields import all_modes, draw_coefficients, field_log_likelihood, field_root, law_with_gaps
+from .likelihoods.low_rank import Observed
 from .priors import Priors
 from .priors.precision import PrecisionGamma
 from .routes.fields import field_routes
-from .starts.fields import filled, start_field
+from .starts.fields import filled, filling_law, start_field
 from .starts.spectrum import spectrum
 from .sweeps.field_modes import with_more_modes
 
@@ -36,8 +36,8 @@ class KarhunenLoeve(Model):
     so its posterior is matrix Bingham, exp(Σ‖Φᵀx‖² / 2 noise²), and is sampled by Gibbs. `loadings`
     `(n_features, rank)` holds the modes. The posterior's "modes" are the same, with any known ones in front.
 
-    NaN cells are missing at random. A row that has some is N(center, s²ΦΦᵀ + noise² I), where s² is the sum of the
-    column variances. `center` and the coefficients' law then come from a table that EM has filled.
+    NaN cells are missing at random. A row that has some is N(center, Φ(ΦᵀCΦ)Φᵀ + noise² I). Its `center`, the field's
+    covariance C and the coefficients' law then come from a fit by EM, and a table whose gaps are drawn from it.
 
     Args:
         ordered: draw each mode given only those before it (the paper's Algorithm 2). The modes are then ordered
@@ -120,9 +120,6 @@ class KarhunenLoeve(Model):
     def score_weights(self, values: Values) -> Tensor:
         return all_modes(self.known, values["loadings"])
 
-    def _law_with_gaps(self, values: Values) -> LowRankGaussian:
-        return law_with_gaps(self, self.score_weights(values), values["noise"])
-
     def summarize_data(self, *data: Any) -> tuple[Any, ...]:
         seen = Observed.of(data[0])
         return data if seen.mask is None else seen
@@ -135,10 +132,15 @@ class KarhunenLoeve(Model):
         """Hook: keep the realisations for the coefficients' law, and start from the classical expansion."""
         self.require_rank(self.rank, len(X))
         self.learn_units(X)
-        self.realisations = filled(X, self.rank).detach().clone()
+        table = self.realisations = X.detach().clone()
         if X.isnan().any():
-            self.center.copy_(self.realisations.mean(0))
-        start_field(self, self.realisations)
+            law = filling_law(X, self.rank)
+            table = self.realisations = law.complete(X.double()).to(X)
+            self.center.copy_(table.mean(0))
+            # Conditional means would understate the weak modes' variances. The density must not depend on a fit's seed.
+            if not self.is_as_released:
+                self.realisations = law.complete(X.double(), True, as_generator(0, X.device)).to(X)
+        start_field(self, table)
 
     def resize_for(self, state: dict[str, Tensor], prefix: str) -> None:
         self.realisations = self.center.new_zeros(state.get(prefix + "realisations", self.realisations).shape)
@@ -173,9 +175,9 @@ class KarhunenLoeve(Model):
         table = self.read_table(X)
         if Observed.of(table).mask is None:
             return table
-        return self._law_with_gaps(self.batched_values(table)).complete(
-            table, draw, generator_for(seed, table)
-        )[0]
+        values = self.batched_values(table)
+        law = law_with_gaps(self, field_root(self), self.score_weights(values), values["noise"])
+        return law.complete(table, draw, generator_for(seed, table))[0]
 
     def simulate(
         self,

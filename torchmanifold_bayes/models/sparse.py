@@ -16,7 +16,7 @@ from .priors import Priors
 from .priors.angle_labels import ColumnLabels
 from .routes.gaussian_rows import row_routes
 from .routes.spiked import horseshoe_routes, stretched_angles
-from .starts.gaussian import start_sparse
+from .starts.sparse import dispersed_sparse, start_sparse
 from .templates.gaussian import GaussianModel
 from .variants.sparse_priors import CauchyEntries, Horseshoe, LaplaceEntries, SparsePrior
 
@@ -77,8 +77,12 @@ class SparsePCA(GaussianModel):
         return self.frame_prior.frames(self, self.batched_values())[0]
 
     def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
-        """Hook: take the priors' units from the data, and start from the varimax rotation of the spectrum."""
+        """Hook: take the priors' units from the data, and start from the best sparse rotation of the spectrum."""
         start_sparse(self, X)
+
+    def dispersed_starts(self, X: Tensor, *, count: int, generator: Generator) -> Values:
+        """Hook: the other sparse rotations that are nearly as good."""
+        return dispersed_sparse(self, X, count)
 
     def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: the Gaussian models' routes. The horseshoe has a sweep before them, and its own coordinates."""

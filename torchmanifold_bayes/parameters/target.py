@@ -129,7 +129,7 @@ class Target:
         _require_valid_start(module)
         self.module: Any = copy_module(module)
         if as_released and hasattr(self.module, "is_as_released"):
-            self.module.is_as_released = True
+            vars(self.module)["is_as_released"] = True
         # A warm start keeps the names and classes that it has, but a module that has none learns them.
         data = tuple(
             self.hooks.prepare(*data, fitting=initialize or not getattr(self.module, "knows_labels", True))

@@ -154,14 +154,15 @@ def rhat_limit(chains: int, draws: int, count: int) -> float:
 class Diagnosis:
     """The worst R-hat and bulk ESS, and what is wrong in plain words.
 
-    The `invariant_` pair, and `tail_ess`, ignore the signs of frames whose symmetries the model has not declared. `rhat_limit`
-    is 1.01, or for more than 10,000 entries in short chains, what the worst of them could reach by chance. The `log_prob_`
-    pair are those of the log density. `stall` is above 1 if a chain stood still for long enough to distort a variance.
+    The `invariant_` pair, and `tail_ess`, ignore the signs of frames whose symmetries the model has not declared.
+    `rhat_limit` is 1.01, or for more than 10,000 entries in short chains, what the worst of them could reach by chance.
+    The `log_prob_` pair are those of the log density. `stall` is above 1 if a chain stood still for long enough to
+    distort a variance.
 
-    `searched` says whether a search for modes was made, and `search` how, or why not. `several_modes` says that the chains
-    fall into groups whose values or log densities never meet, or that a search found several. The other figures are then the
-    worst of any of `Posterior.modes()`, but for the lightest, which together hold at most 2.5% of the mass. `is_doubted` says
-    that the search did not finish, or that the density changed.
+    `searched` says whether a search for modes was made, and `search` how, or why not. `several_modes` says that the
+    chains fall into groups whose values or log densities never meet, or that a search found several. The other figures
+    are then the worst of any of `Posterior.modes()`, but for the lightest, which together hold at most 2.5% of the mass.
+    `is_doubted` says that the search did not finish, or that the density changed.
     """
 
     rhat: float

@@ -28,7 +28,7 @@ class Climbing:
     """How far off another mode lies is unknown, so the starts reach these multiples of a parameter's size."""
     rounds: int = 6
     steps: int = 40
-    memory: int = 16
+    memory: int = 10
     """Each round measures the curvature anew. A start that is still rising after all is near enough to be sampled."""
     settled: float = 0.5
     """A rise in log density over a round, after which Laplace's approximation allows for the rest."""
@@ -42,7 +42,7 @@ class Climbing:
     """Shares of a ceiling, or of one where there is none."""
     backtracking: float = 0.3
     neck: tuple[float, float] = (10.0, 2.0)
-    """A loss of rough log mass that noise in the units cannot explain: a constant, and a multiple of the dimension's root."""
+    """A loss of rough log mass that noise in the units cannot explain: a constant, and a multiple of √dimension."""
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,8 @@ class Weighing:
     least_shaping: int = 400
     shaping_per_entry: int = 2
     """Draws whose forces shape the Gaussian. More would cost more gradients than they save."""
+    outlying: float = 9.0
+    """In median deviations, which is six sds of a Gaussian."""
     bisections: int = 60
     least_overlap: float = 4.0
     """In paths. With fewer that could have been taken either way, only bounds are known."""

@@ -16,10 +16,12 @@ from ...posterior.symmetries import Rotation
 from ..annealing import anneal
 from ..covariance import balanced_root
 from .landscape import Function, Landscape, with_slopes
-from .laplace import BOUND_ERRORS, LARGEST_DENSE, Mass
+from .laplace import BOUND_ERRORS, LARGEST_DENSE, STANDARD_ERRORS, Mass
 from .settings import WEIGHING
 
 UNKNOWN = Mass(math.nan, math.inf)
+_TAIL = 0.025
+"""The chance that a bound fails."""
 
 
 def can_weigh(landscape: Landscape, draws: Values) -> bool:
@@ -31,6 +33,13 @@ def can_weigh(landscape: Landscape, draws: Values) -> bool:
         and not any(site.is_flat and isinstance(site.chart, FrameChart) for site in landscape.sites)
         and all(s.names in subspaces for s in landscape.symmetries if isinstance(s, Rotation))
     )
+
+
+def _typical(offsets: Tensor) -> Tensor:
+    """Without the draws far out in a chart, as where two columns change places. A few would ruin a covariance."""
+    deviations = (offsets - offsets.median(0).values).abs()
+    reach = (deviations / deviations.median(0).values).nan_to_num(0.0, 0.0).amax(1)
+    return offsets[reach <= reach.median().clamp_min(WEIGHING.outlying)]
 
 
 def _root(offsets: Tensor, forces: Tensor) -> Tensor:
@@ -66,10 +75,16 @@ def _works(
     return works.where(~works.isnan(), torch.where(is_forward, -torch.inf, torch.inf))
 
 
+def _lower_bound(works: Tensor) -> float:
+    """On log E exp(w): by Jensen's inequality, or by Markov's, which a few wild paths cannot spoil."""
+    by_jensen = works.mean() - STANDARD_ERRORS * works.std() / math.sqrt(len(works))
+    by_markov = works.logsumexp(0) + math.log(_TAIL / len(works))
+    return float(by_markov.fmax(by_jensen))
+
+
 def _between(forward: Tensor, backward: Tensor) -> Mass:
-    """The mean log weights bound the log mass from either side, even if no path could have gone the other way."""
-    low = float(forward.mean() - 2 * forward.std() / math.sqrt(len(forward)))
-    high = float(backward.mean() + 2 * backward.std() / math.sqrt(len(backward)))
+    """The log weights bound the log mass from either side, even if no path could have gone the other way."""
+    low, high = _lower_bound(forward), -_lower_bound(-backward)
     reach = (high - low) / 2
     return Mass(low + reach, reach / BOUND_ERRORS, True) if 0 < reach < math.inf else UNKNOWN
 
@@ -102,6 +117,7 @@ def log_masses(landscape: Landscape, draws: Values) -> Iterator[Mass]:
     shaping, held = local.offsets(points).double().chunk(2)
     if not (shaping.isfinite().all() and held.isfinite().all()):
         return
+    shaping = _typical(shaping)
     centre = shaping.mean(0)
     shaping = shaping[
         :: math.ceil(len(shaping) / max(WEIGHING.least_shaping, WEIGHING.shaping_per_entry * len(centre)))

@@ -1,5 +1,6 @@
 """The Karhunen-Loève posterior when some realisations have gaps."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,7 +8,13 @@ import torch
 from torch import Tensor
 
 from ...parameters.batched import Values
+from ..likelihoods.fields import law_with_gaps, short_field_root
+from ..likelihoods.low_rank import LowRankGaussian
 from .gaussian_rows import RowsDensity
+
+
+def _law_of(model: Any, root: Tensor | None, values: Values) -> LowRankGaussian:
+    return law_with_gaps(model, root, model.score_weights(values), values["noise"])
 
 
 class GappyFieldDensity(RowsDensity):
@@ -15,7 +22,8 @@ class GappyFieldDensity(RowsDensity):
 
     def __init__(self, model: Any, table: Tensor) -> None:
         is_partial = table.isnan().any(1)
-        super().__init__(model, [table[is_partial]], model._law_with_gaps)
+        law = functools.partial(_law_of, model, short_field_root(model))
+        super().__init__(model, [table[is_partial]], law)
         whole = (table[~is_partial] - model.center).double()
         self.rows, self.cells = len(table), len(whole) * (model.n_features - model.rank)
         self.root = torch.linalg.qr(whole, mode="r")[1] if len(whole) > model.n_features else whole

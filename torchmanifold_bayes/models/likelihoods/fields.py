@@ -13,6 +13,9 @@ from ...geometry import polar
 from ...geometry.frames import completion, from_basis, identity, to_basis
 from .low_rank import LowRankGaussian, Observed
 
+_LEAST_SD = 1e-6
+"""Of a coefficient, as a share of the field's whole sd. The realisations may span fewer directions than the modes."""
+
 
 def _basis(known: Tensor, like: Tensor) -> tuple[Tensor, ...]:
     return completion(polar(known.to(like.dtype)))
@@ -72,10 +75,32 @@ def leading_axes(model: Any, centred: Tensor, count: int) -> Tensor:
     return torch.linalg.qr(root @ torch.linalg.eigh(root.mT @ root)[1][..., -count:].flip(-1))[0]
 
 
-def law_with_gaps(model: Any, modes: Tensor, noise: Tensor) -> LowRankGaussian:
-    """Of a row with gaps. Its coefficients have the field's whole variance: flat ones would make the posterior improper."""
-    mean = model.center.to(modes.dtype).expand(len(modes), -1)
-    return LowRankGaussian(modes * model.spread.norm(), noise.square().unsqueeze(1).expand_as(mean), mean)
+def field_root(model: Any) -> Tensor | None:
+    """R `(rows, n)` such that RᵀR is the covariance of the filled realisations, if the model has seen any."""
+    if model.is_as_released or len(model.realisations) < 2:
+        return None
+    return (model.realisations - model.center) / math.sqrt(len(model.realisations) - 1)
+
+
+def short_field_root(model: Any) -> Tensor | None:
+    """The same with no more rows than columns, for many uses."""
+    root = field_root(model)
+    return root if root is None or len(root) <= root.shape[1] else torch.linalg.qr(root, mode="r")[1]
+
+
+def law_with_gaps(model: Any, root: Tensor | None, modes: Tensor, noise: Tensor) -> LowRankGaussian:
+    """Of a row with gaps. Its coefficients have the covariance that the field has along the modes, by its `field_root`.
+
+    Flat ones would make the posterior improper, and one variance for all would turn the weak modes.
+    """
+    mean, total = model.center.to(modes.dtype).expand(len(modes), -1), model.spread.norm()
+    if root is None:
+        weights = modes * total
+    else:
+        along = (root.to(modes.dtype) @ modes).double()
+        floor = (_LEAST_SD * total).square() * identity(modes.shape[-1], along)
+        weights = modes @ torch.linalg.cholesky_ex(along.mT @ along + floor).L.to(modes.dtype)
+    return LowRankGaussian(weights, noise.square().unsqueeze(1).expand_as(mean), mean)
 
 
 def draw_coefficients(seen: Tensor, rows: int, law: str, generator: Generator | None) -> Tensor:
@@ -100,7 +125,6 @@ def field_log_likelihood(
     outside = centred.square().sum(-1) - (modes.mT @ centred.mT).square().sum(-2)
     rows = -0.5 * (outside / variance + (model.n_features - model.rank) * (2 * math.pi * variance).log())
     if mask is not None:
-        rows = torch.where(
-            mask.amin(-1) > 0, rows, law_with_gaps(model, modes, noise).log_prob(Observed(table, mask))
-        )
+        law = law_with_gaps(model, field_root(model), modes, noise)
+        rows = torch.where(mask.amin(-1) > 0, rows, law.log_prob(Observed(table, mask)))
     return rows - 0.5 * model.smoothness * modes.diff(dim=-2).square().sum((-2, -1)).unsqueeze(1) / variance

@@ -5,10 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...posterior.subspace import varimax
 from ..likelihoods.low_rank import LowRankGaussian, Observed
 from .expansion import Regression
-from .spectrum import Spectrum, principal_axes, separated, spectrum
+from .spectrum import Spectrum, spectrum
 
 _START_NUMBERS = 2**21
 _EM_STEPS = 40
@@ -71,15 +70,3 @@ def group_means(table: Tensor, groups: Tensor, count: int, center: Tensor) -> Te
     """`(count, columns)`, with the pooled mean where a group has no observed cell."""
     means = torch.stack([table[groups == group].double().nanmean(0) for group in range(count)])
     return torch.where(means.isnan(), center.double(), means)
-
-
-def start_sparse(model: Any, X: Tensor) -> None:
-    model.require_rank(model.rank, len(X))
-    model.learn_units(X)
-    fit = fit_gaussian(X, model.rank)
-    noise = fit.variance[0].sqrt()
-    frame = varimax(principal_axes(fit.weights, 0.0)[0][None, None])[0, 0]
-    scales, ranking = (fit.weights.mT @ frame).norm(dim=0).sort(descending=True)
-    frame = frame[:, ranking]
-    model.set_start(scales=separated(scales, 0.1 * noise), noise=noise, mean=fit.mean)
-    model.frame_prior.start(model, frame)

@@ -68,6 +68,24 @@ def seeded_components(table: Tensor, count: int, rank: int, starts: int, generat
     return fits_from(table, seeds.flatten(0, 1)[:starts] + 1e-6, rank, 1, allowed, generator)[0]
 
 
+def regrouped_components(table: Tensor, count: int, rank: int, generator: Generator) -> Components | None:
+    """The best few fits `(fit, K)` at this rank that splits and merges of EM's lead to, at each of a few ranks."""
+    if not can_judge(table, count):
+        return None
+    shares, allowed = seed_shares(table, count, generator)[0], torch.ones_like(table[:, 0], dtype=torch.bool)
+    ranks = sorted({min(rank, _SEARCH_RANK), rank})
+    fits = [
+        searched(table, shares, each, generator, regroups=True).log_joint(table).softmax(1) for each in ranks
+    ]
+    return fits_from(table, torch.cat(fits) + 1e-6, rank, 1, allowed.expand(count, -1), generator)[0]
+
+
+def standing_out(fit: Components, sizes: Tensor) -> Tensor:
+    """How many directions of each component, of these `sizes`, lie beyond the edge of its noise's spectrum."""
+    edge = 1.15 * fit.noise * (1 + (fit.frames.shape[-2] / sizes).sqrt()).square()
+    return (fit.variances > edge.unsqueeze(-1)).sum(-1)
+
+
 def start_components(model: Any, table: Tensor, count: int, rank: int, generator: Generator | None) -> Tensor:
     """Returns the responsibilities `(count, rows)`."""
     model.require_rank(rank, len(table))
@@ -110,8 +128,7 @@ def start_subspaces(model: Any, X: Tensor, y: Tensor | None, generator: Generato
     model.learn_units(X)
     fit, shares = fit_components(X - model.center, model.n_components, model.max_dimension, generator, y)
     sizes = shares.sum(1, keepdim=True) + 1
-    edge = 1.15 * fit.noise.unsqueeze(-1) * (1 + (model.n_features / sizes).sqrt()).square()
-    found = (fit.variances > edge).sum(-1)
+    found = standing_out(fit, sizes[:, 0])
     # In many dimensions a vague prior charges so much for a second mean that components empty, and a learned
     # one lets the means collapse onto each other. So its sd is fixed at the size of the starting means.
     typical = model.spread.square().mean().sqrt()

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from ... import geometry, native
 from ..._checks import require_count
-from ..._random import Seed, as_generator, gamma
+from ..._random import Seed, accepts, as_generator, choose, gamma
 from ...distributions.bingham import draw_low_rank_column, extend_ordered
 from ...parameters.batched import Values
 from ...parameters.constrain import assign
@@ -16,7 +16,14 @@ from ...parameters.copies import copy_module
 from ...parameters.manifolds import axes_parameter
 from ...posterior import Posterior
 from ...posterior.symmetries import ColumnSigns
-from ..likelihoods.fields import all_modes, bingham_root, bingham_spectrum, law_with_gaps, leading_axes
+from ..likelihoods.fields import (
+    all_modes,
+    bingham_root,
+    bingham_spectrum,
+    law_with_gaps,
+    leading_axes,
+    short_field_root,
+)
 from ..likelihoods.low_rank import LowRankGaussian, Observed
 from ..starts.fields import filling_law
 from .eigenbasis import Eigenbasis
@@ -37,16 +44,24 @@ def _by_rotations(basis: Eigenbasis, frame: Tensor, noise: Tensor, generator: Ge
 
 
 def _by_columns(
-    model: Any, root: Tensor, gram: Tensor, frame: Tensor, noise: Tensor, generator: Generator
+    model: Any,
+    root: Tensor,
+    gram: Tensor,
+    frame: Tensor,
+    noise: Tensor,
+    generator: Generator,
+    log_rest: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
+    """With `log_rest`, the part of the frames' log density that is not Bingham's, each column is only a proposal."""
     frame, weight = frame.double(), 0.5 / noise.double().square()
     if model.ordered:
         return extend_ordered(root, weight, frame[..., :0], frame.shape[-1], generator, gram)
     frame = geometry.orthonormalize(frame)
     for _ in range(frame.shape[-1]):
-        frame = torch.cat(
-            [frame[..., 1:], draw_low_rank_column(root, weight, frame[..., 1:], generator, gram)], -1
-        )
+        old, others = frame.roll(-1, -1), frame[..., 1:]
+        frame = torch.cat([others, draw_low_rank_column(root, weight, others, generator, gram)], -1)
+        if log_rest is not None:
+            frame = choose(accepts(log_rest(frame) - log_rest(old), generator), frame, old)
     return frame
 
 
@@ -87,23 +102,28 @@ def _of_complete_rows(model: Any, X: Tensor, rotates: bool) -> dict[str, Any]:
 
 def _with_gaps(model: Any, X: Tensor) -> dict[str, Any]:
     """Each block first draws what it needs of the rows with gaps: their coefficients, or the gaps themselves."""
-    is_partial, variance = X.isnan().any(1), model.spread.double().square().sum()
+    is_partial, field = X.isnan().any(1), short_field_root(model)
     partial, whole = X[is_partial].double(), (X[~is_partial] - model.center).double()
     seen = Observed.of(partial)
     cells = len(whole) * (model.n_features - model.rank) + int((~partial.isnan()).sum())
 
     def draw_modes(values: Values, generator: Generator) -> Tensor:
         noise = values["noise"].double()
-        law = law_with_gaps(model, all_modes(model.known, values["loadings"].double()), noise)
+        law = law_with_gaps(model, field, all_modes(model.known, values["loadings"].double()), noise)
         completed = law.complete(partial, True, generator) - model.center
-        completed *= (variance / (variance + noise.square())).sqrt()[:, None, None]
-        centred = torch.cat([completed, whole.expand(len(noise), -1, -1)], 1)
-        root = bingham_root(model, centred)
-        return _by_columns(model, root, root.mT @ root, values["loadings"], noise, generator)
+
+        def of_coefficients(frame: Tensor) -> Tensor:
+            modes = all_modes(model.known, frame)
+            weights = modes.mT @ law_with_gaps(model, field, modes, noise).weights
+            inside = LowRankGaussian(weights, law.variance[:, : model.rank], torch.zeros_like(weights[:, 0]))
+            return inside.log_prob(Observed(completed @ modes, None)).sum(1)
+
+        root = bingham_root(model, torch.cat([completed, whole.expand(len(noise), -1, -1)], 1))
+        return _by_columns(model, root, root.mT @ root, values["loadings"], noise, generator, of_coefficients)
 
     def draw_noise(values: Values, generator: Generator) -> Tensor:
         modes = all_modes(model.known, values["loadings"].double())
-        law = law_with_gaps(model, modes, values["noise"].double())
+        law = law_with_gaps(model, field, modes, values["noise"].double())
         residuals = (partial - law.reconstruct(law.draw_scores(seen, generator))).nan_to_num(0.0)
         squares = residuals.square().sum((1, 2)) + _outside(modes, whole)
         return _draw_noise(model, modes, len(X), cells, squares, generator)

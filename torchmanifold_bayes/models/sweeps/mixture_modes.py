@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ...parameters.batched import Values
 from ..likelihoods.low_rank import Observed
 from ..starts.components import Components
-from ..starts.mixtures import seeded_components
+from ..starts.mixtures import regrouped_components, seeded_components, standing_out
 from ..starts.regrouping import by_partition
 from .mixture_steps import MixturePrior, MixtureSweep, active_columns, log_ratio_prior
 
@@ -64,10 +64,21 @@ def log_mass(sweep: MixtureSweep, draws: Values) -> Tensor:
 
 
 def find_modes(sweep: Any, own: Values, count: int, generator: Generator) -> Values:
-    """One draw from each distinct mode that may matter, heaviest first. `own` is one of the `count` starts."""
-    (components, width), dimensions = own["scales"].shape[1:], own["dimensions"].expand(count - 1, -1)
+    """One draw from each distinct mode that may matter, heaviest first. `own` is one of the `count` starts,
+    to which the best fits of EM are added.
+    """
+    components, width = own["scales"].shape[1:]
     fits = seeded_components(sweep.table, components, width, count - 1, generator)
+    dimensions = own["dimensions"].expand(count - 1, -1)
     dimensions = dimensions.clamp_max(1) if sweep.free_dimensions else dimensions
+    if (likeliest := regrouped_components(sweep.table, components, width, generator)) is not None:
+        found = (
+            standing_out(likeliest, len(sweep.table) * likeliest.weights + 1)
+            if sweep.free_dimensions
+            else own["dimensions"]
+        )
+        fits = Components(*map(torch.cat, zip(fits, likeliest, strict=True)))
+        dimensions = torch.cat([dimensions, found.expand(len(likeliest.noise), -1)])
     ratios = fits.noise.unsqueeze(-1) / fits.variances
     seeds = sweep.write(fits.weights, fits.means, fits.frames, ratios, 1 / fits.noise, dimensions, generator)
     values = {name: torch.cat([own[name].to(value), value]) for name, value in seeds.items()}

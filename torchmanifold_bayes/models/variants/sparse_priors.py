@@ -16,6 +16,7 @@ from ...parameters.batched import Values, per_chain_sum
 from ...parameters.manifolds import axes_parameter
 from .. import priors as prior
 from ..priors import Priors
+from ..priors.angle_labels import matched_columns
 from ..priors.frames import HALF_PI, angle_log_prob, draw_angles
 
 _SLAB_SCALE, _SLAB_FREEDOM = math.pi / 4, 10
@@ -49,6 +50,10 @@ class SparsePrior:
     def start(self, model: Any, frame: Tensor) -> None:
         model.set_start(loadings=frame)
 
+    def values_at(self, model: Any, frames: Tensor, scales: Tensor) -> Values:
+        """The parameters that give these frames `(start, d, k)` and decreasing scales, in the chart of `start`."""
+        return {"loadings": frames, "scales": scales}
+
 
 class LaplaceEntries(SparsePrior):
     """The uniform measure of `loadings`, times a Laplace(0, `scale`) density for each entry.
@@ -77,7 +82,8 @@ class Horseshoe(SparsePrior):
     `global_scale` τ is HalfCauchy(`scale`), and `slab_variance` has scale π/4 and 10 degrees of freedom. Each angle's
     half-Cauchy local scale is summed out over 12 log-spaced values. The parameter is `stretched`, with
     angle = (π/2) tanh(2τ sinh(stretched)/π), and the posterior derives `loadings`. Each column's chart pivots on its
-    largest starting loading, whose sign is then positive; the scales are not ordered.
+    largest starting loading, whose sign is then positive, and takes the other rows by decreasing norm. The scales are not
+    ordered.
 
     >>> model = tmb.models.SparsePCA(20, 2, Horseshoe(0.02))
     """
@@ -142,8 +148,17 @@ class Horseshoe(SparsePrior):
         pivots: list[int] = []
         for column in frame.abs().mT:
             pivots.append(next(row for row in column.argsort(descending=True).tolist() if row not in pivots))
-        model.order.copy_(
-            model.order.new_tensor(pivots + [row for row in range(model.n_features) if row not in pivots])
+        # The prior depends on the order of the rows, so that must follow the data and not the table's layout.
+        rows = (
+            range(len(frame)) if model.is_as_released else frame.norm(dim=1).argsort(descending=True).tolist()
         )
-        angles = geometry.frame_to_givens(frame[model.order], half_range=True).clamp(-1.5, 1.5)
-        model.set_start(stretched=self.stretched(angles, model.batched_values()["global_scale"]))
+        model.order.copy_(model.order.new_tensor(pivots + [row for row in rows if row not in pivots]))
+        model.set_start(stretched=self._stretched_at(model, frame))
+
+    def _stretched_at(self, model: Any, frames: Tensor) -> Tensor:
+        angles = geometry.frame_to_givens(frames[..., model.order, :], half_range=True).clamp(-1.5, 1.5)
+        return self.stretched(angles, model.batched_values()["global_scale"])
+
+    def values_at(self, model: Any, frames: Tensor, scales: Tensor) -> Values:
+        frames, order = matched_columns(frames, model.frame().detach().to(frames))
+        return {"stretched": self._stretched_at(model, frames), "scales": scales.gather(1, order)}

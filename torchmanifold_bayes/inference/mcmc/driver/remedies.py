@@ -59,10 +59,10 @@ def begins_again(run: Run, posterior: Posterior, shortfall: float, is_last_chanc
     if not least < shortfall < math.inf:
         return False
     since = time.perf_counter()
-    if not (
-        _tries_restarts(run)
-        or _tries_jumps(run, posterior, is_last_chance) | _tries_longer_trajectories(run, posterior)
-    ):
+    is_found = _tries_restarts(run) or (
+        _tries_jumps(run, posterior, is_last_chance) | _tries_longer_trajectories(run, posterior)
+    )
+    if not is_found:
         return False
     run.begin_again(since)
     return True
