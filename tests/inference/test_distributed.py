@@ -31,6 +31,23 @@ class Loss(Direction):
         return -self.log_prior() - self.log_likelihood(X).sum() * 2
 
 
+PULLS = torch.tensor([-0.3, 0.05, -0.4, 0.1]).double()
+
+
+class Wells(torch.nn.Module):
+    """Gaussian modes near 1 and −6, whose weights the rows decide. Each rank's own rows would decide otherwise."""
+
+    def __init__(self):
+        super().__init__()
+        self.x = torch.nn.Parameter(torch.ones(()).double())
+
+    def log_prior(self):
+        return (-((self.x - self.x.new_tensor([1.0, -6.0])) / 0.3).square() / 2).logsumexp(0)
+
+    def log_likelihood(self, pulls):
+        return self.x * pulls / 4
+
+
 def work(folder):
     rank, options = int(os.environ["RANK"]), {"chains": 16, "warmup": 100, "draws": 150, **QUIET}
     X, rows = spiked(), Direction.data()[rank::2]
@@ -47,6 +64,9 @@ def work(folder):
             for draws in counts:
                 settings = {"chains": 4, "warmup": 20, "draws": draws, "checkpoint": folder / place, **QUIET}
                 results[place] = tmb.sample(module, part, distributed=name, **settings)["shift"]
+    for name, part in {"chains": PULLS, "rows": PULLS[rank::2]}.items():
+        modes = tmb.sample(Wells(), part, distributed=name, chains=8, warmup=100, draws=200, **QUIET).modes()
+        results[f"{name} modes"] = [(mode.weight, float(mode.mean("x"))) for mode in modes]
     results["groups"] = (
         torch.distributed.get_pg_count(),
         len(torch.distributed.distributed_c10d._world.pg_map),
@@ -108,6 +128,8 @@ def test_two_ranks_match_one_process(tmp_path):
     assert alive == 1 < made and len(first["chains resumed"].unique(dim=0)) == 4
     for name in ("chains", "rows"):
         assert torch.equal(first[f"{name} whole"], first[f"{name} resumed"])
+        (weight, place), _ = first[f"{name} modes"]
+        assert weight == pytest.approx(float((-7 * PULLS.sum() / 4).sigmoid()), abs=0.02) and place < -5
     with pytest.raises(ValueError, match="ranks"):
         tmb.sample(Direction(), Direction.data(), checkpoint=tmp_path / "chains whole", **QUIET)
     assert len(first["chains"].unique(dim=0)) == 16

@@ -13,6 +13,7 @@ from torchmanifold_bayes import models as M
 from torchmanifold_bayes.inference.modes import weighing
 from torchmanifold_bayes.inference.modes.landscape import Landscape
 from torchmanifold_bayes.inference.modes.laplace import laplace_mass
+from torchmanifold_bayes.inference.objective import Objective
 from torchmanifold_bayes.parameters.local import LocalCoordinates
 from torchmanifold_bayes.parameters.target import Target
 
@@ -128,15 +129,15 @@ def test_bad_starts_are_named():
 
 
 def landscape_of(log_prob, start):
-    return Landscape(Target(Density(log_prob, x=start), (), None, generator()), [], generator())
+    return Landscape(Objective(Target(Density(log_prob, x=start), (), None, generator()), []), generator())
 
 
 @torch.no_grad()
 def test_a_search_is_compiled_though_its_starts_fill_no_whole_vectors(compiled):
     model = tmb.models.NetworkEigenmodel(230, 3).double()
     target = Target(model, (model.simulate(seed=0),), None, generator(), initialize=False)
-    landscape = Landscape(target, [], generator())
-    landscape.compile(landscape.join(landscape.points(target.start_values(9))))
+    landscape = Landscape(Objective(target, []), generator())
+    landscape.compile_density(landscape.join(landscape.points(target.start_values(9))))
     assert set(landscape.twins) == {True, False}
 
 

@@ -82,32 +82,38 @@ def _deficits(heights: Tensor, units: Tensor) -> Tensor:
     return (heights.max() - heights).minimum(masses.max() - masses)
 
 
-def climbed(landscape: Landscape, vectors: Tensor, margin: float) -> Ends:
-    """For starts `(start, size)`. An end matters if it is within `margin` of the best.
+def climbed(landscape: Landscape, starts: Tensor, margin: float) -> Ends:
+    """For `(start, size)`. An end matters if it is within `margin` of the best.
 
-    In a funnel the density rises without end while the mass vanishes. A start that goes down one is taken back.
+    Down a funnel the density rises without end while the mass vanishes. A start that goes that way is dropped; or if it
+    is the first, which the module chose, it is left where it began.
     """
-    vectors, (heights, slopes) = vectors.clone(), landscape.slopes(vectors)
+    vectors, (heights, slopes) = starts.clone(), landscape.slopes(starts)
     units = (CLIMBING.first_unit * landscape.ceilings().clamp_max(1)).repeat(len(vectors), 1)
-    allowed_loss = CLIMBING.neck[0] + CLIMBING.neck[1] * math.sqrt(vectors.shape[1])
-    allowed_loss = math.inf if landscape.target.for_mode else allowed_loss
-    heaviest = [vectors.clone(), heights.clone(), units.clone()]
-    most, own = torch.full_like(heights, -torch.inf), heights.isfinite().nonzero()[:, 0]
+    own = heights.isfinite().nonzero()[:, 0]
+    if len(own):
+        units[own] = _rescaled(landscape, vectors[own], slopes[own], units[own])
+    first, is_lost = (
+        (starts[0], heights[0].clone(), units[0].clone()),
+        torch.zeros_like(heights, dtype=torch.bool),
+    )
+    plunge = CLIMBING.plunge[0] + CLIMBING.plunge[1] * math.sqrt(vectors.shape[1])
     for rounds_left in reversed(range(CLIMBING.rounds)):
-        if len(own):
-            units[own] = _rescaled(landscape, vectors[own], slopes[own], units[own])
-        masses = heights[own] + units[own].log().sum(1)
-        gainers, is_neck = own[masses > most[own]], masses < most[own] - allowed_loss
-        for now, then in zip((vectors, heights, units), heaviest, strict=True):
-            then[gainers], now[own[is_neck]] = now[gainers], then[own[is_neck]]
-        most[own] = masses.maximum(most[own])
-        if not len(own := own[~is_neck]):
+        if not len(own):
             break
-        before = heights[own]
+        before, volumes = heights[own], units[own].log().sum(1)
         vectors[own] = _ascend(landscape, vectors[own], before, slopes[own], units[own])
         heights[own], slopes[own] = landscape.slopes(vectors[own])
         rises = heights[own] - before
+        if len(rising := own[rises > CLIMBING.settled]):
+            units[rising] = _rescaled(landscape, vectors[rising], slopes[rising], units[rising])
+        if not landscape.target.for_mode:
+            is_lost[own] = (rises > plunge) & (CLIMBING.neck * rises < volumes - units[own].log().sum(1))
+            heights[is_lost] = -torch.inf
         own = own[
             (rises > CLIMBING.settled) & (_deficits(heights, units)[own] < margin + rounds_left * rises)
         ]
-    return Ends(vectors, heights, units, _deficits(heights, units) < margin)
+    matters = _deficits(heights, units) < margin
+    if is_lost[0]:
+        (vectors[0], heights[0], units[0]), matters[0] = first, True
+    return Ends(vectors, heights, units, matters)

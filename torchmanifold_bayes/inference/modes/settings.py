@@ -41,8 +41,10 @@ class Climbing:
     longest_move: float = 2.0
     """Shares of a ceiling, or of one where there is none."""
     backtracking: float = 0.3
-    neck: tuple[float, float] = (10.0, 2.0)
-    """A loss of rough log mass that noise in the units cannot explain: a constant, and a multiple of √dimension."""
+    plunge: tuple[float, float] = (10.0, 2.0)
+    neck: float = 0.9
+    """A start is in a funnel if it loses this share of a round's rise in log volume. The rise must stand out from the
+    noise in the units: by a constant, and a multiple of the root of the dimension."""
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,12 @@ from torch import Generator, Tensor
 from ...parameters.batched import Values
 from .components import STARTS, Components, best_fit, fits_from, seed_shares
 from .fields import filled
-from .regrouping import can_judge, searched
+from .regrouping import SEEDS, can_judge, searched
 from .spectrum import separated, spectrum
 
 _SEARCH_RANK = 3
+_CHEAP_CELLS, _MOST_REPEATS = 8000, 3
+"""A small table has more modes of like weight, and its seeds cost little, so it gets several times as many."""
 _REFILLS = 5
 """The first guess of the gaps knows of no clusters, so the fit's own draws replace it a few times."""
 
@@ -68,16 +70,19 @@ def seeded_components(table: Tensor, count: int, rank: int, starts: int, generat
     return fits_from(table, seeds.flatten(0, 1)[:starts] + 1e-6, rank, 1, allowed, generator)[0]
 
 
+def _repeats(table: Tensor) -> int:
+    return min(max(_CHEAP_CELLS // table.numel(), 1), _MOST_REPEATS)
+
+
 def regrouped_components(table: Tensor, count: int, rank: int, generator: Generator) -> Components | None:
-    """The best few fits `(fit, K)` at this rank that splits and merges of EM's lead to, at each of a few ranks."""
+    """The best few fits `(fit, K)` that EM, with splits and merges, finds at low rank; refitted at this one."""
     if not can_judge(table, count):
         return None
-    shares, allowed = seed_shares(table, count, generator)[0], torch.ones_like(table[:, 0], dtype=torch.bool)
-    ranks = sorted({min(rank, _SEARCH_RANK), rank})
-    fits = [
-        searched(table, shares, each, generator, regroups=True).log_joint(table).softmax(1) for each in ranks
-    ]
-    return fits_from(table, torch.cat(fits) + 1e-6, rank, 1, allowed.expand(count, -1), generator)[0]
+    shares, seeds = seed_shares(table, count, generator)[0], SEEDS * _repeats(table)
+    found = searched(table, shares, min(rank, _SEARCH_RANK), generator, seeds, regroups=True).log_joint(table)
+    return fits_from(
+        table, found.softmax(1) + 1e-6, rank, 1, torch.ones_like(shares, dtype=torch.bool), generator
+    )[0]
 
 
 def standing_out(fit: Components, sizes: Tensor) -> Tensor:
@@ -114,7 +119,7 @@ def dispersed_components(
     """
     gappy, shares = (table - model.center).double(), shares.double()
     table = filled(gappy, 1)
-    fits = searched(table, shares, model.rank, generator, starts, regroups=True)
+    fits = searched(table, shares, model.rank, generator, starts * _repeats(table), regroups=True)
     values, found = _values(model, fits), fits.log_joint(table).softmax(1)
     if can_judge(gappy, len(shares)):
         return values, found

@@ -16,12 +16,14 @@ _LEAST_ROWS, _ENOUGH_ROWS = 2, 20
 """For each column and component. With fewer, the likeliest fit is the one that fits most noise; more add only cost."""
 _FEWEST_SEARCHED, _CLOSING_STEPS = 2000, 20
 """A table is thinned to no fewer rows than this, and then the whole of it judges the winners against the first fit."""
-_SEARCH_STEPS = 80
-"""Enough for the cullings to leave a few fits, and for those to settle."""
-_REGROUPINGS, _MOST_ROUNDS, _PATIENCE, _LEAST_GAIN = 18, 8, 2, 2.0
-"""Fits are regrouped until this many rounds in a row add less than this to the best log likelihood."""
+_SEARCH_STEPS, _REGROUPED_STEPS = 80, 40
+"""Enough for the cullings to leave a few fits, and for those to settle. A regrouped fit begins nearer its end."""
+_REGROUPINGS, _MOST_ROUNDS, _PATIENCE, _LEAST_GAIN = 18, 8, 2, 2e-4
+"""Fits are regrouped until this many rounds in a row add less than this, for each cell, to the best few log likelihoods."""
 _BEAM = 4
 """The best mode is often one regrouping away from a runner-up, and not from the leader."""
+_KEPT = 12
+"""A broad mode may hold the mass though several narrow ones are likelier."""
 _SAME_ROWS, _SAME_SHARE = 2, 0.02
 """Two fits are one if they disagree on no more rows than this, or this share of them."""
 _FLOAT32_NOISE = 1e-3
@@ -42,12 +44,12 @@ def by_partition(shares: Tensor, order: list[int]) -> list[list[int]]:
     return groups
 
 
-def _leaders(fits: Components, table: Tensor) -> Components:
+def _leaders(fits: Components, table: Tensor, most: int) -> Components:
     """The likeliest distinct fits, in order."""
     joints = fits.log_joint(table)
     scores, order = log_likelihoods(joints).sort(descending=True)
     groups = by_partition(joints.softmax(1), order[: max(1, int(scores.isfinite().sum()))].tolist())
-    return Components(*(part[[group[0] for group in groups[:_BEAM]]] for part in fits))
+    return Components(*(part[[group[0] for group in groups[:most]]] for part in fits))
 
 
 def _regrouped(table: Tensor, joint: Tensor, generator: Generator | None) -> Tensor:
@@ -76,15 +78,16 @@ def _search(
     seedings = min(max(_SEARCH_NUMBERS // (2 * STARTS * shares.numel() * rank), 1), math.ceil(seeds / STARTS))
     blurred = normal(table, generator, (seedings * STARTS // 2, *shares.shape)).softmax(1)
     seeded = (seed_shares(table, len(shares), generator) for _ in range(seedings))
-    candidates, found = torch.cat([shares.unsqueeze(0), blurred, *seeded]), []
+    candidates, found = torch.cat([shares.unsqueeze(0), blurred, *seeded]), list[Components]()
     while True:
-        found.append(fits_from(table, candidates, rank, _SEARCH_STEPS, allowed, generator, True)[0])
-        fits = _leaders(Components(*map(torch.cat, zip(*found, strict=True))), table)
+        steps = _REGROUPED_STEPS if found else _SEARCH_STEPS
+        found.append(fits_from(table, candidates, rank, steps, allowed, generator, True)[0])
+        fits = _leaders(Components(*map(torch.cat, zip(*found, strict=True))), table, _KEPT)
         joints = fits.log_joint(table)
-        scores.append(float(log_likelihoods(joints[0])))
-        if len(found) > rounds or scores[-1] < scores[-1 - _PATIENCE] + _LEAST_GAIN:
+        scores.append(float(log_likelihoods(joints[:_BEAM]).mean()))
+        if len(found) > rounds or scores[-1] < scores[-1 - _PATIENCE] + _LEAST_GAIN * table.numel():
             return fits
-        candidates = torch.cat([_regrouped(table, joint, generator) for joint in joints])
+        candidates = torch.cat([_regrouped(table, joint, generator) for joint in joints[:_BEAM]])
 
 
 def can_judge(table: Tensor, count: int) -> bool:
@@ -111,4 +114,4 @@ def searched(
     found = fits_from(
         table, fits.log_joint(scaled).softmax(1).to(table), rank, _CLOSING_STEPS, allowed, generator
     )[0]
-    return _leaders(Components(*map(torch.cat, zip(own, found, strict=True))), table)
+    return _leaders(Components(*map(torch.cat, zip(own, found, strict=True))), table, _KEPT)

@@ -15,8 +15,8 @@ from ..likelihoods.low_rank import LowRankGaussian
 from .gaussian import fit_gaussian
 from .spectrum import principal_axes, separated
 
-_RANDOM_TURNS, _MOST_SWEEPS, _SETTLED = 10, 8, 0.3
-"""Beside the principal axes and their varimax. A sweep over all pairs that gains less than the last ends the search."""
+_RANDOM_TURNS, _MOST_SWEEPS, _SETTLED = 11, 8, 0.3
+"""Beside the principal axes themselves. A sweep over all pairs that gains less than the last ends the search."""
 _COARSE_ANGLES, _FINE_ANGLES = 12, 4
 """On each side of zero: evenly up to an eighth of a turn, and then halvings of the least, which find a narrow peak."""
 _LEAST_WIDTH = 0.01
@@ -25,18 +25,22 @@ _MARGIN, _SAME_COLUMN = 12.0, 0.9
 """A rotation is a rival if it scores within the margin, and has a column whose cosine with all the best's is below this."""
 
 
+def _upright(frames: Tensor) -> Tensor:
+    """With each column's largest entry positive."""
+    return frames * frames.gather(-2, frames.abs().argmax(-2, keepdim=True)).sign()
+
+
 def _rotations(fit: LowRankGaussian, rows: int) -> tuple[Tensor, Tensor]:
     """Frames `(start, d, k)`, best first, and their scores. Nothing depends on the order of the table's columns.
 
     A score is the profile log likelihood, plus a Cauchy log density for each loading, as wide as its standard error.
     """
     axes, scales = principal_axes(fit.weights, 0.0)
-    axes = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
-    (d, k), noise = axes.shape, fit.variance[0]
+    axes, (d, k), noise = _upright(axes), axes.shape, fit.variance[0]
     variances = scales.square() + noise
     width = ((noise * variances / rows).sqrt() / scales.square()).median().clamp(_LEAST_WIDTH, d**-0.5)
     random = orthonormalize(normal(axes, as_generator(0, axes.device), (_RANDOM_TURNS, k, k)))
-    turns = torch.cat([identity(k, axes)[None], axes.mT @ varimax(axes[None, None])[0], random])
+    turns = torch.cat([identity(k, axes)[None], random])
     # Each row is a column of the frame, followed by numbers whose squares sum to its variance.
     columns = turns.mT @ torch.cat([axes.mT / width, variances.sqrt().diag()], 1)
 
@@ -44,19 +48,31 @@ def _rotations(fit: LowRankGaussian, rows: int) -> tuple[Tensor, Tensor]:
         squares = columns.square()
         return -squares[..., :d].log1p().sum(-1) - rows / 2 * squares[..., d:].sum(-1).log()
 
-    shares = [2.0**-halvings for halvings in range(1, _FINE_ANGLES + 1)] + [*range(1, _COARSE_ANGLES + 1)]
-    angles = axes.new_tensor([0.0, *shares, *(-share for share in shares)]) * math.pi / 4 / _COARSE_ANGLES
+    shares = [2.0**-halvings for halvings in range(1, _FINE_ANGLES + 1)] + [*range(1, _COARSE_ANGLES)]
+    # A quarter turn only exchanges two columns, so these go once round a circle.
+    shares = sorted([0, _COARSE_ANGLES, *shares, *(-share for share in shares)])
+    angles = axes.new_tensor(shares) * math.pi / 4 / _COARSE_ANGLES
     planes = torch.stack([angles.cos(), angles.sin(), -angles.sin(), angles.cos()], 1).view(-1, 2, 2)
-    scores = scored(columns).sum(1)
+    pairs, scores = [list(pair) for pair in itertools.combinations(range(k), 2)], scored(columns).sum(1)
+
+    def by_angle(two: Tensor) -> Tensor:
+        return scored((planes.flatten(0, 1) @ two).unflatten(-2, (-1, 2))).sum(-1)
+
     for _ in range(_MOST_SWEEPS):
-        for pair in map(list, itertools.combinations(range(k), 2)):
-            tried = (planes.flatten(0, 1) @ columns[:, pair]).unflatten(1, (-1, 2))
-            columns[:, pair] = planes[scored(tried).sum(2).argmax(1)] @ columns[:, pair]
+        for pair in pairs:
+            columns[:, pair] = planes[by_angle(columns[:, pair]).argmax(1)] @ columns[:, pair]
         before, scores = scores, scored(columns).sum(1)
         if (scores - before).max() < _SETTLED:
             break
-    scores, order = scores.sort(descending=True, stable=True)
-    return columns[order, :, :d].mT * width, scores
+    # Each pair has been turned to its highest peak, so the best frame's lesser ones are added.
+    best, found = columns[scores.argmax()], [*columns]
+    for pair in pairs:
+        curve = by_angle(best[pair])
+        for plane in planes[(curve > curve.roll(1).maximum(curve.roll(-1))) & (curve < curve.max())]:
+            found.append(best.index_put((best.new_tensor(pair).long(),), plane @ best[pair]))
+    columns = torch.stack(found)
+    scores, order = scored(columns).sum(1).sort(descending=True, stable=True)
+    return _upright(columns[order, :, :d].mT * width), scores
 
 
 def _by_scale(fit: LowRankGaussian, frames: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,5 @@
-"""One call of `sample`: its defaults, its search for modes, and its jobs."""
+"""One call of `sample`: its defaults and its jobs."""
 
-import math
 import secrets
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -13,32 +12,23 @@ from torch import nn
 from .... import native
 from ...._random import Seed, as_generator
 from ....parameters.batched import Values
-from ....parameters.data import row_count
-from ....parameters.routes import GENERAL, first_reason
+from ....parameters.routes import GENERAL
 from ....parameters.start_checks import checked
 from ....parameters.target import LogProb, Target, inference_device
 from ...batches import split_loader
 from ...distributed import Pool
-from ...modes.landscape import Landscape
-from ...modes.peaks import Peak, find_peaks
-from ...modes.search import default_starts
-from ...modes.starts import dispersed_starts
-from ...objective import Objective
 from ...progress import Progress
 from ...routing.choice import Choice
 from ...symmetry_checks import checked_symmetries
 from ..base import Context, Kernel
 from ..dynamics.torch_compile import warn_uncompiled
 from ..kernels.sghmc import SGHMC
-from .checkpoint import Checkpoint, fingerprint, on_device, read_peaks, remembered_settings, write_peaks
+from .checkpoint import Checkpoint, fingerprint, remembered_settings
 from .defaults import make_density, own_kernel, route_for
-from .draws import FEWEST_CHAINS
 from .job import Job, Outcome
 from .run import Run
-from .several_modes import sample_modes
+from .searching import Search
 from .stopping import Plan
-
-_TYPICAL_WARMUP = 300
 
 
 @dataclass
@@ -82,11 +72,23 @@ class Call:
         self.sites = target.sites
         with torch.no_grad(), native.announcing_compilation(self.bar.compiling):
             self.choice = self._route(self.remembered)
-            is_gibbs = (self.kernel or own_kernel(self.choice.route)).uses_conditionals
-            self.symmetries = checked_symmetries(target, is_gibbs)
-            self.is_unasked, advised = False, self._take_advice(is_gibbs)
-            self.starts, self.search = self._starts(advised, is_gibbs, initialize)
-            return self._sample(is_gibbs)
+            kernel = self.kernel or own_kernel(self.choice.route)
+            self.symmetries = checked_symmetries(target, kernel.uses_conditionals)
+            search = self.search = self._search(kernel, initialize)
+            if search.starts == 1:
+                return self._job().finish()
+            self.bar.reach("searching for modes", 0, search.starts)
+            return search.sample(self._job, self.generator, self.sizes["chains"])
+
+    def _search(self, kernel: Kernel, initialize: bool) -> Search:
+        advised = self._take_advice(kernel.uses_conditionals)
+        routing = self.distributed == "rows", bool(self.choice.note) or self.route == GENERAL.name
+        search = Search(
+            self.target, self.symmetries, kernel, self.checkpoint, self.remembered, *routing, self.starts or 1
+        )
+        if self.starts is None:
+            search.decide(advised, self.choice.route, self.sizes, initialize)
+        return search
 
     def _rank_generator(self, device: torch.device) -> torch.Generator:
         """Ranks that share the chains need one stream; ranks with their own chains need different ones."""
@@ -121,105 +123,6 @@ class Call:
             self.sizes["chains"] = self.sizes["chains"] or self.starts
         return advised.get("starts")
 
-    def _starts(self, advised: int | None, is_gibbs: bool, initialize: bool) -> tuple[int, str]:
-        """How many, and a sentence for the diagnosis."""
-        starts, sizes, route = self.starts, self.sizes, self.choice.route
-        reason: str | None = "starts is 1"
-        if starts is None:
-            self.is_unasked = advised is None
-            reason = first_reason(
-                (isinstance(self.kernel, SGHMC), "SGHMC has no whole density to climb"),
-                (not initialize, "initialize=False keeps the module's own start"),
-                (advised == 1, "the module declares one mode"),
-                (is_gibbs and not (advised or route.has_one_mode), "Gibbs has no density to climb"),
-            )
-            if reason is None and advised is None:
-                warmup = _TYPICAL_WARMUP if sizes["warmup"] is None else sizes["warmup"]
-                length = (sizes["chains"] or FEWEST_CHAINS) * (
-                    warmup + (sizes["draws"] or math.inf) * (sizes["thin"] or 1)
-                )
-                advised, reason = self.ranks.from_first(lambda: default_starts(self.target, route, length))
-            starts = 1 if reason else advised
-            if self.remembered:
-                starts, reason = self.remembered.get("starts", 1), reason or "the checkpoint's run made none"
-        assert starts is not None
-        made = f"A search for modes was made from {starts} starts."
-        return starts, made if starts > 1 else f"No search for modes was made: {reason}."
-
-    def _landscape(self, generator: torch.Generator, is_gibbs: bool) -> Landscape:
-        target, shares_rows = self.target, self.distributed == "rows"
-        is_general = shares_rows or self.choice.note or self.route == GENERAL.name
-        objective = Objective(target, self.symmetries, route=GENERAL.name if is_general else None)
-        if shares_rows:
-            target.require_pair("A search under distributed='rows'")
-            objective.rows = row_count(target.data) * self.ranks.size
-        landscape = Landscape(objective, generator, is_gibbs)
-        landscape.merges_mirrors = self.is_unasked
-        return landscape
-
-    def _dispersed(self, generator: torch.Generator) -> Values:
-        """The first rank's, since another's rows would give other starts."""
-        own = as_generator(self.search_seed - 1, generator.device)
-        starts = self.ranks.from_first(
-            lambda: on_device(dispersed_starts(self.target, self.starts or 1, own), "cpu")
-        )
-        return on_device(starts, generator.device)
-
-    def _peaks(self, generator: torch.Generator, is_gibbs: bool) -> tuple[Landscape | None, list[Peak]]:
-        """Those of the checkpoint if it has any, since another start of the module could lead to others."""
-        peaks = (
-            self.ranks.from_first(lambda: read_peaks(self.checkpoint, self.target))
-            if self.remembered
-            else None
-        )
-        if peaks is not None:
-            landscape, peaks = self._landscape(generator, is_gibbs), on_device(peaks, generator.device)
-            if len(peaks) > 1 and not is_gibbs:
-                landscape.compile_density(
-                    torch.cat([landscape.join(landscape.points(p.values)) for p in peaks])
-                )
-            return landscape, peaks
-        dispersed = self._dispersed(generator)
-        if self.is_unasked and len(next(iter(dispersed.values()))) == 1:
-            return None, [Peak(dispersed, 0.0, is_first=True)]
-        landscape = self._landscape(generator, is_gibbs)
-        return landscape, find_peaks(landscape, dispersed)
-
-    def _sample(self, is_gibbs: bool) -> Outcome:
-        target, self.search_seed = self.target, 0
-        if self.starts == 1:
-            return self._job().finish()
-        # A resumed run restores its own generator, so the search and each further run have theirs.
-        own_seed = int(torch.randint(1, 2**62, (), generator=self.generator, device=target.device))
-        self.search_seed = self.ranks.from_first(lambda: own_seed)
-        self.bar.reach("searching for modes", 0, self.starts or 1)
-        generator = as_generator(self.search_seed, target.device)
-        if is_gibbs and "log_mass" not in target.hooks:
-            with native.single_threaded_torch():
-                dealt = self._dispersed(generator)
-            shift = -self.ranks.rank * ((self.sizes["chains"] or 0) // self.ranks.size or FEWEST_CHAINS)
-            return self._job(0, {name: value.roll(shift, 0) for name, value in dealt.items()}).finish()
-        try:
-            with native.single_threaded_torch():
-                landscape, peaks = self._peaks(generator, is_gibbs)
-        except Exception as error:
-            # Dispersed starts go where the author never meant the density to be called.
-            if not self.is_unasked or self.remembered:
-                raise
-            self.starts, self.search = 1, f"No search for modes was made: it failed with {error!r:.200}."
-            return self._job().finish()
-
-        def job_at(index: int) -> Job:
-            # A module that started itself near this peak chose its start with more care than a climb does.
-            if peaks and not (index == 0 and self.is_unasked and target.initialized and peaks[0].is_first):
-                target.start_at({name: value[0] for name, value in peaks[index].values.items()})
-            job = self._job(index)
-            if (folder := self.checkpoint) is not None and index == 0:
-                self.ranks.from_first(lambda: write_peaks(folder, target, peaks))
-            return job
-
-        return sample_modes(landscape, peaks, job_at) if landscape and peaks else job_at(0).finish()
-
     def _job(self, index: int = 0, dealt: Values | None = None) -> Job:
         """The run of one peak, from wherever the target now starts."""
         target, ranks, sizes, choice = self.target, self.ranks, self.sizes, self.choice
@@ -234,7 +137,7 @@ class Call:
         if self.compile and not kernel.uses_torch_compile:
             warn_uncompiled("only GeodesicHMC and NUTS are compiled")
         density = make_density(target, kernel, choice, sizes["chains"], pool, shards)
-        seed = self.search_seed + index * pool.size + pool.rank
+        seed = self.search.seed + index * pool.size + pool.rank
         own = as_generator(seed, target.device) if index else self.generator
         context = Context(density, own, pool, self.compile and kernel.uses_torch_compile, dealt, choice.route)
         length = (
@@ -256,9 +159,7 @@ class Call:
                 choice.note,
             )
             run.goal = self.given["draws"] or max(sizes["draws"] or 0, run.goal)
-        return Job(
-            run, plan, {"method": repr(kernel), "starts": self.starts, "search": self.search} | choice.info
-        )
+        return Job(run, plan, {"method": repr(kernel)} | self.search.info | choice.info)
 
     def _settings(self) -> dict[str, Any]:
         """What else a checkpoint must match."""
@@ -271,4 +172,5 @@ class Call:
         settings |= {"ranks": self.ranks.size if self.distributed else None}
         settings |= {"as_released": True} if self.remembered.get("as_released") else {}
         settings |= {} if self.target.as_written else {"coordinates": "inferred"}
-        return settings | ({"starts": self.starts} if self.starts != 1 or "starts" in self.remembered else {})
+        starts = self.search.starts
+        return settings | ({"starts": starts} if starts != 1 or "starts" in self.remembered else {})
