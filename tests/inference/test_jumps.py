@@ -62,6 +62,10 @@ class Islands(torch.nn.Module):
     def batched_density(self):
         return IslandDensity()
 
+    def run_defaults(self):
+        """The chains must meet the modes themselves."""
+        return {"starts": 1}
+
 
 def island_error(posterior):
     is_there = (posterior["x"].mean(2, keepdim=True) - CENTRES[:, 0]).abs() < 10

@@ -30,7 +30,9 @@ def two_widths(weight):
 def test_a_broad_mode_is_kept_and_warned_of():
     kernel = tmb.kernels.GeodesicHMC(max_steps=6)
     with pytest.warns(tmb.InferenceWarning, match="in several modes"):
-        posterior = tmb.sample(two_widths(0.9), chains=64, draws=100, kernel=kernel, keep=["y"], **QUIET)
+        posterior = tmb.sample(
+            two_widths(0.9), chains=64, draws=100, kernel=kernel, keep=["y"], starts=1, **QUIET
+        )
     assert (posterior["y"].std((1, 2)) > 0.3).double().mean() > 0.2
     assert posterior.info["restarts"] == [] and not posterior.diagnose().converged
 
@@ -40,7 +42,7 @@ def test_a_mode_without_mass_is_left_and_the_restarts_are_recorded(tmp_path):
         return -(m.x.square() - 9).square() * 3 - 40 * m.x.tanh().pow(9) - m.y.square().sum() / 2
 
     module = Density(log_prob, x=torch.zeros((), **DOUBLE), y=torch.zeros(5, **DOUBLE))
-    options = {"chains": 16, "draws": 100, "checkpoint": tmp_path, **QUIET}
+    options = {"chains": 16, "draws": 100, "starts": 1, "checkpoint": tmp_path, **QUIET}
     posterior = tmb.sample(module, **options)
     restarts = posterior.info["restarts"]
     assert (posterior["x"] < 0).all() and "restarted" in repr(posterior.summary())

@@ -119,7 +119,7 @@ def test_warnings_name_precision_short_runs_and_undeclared_signs():
     bimodal = Density(lambda m: 30 * m.frame[0, 0].square(), frame=tmb.stiefel(3, 1, **DOUBLE))
     bimodal.frame.data = torch.eye(3, **DOUBLE)[:, 1:2]
     with pytest.warns(tmb.InferenceWarning, match="ColumnSigns"):
-        tmb.sample(bimodal, chains=16, **QUIET)
+        tmb.sample(bimodal, chains=16, starts=1, **QUIET)
 
 
 def test_warm_up_state_does_not_grow(monkeypatch):

@@ -236,3 +236,8 @@ def test_symmetries_compose_in_any_order(order, features):
 def test_signs_that_share_a_matrix_compose():
     later, earlier = tmb.ColumnSigns("b", "c"), tmb.ColumnSigns("a", "b")
     assert composed([later, earlier]) == composed([earlier, later]) == [earlier, later]
+
+
+def test_chains_that_never_moved_have_not_converged():
+    health = tmb.Posterior({"x": torch.ones(4, 500)}, {"acceptance": torch.zeros(4, 500)}).diagnose()
+    assert not health.converged and "have not moved" in health.problems[0]

@@ -132,12 +132,13 @@ def test_kle_with_gaps_matches_importance_sampling(kernel):
     assert posterior.info["method"].startswith("Gibbs" if kernel else "GeodesicHMC")
     torch.manual_seed(0)
     modes, precision = frames(100_000, 4, 2), torch.distributions.Gamma(4.0, 4.0).sample((100_000,)).double()
-    centred, variance = X - posterior.module.center, posterior.module.spread.square().sum()
+    centred, filled = (rows - posterior.module.center for rows in (X, posterior.module.realisations))
     outside = centred[3:].square().sum() - (centred[3:] @ modes).square().sum((1, 2))
     log_weights = 3 * precision.log() - precision / 2 * (
         outside + 1.2 * modes.diff(dim=1).square().sum((1, 2))
     )
-    covariance = variance * modes @ modes.mT + torch.eye(4) / precision[:, None, None]
+    projector = modes @ modes.mT
+    covariance = projector @ (filled.T @ filled / 5) @ projector + torch.eye(4) / precision[:, None, None]
     for row, seen in zip(centred[:3], ~X[:3].isnan(), strict=True):
         law = torch.distributions.MultivariateNormal(
             0 * row[seen], covariance[:, seen][..., seen], validate_args=False

@@ -27,7 +27,7 @@ class Shift(M.Model):
 
 def test_a_users_model_gets_intake_priors_and_saving(tmp_path):
     X = pytest.importorskip("pandas").DataFrame({"a": [0.0], "b": [0.0]})
-    posterior = tmb.sample(Shift(2), X, draws=300, **QUIET)
+    posterior = tmb.sample(Shift(2), X, draws=300, starts=1, **QUIET)
     assert posterior.summary().labels == ["mean[a]", "mean[b]"] and not posterior.stats["divergent"].any()
     assert worst_z(posterior["mean"], torch.pi**-0.5) < LIMIT
     assert (

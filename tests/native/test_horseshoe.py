@@ -135,7 +135,10 @@ def two_rotations(dtype):
 
 
 def is_split(X, **options):
-    posterior = tmb.sample(M.SparsePCA(80, 2), X, **options, **QUIET)
+    """From varimax, in whose chart the two rotations have like mass, and with no search to help the sweep."""
+    model = M.SparsePCA(80, 2)
+    model.is_as_released = True
+    posterior = tmb.sample(model, X, starts=1, **options, **QUIET)
     return (posterior["loadings"][..., :40, 0].square().sum(-1) - 0.5).abs() > 0.35
 
 
@@ -171,7 +174,7 @@ def test_exchanges_are_offered_along_paths_of_low_barriers_only():
     assert angle_tuning.exchangeable(lowest).triu(1).nonzero().tolist() == [[0, 1], [0, 3], [1, 3]]
 
 
-@pytest.mark.parametrize(("swapped_after", "orders"), [(9, 1), (11, 2)])
+@pytest.mark.parametrize(("swapped_after", "orders"), [(3, 1), (5, 2)])
 def test_the_first_stage_ends_in_one_order_which_distinct_columns_then_keep(
     swapped_after, orders, monkeypatch
 ):

@@ -20,7 +20,7 @@ from ..posterior.symmetries import ColumnSigns, Symmetry
 from ..tables import as_table
 from .base import Model, generator_for
 from .likelihoods.fields import all_modes, draw_coefficients, field_log_likelihood, field_root, law_with_gaps
-from .likelihoods.low_rank import Observed
+from .likelihoods.low_rank import LowRankGaussian, Observed
 from .priors import Priors
 from .priors.precision import PrecisionGamma
 from .routes.fields import field_routes
@@ -120,6 +120,9 @@ class KarhunenLoeve(Model):
     def score_weights(self, values: Values) -> Tensor:
         return all_modes(self.known, values["loadings"])
 
+    def _law_with_gaps(self, values: Values) -> LowRankGaussian:
+        return law_with_gaps(self, field_root(self), self.score_weights(values), values["noise"])
+
     def summarize_data(self, *data: Any) -> tuple[Any, ...]:
         seen = Observed.of(data[0])
         return data if seen.mask is None else seen
@@ -175,8 +178,7 @@ class KarhunenLoeve(Model):
         table = self.read_table(X)
         if Observed.of(table).mask is None:
             return table
-        values = self.batched_values(table)
-        law = law_with_gaps(self, field_root(self), self.score_weights(values), values["noise"])
+        law = self._law_with_gaps(self.batched_values(table))
         return law.complete(table, draw, generator_for(seed, table))[0]
 
     def simulate(

@@ -31,6 +31,8 @@ _MODE_GAP, _FEWEST_MODE_DRAWS = 5, 50
 _SUSPECTS = 2
 """For each of the screen's scores, how many entries get the exact statistics."""
 _TAILS = {"method": "tail", "prob": (0.05, 0.95)}
+_LEAST_ACCEPTANCE, _COARSEST_LOG_PROB = 0.02, 0.1
+"""A rounding of the log density by more changes acceptance probabilities by over a tenth."""
 _FLAT_SD = 1e-3
 """A log density that varies less is constant but for rounding."""
 _STRETCHES = 16
@@ -162,7 +164,7 @@ class Diagnosis:
     `searched` says whether a search for modes was made, and `search` how, or why not. `several_modes` says that the
     chains fall into groups whose values or log densities never meet, or that a search found several. The other figures
     are then the worst of any of `Posterior.modes()`, but for the lightest, which together hold at most 2.5% of the mass.
-    `is_doubted` says that the search did not finish, or that the density changed.
+    `is_doubted` says that the search did not finish, the density changed or is too coarse, or the chains never moved.
     """
 
     rhat: float
@@ -208,31 +210,37 @@ def _several_modes(quantities: Mapping[str, Tensor], was_searched: bool) -> list
     return []
 
 
-def _sampler_problems(stats: Mapping[str, Tensor], divergences: int, total: int) -> list[str]:
-    problems = []
-    if divergences > _DIVERGENCE_LIMIT * total:
-        problems.append(
-            f"{divergences} of {total} transitions diverged, so part of the posterior may be unexplored. Raise "
-            "target_accept, or check where the density is NaN or has a very narrow neck."
-        )
-    if "acceptance" in stats and float(stats["acceptance"].mean()) < 0.02:
-        problems.append(
+def _divergence_problems(divergences: int, total: int) -> list[str]:
+    if divergences <= _DIVERGENCE_LIMIT * total:
+        return []
+    return [
+        f"{divergences} of {total} transitions diverged, so part of the posterior may be unexplored. Raise "
+        "target_accept, or check where the density is NaN or has a very narrow neck."
+    ]
+
+
+def _sampler_doubts(stats: Mapping[str, Tensor]) -> list[str]:
+    """Chains that cannot move, or cannot tell states apart, may agree perfectly."""
+    doubts = []
+    if "acceptance" in stats and float(stats["acceptance"].mean()) < _LEAST_ACCEPTANCE:
+        doubts.append(
             "Almost no proposal was accepted, so the chains have not moved. Check the density and its gradient."
         )
     if "log_prob" in stats:
         size = float(stats["log_prob"].abs().median())
-        if size * torch.finfo(stats["log_prob"].dtype).eps > 0.1:
-            problems.append(
+        if size * torch.finfo(stats["log_prob"].dtype).eps > _COARSEST_LOG_PROB:
+            doubts.append(
                 f"The log density is near {size:.0e}, where {stats['log_prob'].dtype} has too little precision to "
                 "compare two states. Use module.double(), or subtract a constant from each row's term."
             )
-    return problems
+    return doubts
 
 
 def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Mapping[str, Any]) -> Diagnosis:
     chains, draws = next(iter(values.values())).shape[:2]
     divergences = int(stats["divergent"].sum()) if "divergent" in stats else 0
-    problems = _sampler_problems(stats, divergences, chains * draws * info.get("thin", 1))
+    doubts = _sampler_doubts(stats)
+    problems = _divergence_problems(divergences, chains * draws * info.get("thin", 1)) + doubts
     if draws < 8:
         problems.append(f"{draws} draws per chain are too few to judge convergence; raise draws.")
         return Diagnosis(math.nan, math.nan, math.nan, math.nan, divergences, tuple(problems))
@@ -283,7 +291,7 @@ def diagnose(values: Mapping[str, Tensor], stats: Mapping[str, Tensor], info: Ma
         )
     figures = rhat, ess, invariant_rhat, bulk.value, divergences
     further = tail.value, log_prob_rhat, log_prob_ess, stall.harm
-    return Diagnosis(*figures, (*problems, *modes), limit, bool(modes), *further)
+    return Diagnosis(*figures, (*problems, *modes), limit, bool(modes), *further, is_doubted=bool(doubts))
 
 
 def with_history(health: Diagnosis, info: Mapping[str, Any]) -> Diagnosis:
@@ -294,7 +302,13 @@ def with_history(health: Diagnosis, info: Mapping[str, Any]) -> Diagnosis:
         "A search for modes was made." if searched else "No search for modes was made."
     )
     problems = (*health.problems, *ending, *doubts)
-    return replace(health, problems=problems, searched=searched, search=search, is_doubted=bool(doubts))
+    return replace(
+        health,
+        problems=problems,
+        searched=searched,
+        search=search,
+        is_doubted=health.is_doubted or bool(doubts),
+    )
 
 
 def weighty_count(infos: Sequence[Mapping[str, Any]]) -> int:

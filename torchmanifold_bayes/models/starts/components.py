@@ -13,6 +13,8 @@ from ..likelihoods.low_rank import LowRankGaussian
 STARTS = 12
 _CULLING_PERIOD, _SURVIVORS = 16, 6
 """The worse half of the fits is dropped this often, since a slow one can take that long to show its worth."""
+_SAME_FIT = 0.1
+"""The root mean square difference of the rows' log likelihoods, below which two fits are climbing one peak."""
 
 
 class Components(NamedTuple):
@@ -95,6 +97,14 @@ def log_likelihoods(joint: Tensor) -> Tensor:
     return joint.logsumexp(-2).sum(-1).nan_to_num(-torch.inf)
 
 
+def _best_distinct(joint: Tensor) -> Tensor:
+    """Indices of fits, likeliest first. Copies of one fit would crowd out the others, so they are left out."""
+    order = log_likelihoods(joint).argsort(descending=True)
+    rows = joint.logsumexp(-2)[order].double()
+    is_copy = (torch.cdist(rows, rows) < _SAME_FIT * math.sqrt(rows.shape[1])).tril(-1).any(1)
+    return order[~is_copy]
+
+
 def fits_from(
     table: Tensor,
     shares: Tensor,
@@ -114,7 +124,7 @@ def fits_from(
             joint = fit.log_joint(table).masked_fill(~allowed, -torch.inf)
             shares = joint.softmax(-2)
         if culls and 0 < step < steps - 1 and step % _CULLING_PERIOD == 0 and len(shares) > _SURVIVORS:
-            kept = log_likelihoods(joint).topk(max(len(shares) // 2, _SURVIVORS)).indices
+            kept = _best_distinct(joint)[: max(len(shares) // 2, _SURVIVORS)]
             shares, frames = shares[kept], frames[kept]
     return fit, joint
 

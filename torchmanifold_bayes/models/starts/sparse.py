@@ -21,8 +21,10 @@ _COARSE_ANGLES, _FINE_ANGLES = 12, 4
 """On each side of zero: evenly up to an eighth of a turn, and then halvings of the least, which find a narrow peak."""
 _LEAST_WIDTH = 0.01
 """Of a loading that counts as zero. A narrower peak would lie between the angles that are tried."""
-_MARGIN, _SAME_COLUMN = 12.0, 0.9
-"""A rotation is a rival if it scores within the margin, and has a column whose cosine with all the best's is below this."""
+_MARGIN, _MARGIN_PER_ROW = 12.0, 0.3
+"""A rival scores within this of the best. The score is not the prior's own, and its error adds up over a column."""
+_SAME_COLUMN = 0.9
+"""A rival also has a column whose cosine with each of the best's is below this."""
 
 
 def _upright(frames: Tensor) -> Tensor:
@@ -99,7 +101,7 @@ def dispersed_sparse(model: Any, X: Tensor, count: int) -> Values:
     fit, own = fit_gaussian(X, model.rank), model.batched_values(X)
     frames, scores = _rotations(fit, len(X))
     chosen = model.frame().detach().double()[None]
-    for frame in frames[scores > scores[0] - _MARGIN]:
+    for frame in frames[scores > scores[0] - _MARGIN - _MARGIN_PER_ROW * model.n_features]:
         if len(chosen) < count and ((chosen.mT @ frame).abs().amax(1).amin(1) < _SAME_COLUMN).all():
             chosen = torch.cat([chosen, frame[None]])
     if len(chosen) == 1:
