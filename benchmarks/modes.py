@@ -53,6 +53,7 @@ PAIRS = [
     *((table, "SparsePCA", 3) for table in NAMES[1::3]),
     *((table, "ExponentialFamilyPCA, above the median", 1) for table in ("MASS/UScrime", "DAAG/possum")),
     *((table, "MixturePPCA", 2 + index % 2) for index, table in enumerate(CLUSTERED)),
+    ("DAAG/ais", "MixturePPCA", 3),
     *((table, "SubspaceMixture", 2 + index % 2) for index, table in enumerate(CLUSTERED[:4], 1)),
 ]
 

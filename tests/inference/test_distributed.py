@@ -49,7 +49,7 @@ class Wells(torch.nn.Module):
 
 
 def work(folder):
-    rank, options = int(os.environ["RANK"]), {"chains": 16, "warmup": 100, "draws": 150, **QUIET}
+    rank, options = int(os.environ["RANK"]), {"chains": 16, "warmup": 100, "draws": 150, "starts": 1, **QUIET}
     X, rows = spiked(), Direction.data()[rank::2]
     results = {
         "chains": tmb.sample(tmb.models.PPCA(6, 2), X, distributed="chains", **options)["scales"],

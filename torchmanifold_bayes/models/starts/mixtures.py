@@ -13,8 +13,8 @@ from .regrouping import SEEDS, can_judge, searched
 from .spectrum import separated, spectrum
 
 _SEARCH_RANK = 3
-_CHEAP_CELLS, _MOST_REPEATS = 8000, 3
-"""A small table has more modes of like weight, and its seeds cost little, so it gets several times as many."""
+_CHEAP_CELLS, _MOST_EFFORT = 8000, 3
+"""A small table has more modes of like weight, and costs little, so its search is several times as thorough."""
 _REFILLS = 5
 """The first guess of the gaps knows of no clusters, so the fit's own draws replace it a few times."""
 
@@ -70,16 +70,16 @@ def seeded_components(table: Tensor, count: int, rank: int, starts: int, generat
     return fits_from(table, seeds.flatten(0, 1)[:starts] + 1e-6, rank, 1, allowed, generator)[0]
 
 
-def _repeats(table: Tensor) -> int:
-    return min(max(_CHEAP_CELLS // table.numel(), 1), _MOST_REPEATS)
+def _effort(table: Tensor) -> int:
+    return min(max(_CHEAP_CELLS // table.numel(), 1), _MOST_EFFORT)
 
 
 def regrouped_components(table: Tensor, count: int, rank: int, generator: Generator) -> Components | None:
     """The best few fits `(fit, K)` that EM, with splits and merges, finds at low rank; refitted at this one."""
     if not can_judge(table, count):
         return None
-    shares, seeds = seed_shares(table, count, generator)[0], SEEDS * _repeats(table)
-    found = searched(table, shares, min(rank, _SEARCH_RANK), generator, seeds, regroups=True).log_joint(table)
+    shares, seeds = seed_shares(table, count, generator)[0], 2 * SEEDS
+    found = searched(table, shares, min(rank, _SEARCH_RANK), generator, seeds, effort=1).log_joint(table)
     return fits_from(
         table, found.softmax(1) + 1e-6, rank, 1, torch.ones_like(shares, dtype=torch.bool), generator
     )[0]
@@ -119,7 +119,7 @@ def dispersed_components(
     """
     gappy, shares = (table - model.center).double(), shares.double()
     table = filled(gappy, 1)
-    fits = searched(table, shares, model.rank, generator, starts * _repeats(table), regroups=True)
+    fits = searched(table, shares, model.rank, generator, starts, _effort(table))
     values, found = _values(model, fits), fits.log_joint(table).softmax(1)
     if can_judge(gappy, len(shares)):
         return values, found

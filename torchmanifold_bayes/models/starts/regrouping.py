@@ -18,8 +18,8 @@ _FEWEST_SEARCHED, _CLOSING_STEPS = 2000, 20
 """A table is thinned to no fewer rows than this, and then the whole of it judges the winners against the first fit."""
 _SEARCH_STEPS, _REGROUPED_STEPS = 80, 40
 """Enough for the cullings to leave a few fits, and for those to settle. A regrouped fit begins nearer its end."""
-_REGROUPINGS, _MOST_ROUNDS, _PATIENCE, _LEAST_GAIN = 18, 8, 2, 2e-4
-"""Fits are regrouped until this many rounds in a row add less than this, for each cell, to the best few log likelihoods."""
+_REGROUPINGS, _MOST_ROUNDS, _LEAST_GAIN = 18, 8, 2e-4
+"""Fits are regrouped until a few rounds in a row add less than this, for each cell, to the best few log likelihoods."""
 _BEAM = 4
 """The best mode is often one regrouping away from a runner-up, and not from the leader."""
 _KEPT = 12
@@ -72,9 +72,10 @@ def _regrouped(table: Tensor, joint: Tensor, generator: Generator | None) -> Ten
 
 
 def _search(
-    table: Tensor, shares: Tensor, rank: int, seeds: int, rounds: int, generator: Generator | None
+    table: Tensor, shares: Tensor, rank: int, seeds: int, effort: int, generator: Generator | None
 ) -> Components:
-    allowed, scores = torch.ones_like(shares, dtype=torch.bool), [-math.inf] * _PATIENCE
+    beam, patience = _BEAM * max(effort, 1), 1 + effort
+    allowed, scores = torch.ones_like(shares, dtype=torch.bool), [-math.inf] * patience
     seedings = min(max(_SEARCH_NUMBERS // (2 * STARTS * shares.numel() * rank), 1), math.ceil(seeds / STARTS))
     blurred = normal(table, generator, (seedings * STARTS // 2, *shares.shape)).softmax(1)
     seeded = (seed_shares(table, len(shares), generator) for _ in range(seedings))
@@ -84,10 +85,14 @@ def _search(
         found.append(fits_from(table, candidates, rank, steps, allowed, generator, True)[0])
         fits = _leaders(Components(*map(torch.cat, zip(*found, strict=True))), table, _KEPT)
         joints = fits.log_joint(table)
-        scores.append(float(log_likelihoods(joints[:_BEAM]).mean()))
-        if len(found) > rounds or scores[-1] < scores[-1 - _PATIENCE] + _LEAST_GAIN * table.numel():
+        scores.append(float(log_likelihoods(joints[:beam]).mean()))
+        if (
+            not effort
+            or len(found) > _MOST_ROUNDS
+            or scores[-1] < scores[-1 - patience] + _LEAST_GAIN * table.numel()
+        ):
             return fits
-        candidates = torch.cat([_regrouped(table, joint, generator) for joint in joints[:_BEAM]])
+        candidates = torch.cat([_regrouped(table, joint, generator) for joint in joints[:beam]])
 
 
 def can_judge(table: Tensor, count: int) -> bool:
@@ -101,16 +106,19 @@ def searched(
     rank: int,
     generator: Generator | None,
     seeds: int = SEEDS,
-    regroups: bool = False,
+    effort: int = 0,
 ) -> Components:
-    """The few best fits `(fit, K)` at the full rank, in order: from `shares`, from new seeds, or by regrouping."""
+    """The few best fits `(fit, K)` at the full rank, in order: from `shares`, from new seeds, or by regrouping.
+
+    `effort` sets how many fits are regrouped, and for how long. With zero, none are.
+    """
     allowed = torch.ones_like(shares, dtype=torch.bool)
     own = fits_from(table, shares.unsqueeze(0), rank, _CLOSING_STEPS, allowed, generator)[0]
     dtype = torch.float32 if own.noise.min() > _FLOAT32_NOISE * table.square().mean() else table.dtype
     most = max(_FEWEST_SEARCHED, _ENOUGH_ROWS * len(shares) * table.shape[1])
     unit = table.square().mean().sqrt()
     rows, scaled = normal(table[:, 0], generator).argsort()[:most], (table / unit).to(dtype)
-    fits = _search(scaled[rows], shares[:, rows].to(dtype), rank, seeds, _MOST_ROUNDS * regroups, generator)
+    fits = _search(scaled[rows], shares[:, rows].to(dtype), rank, seeds, effort, generator)
     found = fits_from(
         table, fits.log_joint(scaled).softmax(1).to(table), rank, _CLOSING_STEPS, allowed, generator
     )[0]
