@@ -21,9 +21,8 @@ _SEARCH_STEPS, _REGROUPED_STEPS = 80, 40
 _REGROUPINGS, _MOST_ROUNDS, _LEAST_GAIN = 18, 8, 2e-4
 """Fits are regrouped until a few rounds in a row add less than this, for each cell, to the best few log likelihoods."""
 _BEAM = 4
-"""The best mode is often one regrouping away from a runner-up, and not from the leader."""
-_KEPT = 12
-"""A broad mode may hold the mass though several narrow ones are likelier."""
+"""The best mode is often one regrouping away from a runner-up, and not from the leader. A runner-up may also be
+the broader, and hold the mass."""
 _SAME_ROWS, _SAME_SHARE = 2, 0.02
 """Two fits are one if they disagree on no more rows than this, or this share of them."""
 _FLOAT32_NOISE = 1e-3
@@ -83,16 +82,16 @@ def _search(
     while True:
         steps = _REGROUPED_STEPS if found else _SEARCH_STEPS
         found.append(fits_from(table, candidates, rank, steps, allowed, generator, True)[0])
-        fits = _leaders(Components(*map(torch.cat, zip(*found, strict=True))), table, _KEPT)
+        fits = _leaders(Components(*map(torch.cat, zip(*found, strict=True))), table, beam)
         joints = fits.log_joint(table)
-        scores.append(float(log_likelihoods(joints[:beam]).mean()))
+        scores.append(float(log_likelihoods(joints).mean()))
         if (
             not effort
             or len(found) > _MOST_ROUNDS
             or scores[-1] < scores[-1 - patience] + _LEAST_GAIN * table.numel()
         ):
             return fits
-        candidates = torch.cat([_regrouped(table, joint, generator) for joint in joints[:beam]])
+        candidates = torch.cat([_regrouped(table, joint, generator) for joint in joints])
 
 
 def can_judge(table: Tensor, count: int) -> bool:
@@ -122,4 +121,4 @@ def searched(
     found = fits_from(
         table, fits.log_joint(scaled).softmax(1).to(table), rank, _CLOSING_STEPS, allowed, generator
     )[0]
-    return _leaders(Components(*map(torch.cat, zip(own, found, strict=True))), table, _KEPT)
+    return _leaders(Components(*map(torch.cat, zip(own, found, strict=True))), table, _BEAM * max(effort, 1))
