@@ -93,14 +93,16 @@ def jobs(folder):
 
 def seconds_to_an_answer(model, data, route, seed, limit):
     """Infinite if the run has not converged by the limit. Compiling is left out, since it is paid once."""
+    # A model's own starts are part of its job. The default search is the same under any route.
     options = {"route": route, "progress": False}
+    starts = getattr(model, "run_defaults", dict)().get("starts", 1)
     tmb.sample(model, *data, chains=2, warmup=0, draws=4, starts=1, seed=0, **options)
     signal.signal(signal.SIGPROF, signal.default_int_handler)
     began = time.process_time()
     with contextlib.suppress(KeyboardInterrupt):
         signal.setitimer(signal.ITIMER_PROF, limit)
         try:
-            posterior = tmb.sample(model, *data, seed=seed, **options)
+            posterior = tmb.sample(model, *data, seed=seed, starts=starts, **options)
         finally:
             signal.setitimer(signal.ITIMER_PROF, 0)
         if (seconds := time.process_time() - began) < limit and posterior.diagnose().converged:

@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline  # noqa: E402
 from sklearn.utils.estimator_checks import check_estimator  # noqa: E402
 
 E = tmb.estimators
-SHORT = {"sample_options": {"chains": 2, "warmup": 3, "draws": 3}, "random_state": 0}
+SHORT = {"sample_options": {"chains": 2, "warmup": 3, "draws": 3, "starts": 1}, "random_state": 0}
 
 
 @pytest.mark.parametrize(

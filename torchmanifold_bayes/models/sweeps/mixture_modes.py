@@ -64,14 +64,15 @@ def log_mass(sweep: MixtureSweep, draws: Values) -> Tensor:
 
 
 def find_modes(sweep: Any, own: Values, count: int, generator: Generator) -> Values:
-    """One draw from each distinct mode that may matter, heaviest first. `own` is one of the `count` starts,
-    to which the best fits of EM are added.
-    """
+    """One draw from each distinct mode that may matter, heaviest first. `own` is one of the starts."""
     components, width = own["scales"].shape[1:]
+    likeliest = regrouped_components(sweep.table, components, width, generator)
+    # Where EM can judge, its few fits do more than half of the random seeds would.
+    count = count if likeliest is None else count // 2 + 1
     fits = seeded_components(sweep.table, components, width, count - 1, generator)
     dimensions = own["dimensions"].expand(count - 1, -1)
     dimensions = dimensions.clamp_max(1) if sweep.free_dimensions else dimensions
-    if (likeliest := regrouped_components(sweep.table, components, width, generator)) is not None:
+    if likeliest is not None:
         found = (
             standing_out(likeliest, len(sweep.table) * likeliest.weights + 1)
             if sweep.free_dimensions
