@@ -26,8 +26,9 @@ from .starts.mixtures import start_subspaces
 from .sweeps.birth_and_death import BirthAndDeath
 from .sweeps.compiled_mixture import MOST_FEATURES, CompiledMixtureSweep
 from .sweeps.conway_walk import ConwayWalk
-from .sweeps.mixture_modes import find_modes, log_mass
+from .sweeps.mixture_modes import ROUGH_ERROR, find_modes, log_mass
 from .sweeps.mixture_steps import MixturePrior, MixtureSweep, active_columns
+from .sweeps.mixture_weights import log_mass_ratio
 from .templates.mixture import COMPONENT_PARAMETERS, MixtureModel, component_features
 
 _SWEPT = (*COMPONENT_PARAMETERS, "weights", "dimensions")
@@ -232,6 +233,20 @@ class SubspaceMixture(MixtureModel):
         """Hook: roughly the log mass of the mode that `draws` are from."""
         return log_mass(self.conditionals(X, y)[_SWEPT], draws)
 
+    def log_mass_ratio(
+        self, draws: Values, reference: Values, X: Tensor, y: Tensor | None = None, *, generator: Generator
+    ) -> tuple[float, float]:
+        """Hook: the log mass of one mode less that of another, and its standard error."""
+        sweep = self.conditionals(X, y)[_SWEPT]
+        if isinstance(sweep, CompiledMixtureSweep) and y is None and not X.isnan().any():
+            annealed = log_mass_ratio(sweep, draws, reference, self._is_exchangeable(), generator)
+            if annealed.error < ROUGH_ERROR:
+                return annealed.log, annealed.error
+        return float(log_mass(sweep, draws) - log_mass(sweep, reference)), ROUGH_ERROR
+
+    def _is_exchangeable(self) -> bool:
+        return not self.labelled and (self.requires_gibbs or len(self.dimensions.unique()) == 1)
+
     @staticmethod
     def dimension_probabilities(posterior: Posterior, share: float | None = None) -> Tensor:
         """The posterior probability `(n_components, max_dimension + 1)` of each dimension of each component.
@@ -261,8 +276,7 @@ class SubspaceMixture(MixtureModel):
 
     def symmetries(self) -> list[Symmetry]:
         """Hook: the columns' signs are arbitrary, and so are the labels unless classes or dimensions pin them."""
-        pinned = self.labelled or not (self.requires_gibbs or len(self.dimensions.unique()) == 1)
         labels = Labels(
             dict.fromkeys(_SWEPT, 0), features=lambda values: component_features(self._masked(values))
         )
-        return [ColumnSigns("loadings")] if pinned else [labels, ColumnSigns("loadings")]
+        return [labels, ColumnSigns("loadings")] if self._is_exchangeable() else [ColumnSigns("loadings")]

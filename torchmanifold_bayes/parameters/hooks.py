@@ -66,6 +66,12 @@ class SearchHooks(Protocol):
         """Of the mode that a Gibbs sweep's draws are from. Without it, the starts are dealt to the chains."""
         return math.nan
 
+    def log_mass_ratio(
+        self, draws: Values, reference: Values, *data: Any, generator: Generator
+    ) -> tuple[float, float]:
+        """A better estimate of the difference of two modes' `log_mass`, and its standard error."""
+        return math.nan, math.inf
+
 
 class ResultHooks(Protocol):
     def symmetries(self) -> Iterable[Any]:

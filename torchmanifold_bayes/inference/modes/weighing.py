@@ -89,7 +89,7 @@ def _between(forward: Tensor, backward: Tensor) -> Mass:
     return Mass(low + reach, reach / BOUND_ERRORS, True) if 0 < reach < math.inf else UNKNOWN
 
 
-def _bennett(forward: Tensor, backward: Tensor) -> Mass:
+def bennett(forward: Tensor, backward: Tensor) -> Mass:
     """The log mass at which as many paths would be accepted each way. The backward ones begin at correlated draws."""
     finite = torch.cat([forward, backward])
     finite = finite[finite.isfinite()]
@@ -139,6 +139,6 @@ def log_masses(landscape: Landscape, draws: Values) -> Iterator[Mass]:
         ends = held[:: math.ceil(len(held) / most)]
         white = torch.cat([normal(ends, landscape.generator), ends])
         is_forward = torch.arange(len(white), device=white.device) < len(ends)
-        mass = _bennett(*_works(exact, force, white, is_forward, steps, landscape.generator).chunk(2))
+        mass = bennett(*_works(exact, force, white, is_forward, steps, landscape.generator).chunk(2))
         errors[steps] = mass.error
         yield mass

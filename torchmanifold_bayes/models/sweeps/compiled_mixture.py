@@ -29,8 +29,8 @@ class CompiledMixtureSweep(MixtureSweep):
         others = torch.stack([part.expand(count) for part in (*prior.noise, prior.counts)], 1)
         return Sweeper(self.table, self.allowed, means, others, width, self.free_dimensions)
 
-    @native.single_threaded_torch()
-    def __call__(self, values: Values, generator: Generator) -> Values:
+    def unpacked(self, values: Values, generator: Generator) -> Any:
+        """As the compiled routines hold a state, with each frame filled out to a basis."""
         from ...native.sweeps.mixtures import Mixture
 
         state, dimensions = self.read(values), values["dimensions"]
@@ -43,8 +43,13 @@ class CompiledMixtureSweep(MixtureSweep):
         ratios = pad(ratios.clamp_max(1 - 1e-15), (0, d - width)).masked_fill(
             ~active_columns(dimensions, d), 1
         )
+        return Mixture(state.weights, state.means, axes.mT, ratios, 1 / state.noise, dimensions)
+
+    @native.single_threaded_torch()
+    def __call__(self, values: Values, generator: Generator) -> Values:
+        state, width = self.unpacked(values, generator), values["scales"].shape[-1]
         weights, means, axes, ratios, precision, dimensions = self.sweeper(
-            Mixture(state.weights, state.means, axes.mT, ratios, 1 / state.noise, dimensions),
+            state,
             max(1, min(_MOST_SWEEPS, round(_CYCLES_PER_DRAW / self.sweeper.cycles))),
             generator,
         )

@@ -19,7 +19,9 @@ _STAGES = ((10, 8), (5, 15), (0, 40))
 _MARGIN, _EARLY_MARGIN = 10.0, 40.0
 """In log mass: a weight of a thousandth, with the estimate's error; and as far as a chain may yet rise."""
 _WEIGHED_DRAWS, _BATCH = 500, 16
-"""The mean of this many is within the approximation's own error, which is about one."""
+"""The mean of this many is within the approximation's own error."""
+ROUGH_ERROR = 2.5
+"""Of the difference of two modes' `log_mass`, beside annealing on real tables."""
 
 
 def _divergence(state: Components, dimensions: Tensor, prior: MixturePrior, rows: int) -> Tensor:

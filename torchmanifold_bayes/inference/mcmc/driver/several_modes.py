@@ -28,6 +28,8 @@ class _Mode:
     landscape: Landscape
     peak: Peak
     outcome: Outcome
+    reference: "_Mode | None" = None
+    """The mode that was sampled first, if this is another."""
     mass: Mass = UNKNOWN
     refinements: int = 0
 
@@ -46,11 +48,20 @@ class _Mode:
     def can_be_compared(self) -> bool:
         return len(next(iter(self.draws.values()), ())) >= WEIGHING.fewest_compared
 
+    def _own_mass(self) -> Mass:
+        target, generator = self.landscape.target, self.landscape.generator
+        if "log_mass_ratio" not in target.hooks:
+            return Mass(float(target.hooks.log_mass(self.draws, *target.data)), WEIGHING.rough)
+        if self.reference is None:
+            return Mass(0.0, 0.0)
+        return Mass(
+            *target.hooks.log_mass_ratio(self.draws, self.reference.draws, *target.data, generator=generator)
+        )
+
     @functools.cached_property
     def _estimates(self) -> Iterator[Mass]:
-        target = self.landscape.target
         if self.landscape.has_own_masses:
-            return iter([Mass(float(target.hooks.log_mass(self.draws, *target.data)), WEIGHING.rough)])
+            return iter([self._own_mass()])
         return log_masses(self.landscape, self.draws) if can_weigh(self.landscape, self.draws) else iter(())
 
     def refine(self, tolerance: float) -> bool:
@@ -101,7 +112,8 @@ def _masses(modes: list[_Mode], is_hurried: bool) -> tuple[list[Mass], bool]:
     """And whether they rest on Laplace's approximation. In a hurry, no estimate that takes time is made."""
     landscape = modes[0].landscape
     if landscape.has_own_masses:
-        return [mode.weighed(WEIGHING.fine) for mode in modes], True
+        masses = [mode.weighed(WEIGHING.fine) for mode in modes]
+        return masses, any(mass.error >= WEIGHING.rough for mass in masses)
     if not is_hurried:
         tolerance = WEIGHING.rough if all(_is_slight(mode, modes[0]) for mode in modes[1:]) else WEIGHING.fine
         for mode in modes:
@@ -170,7 +182,7 @@ def _sample_further(landscape: Landscape, peak: Peak, job: Job, modes: list[_Mod
     known, looks = list(modes), list[bool]()
 
     def is_enough(posterior: Posterior) -> bool:
-        mode = _Mode(landscape, peak, Outcome(posterior, []))
+        mode = _Mode(landscape, peak, Outcome(posterior, []), known[0])
         # Until it is judged it counts, in case of an interrupt.
         modes[len(known) :] = [mode]
         looks.append(_adds_nothing(mode, known))
@@ -180,7 +192,7 @@ def _sample_further(landscape: Landscape, peak: Peak, job: Job, modes: list[_Mod
     if not outcome.is_interrupted and not is_enough(outcome.posterior):
         outcome = job.finish(unless=is_enough)
     if outcome.is_interrupted:
-        mode = _Mode(landscape, peak, outcome)
+        mode = _Mode(landscape, peak, outcome, known[0])
         modes[len(known) :] = [] if _is_known(mode, known) else [mode]
         raise KeyboardInterrupt
     modes[-1].outcome = outcome

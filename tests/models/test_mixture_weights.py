@@ -1,0 +1,102 @@
+"""The masses of a subspace mixture's modes, against quadrature and against a chain that visits every labelling."""
+
+import math
+
+import pytest
+import torch
+from torch.distributions import Gamma, MultivariateNormal, Normal
+from torch.nn.functional import one_hot
+
+import torchmanifold_bayes as tmb
+from tests.support import LIMIT, generator
+from torchmanifold_bayes import models as M
+from torchmanifold_bayes import native
+from torchmanifold_bayes.models.sweeps import mixture_weights
+from torchmanifold_bayes.posterior.diagnostics import statistic
+
+pytestmark = pytest.mark.skipif(not native.serves(torch.zeros(1)), reason="the annealing is compiled")
+
+PRIORS = {"mean": Normal(0.0, 3.0), "noise": Gamma(2.0, 1.0)}
+
+
+def round_log_marginal(rows):
+    """Of a component with no axes: its mean in closed form, and its precision on a grid."""
+    logs = torch.linspace(-6, 5, 300, dtype=torch.float64)
+    covariance = torch.eye(len(rows)) * (-logs).exp()[:, None, None] + 9.0
+    law = MultivariateNormal(rows.new_zeros(len(rows)), covariance)
+    terms = law.log_prob(rows.mT.unsqueeze(1)).sum(0) + PRIORS["noise"].log_prob(logs.exp()) + logs
+    return terms.logsumexp(0) + (logs[1] - logs[0]).log()
+
+
+def test_two_ways_to_pair_three_clusters_get_their_exact_weights():
+    """The middle cluster joins the left or the right one. No row is in doubt, so each mode is one labelling."""
+    sizes, centres = [60, 20, 50], [-4.0, 0.0, 4.1]
+    X = 0.3 * torch.randn(sum(sizes), 12, generator=generator(), dtype=torch.float64)
+    X += torch.tensor(centres).repeat_interleave(torch.tensor(sizes)).unsqueeze(1)
+    model = M.SubspaceMixture(12, 2, dimensions=[0, 0], priors=PRIORS).double()
+    modes, exact = [], []
+    for cut in (60, 80):
+        labels = (torch.arange(len(X)) >= cut).long()
+        fit = tmb.sample(model, X, labels, chains=4, warmup=20, draws=50, seed=0, progress=False)
+        modes.append({name: fit[name].flatten(0, 1) for name in fit if name != "sd"})
+        exact.append(
+            sum(round_log_marginal(part) + math.lgamma(1 + len(part)) for part in (X[:cut], X[cut:]))
+        )
+    model.prepare(X, fitting=True)
+    modes[1] = {name: value.flip(1) for name, value in modes[1].items()}
+    log, error = model.log_mass_ratio(*modes, X, generator=generator())
+    assert error < 0.4
+    assert abs(log - (exact[0] - exact[1])) < LIMIT * error
+
+
+@pytest.fixture(scope="module")
+def visited():
+    """Eight rows, few enough that the chains try every labelling and every dimension."""
+    X = torch.randn(8, 3, generator=generator(), dtype=torch.float64) * torch.tensor([2.5, 1.0, 0.3])
+    model = M.SubspaceMixture(3, 2, priors=PRIORS).double()
+    fit = tmb.sample(model, X, chains=16, warmup=20, draws=500, starts=1, seed=0, progress=False)
+    draws = {name: fit[name].flatten(0, 1) for name in fit if name != "sd"}
+    return next(iter(model.conditionals(X).values())), draws, X
+
+
+def labelling_error(sweep, draws, X):
+    """Annealing's odds of two labellings less the chains' own, in standard errors."""
+    members = [one_hot((X[:, 0].argsort().argsort() >= cut).long(), 2).mT.double() for cut in (1, 4)]
+    odds = mixture_weights._log_odds(sweep, draws)
+    chances = [sum((odds * each).sum((1, 2)).exp() for each in (one, one.flip(0))) for one in members]
+    spread = (chances[1] / chances[1].mean() - chances[0] / chances[0].mean()).view(16, -1, 1)
+    error = float(spread.std() / statistic("ess", spread, method="mean").sqrt())
+    starts = [{name: value[:16] for name, value in draws.items()}] * 2
+    annealed = mixture_weights.log_joint_ratio(sweep, starts, members, generator())
+    return abs(annealed.log - math.log(chances[1].mean() / chances[0].mean())) / math.hypot(
+        error, annealed.error
+    )
+
+
+def test_annealing_gives_the_odds_of_two_labellings(visited):
+    assert labelling_error(*visited) < LIMIT
+
+
+def test_those_odds_need_the_prior_of_the_weights(visited, monkeypatch):
+    monkeypatch.setattr(visited[0], "prior", visited[0].prior._replace(counts=torch.full((2,), 1e3).double()))
+    assert labelling_error(*visited) > LIMIT
+
+
+def test_one_mode_weighs_as_much_as_itself_whichever_labelling_stands_for_it(visited, monkeypatch):
+    sweep, draws, X = visited
+    cuts, original = iter((1, 4)), mixture_weights.one_hot
+
+    def only_candidate(labels, count):
+        return original((X[:, 0].argsort().argsort() >= next(cuts)).long().unsqueeze(0), count)
+
+    monkeypatch.setattr(mixture_weights, "one_hot", only_candidate)
+    mass = mixture_weights.log_mass_ratio(sweep, draws, draws, True, generator())
+    assert abs(mass.log) < LIMIT * mass.error < 1
+
+
+def test_a_table_with_gaps_gets_the_rough_estimate_and_its_error(visited):
+    _, draws, X = visited
+    X = X.clone()
+    X[0, 0] = torch.nan
+    log, error = M.SubspaceMixture(3, 2).double().log_mass_ratio(draws, draws, X, generator=generator())
+    assert log == 0 and error > 2
