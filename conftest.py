@@ -17,6 +17,8 @@ settings.load_profile("seeded")
 def _seeded(doctest_namespace):
     doctest_namespace.update(torch=torch, tmb=tmb)
     torch.manual_seed(0)
+    # torch.compile turns these checks off for the rest of the process.
+    torch.distributions.Distribution.set_default_validate_args(__debug__)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular, vecdot
 
-from ..._random import signs
+from ..._random import normal, signs
 from ...parameters.local import rescaling
 from .landscape import Landscape
 from .settings import CLIMBING
@@ -76,6 +76,15 @@ def _ascend(landscape: Landscape, vectors: Tensor, values: Tensor, slopes: Tenso
     return landscape.join(landscape.split(vectors))
 
 
+def _is_rounding(landscape: Landscape, vector: Tensor, height: Tensor) -> bool:
+    """Whether the height changes much when the vector's last digits do."""
+    jitter = CLIMBING.last_digits * torch.finfo(vector.dtype).eps
+    nudges = jitter * normal(vector, landscape.generator, (CLIMBING.nudges, len(vector)))
+    # A peak may lie against a wall.
+    changes = (landscape.slopes(vector * (1 + nudges))[0] - height).nan_to_num(0.0, 0.0, 0.0)
+    return bool(changes.abs().max() > CLIMBING.rounding + jitter * height.abs())
+
+
 def _deficits(heights: Tensor, units: Tensor) -> Tensor:
     """How far each start lies below the best: in height, or in rough mass if that is less, since it may be broad."""
     masses = heights + units.log().sum(1)
@@ -85,8 +94,9 @@ def _deficits(heights: Tensor, units: Tensor) -> Tensor:
 def climbed(landscape: Landscape, starts: Tensor, margin: float) -> Ends:
     """For `(start, size)`. An end matters if it is within `margin` of the best.
 
-    Down a funnel the density rises without end while the mass vanishes. A start that goes that way is dropped; or if it
-    is the first, which the module chose, it is left where it began.
+    Down a funnel the density rises without end while the mass vanishes. And far out, as where a variance is 1e-16, it may
+    be all rounding error, which a climb seeks out. A start that goes either way is dropped; or if it is the first, which
+    the module chose, it is left where it began.
     """
     vectors, (heights, slopes) = starts.clone(), landscape.slopes(starts)
     units = (CLIMBING.first_unit * landscape.ceilings().clamp_max(1)).repeat(len(vectors), 1)
@@ -110,6 +120,10 @@ def climbed(landscape: Landscape, starts: Tensor, margin: float) -> Ends:
         if not landscape.target.for_mode:
             is_lost[own] = (rises > plunge) & (CLIMBING.neck * rises < volumes - units[own].log().sum(1))
             heights[is_lost] = -torch.inf
+        while heights[top := heights.argmax()].isfinite() and _is_rounding(
+            landscape, vectors[top], heights[top]
+        ):
+            heights[top], is_lost[top] = -torch.inf, True
         own = own[
             (rises > CLIMBING.settled) & (_deficits(heights, units)[own] < margin + rounds_left * rises)
         ]

@@ -45,6 +45,11 @@ class Climbing:
     neck: float = 0.9
     """A start is in a funnel if it loses this share of a round's rise in log volume. The rise must stand out from the
     noise in the units: by a constant, and a multiple of the root of the dimension."""
+    nudges: int = 16
+    last_digits: float = 16.0
+    rounding: float = 10.0
+    """A height that moves this far, when the entries move by that many units in the last place, could not be sampled.
+    Rounding error takes only a few values, so several nudges may leave it the same."""
 
 
 @dataclass(frozen=True)
