@@ -13,6 +13,7 @@ from tests.inference.test_search import gaussians
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, Density, generator, spiked, worst_z
 from torchmanifold_bayes.inference.mcmc.driver import several_modes
 from torchmanifold_bayes.inference.mcmc.driver.run import Run
+from torchmanifold_bayes.inference.modes import climbing
 from torchmanifold_bayes.inference.modes.laplace import Mass
 from torchmanifold_bayes.inference.modes.weights import weights_of
 from torchmanifold_bayes.posterior.symmetries import composed
@@ -26,7 +27,7 @@ def missed():
 def test_the_default_finds_the_mode_that_the_start_misses():
     posterior, alone = tmb.sample(missed(), **QUIET), tmb.sample(missed(), starts=1, **QUIET)
     assert worst_z(posterior["x"][..., 0], -30.0) < LIMIT and alone["x"].abs().max() < 1
-    assert posterior.diagnose().searched and "16 starts" in repr(posterior.summary())
+    assert posterior.diagnose().searched and "32 starts" in repr(posterior.summary())
     assert not alone.diagnose().searched and "starts is 1" in alone.diagnose().search
 
 
@@ -241,3 +242,22 @@ def test_signs_that_share_a_matrix_compose():
 def test_chains_that_never_moved_have_not_converged():
     health = tmb.Posterior({"x": torch.ones(4, 500)}, {"acceptance": torch.zeros(4, 500)}).diagnose()
     assert not health.converged and "have not moved" in health.problems[0]
+
+
+def test_a_height_that_is_only_rounding_error_hides_no_peak(monkeypatch):
+    def density(m):
+        """Two wells. Past 20, a term that is zero in exact arithmetic is thousands either way."""
+        wells = torch.logaddexp(-(m.x - 5).square() * 2, -(m.x + 5).square() * 2 - 100)
+        big = 1e18 * m.x
+        return wells + ((big * 0.3 - big * 0.1) - big * 0.2) * 100 * (m.x > 20)
+
+    def mean():
+        module = Density(density, x=torch.tensor(-5.0, dtype=torch.float64))
+        starts = torch.tensor([-5.0, 4.0, *range(21, 35)], dtype=torch.float64) * 1.01
+        module.dispersed_starts = lambda *data, count, generator: {"x": starts}
+        tmb.fit_map(module, starts=16, seed=0, progress=False)
+        return float(module.x.detach())
+
+    assert mean() == pytest.approx(5, abs=0.01)
+    monkeypatch.setattr(climbing, "_is_rounding", lambda *given: False)
+    assert mean() > 20

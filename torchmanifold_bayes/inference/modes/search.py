@@ -21,12 +21,17 @@ def default_starts(target: Target, route: Route, transitions: float) -> tuple[in
     """How many starts a run of this length takes unasked; and if only one, why."""
     if route.has_one_mode:
         return 1, "this posterior has one mode"
-    if sum(site.start.numel() for site in target.unknowns) > DEFAULT.largest:
+    if (size := sum(site.start.numel() for site in target.unknowns)) > DEFAULT.largest:
         return 1, f"there are over {DEFAULT.largest:,} unknowns"
     if transitions < DEFAULT.shortest_run:
         return 1, "the run is too short to pay for one"
     cells = sum(item.numel() for item in target.data if isinstance(item, Tensor)) if route.augmentation else 0
-    starts = DEFAULT.starts * DEFAULT.cheap_cells // max(cells, DEFAULT.cheap_cells)
+    starts = (
+        DEFAULT.starts
+        * (1 + (size <= DEFAULT.few_unknowns))
+        * DEFAULT.cheap_cells
+        // max(cells, DEFAULT.cheap_cells)
+    )
     return (
         (starts, None)
         if starts >= DEFAULT.fewest_starts

@@ -9,6 +9,8 @@ class DefaultSearch:
 
     starts: int = 16
     """A basin that draws a quarter of the starts is missed once in a hundred searches."""
+    few_unknowns: int = 100
+    """Up to this many, a step's cost is mostly Python's, so twice the starts cost little more."""
     largest: int = 2500
     """Unknowns. Beyond about this many, modes cannot be weighed in the time that sampling one takes."""
     shortest_run: int = 1500

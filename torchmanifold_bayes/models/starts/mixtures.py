@@ -12,7 +12,8 @@ from .fields import filled
 from .regrouping import SEEDS, can_judge, searched
 from .spectrum import separated, spectrum
 
-_SEARCH_RANK = 3
+_SEARCH_RANK, _REGROUPED_RANK = 3, 10
+"""A first fit is searched for at low rank. But real clusters often differ in weak directions, which that misses."""
 _CHEAP_CELLS, _MOST_EFFORT = 8000, 3
 """A small table has more modes of like weight, and costs little, so its search is several times as thorough."""
 _REFILLS = 5
@@ -75,11 +76,11 @@ def _effort(table: Tensor) -> int:
 
 
 def regrouped_components(table: Tensor, count: int, rank: int, generator: Generator) -> Components | None:
-    """The best few fits `(fit, K)` that EM, with splits and merges, finds at low rank; refitted at this one."""
+    """The best few fits `(fit, K)` that EM, with splits and merges, finds."""
     if not can_judge(table, count):
         return None
     shares, seeds = seed_shares(table, count, generator)[0], 2 * SEEDS
-    found = searched(table, shares, min(rank, _SEARCH_RANK), generator, seeds, effort=1).log_joint(table)
+    found = searched(table, shares, min(rank, _REGROUPED_RANK), generator, seeds, effort=1).log_joint(table)
     return fits_from(
         table, found.softmax(1) + 1e-6, rank, 1, torch.ones_like(shares, dtype=torch.bool), generator
     )[0]

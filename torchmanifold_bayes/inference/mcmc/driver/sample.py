@@ -61,7 +61,7 @@ def sample(
         timeout: the seconds to wait for another rank.
         starts: search for modes from this many dispersed starts. Each mode of any weight gets its own run; see
             `Posterior.modes`. Under `Gibbs` the starts are dealt to the chains instead. By default there are
-            16, unless the model has one mode or a search would cost too much; `diagnose().search` says which.
+            16 or 32, unless the model has one mode or a search would cost too much; `diagnose().search` says which.
             1 turns it off.
         temperature: sample the density to the power 1/temperature, prior and likelihood alike. Below 1 that draws a
             network's posterior towards its mode. Only the general route then applies.
