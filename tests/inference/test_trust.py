@@ -246,10 +246,10 @@ def test_chains_that_never_moved_have_not_converged():
 
 def test_a_height_that_is_only_rounding_error_hides_no_peak(monkeypatch):
     def density(m):
-        """Two wells. Past 20, a term that is zero in exact arithmetic is thousands either way."""
+        """Two wells. Past 20, a term that is zero in exact arithmetic is up to 1e5 either way."""
         wells = torch.logaddexp(-(m.x - 5).square() * 2, -(m.x + 5).square() * 2 - 100)
         big = 1e18 * m.x
-        return wells + ((big * 0.3 - big * 0.1) - big * 0.2) * 100 * (m.x > 20)
+        return wells + ((big / 3 + big / 7) - big * (10 / 21)) * 100 * (m.x > 20)
 
     def mean():
         module = Density(density, x=torch.tensor(-5.0, dtype=torch.float64))

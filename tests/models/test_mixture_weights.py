@@ -1,4 +1,4 @@
-"""The masses of a subspace mixture's modes, against quadrature and against a chain that visits every labelling."""
+"""The weights of a subspace mixture's modes, and jumps between them, against quadrature and long chains."""
 
 import math
 
@@ -8,7 +8,7 @@ from torch.distributions import Gamma, MultivariateNormal, Normal
 from torch.nn.functional import one_hot
 
 import torchmanifold_bayes as tmb
-from tests.support import LIMIT, generator
+from tests.support import LIMIT, generator, worst_z
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes import native
 from torchmanifold_bayes.models.sweeps import mixture_weights
@@ -100,3 +100,53 @@ def test_a_table_with_gaps_gets_the_rough_estimate_and_its_error(visited):
     X[0, 0] = torch.nan
     log, error = M.SubspaceMixture(3, 2).double().log_mass_ratio(draws, draws, X, generator=generator())
     assert log == 0 and error > 2
+
+
+def share_with_the_left():
+    """Whether four rows between two clusters are with the left one in each draw, and the exact chance of that."""
+    side = 0.3 * torch.randn(24, 12, generator=generator(), dtype=torch.float64) - 4
+    middle = 0.3 * torch.randn(4, 12, generator=generator(), dtype=torch.float64)
+    X = torch.cat([side, middle - middle.mean(0) + 0.01, -side])
+    masses = [sum(round_log_marginal(part) for part in (X[:cut], X[cut:])) for cut in (28, 24)]
+    model = M.SubspaceMixture(12, 2, dimensions=[0, 0], priors=PRIORS).double()
+    fit = tmb.sample(model, X, draws=400, seed=0, progress=False)
+    assert len(fit.modes()) == 1
+    is_left = fit["mean"].mean(-1) < 0
+    wider = fit["noise"].argmax(-1, keepdim=True)
+    return is_left.gather(-1, wider)[..., 0], float((masses[0] - masses[1]).sigmoid())
+
+
+def test_jumps_visit_two_groupings_by_their_exact_weights():
+    draws, exact = share_with_the_left()
+    assert 0.05 < exact < 0.4 and worst_z(draws, exact) < LIMIT
+
+
+def test_those_weights_need_the_work_of_the_annealing(monkeypatch):
+    from torchmanifold_bayes.native.sweeps.mixture_paths import Path
+
+    follow = Path.follow
+    monkeypatch.setattr(Path, "follow", lambda *given: 0 * follow(*given))
+    assert worst_z(*share_with_the_left()) > LIMIT
+
+
+def test_short_jumps_with_free_dimensions_keep_the_posterior(visited, monkeypatch):
+    from torchmanifold_bayes.models.sweeps import compiled_mixture
+    from torchmanifold_bayes.native.sweeps import mixture_jumps
+
+    sweep, draws, X = visited
+    order, random = X[:, 0].argsort().argsort(), generator()
+    values = sweep({name: value[::500] for name, value in draws.items()}, random)
+    groupings = torch.stack([order >= cut for cut in (2, 5, 5, 5)]).long().numpy()
+    monkeypatch.setattr(sweep, "jumps", mixture_jumps.Jumps(sweep.sweeper, groupings))
+    monkeypatch.setattr(mixture_jumps, "_STEPS", 6)
+    monkeypatch.setattr(compiled_mixture, "_MOST_SWEEPS", 1)
+
+    def features(each):
+        return torch.stack(
+            [each["dimensions"].sum(-1), each["noise"].log().sum(-1), each["weights"].amin(-1)], -1
+        )
+
+    jumping = torch.stack([features(values := sweep(values, random)) for _ in range(600)], 1)
+    plain = features(draws).view(16, -1, 3)
+    errors = sum(each.var((0, 1)) / statistic("ess", each, method="mean") for each in (jumping, plain)).sqrt()
+    assert ((jumping.mean((0, 1)) - plain.mean((0, 1))).abs() < LIMIT * errors).all()

@@ -26,7 +26,7 @@ from .starts.mixtures import start_subspaces
 from .sweeps.birth_and_death import BirthAndDeath
 from .sweeps.compiled_mixture import MOST_FEATURES, CompiledMixtureSweep
 from .sweeps.conway_walk import ConwayWalk
-from .sweeps.mixture_modes import ROUGH_ERROR, find_modes, log_mass
+from .sweeps.mixture_modes import ROUGH_ERROR, find_modes, log_mass, with_jumps
 from .sweeps.mixture_steps import MixturePrior, MixtureSweep, active_columns
 from .sweeps.mixture_weights import log_mass_ratio
 from .templates.mixture import COMPONENT_PARAMETERS, MixtureModel, component_features
@@ -191,12 +191,21 @@ class SubspaceMixture(MixtureModel):
         states = {"dimensions": self.max_dimension + 1} if self.requires_gibbs else {}
 
         def route(name: str, kind: type[MixtureSweep], obstacle: str | None = None) -> Route:
-            def sweep() -> MixtureSweep:
+            def sweep() -> Any:
                 return kind(data[0], self._allowed(*data), self._conjugate(), self.requires_gibbs)
 
             blocks, log_prob = lambda: {_SWEPT: sweep()}, lambda values: sweep().log_prob(values)
+
+            def joining(modes: Values, generator: Generator) -> dict[Any, Any]:
+                return {_SWEPT: with_jumps(sweep(), modes, generator)}
+
             return Route(
-                name, conditionals=blocks, obstacle=held or obstacle, log_prob=log_prob, states=states
+                name,
+                conditionals=blocks,
+                obstacle=held or obstacle,
+                log_prob=log_prob,
+                states=states,
+                joining=joining if kind is CompiledMixtureSweep else None,
             )
 
         if self.method == "conway":

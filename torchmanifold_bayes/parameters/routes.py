@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch import Tensor
+from torch import Generator, Tensor
 
 from .batched import BatchedDensity, DataAugmentation, Sweep, Values
 
@@ -25,6 +25,7 @@ class Route:
             It is compared in place of `density`.
         states: the integer buffers that the conditionals draw, with how many values each takes.
         has_one_mode: whether the posterior has, up to its symmetries, wherever the route applies. No search is then made.
+        joining: builds the conditionals anew, with moves between the modes `(mode, ...)` that a search has found.
 
     >>> class Quadratic(tmb.BatchedDensity):
     ...     def log_prob(self, values):
@@ -42,9 +43,10 @@ class Route:
     log_prob: Callable[[Values], Tensor] | None = None
     states: Mapping[str, int] = field(default_factory=dict)
     has_one_mode: bool = False
+    joining: Callable[[Values, Generator], Mapping[Any, Any]] | None = None
 
     def __post_init__(self) -> None:
-        parts = (self.density, self.sweep, self.augmentation, self.conditionals, self.log_prob)
+        parts = (self.density, self.sweep, self.augmentation, self.conditionals, self.log_prob, self.joining)
         if not all(part is None or callable(part) for part in parts):
             raise TypeError(
                 f"Route {self.name!r} takes functions that build its parts, such as lambda: Density(X)."

@@ -16,10 +16,13 @@ MOST_FEATURES = 64
 """The compiled sweep holds a whole basis, at a cubic cost. Beyond this, torch's aimed births are also the better."""
 _CYCLES_PER_DRAW, _MOST_SWEEPS = 2.5e6, 100
 """Labels mix slowly, so a chain's sweeps may cost a few times what unpacking and storing its draw does."""
+_BESIDE_JUMPS = 4
+"""Passing between modes is then the slowest part, so there are this many times fewer."""
 
 
 class CompiledMixtureSweep(MixtureSweep):
     sweeper: Any = None
+    jumps: Any = None
 
     def _make_sweeper(self, width: int, count: int) -> Any:
         from ...native.sweeps.mixtures import Sweeper
@@ -50,8 +53,15 @@ class CompiledMixtureSweep(MixtureSweep):
         state, width = self.unpacked(values, generator), values["scales"].shape[-1]
         weights, means, axes, ratios, precision, dimensions = self.sweeper(
             state,
-            max(1, min(_MOST_SWEEPS, round(_CYCLES_PER_DRAW / self.sweeper.cycles))),
+            max(
+                1,
+                min(
+                    _MOST_SWEEPS,
+                    round(_CYCLES_PER_DRAW / (_BESIDE_JUMPS if self.jumps else 1) / self.sweeper.cycles),
+                ),
+            ),
             generator,
+            self.jumps,
         )
         return self.write(
             weights, means, axes.mT[..., :width], ratios[..., :width], precision, dimensions, generator

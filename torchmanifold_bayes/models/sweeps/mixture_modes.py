@@ -8,10 +8,12 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from ...parameters.batched import Values
+from ...posterior.symmetries import best_matching
 from ..likelihoods.low_rank import Observed
 from ..starts.components import Components
 from ..starts.mixtures import regrouped_components, seeded_components, standing_out
 from ..starts.regrouping import by_partition
+from .compiled_mixture import CompiledMixtureSweep
 from .mixture_steps import MixturePrior, MixtureSweep, active_columns, log_ratio_prior
 
 _STAGES = ((10, 8), (5, 15), (0, 40))
@@ -22,6 +24,8 @@ _WEIGHED_DRAWS, _BATCH = 500, 16
 """The mean of this many is within the approximation's own error."""
 ROUGH_ERROR = 2.5
 """Of the difference of two modes' `log_mass`, beside annealing on real tables."""
+_GROUPING_DRAWS, _MOST_JUMPS, _MOST_MOVED = 30, 3, 32
+"""Draws to average a mode's labels over. Each jump about doubles their cost, and one of more rows seldom succeeds."""
 
 
 def _divergence(state: Components, dimensions: Tensor, prior: MixturePrior, rows: int) -> Tensor:
@@ -103,3 +107,19 @@ def find_modes(sweep: Any, own: Values, count: int, generator: Generator) -> Val
         if len(best) == 1:
             break
     return values
+
+
+def with_jumps(sweep: CompiledMixtureSweep, modes: Values, generator: Generator) -> CompiledMixtureSweep:
+    """The sweep, with jumps between the first of these `(mode, ...)` and those that group the rows nearly alike."""
+    from ...native.sweeps.mixture_jumps import Jumps
+
+    shares, seen = sweep.table.new_zeros(()), _gappy(sweep)
+    for _ in range(_GROUPING_DRAWS):
+        modes = sweep(modes, generator)
+        shares = shares + _judged(sweep, modes, seen)[1]
+    labels = shares.take_along_dim(best_matching(-shares[0] @ shares.mT).unsqueeze(2), 1).argmax(1)
+    moved = (labels != labels[0]).sum(1)
+    near = labels[(moved > 1) & (moved <= _MOST_MOVED)][:_MOST_JUMPS]
+    if len(near):
+        sweep.jumps = Jumps(sweep.sweeper, torch.cat([labels[:1], near]).numpy())
+    return sweep

@@ -79,17 +79,20 @@ def log_joint_ratio(
     sweep: CompiledMixtureSweep, starts: list[Values], members: list[Tensor], generator: Generator
 ) -> Mass:
     """Of the table with the second memberships, to the table with the first. `starts` holds draws near each."""
-    from ...native.sweeps.mixture_paths import step_cycles, works
+    from ...native.sweeps.mixture_paths import Path, schedule, step_cycles, works
 
     rows, states = pad(sweep.table, (0, 1), value=1.0), [sweep.unpacked(each, generator) for each in starts]
-    longest = _MOST_CYCLES / (2 * _PATHS * step_cycles(sweep.table.shape[1], starts[0]["scales"].shape[-1]))
+    longest = _MOST_CYCLES / (2 * _PATHS * step_cycles(sweep.sweeper))
     lengths = sorted({min(steps, math.ceil(longest)) for steps in _STEPS})
 
     def annealed(k: int) -> Mass:
-        start, end = ((rows.mT * each[k]) @ rows for each in members)
+        start, end = (((rows.mT * each[k]) @ rows).numpy() for each in members)
+        gains, loses = (bool((sign * (members[1][k] - members[0][k])).max() > 0) for sign in (1, -1))
         for steps in lengths:
-            forward = works(sweep.sweeper, states[0], k, start, end, steps, generator)
-            mass = bennett(forward, -works(sweep.sweeper, states[1], k, end, start, steps, generator))
+            there = Path(k, start, end - start, schedule(steps, gains, loses), False)
+            back = Path(k, end, start - end, schedule(steps, loses, gains), True)
+            forward = works(sweep.sweeper, states[0], there, generator)
+            mass = bennett(forward, -works(sweep.sweeper, states[1], back, generator))
             if mass.error < _FINE:
                 break
         return mass

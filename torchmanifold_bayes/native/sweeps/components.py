@@ -1,7 +1,7 @@
 """One component of a subspace mixture, given its rows' moments. docs/mathematics.md has the conditionals.
 
 Along axis j its precision is `precision × ratios[j]`, and the axes out of use have a ratio of one. Matrices but the
-moments are padded.
+moments are padded. With `is_reversed`, the moves come in the opposite order, which makes the sweep's time reversal.
 """
 
 import math
@@ -53,13 +53,15 @@ def _draw_mean(
 def _push(
     moments: np.ndarray, mean: np.ndarray, axes: np.ndarray, scatter: np.ndarray, pushed: np.ndarray
 ) -> None:
-    """Each axis times the scatter about the mean."""
+    """Each axis times the scatter about the mean, and in the last row each axis's sum of squares."""
     d = len(mean)
     for i in range(d):
         for j in range(i + 1):
             shift = mean[i] * (moments[d, d] * mean[j] - moments[d, j]) - moments[d, i] * mean[j]
             scatter[i, j] = scatter[j, i] = moments[i, j] + shift if moments[d, d] else 0.0
     multiply(axes, scatter, pushed)
+    for p in range(d):
+        pushed[d, p] = inner(axes, p, pushed, p)
 
 
 @routine
@@ -70,14 +72,16 @@ def _turn_axes(
     ratios: np.ndarray,
     precision: float,
     used: int,
-    sums: np.ndarray,
+    is_reversed: bool,
 ) -> None:
-    """Each axis in use with every later one, and a few idle pairs. Leaves each axis's sum of squares in `sums`."""
+    """Each axis in use with every later one, and a few idle pairs. The sums of squares are kept up to date."""
     d = len(axes)
-    for p in range(d):
-        sums[p] = inner(axes, p, pushed, p)
-    for distance in range(1, d):
-        for p in range(d - distance if distance == 1 else min(used, d - distance)):
+    sums = pushed[d]
+    for stage in range(1, d):
+        distance = d - stage if is_reversed else stage
+        pairs = d - distance if distance == 1 else min(used, d - distance)
+        for index in range(pairs):
+            p = pairs - 1 - index if is_reversed else index
             q = p + distance
             half, cross = (sums[p] - sums[q]) / 2, inner(axes, p, pushed, q)
             gain = precision * (ratios[q] - ratios[p]) / 2
@@ -86,43 +90,70 @@ def _turn_axes(
             turn(pushed, p, q, cosine, sine)
             change = 2 * sine * (cosine * cross - sine * half)
             sums[p], sums[q] = sums[p] + change, sums[q] - change
-    for p in range(d):
-        sums[p] = max(sums[p], 0.0)
 
 
 @routine
-def _draw_ratio(stream: np.ndarray, old: float, shape: float, rate: float) -> float:
+def _draw_ratio(stream: np.ndarray, old: float, shape: float, rate: float, is_reversed: bool) -> float:
     """Under Gamma(shape, rate) × (1 − √ρ)² on (0, 1): a gamma proposal, then a slice step for when that exceeds one."""
-    new = gamma(stream, shape) / rate
-    if new < 1 and uniform(stream) * (1 - math.sqrt(old)) ** 2 < (1 - math.sqrt(new)) ** 2:
-        old = new
-    if shape < _SURELY_BELOW_ONE * rate:
-        return old
-    new = min(old - math.log(uniform(stream)) / rate, 1.0) * uniform(stream) ** (1 / shape)
-    return new if uniform(stream) * (1 - math.sqrt(old)) ** 2 < (1 - math.sqrt(new)) ** 2 else old
+    for stage in range(2):
+        if stage == is_reversed:
+            new = gamma(stream, shape) / rate
+        elif shape < _SURELY_BELOW_ONE * rate:
+            continue
+        else:
+            new = min(old - math.log(uniform(stream)) / rate, 1.0) * uniform(stream) ** (1 / shape)
+        if new < 1 and uniform(stream) * (1 - math.sqrt(old)) ** 2 < (1 - math.sqrt(new)) ** 2:
+            old = new
+    return old
 
 
 @routine
-def _draw_precision(
-    stream: np.ndarray, prior: np.ndarray, size: float, sums: np.ndarray, ratios: np.ndarray, used: int
+def _precision_given_ratios(
+    stream: np.ndarray, prior: np.ndarray, size: float, sums: np.ndarray, ratios: np.ndarray
 ) -> float:
-    """Given the ratios; and then given the variances along the axes in use, which leave it far more room."""
-    d, inside, outside = len(ratios), 0.0, 0.0
+    d, total = len(ratios), 0.0
     for j in range(d):
-        inside, outside = inside + ratios[j] * sums[j] * (j < used), outside + sums[j] * (j >= used)
-    old = gamma(stream, prior[0] + size * d / 2) / (prior[1] + (inside + outside) / 2)
+        total += ratios[j] * sums[j]
+    return gamma(stream, prior[0] + size * d / 2) / (prior[1] + total / 2)
+
+
+@routine
+def _prior_ratio(ratio: float, factor: float) -> float:
+    """Of an axis's variance, when the noise's is multiplied by `factor`."""
+    return math.sqrt(factor) * (max(1 - math.sqrt(factor * ratio), 0.0) / (1 - math.sqrt(ratio))) ** 2
+
+
+@routine
+def _precision_given_variances(
+    stream: np.ndarray,
+    prior: np.ndarray,
+    size: float,
+    sums: np.ndarray,
+    ratios: np.ndarray,
+    old: float,
+    used: int,
+) -> float:
+    """Those along the axes in use, which leave it far more room than the ratios do."""
+    d, outside = len(ratios), 0.0
+    for j in range(used, d):
+        outside += sums[j]
     new = gamma(stream, prior[0] + size * (d - used) / 2) / (prior[1] + outside / 2)
     factor, odds = old / new, 1.0
     for j in range(used):
-        odds *= (
-            math.sqrt(factor)
-            * (max(1 - math.sqrt(factor * ratios[j]), 0.0) / (1 - math.sqrt(ratios[j]))) ** 2
-        )
+        odds *= _prior_ratio(ratios[j], factor)
     if not uniform(stream) < odds:
         return old
     for j in range(used):
         ratios[j] *= factor
     return new
+
+
+@routine
+def _swap(axes: np.ndarray, ratios: np.ndarray, sums: np.ndarray, p: int, q: int) -> None:
+    if p != q:
+        turn(axes, p, q, np.float64(0), np.float64(1))
+        ratios[p], ratios[q] = ratios[q], ratios[p]
+        sums[p], sums[q] = sums[q], sums[p]
 
 
 @routine
@@ -142,14 +173,7 @@ def _birth_or_death(
     if slot < 0 or slot >= width:
         return used
     other = used + int(uniform(stream) * (len(axes) - used)) if is_birth else int(uniform(stream) * used)
-    if other != slot:
-        turn(axes, slot, other, np.float64(0), np.float64(1))
-        ratios[slot], ratios[other], sums[slot], sums[other] = (
-            ratios[other],
-            ratios[slot],
-            sums[other],
-            sums[slot],
-        )
+    _swap(axes, ratios, sums, slot, other)
     shape, rate, power = (size + 1) / 2, precision * sums[slot] / 2 + 1e-300, math.sqrt(1 + size) / 2
     ratio = ratios[slot]
     if is_birth:
@@ -168,6 +192,74 @@ def _birth_or_death(
 
 
 @routine
+def _log_gamma_integral(shape: float, rate: float) -> float:
+    return math.lgamma(shape) - shape * math.log(rate)
+
+
+@routine
+def _move_the_edge(
+    stream: np.ndarray,
+    prior: np.ndarray,
+    axes: np.ndarray,
+    ratios: np.ndarray,
+    sums: np.ndarray,
+    precision: float,
+    size: float,
+    used: int,
+    width: int,
+) -> tuple[float, int]:
+    """The strongest idle axis comes into use or the weakest in use leaves it, and the precision is drawn anew.
+
+    With few idle axes, one more or less shifts the noise too far for `_birth_or_death`. The other variances stay.
+    """
+    d, weakest, strongest, outside = len(axes), 0, used, 0.0
+    for j in range(used):
+        weakest = j if sums[j] < sums[weakest] else weakest
+    for j in range(used, d):
+        strongest, outside = j if sums[j] > sums[strongest] else strongest, outside + sums[j]
+    is_birth = used < width and (used == 0 or uniform(stream) < 0.5)
+    slot, other = (used, strongest) if is_birth else (used - 1, weakest)
+    # Unless the axes are in this order, the move back would pick another.
+    if not (size > 0 and sums[other] > 0) or (0 < used < d and not sums[strongest] < sums[weakest]):
+        return precision, used
+    sign, own = 1 if is_birth else -1, sums[other] / 2
+    shape, rate = prior[0] + size * (d - used) / 2, prior[1] + outside / 2
+    new_shape, new_rate = shape - sign * size / 2, rate - sign * own
+    new = gamma(stream, new_shape) / new_rate
+    ratio, factor = (
+        gamma(stream, (size + 1) / 2) / (own * new) if is_birth else ratios[other],
+        precision / new,
+    )
+    odds = 1.0
+    for j in range(used):
+        if j != other:
+            odds *= _prior_ratio(ratios[j], factor)
+    # The odds of a birth: the new axis's prior, the ways to pick the axes in use, and the chance of the move back.
+    birth = 1.5 * max(1 - math.sqrt(ratio), 0.0) ** 2 / math.sqrt(new if is_birth else precision)
+    birth *= (slot + 1) / (d - slot) * (1 + (slot == width - 1)) / (1 + (slot == 0))
+    log_odds = math.log(odds) + sign * (math.log(birth) + _log_gamma_integral((size + 1) / 2, own))
+    log_odds += _log_gamma_integral(new_shape, new_rate) - _log_gamma_integral(shape, rate)
+    if not math.log(uniform(stream)) < log_odds:
+        return precision, used
+    _swap(axes, ratios, sums, slot, other)
+    for j in range(slot):
+        ratios[j] *= factor
+    ratios[slot] = ratio if is_birth else 1.0
+    return new, used + sign
+
+
+@routine
+def _shuffle(stream: np.ndarray, axes: np.ndarray, ratios: np.ndarray, used: int) -> None:
+    """The turns are valid only if the axes in use are in random order, and the idle ones too."""
+    for p in range(1, len(axes)):
+        first = 0 if p < used else used
+        q = first + int(uniform(stream) * (p + 1 - first))
+        if q != p:
+            turn(axes, p, q, np.float64(0), np.float64(1))
+            ratios[p], ratios[q] = ratios[q], ratios[p]
+
+
+@routine
 def sweep_component(
     stream: np.ndarray,
     moments: np.ndarray,
@@ -182,24 +274,38 @@ def sweep_component(
     used: int,
     pushed: np.ndarray,
     room: np.ndarray,
+    is_reversed: bool,
 ) -> tuple[float, int]:
-    """Moves the arrays in place, and returns the new precision and dimension. The last two are room, for d + 1 rows."""
+    """Moves the arrays in place, and returns the new precision and dimension. `pushed` and `room` have d + 1 rows."""
     d = len(mean)
     size, sums = moments[d, d], pushed[d]
-    # The moves below are valid only if the axes in use are in random order, and the idle ones too.
-    for p in range(1, d):
-        first = 0 if p < used else used
-        q = first + int(uniform(stream) * (p + 1 - first))
-        if q != p:
-            turn(axes, p, q, np.float64(0), np.float64(1))
-            ratios[p], ratios[q] = ratios[q], ratios[p]
-    _draw_mean(stream, moments, mean_prior, axes, ratios, precision, mean, room)
+    if not is_reversed:
+        _shuffle(stream, axes, ratios, used)
+        _draw_mean(stream, moments, mean_prior, axes, ratios, precision, mean, room)
     _push(moments, mean, axes, room, pushed)
-    _turn_axes(stream, axes, pushed, ratios, precision, used, sums)
-    for _ in range(_SIZE_ROUNDS):
-        for j in range(used):
-            ratios[j] = _draw_ratio(stream, ratios[j], (size + 1) / 2, precision * sums[j] / 2 + 1e-300)
-        precision = _draw_precision(stream, noise_prior, size, sums, ratios, used)
-        if is_free:
+    if not is_reversed:
+        _turn_axes(stream, axes, pushed, ratios, precision, used, is_reversed)
+    for p in range(d):
+        sums[p] = max(sums[p], 0.0)
+    for stage in range(5 * _SIZE_ROUNDS):
+        move = 4 - stage % 5 if is_reversed else stage % 5
+        if move == 0:
+            for j in range(used):
+                rate = precision * sums[j] / 2 + 1e-300
+                ratios[j] = _draw_ratio(stream, ratios[j], (size + 1) / 2, rate, is_reversed)
+        elif move == 1:
+            precision = _precision_given_ratios(stream, noise_prior, size, sums, ratios)
+        elif move == 2:
+            precision = _precision_given_variances(stream, noise_prior, size, sums, ratios, precision, used)
+        elif move == 3 and is_free:
             used = _birth_or_death(stream, axes, ratios, sums, precision, size, used, width)
+        elif is_free:
+            precision, used = _move_the_edge(
+                stream, noise_prior, axes, ratios, sums, precision, size, used, width
+            )
+    if is_reversed:
+        _shuffle(stream, axes, ratios, used)
+        _push(moments, mean, axes, room, pushed)
+        _turn_axes(stream, axes, pushed, ratios, precision, used, is_reversed)
+        _draw_mean(stream, moments, mean_prior, axes, ratios, precision, mean, room)
     return precision, used

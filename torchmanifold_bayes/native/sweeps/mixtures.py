@@ -4,6 +4,7 @@ Arrays that belong to the components lead with their index. `table` is `(d, rows
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -182,7 +183,7 @@ def _sweep_repeatedly(
         for k in range(count):
             precisions[k], dimensions[k] = sweep_component(
                 stream, moments[k], mean_priors[k], other_priors[k], width, is_free,
-                means[k], axes[k], ratios[k], precisions[k], dimensions[k], inverses[k], roots[k],
+                means[k], axes[k], ratios[k], precisions[k], dimensions[k], inverses[k], roots[k], np.bool_(0),
             )  # fmt: skip
             weights[k] = gamma(stream, other_priors[k, 2] + moments[k, d, d])
             total += weights[k]
@@ -222,7 +223,10 @@ class Sweeper:
         )
         self.cycles = sweep_cycles(self.rows, table.shape[1], len(allowed), width, int(gaps.any(1).sum()))
 
-    def __call__(self, state: Mixture, sweeps: int, generator: Generator) -> Mixture:
+    def __call__(
+        self, state: Mixture, sweeps: int, generator: Generator, jumps: Callable[..., None] | None = None
+    ) -> Mixture:
+        """`jumps(stream, table, labels, moments, state, stop)` then moves one chain's arrays."""
         (chains, count, d), run = state.means.shape, _sweep_repeatedly()
         state = state._replace(axes=pad(state.axes, (0, padded(d) - d)))
         moved = Mixture(*(part.contiguous().clone() for part in state))
@@ -234,8 +238,11 @@ class Sweeper:
                 np.zeros((count, self.table.shape[1])),
                 np.zeros((count, d + 1, d + 1)),
             )
-            own, squares = (array[chain] for array in arrays), np.zeros((2, count, d + 1, padded(d)))
-            run(streams[chain], self.table.copy(), *self.constants, *own, *room, squares, sweeps, stop)
+            own, squares = [array[chain] for array in arrays], np.zeros((2, count, d + 1, padded(d)))
+            table = self.table.copy()
+            run(streams[chain], table, *self.constants, *own, *room, squares, sweeps, stop)
+            if jumps is not None and not stop[0]:
+                jumps(streams[chain], table, room[0], room[2], own, stop)
 
         in_threads(sweep_chain, chains, sweeps * self.cycles)
         return moved._replace(axes=moved.axes[..., :d])

@@ -139,7 +139,8 @@ class Call:
         density = make_density(target, kernel, choice, sizes["chains"], pool, shards)
         seed = self.search.seed + index * pool.size + pool.rank
         own = as_generator(seed, target.device) if index else self.generator
-        context = Context(density, own, pool, self.compile and kernel.uses_torch_compile, dealt, choice.route)
+        route = self.search.joined(choice.route)
+        context = Context(density, own, pool, self.compile and kernel.uses_torch_compile, dealt, route)
         length = (
             kernel.default_warmup(density.chains * pool.size) if sizes["warmup"] is None else sizes["warmup"]
         )

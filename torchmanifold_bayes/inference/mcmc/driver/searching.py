@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,7 @@ class Search:
     is_unasked: bool = False
     reason: str = "starts is 1"
     seed: int = 0
+    peaks: Sequence[Peak] = ()
 
     def decide(self, advised: int | None, route: Route, sizes: dict[str, Any], initialize: bool) -> None:
         """For a caller who named no starts."""
@@ -111,6 +112,15 @@ class Search:
             landscape.compile_density(torch.cat([landscape.join(landscape.points(p.values)) for p in peaks]))
         return landscape, peaks
 
+    def joined(self, route: Route) -> Route:
+        """With moves between the peaks, if the route has any. A peak's own run then shows whether they work."""
+        if (joining := route.joining) is None or len(self.peaks) < 2:
+            return route
+        modes = {name: torch.cat([peak.values[name] for peak in self.peaks]) for name in self.peaks[0].values}
+        return replace(
+            route, conditionals=lambda: joining(modes, as_generator(self.seed - 1, self.target.device))
+        )
+
     def _dealt(self, chains: int | None) -> Values:
         """Each rank begins where the last one's chains ended."""
         ranks = self.target.ranks
@@ -136,6 +146,7 @@ class Search:
                 raise
             self.starts, self.reason = 1, f"it failed with {error!r:.200}"
             return make_job().finish()
+        self.peaks = peaks
 
         def job_at(index: int) -> Job:
             # A module that started itself near this peak chose its start with more care than a climb does.
