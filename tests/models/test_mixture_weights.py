@@ -102,6 +102,11 @@ def test_a_table_with_gaps_gets_the_rough_estimate_and_its_error(visited):
     assert log == 0 and error > 2
 
 
+@pytest.fixture
+def every_jump_kept(monkeypatch):
+    monkeypatch.setattr("torchmanifold_bayes.models.sweeps.mixture_modes._LEAST_FLOW", 0.0)
+
+
 def share_with_the_left():
     """Whether four rows between two clusters are with the left one in each draw, and the exact chance of that."""
     side = 0.3 * torch.randn(24, 12, generator=generator(), dtype=torch.float64) - 4
@@ -116,12 +121,12 @@ def share_with_the_left():
     return is_left.gather(-1, wider)[..., 0], float((masses[0] - masses[1]).sigmoid())
 
 
-def test_jumps_visit_two_groupings_by_their_exact_weights():
+def test_jumps_visit_two_groupings_by_their_exact_weights(every_jump_kept):
     draws, exact = share_with_the_left()
     assert 0.05 < exact < 0.4 and worst_z(draws, exact) < LIMIT
 
 
-def test_those_weights_need_the_work_of_the_annealing(monkeypatch):
+def test_those_weights_need_the_work_of_the_annealing(every_jump_kept, monkeypatch):
     from torchmanifold_bayes.native.sweeps.mixture_paths import Path
 
     follow = Path.follow

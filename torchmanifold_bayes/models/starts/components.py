@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._random import categorical, normal
-from ...geometry.frames import orthonormalize
+from ...geometry.frames import orthonormalize, widened
 from ..likelihoods.low_rank import LowRankGaussian
 
 STARTS = 12
@@ -61,9 +61,9 @@ def _refit(table: Tensor, shares: Tensor, frames: Tensor, floor: Tensor) -> Comp
     pushed = draft.coordinates(table).mul_(shares.unsqueeze(-2)) @ table
     draft = draft._replace(frames=orthonormalize(pushed.mT + floor * frames))
     coordinates, squares = draft.deviations(table)
-    values, turn = torch.linalg.eigh(
-        (coordinates * shares.unsqueeze(-2)) @ coordinates.mT / sizes[..., None, None]
-    )
+    scatter = (coordinates * shares.unsqueeze(-2)) @ coordinates.mT / sizes[..., None, None]
+    # A component with no spread leaves entries that underflow in float32, on which LAPACK fails.
+    values, turn = (part.to(table.dtype) for part in torch.linalg.eigh(widened(scatter)))
     leftover = (shares * squares).sum(-1) - sizes * values.sum(-1)
     # One average row's worth of scatter keeps a tiny component from shrinking onto its members.
     noise = (

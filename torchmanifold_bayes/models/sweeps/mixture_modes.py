@@ -26,6 +26,8 @@ ROUGH_ERROR = 2.5
 """Of the difference of two modes' `log_mass`, beside annealing on real tables."""
 _GROUPING_DRAWS, _MOST_JUMPS, _MOST_MOVED = 30, 3, 32
 """Draws to average a mode's labels over. Each jump about doubles their cost, and one of more rows seldom succeeds."""
+_TRIAL_DRAWS, _LEAST_FLOW = 60, 0.04
+"""Successes in a draw, there and back together. With fewer, chains would cross too seldom to weigh the two modes."""
 
 
 def _divergence(state: Components, dimensions: Tensor, prior: MixturePrior, rows: int) -> Tensor:
@@ -110,7 +112,7 @@ def find_modes(sweep: Any, own: Values, count: int, generator: Generator) -> Val
 
 
 def with_jumps(sweep: CompiledMixtureSweep, modes: Values, generator: Generator) -> CompiledMixtureSweep:
-    """The sweep, with jumps between the first of these `(mode, ...)` and those that group the rows nearly alike."""
+    """The sweep, with jumps between the first of these `(mode, ...)` and those that a trial shows them to reach."""
     from ...native.sweeps.mixture_jumps import Jumps
 
     shares, seen = sweep.table.new_zeros(()), _gappy(sweep)
@@ -120,6 +122,14 @@ def with_jumps(sweep: CompiledMixtureSweep, modes: Values, generator: Generator)
     labels = shares.take_along_dim(best_matching(-shares[0] @ shares.mT).unsqueeze(2), 1).argmax(1)
     moved = (labels != labels[0]).sum(1)
     near = labels[(moved > 1) & (moved <= _MOST_MOVED)][:_MOST_JUMPS]
-    if len(near):
-        sweep.jumps = Jumps(sweep.sweeper, torch.cat([labels[:1], near]).numpy())
+    if not len(near):
+        return sweep
+    trial = sweep.jumps = Jumps(sweep.sweeper, torch.cat([labels[:1], near]).numpy())
+    trial.chances, flows = [], torch.zeros(len(near), device="cpu")
+    for _ in range(_TRIAL_DRAWS):
+        modes = sweep(modes, generator)
+    for index, chance in sorted(trial.chances):
+        flows[index] += chance / _TRIAL_DRAWS
+    near = near[flows >= _LEAST_FLOW]
+    sweep.jumps = Jumps(sweep.sweeper, torch.cat([labels[:1], near]).numpy()) if len(near) else None
     return sweep

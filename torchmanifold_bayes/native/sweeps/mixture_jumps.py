@@ -40,7 +40,12 @@ class _Difference(NamedTuple):
 
 
 class Jumps:
-    """Between the first of `groupings` `(grouping, rows)` and each other. They must name their groups alike."""
+    """Between the first of `groupings` `(grouping, rows)` and each other. They must name their groups alike.
+
+    While `chances` is a list, no jump is made, and each adds its grouping's index and its chance of success.
+    """
+
+    chances: list[tuple[int, float]] | None = None
 
     def __init__(self, sweeper: Sweeper, groupings: np.ndarray) -> None:
         self.sweeper, self.leader = sweeper, groupings[0]
@@ -71,7 +76,7 @@ class Jumps:
         stop: np.ndarray,
     ) -> None:
         random, kinds = np.random.default_rng(stream), np.arange(len(self.counts))[:, None]
-        for other in self.others:
+        for index, other in enumerate(self.others):
             if (proposal := self._proposal(other, labels)) is None:
                 continue
             new, is_back = proposal
@@ -87,7 +92,9 @@ class Jumps:
                 shares = schedule(_STEPS, gains[k].max() > 0, gains[k].min() < 0)
                 path = Path(int(k), moments[k], changes[k], shares, is_back)
                 odds += path.follow(self.sweeper, stream, trial, 0, stop)
-            if -random.exponential() < odds:
+            if self.chances is not None:
+                self.chances.append((index, math.exp(min(odds, 0.0))))
+            elif -random.exponential() < odds:
                 labels[other.moves], moments = new, moments + changes
                 trial[0] = random.dirichlet(self.counts + moments[:, -1, -1])
                 for part, value in zip(state, trial, strict=True):
