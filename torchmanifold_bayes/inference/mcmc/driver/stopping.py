@@ -43,6 +43,7 @@ class Plan:
                 else min(STOPPING.most_thinning, math.ceil(2 * wanted / self.room))
             )
             run.goal, run.thin = min(wanted, self.room), thin or spacing
+        self.first_goal = run.goal
         require_room(self.size * run.goal)
 
     @property
@@ -84,7 +85,11 @@ class Plan:
         if run.goal >= self.room:
             run.stored = [name for name in run.stored if name in run.needed]
         reason = self._reason_to_stop(shortfall)
+        was_lengthened = run.is_lengthened
         if begins_again(run, posterior, shortfall, reason is not None):
+            if run.is_lengthened and not was_lengthened:
+                # Half as many of the longer trajectories still go twice as far as those that were given up.
+                run.goal = max(run.goal // 2, min(self.first_goal, run.goal))
             return True
         if reason:
             posterior.info["stopped"] = f"Sampling stopped at {run.goal} draws per chain: {reason}"
