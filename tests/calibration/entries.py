@@ -14,6 +14,7 @@ from torch import distributions as D
 from tests.calibration.harness import one_by_one, together
 from tests.calibration.small_models import Directions, Planes, conjugate, minibatched
 from tests.inference.forced_jumps import forced_jumps
+from tests.inference.test_joint_metric import forced_dense_metric
 from tests.support import frames, generator, with_holes
 from torchmanifold_bayes import distributions as T
 from torchmanifold_bayes import models as M
@@ -160,6 +161,9 @@ LONG = {
     "NUTS": lambda: together(M.PPCA(5, 2, priors=TAME), 12, kernel=NUTS(max_depth=3)),
     "exact flow": lambda: together(M.PPCA(5, 2, priors=TAME), 12, kernel=GeodesicHMC("exact", max_steps=8)),
     "embedded flow": lambda: together(M.PPCA(5, 2, priors=TAME), 12, kernel=GeodesicHMC("embedded", max_steps=10)),
+    "dense metric": lambda: under(
+        forced_dense_metric(), lambda: wide(M.FactorAnalysis(30, 3, priors=TAME | STRONG), 40, replicates=90, starts=1)
+    ),
     "Metropolis": lambda: together(M.PPCA(5, 2, priors=TAME), 12, kernel=Metropolis(), draws=300),
     "SGHMC": minibatched,
     "bounded priors": lambda: together(M.PPCA(5, 2, priors=TAME | {"scales": D.Uniform(2.0, 5.0)}), 12),

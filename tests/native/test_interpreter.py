@@ -1,5 +1,7 @@
 """Each of the interpreter's operations, and the compiled integrator, against torch."""
 
+from random import Random
+
 import pytest
 import torch
 from torch import distributions as D
@@ -13,14 +15,14 @@ from tests.test_devices import BY_HMC, started
 from torchmanifold_bayes.inference.mcmc.dynamics.compiled import CompiledHamiltonian, fastest
 from torchmanifold_bayes.inference.mcmc.dynamics.integrator import Hamiltonian
 from torchmanifold_bayes.inference.mcmc.dynamics.program import TrajectoryProgram
-from torchmanifold_bayes.native.interpreter.assembler import Assembler
-from torchmanifold_bayes.native.interpreter.formulas import Unsupported
-from torchmanifold_bayes.native.interpreter.lowering import lower
 from torchmanifold_bayes.native.interpreter.machine import Machine
+from torchmanifold_bayes.native.interpreter.program import Program
+from torchmanifold_bayes.native.interpreter.values import Unsupported
 from torchmanifold_bayes.parameters.batched import value_and_slopes
 from torchmanifold_bayes.recording import record
 
 pytestmark = pytest.mark.usefixtures("compiled")
+L, S = torch.linalg, torch.special
 DATA = torch.randn(7, 5, generator=generator(), **DOUBLE)
 INDEX = torch.tensor([4, 0, 0, 2])
 
@@ -36,6 +38,23 @@ def in_place(x):
     total[1:] += x
     total[:, 1].mul_(2).add_(x[0, 0])
     return total.square() + before
+
+
+def scaled_tables(table, x):
+    """Large enough for their factors to be put off."""
+    rows, columns = x[:, :1].repeat(4, 1), x[0].repeat(2)
+    wide = table * columns * x[1, 1] / 3 - table * x[2, 2]
+    both = (wide * rows).square() / (table.square() + 1) + 2 * x[0, 1] / (table.square() + 2)
+    products = (
+        wide.T @ (table * rows)
+        + (table * rows).T @ wide
+        + (wide @ table[:6]).sum(0)
+        + table[:3].sum(0) @ (table * rows).T @ wide
+    )
+    solved = L.solve_triangular(table[:6] / 9 + 2 * torch.eye(6), (table * rows).T, upper=True)
+    return (
+        products + both.sum(0) + wide.sum() + (wide * table).sum(0) + solved.sum(1) + (wide * rows).sum(1)[:6]
+    ) / 50
 
 
 FUNCTIONS = {
@@ -89,31 +108,155 @@ FUNCTIONS = {
         D.Normal(x[0], x[1].exp(), VALIDATES_UNSEEN).log_prob(DATA[:, :3])
         + D.HalfCauchy(x[3].exp(), VALIDATES_UNSEEN).log_prob(x[2].abs())
     ),
+    "gamma": lambda x: x.lgamma() + torch.mvlgamma(x.abs() + 1, 2) + x.digamma() / 50,
+    "normal tails": lambda x: S.log_ndtr(9 * x) + S.ndtr(x) + S.ndtri(x.sigmoid()) + S.erfcx(x) + S.i0e(x),
+    "more functions": lambda x: (
+        x.abs().log2()
+        + x.abs().log10()
+        + (x / 4).tan()
+        + (x / 4).asin() * (x / 4).acos()
+        + (x / 4).atanh()
+        + x.sigmoid().logit(0.2)
+        + S.xlog1py(x, x[0].abs())
+        + x.floor() * x.ceil() * x
+        + x % 0.3
+        + F.binary_cross_entropy_with_logits(x, x.flip(0).sigmoid(), reduction="none")
+    ),
+    "solve": lambda x: L.solve(x[:3], x.T).sum(1) + L.solve(x[2:].T, x[0]) + L.solve(x[1:4], x, left=False),
+    "solve in a batch": lambda x: L.solve(torch.stack([x[:3], x[2:]]), x[:2]),
+    "determinants": lambda x: L.det(x[:3]) + L.det(x[1:4].T) + spd(x).logdet() + torch.mul(*L.slogdet(x[2:])),
+    "factors": lambda x: L.lu_solve(*L.lu_factor(x[:3]), x.T, adjoint=True),
+    "eigh": lambda x: L.eigh(spd(x))[1].square() * L.eigvalsh(spd(x[1:])),
+    "qr": lambda x: L.qr(x)[0] + L.qr(x.T)[1].T,
+    "matrix_exp": lambda x: L.matrix_exp(x[:3]),
+    "full svd": lambda x: L.svd(x)[1] + L.pinv(x)[:, 0] + torch.cholesky_inverse(L.cholesky(spd(x))),
+    "distances": lambda x: (
+        torch.cdist(x, x) + torch.cdist(x, DATA[:5, :3], 1) + torch.cdist(x.repeat(6, 1), x + 1)[7:12]
+    ),
+    "order": lambda x: (
+        x.sort(0).values + x.topk(2, 0).values.sum(0) + x.median(0).values + x.cummax(1).values
+    ),
+    "extremes": lambda x: (
+        x.min() * x.max(0).values + x.min(1, True).values + x.argmax(0) * x + x.argmin() + x.prod(0)
+    ),
+    "live indices": lambda x: (
+        x.gather(0, x.argsort(0)) + x[x[:, 0].argmax()[None]] + x.scatter(1, x.argmin(1, True), 2.0)
+    ),
+    "integers": lambda x: (
+        x * (x > 0).cumsum(0) + (3 * x).long() * x + ((3 * x).long() & 1) + torch.cat([x > 0, x < 1])[2:7]
+    ),
+    "cumulative": lambda x: x.logcumsumexp(0) + x.cumprod(1) + x.var(0) + x.std(),
+    "masks": lambda x: x.clone().index_put_((x > 0.5,), torch.tensor(2.0, **DOUBLE)),
+    "broadcasts": lambda x: x[0].expand(5, 3).exp() * x / x[:, :1].expand(5, 3).square() + x / x[0, 0],
+    "scaled tables": lambda x: scaled_tables(x.repeat(4, 2) * DATA.repeat(3, 2)[:20, :6], x),
     "float32": lambda x: (x.float() * 2).double() + (x > 0).double(),
 }
 
 
 def interpreted(function, inputs):
-    assembler = Assembler()
-    variable = assembler.variable(1, *inputs.shape[1:])
-    results = lower(assembler, record(function, [inputs[0]], fuses=True), [variable])
-    outputs = [assembler.variable(1, *result.shape) for result in results]
-    assembler.assign(outputs, results)
-    routine, machine = assembler.end_routine(), Machine(assembler, len(inputs))
+    program, recording = Program(len(inputs)), record(function, [inputs[0]], fuses=True)
+    variable = program.variable(1, *inputs.shape[1:])
+    outputs = [program.variable(1, *result.shape) for result in recording.outputs]
+    routine, machine = program.add(recording, [variable], outputs), Machine(program, len(inputs))
     machine.write(variable, inputs)
     machine.run([routine])
     return [machine.read(output, torch.float64) for output in outputs]
 
 
+def require_match(formula, inputs, tolerance=1e-8):
+    def function(x):
+        return value_and_slopes(lambda leaves: formula(leaves[0]), [x])
+
+    expected = [torch.stack(parts) for parts in zip(*map(function, inputs), strict=True)]
+    torch.testing.assert_close(
+        interpreted(function, inputs), expected, atol=tolerance, rtol=tolerance, equal_nan=True
+    )
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_values_and_gradients_match_torch(name):
-    def function(x):
-        return value_and_slopes(lambda leaves: FUNCTIONS[name](leaves[0]).sin(), [x])
-
     inputs = torch.randn(6, 5, 3, generator=generator(1), **DOUBLE)
-    expected = [torch.stack(parts) for parts in zip(*map(function, inputs), strict=True)]
-    tolerance = 1e-5 if name == "float32" else 1e-8
-    torch.testing.assert_close(interpreted(function, inputs), expected, atol=tolerance, rtol=tolerance)
+    require_match(lambda x: FUNCTIONS[name](x).sin(), inputs, 1e-5 if name == "float32" else 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_programs_match_torch(seed):
+    """Results are read again long after they were made, so that a slot which is recycled too soon shows."""
+    random = Random(seed)
+    names = [name for name in FUNCTIONS if name not in ("float32", "fused")]
+    plan = [
+        (random.choice(names), random.randrange(step + 1), random.randrange(step + 1)) for step in range(6)
+    ]
+
+    def formula(x):
+        made = [x]
+        for name, source, other in plan:
+            made.append(
+                FUNCTIONS[name](made[source]).flatten().repeat(15)[:15].view(5, 3).atan() / 4
+                + made[other] * 0.8
+            )
+        return torch.stack(made[-3:])
+
+    require_match(formula, torch.randn(5, 5, 3, generator=generator(seed), **DOUBLE), 1e-6)
+
+
+@pytest.mark.parametrize("n", [1, 2, 4, 7, 13, 33, 130])
+def test_factorisations_match_torch_at_every_size(n):
+    def formula(x):
+        root = L.cholesky(x @ x.T / n + torch.eye(n))
+        solved = L.solve_triangular(root, x, upper=False) + L.solve_triangular(
+            root.T, x[:, :1], upper=True, unitriangular=True
+        )
+        return solved + L.solve(x, root[:, -1]) / 1e3 + L.inv(root) + L.slogdet(x)[1] + L.svdvals(x)
+
+    require_match(formula, torch.randn(5, n, n, generator=generator(), **DOUBLE), 1e-6)
+
+
+AWKWARD = [
+    0.0,
+    5e-324,
+    1e-310,
+    1e-300,
+    1e-17,
+    1e-8,
+    0.5,
+    1 - 1e-16,
+    1.0,
+    1 + 2e-16,
+    2**0.5,
+    2.0,
+    9.99,
+    37.5,
+    1e8,
+    1e150,
+    1.7e308,
+    torch.inf,
+]
+
+
+@pytest.mark.parametrize(
+    "function", [torch.log, torch.log1p, torch.lgamma, torch.digamma, S.log_ndtr, torch.atanh, torch.acos]
+)
+def test_functions_keep_their_digits_at_awkward_points(function):
+    points = torch.tensor([*AWKWARD, torch.nan], **DOUBLE)
+    inputs = torch.stack([points, -points])
+    (found,) = interpreted(lambda x: [function(x)], inputs)
+    torch.testing.assert_close(found, function(inputs), atol=1e-300, rtol=1e-12, equal_nan=True)
+
+
+def test_ties_and_zeros_get_the_gradients_that_torch_gives_them():
+    inputs = torch.tensor([[1.0, 1, 0, 0], [0, 2, 2, -1], [3, 3, 3, 3], [0, 1, 1, 0]], **DOUBLE)
+    for formula in (
+        lambda x: x.max(0).values + x.min() * x.amax() + x.sort(stable=True).values * torch.arange(4),
+        lambda x: torch.cdist(x[:, None], x[:, None]) * torch.arange(4) + x.prod() + L.det(x.view(2, 2)),
+    ):
+        require_match(formula, inputs)
+
+
+def test_an_error_in_a_call_to_torch_is_one_chains_alone():
+    inputs = torch.tensor([[0.0, 5], [9, 6], [1, 7]], **DOUBLE)
+    (found,) = interpreted(lambda x: [x[x[:1].long()]], inputs)
+    torch.testing.assert_close(found[:, 0], torch.tensor([0, torch.nan, 7], **DOUBLE), equal_nan=True)
 
 
 def test_the_exponential_is_right_to_its_last_digits_over_its_whole_range():
@@ -162,13 +305,9 @@ def test_a_chain_that_fails_a_check_gets_nan_and_the_rest_go_on(check):
     torch.testing.assert_close(found[:, 0], torch.tensor([2.0, torch.nan, 3.0], **DOUBLE), equal_nan=True)
 
 
-@pytest.mark.parametrize(
-    "function",
-    [torch.lgamma, lambda x: x.sort().values, lambda x: x.gather(0, x.argmax()[None]), torch.floor],
-)
-def test_other_operations_are_refused(function):
-    with pytest.raises(Unsupported):
-        interpreted(lambda x: [function(x)], torch.rand(2, 3, **DOUBLE))
+def test_complex_numbers_are_refused_by_name():
+    with pytest.raises(Unsupported, match=r"_fft_r2c at .*test_interpreter.py:\d+"):
+        interpreted(lambda x: [torch.fft.rfft(x).abs()], torch.rand(2, 3, **DOUBLE))
 
 
 @suite.every_case

@@ -180,7 +180,15 @@ def fixing(model, name):
 def test_hmc_takes_over_where_the_sweep_does_not_apply(make, swept):
     posterior = tmb.sample(make(), spiked(), **BRIEF)
     assert posterior.info["method"].startswith("ExactSweep" if swept else "GeodesicHMC")
-    assert set(posterior.stats) == {"acceptance", "divergent", "energy", "step_size", "steps", "log_prob"}
+    assert set(posterior.stats) == {
+        "acceptance",
+        "divergent",
+        "wall",
+        "energy",
+        "step_size",
+        "steps",
+        "log_prob",
+    }
     assert all(value.shape == (2, 10) and value.isfinite().all() for value in posterior.stats.values())
 
 

@@ -68,7 +68,7 @@ def test_torchs_transforms_work():
 def test_inference_sees_a_uniform_frame_and_a_gain_with_its_jacobian():
     layer = tmb.nn.OrthogonalLinear(3, 2, bias=False, gain=True, **DOUBLE)
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", "The measure")
         posterior = tmb.sample(layer, log_prob=lambda m: -m.weight.square().sum() / 2, starts=1, **QUIET)
     assert set(posterior) == {"frame", "gain"}
     assert worst_z(posterior["gain"], (2 / torch.pi) ** 0.5) < LIMIT

@@ -80,6 +80,8 @@ class Density:
         """A count of batched gradient evaluations, shared with the densities made by `given`."""
         self._batched_log_prob, self.compiled = self._log_prob, False
         self.recordable = custom is not None or target.vectorizes is not False
+        self.uncompiled: str | None = None
+        """Why its recording is not compiled, if that was tried."""
         self._replays: dict[Any, Replayed] = {}
         self.held: Values = {}
         """The other blocks of a Gibbs sweep. Unlike `fixed`, they change, so they are inputs of a recording."""
@@ -243,6 +245,15 @@ class Density:
     @property
     def is_replayed(self) -> bool:
         return self.recordable and self._replayed(True).refusal is None
+
+    @property
+    def obstacle(self) -> str | None:
+        """What keeps it from the next faster way of evaluation, as a sentence."""
+        if self.custom is None and self.target.obstacle:
+            return f"The density is not batched over chains: {self.target.obstacle}."
+        if refusal := self.recordable and self._replayed(True).refusal:
+            return f"The density is not recorded: {refusal}."
+        return self.uncompiled and f"The density is not compiled: {self.uncompiled}."
 
     def stop_replaying(self, reason: str) -> None:
         for need_value in (True, False):

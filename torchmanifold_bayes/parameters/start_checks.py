@@ -1,6 +1,9 @@
 """What a density must satisfy before any route runs on it."""
 
+import contextlib
 import math
+import traceback
+import warnings
 from typing import Any
 
 import torch
@@ -9,14 +12,26 @@ from torch import Tensor
 from .._checks import warn
 from .._random import normal
 from ..geometry.frames import polar
-from ..recording import ErrorWatch
+from ..recording import ErrorWatch, is_authors, line_of
+from .batched import Values
 from .constrain import chart_of, locate, stored_tensor
 from .foreign import unknown_parametrizations
 from .frame_charts import Embedded
+from .guards import find_guards, masked
 from .invariance import Probe
 from .manifolds import Stiefel
 from .row_checks import warn_of_row_faults
 from .target import Target
+
+_BRANCH, _SHAPE = "a branch on the unknowns", "a shape that depends on the unknowns"
+_VMAP_REFUSALS = {
+    "data-dependent control flow": _BRANCH,
+    ".item()": ".item() or float() of the unknowns",
+    "dynamic shape": _SHAPE,
+    "inplace arithmetic": "writing the unknowns into a tensor that was made without them",
+    "data pointer": ".numpy() or .tolist() of the unknowns",
+}
+"""By a phrase of torch's message."""
 
 
 def _is_close(first: Tensor, second: Tensor) -> bool:
@@ -76,22 +91,38 @@ def _check_subspaces(target: Target) -> None:
             target.read_sites()
 
 
+def _described(error: Exception) -> str:
+    """What vmap refused, and where in the author's code."""
+    lines = [line_of(*each) for each in traceback.walk_tb(error.__traceback__) if is_authors(each[0])]
+    text = str(error).partition("\n")[0]
+    names = [name for phrase, name in _VMAP_REFUSALS.items() if phrase in text]
+    return (names[0] if names else text[:120]) + (lines[-1] if lines else "")
+
+
 def _under_vmap(target: Target) -> tuple[Tensor | None, str | None]:
-    """The density at the start, or why vmap cannot batch it or its gradient."""
+    """The density at the start, or why vmap cannot batch it or its gradient. It sets the target's guards."""
     one = lambda module: target.evaluate(module, target.data)  # noqa: E731
 
+    def start() -> Values:
+        return {site.name: target.repeated(site.name, 1).requires_grad_() for site in target.unknowns}
+
     def attempt(run: Any, differentiates: bool) -> tuple[Tensor | None, str | None]:
-        start = {site.name: target.repeated(site.name, 1).requires_grad_() for site in target.unknowns}
+        values = start()
         try:
             with torch.set_grad_enabled(differentiates):
-                value = run(one, start)
+                value = run(masked(one, target.guards), values)
                 if value.requires_grad and differentiates:
-                    torch.autograd.grad(value.sum(), list(start.values()), allow_unused=True)
+                    torch.autograd.grad(value.sum(), list(values.values()), allow_unused=True)
             return value.detach(), None
         except (RuntimeError, ValueError, TypeError) as error:
-            return None, str(error).splitlines()[0][:120]
+            return None, _described(error)
 
     value, refusal = attempt(target.shadow.vectorized, True)
+    if refusal is not None and refusal.startswith((_BRANCH, _SHAPE)):
+        # The other side of a branch is the author's code at a point that it was not meant for.
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            target.guards = find_guards(one, lambda function: target.shadow.vectorized(function, start()))
+        value, refusal = attempt(target.shadow.vectorized, True)
     # A density that has no gradient at all may still be batched, for Metropolis.
     has_no_gradient = refusal is not None and attempt(target.shadow.looped, True)[1] is not None
     return attempt(target.shadow.vectorized, False) if has_no_gradient else (value, refusal)
@@ -139,10 +170,11 @@ def check_density(target: Target) -> None:
         _check_likelihood(target, first)
     if refusal is not None:
         warn(
-            f"vmap cannot batch log_prob ({refusal}), so chains are evaluated in a loop. Results are the same; "
-            "torch.where in place of branches and .item() is faster."
+            f"vmap cannot batch log_prob ({refusal}), so chains are evaluated in a loop. Results are the same, but may "
+            "take a hundred times as long. Write torch.where for a branch or a mask, torch.stack for filling a tensor, "
+            "and keep the unknowns as tensors."
         )
-    target.vectorizes = refusal is None
+    target.vectorizes, target.obstacle = refusal is None, refusal
 
 
 def _explain_bad_start(target: Target, value: Tensor) -> str:

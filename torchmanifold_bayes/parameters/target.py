@@ -16,6 +16,7 @@ from .bounds import Bounded
 from .constrain import assign
 from .copies import copy_module, with_precision
 from .data import move, row_count
+from .guards import Guards, masked
 from .hooks import Hooks
 from .manifolds import manifold_of, require_on_manifold
 from .row_checks import require_row_likelihood
@@ -98,6 +99,10 @@ class Target:
 
     vectorizes: bool | None = None
     """Whether vmap can batch the density. It is taken to, until `check_density` has tried."""
+    obstacle: str | None = None
+    """Why it cannot."""
+    guards: Guards | None = None
+    """None if vmap needs no help."""
     may_catch = False
     """Whether the density has code that could catch an operation's error."""
 
@@ -284,16 +289,27 @@ class Target:
     def _batched(self, function: Callable[[Any], Tensor], values: Values) -> Tensor:
         if self.vectorizes is False:
             return self.shadow.looped(function, values)
+        if self.guards is not None and torch.compiler.is_compiling():
+            return self.shadow.looped(function, values)
         if not self.may_catch:
-            return self.shadow.vectorized(function, values)
+            return self._vectorized(function, values)
         # Under vmap, one chain's error would send every chain down the handler's path.
         with ErrorWatch() as watch:
             try:
-                value = self.shadow.vectorized(function, values)
+                value = self._vectorized(function, values)
             except (RuntimeError, ValueError):
                 if not watch.saw_error:
                     raise
         return self.shadow.looped(function, values) if watch.saw_error else value
+
+    def _vectorized(self, function: Callable[[Any], Tensor], values: Values) -> Tensor:
+        try:
+            return self.shadow.vectorized(masked(function, self.guards), values)
+        except (RuntimeError, ValueError, IndexError):
+            if self.guards is None:
+                raise
+        # A point that a guard would have refused may have met an error further on.
+        return self.shadow.looped(function, values)
 
     def log_prob(self, values: Values, data: tuple[Any, ...], rows: int | None = None) -> Tensor:
         """The tempered log density `(chain,)` of a batch of values."""

@@ -72,7 +72,7 @@ class ReadWatch(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}
         if any(map(self.is_secret, _read_as_numbers(name, args, kwargs))):
-            self.refuse("Python reads a value")
+            self.refuse(f"Python reads a value through {name}")
         if name in _CALLS_BACK and hasattr(torch.overrides, "redispatch_function"):
             with self:
                 return torch.overrides.redispatch_function(function, types, args, kwargs)
@@ -92,12 +92,30 @@ def _has_handler(code: CodeType, offset: int) -> bool:
     return False
 
 
+def is_authors(frame: FrameType) -> bool:
+    return frame.f_globals.get("__name__", "").partition(".")[0] not in _OURS
+
+
+def line_of(frame: FrameType, line: int | None = None) -> str:
+    """A phrase that follows an operation's name."""
+    return f" at {frame.f_code.co_filename}:{line or frame.f_lineno}"
+
+
+def authors_line(outermost: FrameType) -> str:
+    """The innermost one that is running, short of that frame. A gradient's operations have none."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame is not outermost:
+        if is_authors(frame):
+            return line_of(frame)
+        frame = frame.f_back
+    return ""
+
+
 def is_guarded(outermost: FrameType) -> bool:
     """Whether an error that is raised now might be caught by the author's code, short of that frame."""
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame is not outermost:
-        is_ours = frame.f_globals.get("__name__", "").partition(".")[0] in _OURS
-        if not is_ours and _has_handler(frame.f_code, frame.f_lasti):
+        if is_authors(frame) and _has_handler(frame.f_code, frame.f_lasti):
             return True
         frame = frame.f_back
     return False

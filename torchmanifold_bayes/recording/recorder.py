@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .. import _torch_private as private
 from .._torch_private import storage_of
-from .leaks import ReadWatch, is_guarded
+from .leaks import ReadWatch, authors_line, is_guarded
 
 aten = torch.ops.aten
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,6 +31,15 @@ _SHAPE_ONLY = {
 _VIEWS = {"view", "_unsafe_view", "expand", "t", "transpose", "permute", "squeeze", "unsqueeze", "select"}
 _VIEWS |= {"slice", "diagonal", "detach", "alias", "split_with_sizes"}
 """Half of all operations are these, and a view needs no step."""
+_RAISING = {
+    "_linalg_eigh",
+    "linalg_eig",
+    "_linalg_eigvals",
+    "cholesky_inverse",
+    "linalg_lstsq",
+    "linalg_pinv",
+}
+"""These check their own results, where the dispatcher does not see it."""
 _NESTS, _NUMBERS = (list, tuple, dict), {int, float, bool}
 """Most arguments that are no tensors are numbers, and torch is slow to say that something is no tensor."""
 
@@ -41,6 +50,9 @@ class Unrecordable(Exception):
 
 class Step:
     """One operation. `written` are the arguments that it changes, and `made` its new results."""
+
+    line = ""
+    """Where the author's code called it, as a phrase."""
 
     def __init__(
         self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], written: list[Tensor], made: list[Any]
@@ -91,14 +103,14 @@ class Recording:
     steps: list[Step]
     outputs: list[Tensor]
     constants: list[tuple[Tensor, int]]
-    may_catch: bool = False
-    """Whether the function might catch a check's error. What it does then is not among the steps."""
+    may_catch: Step | None = None
+    """A step whose error the function might catch. What it does then is not among the steps."""
 
-    def only(self, outputs: Sequence[Tensor]) -> "Recording":
+    def only(self, outputs: Sequence[Tensor], keeps_checks: bool = True) -> "Recording":
         """Without the steps that these outputs do not need."""
         needed, steps = {storage_of(tensor) for tensor in outputs}, []
         for step in reversed(self.steps):
-            if step.is_check or not needed.isdisjoint(step.changes):
+            if (step.is_check and keeps_checks) or not needed.isdisjoint(step.changes):
                 steps.append(step)
                 needed.update(step.sizes)
         return Recording(self.inputs, steps[::-1], list(outputs), self.constants, self.may_catch)
@@ -115,7 +127,7 @@ class Recording:
         return max((torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point), default=0.0)
 
 
-def _written_by(op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
+def written_by(op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
     if not private.schema(op).is_mutable or torch.Tag.inplace_view in op.tags:
         return []
     given = (
@@ -138,12 +150,13 @@ class _Recorder(private.DispatchMode):
         self.resets: list[Step] = []
         self.steps: list[Step] = []
         self.bytes = 0
-        self.outermost, self.may_catch = sys._getframe(1), False
+        self.outermost = sys._getframe(1)
+        self.may_catch: Step | None = None
         self.refusal: str | None = None
 
     def refuse(self, reason: str) -> None:
         """The function runs on to its end, since an exception could be caught by its own code."""
-        self.refusal = self.refusal or reason
+        self.refusal = self.refusal or reason + authors_line(self.outermost)
         self.steps, self.resets = [], []
 
     def is_secret(self, tensor: Tensor) -> bool:
@@ -165,12 +178,12 @@ class _Recorder(private.DispatchMode):
         if name == "index":
             masks = [index for index in tensors_in(args[1]) if index.dtype in (torch.bool, torch.uint8)]
             if any(storage_of(mask) in self.live for mask in masks):
-                self.refuse("a shape depends on the values")
+                self.refuse("a shape depends on the values, through a mask")
         elif torch.Tag.dynamic_output_shape in op.tags:
-            self.refuse("a shape depends on the values")
+            self.refuse(f"a shape depends on the values, through {name}")
         elif isinstance(result, bool | int | float | complex):
             if not (result is True and storage_of(args[0]) in self.validations):
-                self.refuse("Python reads a value")
+                self.refuse(f"Python reads a value through {name}")
         elif name in ("set_", "resize_") or any(t.layout != torch.strided for t in tensors_in(result)):
             self.refuse(f"{name} gives a sparse tensor, or moves one to other memory")
 
@@ -189,7 +202,7 @@ class _Recorder(private.DispatchMode):
                 self.constants.setdefault(id(tensor), (tensor, private.version(tensor)))
         if name in _VIEWS:
             return op(*args, **kwargs)
-        written = [tensor for tensor in _written_by(op, args, kwargs) if tensor.numel()]
+        written = [tensor for tensor in written_by(op, args, kwargs) if tensor.numel()]
         changed = {storage_of(tensor) for tensor in written}
         if not changed <= self.fresh:
             self.refuse("it changes a tensor that outlives it")
@@ -230,11 +243,13 @@ class _Recorder(private.DispatchMode):
         # Aliases keep the memory in use, and keep the shapes that the tensors have now.
         made = list(result) if isinstance(result, tuple | list) else [result]
         step = Step(op, *map_tensors(Tensor.detach, (args, kwargs, written, made)))
+        step.line = authors_line(self.outermost)
         self.steps.append(step)
         self.live |= step.changes - {0}
         if step.is_check:
             self.validations |= step.changes
-            self.may_catch = self.may_catch or is_guarded(self.outermost)
+        if (step.is_check or step.name in _RAISING) and not self.may_catch and is_guarded(self.outermost):
+            self.may_catch = step
         self.bytes += sum(tensor.nbytes for tensor in tensors_in(made))
         if self.bytes > _MOST_BYTES:
             self.refuse("its intermediate results are too large to keep")

@@ -1,6 +1,6 @@
 """What the runner asks of a kernel, and how a running sampler is saved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,7 +75,9 @@ def block_size(cycles_per_draw: float, limit: int) -> int:
 def thinned(stats: Stats) -> Stats:
     """From `(..., thin)` to the last transition's, except that no divergence or step goes uncounted."""
     summed = {
-        name: stats[name].sum(-1).to(stats[name].dtype) for name in ("divergent", "steps") if name in stats
+        name: stats[name].sum(-1).to(stats[name].dtype)
+        for name in ("divergent", "wall", "steps")
+        if name in stats
     }
     return {name: value[..., -1] for name, value in stats.items()} | summed
 
@@ -147,6 +149,11 @@ class Sampler(Stateful):
     def restarts(self) -> list[dict[str, Any]]:
         """A record of each chain that warm-up moved to another's place."""
         return []
+
+    @property
+    def called_out(self) -> Sequence[str]:
+        """The operations of a compiled density that torch still performs."""
+        return ()
 
     @property
     def evaluation(self) -> str:

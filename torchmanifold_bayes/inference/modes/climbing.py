@@ -91,6 +91,21 @@ def _deficits(heights: Tensor, units: Tensor) -> Tensor:
     return (heights.max() - heights).minimum(masses.max() - masses)
 
 
+def _clear_of_walls(landscape: Landscape, ends: Ends, starts: Tensor, nudges: Tensor) -> Tensor:
+    """A chain that began against a wall would have no room to move.
+
+    Such an end goes back towards its start, as far as the density stays within a typical draw's distance of the peak.
+    """
+    vectors, own = ends.vectors.clone(), (ends.matters & ends.heights.isfinite()).nonzero()[:, 0]
+    shares = 0.5 ** torch.arange(CLIMBING.retreats, dtype=vectors.dtype, device=vectors.device).unsqueeze(1)
+    for index in own[landscape.slopes((vectors + nudges)[own])[0].isinf()].tolist() if len(own) else ():
+        path = vectors[index].lerp(starts[index], shares)
+        is_typical = landscape.slopes(path)[0] > ends.heights[index] - 1 - vectors.shape[1] / 2
+        if is_typical.any():
+            vectors[index] = landscape.join(landscape.split(path[is_typical][:1]))[0]
+    return vectors
+
+
 def climbed(landscape: Landscape, starts: Tensor, margin: float) -> Ends:
     """For `(start, size)`. An end matters if it is within `margin` of the best.
 
@@ -107,6 +122,7 @@ def climbed(landscape: Landscape, starts: Tensor, margin: float) -> Ends:
         (starts[0], heights[0].clone(), units[0].clone()),
         torch.zeros_like(heights, dtype=torch.bool),
     )
+    first_units = units.clone()
     plunge = CLIMBING.plunge[0] + CLIMBING.plunge[1] * math.sqrt(vectors.shape[1])
     for rounds_left in reversed(range(CLIMBING.rounds)):
         if not len(own):
@@ -130,4 +146,9 @@ def climbed(landscape: Landscape, starts: Tensor, margin: float) -> Ends:
     matters = _deficits(heights, units) < margin
     if is_lost[0]:
         (vectors[0], heights[0], units[0]), matters[0] = first, True
-    return Ends(vectors, heights, units, matters)
+    ends = Ends(vectors, heights, units, matters)
+    if landscape.target.for_mode:
+        return ends
+    return ends._replace(
+        vectors=_clear_of_walls(landscape, ends, starts, CLIMBING.wall_gap * first_units * slopes.sign())
+    )

@@ -47,6 +47,9 @@ class Climbing:
     neck: float = 0.9
     """A start is in a funnel if it loses this share of a round's rise in log volume. The rise must stand out from the
     noise in the units: by a constant, and a multiple of the root of the dimension."""
+    wall_gap: float = 0.01
+    retreats: int = 12
+    """An end is against a wall if so many units uphill lead outside. It then tries halves of the way back to its start."""
     nudges: int = 16
     last_digits: float = 16.0
     rounding: float = 10.0

@@ -1,84 +1,28 @@
-"""Writing programs for the interpreter.
+"""Writing programs for the interpreter."""
 
-A value is an array of addresses with the shape of one chain's tensor. An address from zero up is a slot, which
-holds one number for each chain. A negative one is a number that all chains share.
-"""
-
+import bisect
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..vectors.lanes import WIDTH
 from ..vectors.matrices import BLOCK_COLUMNS, BLOCK_ROWS
 from .opcodes import Family, Op
+from .recycling import recycle
+from .scaling import Scaling
+from .values import Value, without_repeats
 
 Routine = tuple[int, int]
 """A range of instructions."""
 Instruction = tuple[int, int, int, int, int]
 
 # Cycles, measured on a Skylake Xeon. They choose between this code and torch's, so only their ratios matter.
-_PER_INSTRUCTION, _PER_VECTOR, _PER_PRODUCT_TERM, _PER_JACOBI_TERM = 25, Op.ADD.cycles, 1.0, 25
+_PER_INSTRUCTION, _PER_VECTOR, _PER_PRODUCT_TERM = 25, Op.ADD.cycles, 1.0
 _TORCH_PER_NUMBER, _TORCH_PER_SHARED_TERM, _TORCH_PER_OWN_TERM = Op.ADD.torch_cycles, 0.15, 0.2
 _TORCH_PER_SMALL_TERM, _SMALL_MATRIX = 1.5, 24
 """Torch's batched product is far from its peak when a side is shorter than this."""
-
-
-class Value:
-    def __init__(self, assembler: "Assembler", addresses: Any) -> None:
-        self.assembler, self.addresses = assembler, np.asarray(addresses)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.addresses.shape
-
-    def like(self, addresses: Any) -> "Value":
-        return Value(self.assembler, addresses)
-
-    def __getitem__(self, index: Any) -> "Value":
-        return self.like(self.addresses[index])
-
-    def apply(self, operation: Op, *others: Any) -> "Value":
-        return self.assembler.elementwise(operation, self, *others)
-
-    def choose(self, chosen: Any, other: Any) -> "Value":
-        return self.apply(Op.CHOOSE, chosen, other)
-
-    def __add__(self, other: Any) -> "Value":
-        return self.apply(Op.ADD, other)
-
-    def __sub__(self, other: Any) -> "Value":
-        return self.apply(Op.SUBTRACT, other)
-
-    def __rsub__(self, other: Any) -> "Value":
-        return self.assembler.elementwise(Op.SUBTRACT, other, self)
-
-    def __mul__(self, other: Any) -> "Value":
-        return self.apply(Op.MULTIPLY, other)
-
-    def __truediv__(self, other: Any) -> "Value":
-        return self.apply(Op.DIVIDE, other)
-
-    def __rtruediv__(self, other: Any) -> "Value":
-        return self.assembler.elementwise(Op.DIVIDE, other, self)
-
-    def __neg__(self) -> "Value":
-        return self * -1.0
-
-    def __lt__(self, other: Any) -> "Value":
-        return self.apply(Op.LESS, other)
-
-    def __le__(self, other: Any) -> "Value":
-        return self.apply(Op.AT_MOST, other)
-
-    def __gt__(self, other: Any) -> "Value":
-        return self.assembler.elementwise(Op.LESS, other, self)
-
-    def __ge__(self, other: Any) -> "Value":
-        return self.assembler.elementwise(Op.AT_MOST, other, self)
-
-    __radd__, __rmul__ = __add__, __mul__
+_ALL, _NONE = slice(None), slice(0)
 
 
 def _strides(addresses: np.ndarray) -> tuple[int, int] | None:
@@ -107,16 +51,29 @@ class Assembler:
         """Of each instruction, for one vector of chains."""
         self.torch_cycles: list[float] = []
         """Of the same arithmetic in torch, for one chain, without the cost of a call."""
+        self.operands: list[np.ndarray | None] = []
+        """Of each instruction, the part of its table that holds the slots that it reads; None if that is not known."""
+        self.calls: list[Callable[[np.ndarray], None]] = []
+        self.called_out: set[str] = set()
+        """The operations of those calls, with the lines that they came from."""
+        self.pivots: set[int] = set()
+        """The slots of the first pivots of LU factors."""
+        self._starts: list[int] = []
         self._numbers: dict[str, int] = {}
         self._zeros: list[np.ndarray] = []
         """The addresses of the zeros among larger constants, as in an identity matrix."""
         self._slot_of_shared = np.zeros(0, np.int64)
         self._known: dict[tuple[int, bytes], int] = {}
         self._blocks: dict[int, int] = {}
-        self._start = 0
+        self._start, self.scaling = 0, Scaling(self)
+
+    def _forget(self) -> None:
+        self._known.clear()
+        self.scaling.forget()
 
     def variable(self, *shape: int) -> Value:
         first, self.slots = self.slots, self.slots + math.prod(shape)
+        self._starts.append(first)
         return Value(self, np.arange(first, self.slots).reshape(shape))
 
     def shared_variable(self, numbers: np.ndarray) -> Value:
@@ -152,17 +109,26 @@ class Assembler:
         return not addresses.size or (addresses.item(0) == address and bool((addresses == address).all()))
 
     def _line(self, operation: Op, out: int, count: int, table: Any) -> Instruction:
-        self.tables.append(np.asarray(table, np.int32).ravel())
+        self.tables.append(np.array(table, np.int32).ravel())
         start, self.table_size = self.table_size, self.table_size + self.tables[-1].size
         return operation.family, operation, out, count, start
 
     def emit(
-        self, operation: Op, out: Value, count: int, table: Any, cycles: float, in_torch: float
+        self,
+        operation: Op,
+        out: Value,
+        count: int,
+        table: Any,
+        cycles: float,
+        in_torch: float,
+        reads: slice | None = None,
     ) -> Value:
+        """`reads` picks the table's addresses of slots. Without it, no slot of the routine is recycled."""
         if out.addresses.size:
             self.code.append(self._line(operation, int(out.addresses.flat[0]), count, table))
             self.cycles.append(_PER_INSTRUCTION + cycles)
             self.torch_cycles.append(in_torch)
+            self.operands.append(reads and self.tables[-1][reads])
         return out
 
     def in_slots(self, addresses: np.ndarray) -> np.ndarray:
@@ -183,6 +149,12 @@ class Assembler:
         return result
 
     def elementwise(self, operation: Op, *operands: Any) -> Value:
+        if operation in (Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.DIVIDE):
+            operands = self.constant(operands[0]), self.constant(operands[1])
+            return self.scaling.apply(operation, *operands) or self.as_written(operation, *operands)
+        return self.as_written(operation, *operands)
+
+    def as_written(self, operation: Op, *operands: Any) -> Value:
         parts = [self.constant(operand).addresses for operand in operands]
         shape = np.broadcast(*parts).shape
         if operation == Op.MULTIPLY_ADD and self._equals(parts[2], 0.0):
@@ -194,38 +166,50 @@ class Assembler:
         table = np.empty((*shape, len(parts)), np.int32)
         for column, part in enumerate(parts):
             table[..., column] = part
-        table = self.in_slots(table)
-        key, count = (int(operation), table.tobytes()), math.prod(shape)
+        table = self.in_slots(table if operation == Op.COPY else without_repeats(table))
+        key, count = (int(operation), table.tobytes()), math.prod(table.shape[:-1])
         if key not in self._known:
             self._known[key] = self.slots
-            costs = count * operation.cycles, count * operation.torch_cycles
-            self.emit(operation, self.variable(*shape), count, table, *costs)
-        return Value(self, self._known[key] + np.arange(count).reshape(shape))
+            costs = count * operation.cycles, math.prod(shape) * operation.torch_cycles
+            self.emit(operation, self.variable(count), count, table, *costs, _ALL)
+        addresses = self._known[key] + np.arange(count).reshape(table.shape[:-1])
+        return Value(self, addresses if addresses.shape == shape else np.full(shape, addresses))
 
     def sums(self, terms: Value, lengths: np.ndarray, running: bool = False) -> Value:
         """The sum, or the partial sums, of each run of the flattened `terms`."""
         count, size = len(lengths), terms.addresses.size
         table = np.concatenate([count + np.cumsum(lengths), self.in_slots(terms.addresses.ravel())])
         operation, out = (Op.RUNNING_SUM, self.variable(size)) if running else (Op.SUM, self.variable(count))
-        return self.emit(operation, out, count, table, size * _PER_VECTOR, size * _TORCH_PER_NUMBER)
+        return self.emit(
+            operation, out, count, table, size * _PER_VECTOR, size * _TORCH_PER_NUMBER, slice(count, None)
+        )
 
-    def dots(self, first: Value, second: Value, dim: int) -> Value:
-        """The sums of products along `dim`, without the terms of which a factor is the constant zero."""
+    def dots(self, first: Value, second: Value, dim: int, skips_zeros: bool = True) -> Value:
+        """The sums of products along `dim`, by default without the terms of which a factor is the constant zero."""
         pairs = np.moveaxis(np.stack(np.broadcast_arrays(first.addresses, second.addresses), -1), dim, -2)
         zero = self.constant(0.0).addresses
-        counted = ~np.isin(pairs, np.concatenate([zero[None], *self._zeros])).any(-1)
+        counted: Any = np.ones(pairs.shape[:-1], bool)
+        if skips_zeros:
+            counted = ~np.isin(pairs, np.concatenate([zero[None], *self._zeros])).any(-1)
         lengths, out = counted.sum(-1), np.full(counted.shape[:-1], zero)
         count, size = int(np.count_nonzero(lengths)), int(lengths.sum())
         table = np.concatenate(
             [count + 2 * lengths[lengths > 0].cumsum(), self.in_slots(pairs[counted].ravel())]
         )
         costs = size * _PER_VECTOR, counted.size * 2 * _TORCH_PER_NUMBER
-        out[lengths > 0] = self.emit(Op.DOT, self.variable(count), count, table, *costs).addresses
+        out[lengths > 0] = self.emit(
+            Op.DOT, self.variable(count), count, table, *costs, slice(count, None)
+        ).addresses
         return Value(self, out)
 
     def _regular(self, addresses: np.ndarray, is_shared: bool) -> tuple[np.ndarray, tuple[int, int]]:
         addresses = ~addresses if is_shared else self.in_slots(addresses)
-        if strides := _strides(addresses):
+        # Recycling moves each run of slots by itself, so strides hold only within one.
+        is_whole = (
+            is_shared
+            or len({bisect.bisect(self._starts, end) for end in (addresses.min(), addresses.max())}) == 1
+        )
+        if is_whole and (strides := _strides(addresses)):
             return addresses, strides
         return self._regular(self.elementwise(Op.COPY, Value(self, addresses)).addresses, False)
 
@@ -245,29 +229,37 @@ class Assembler:
         per_term = _TORCH_PER_OWN_TERM if min(m, n, k) >= _SMALL_MATRIX else _TORCH_PER_SMALL_TERM
         costs = _padded(m, n) * _PER_PRODUCT_TERM, m * n * (_TORCH_PER_SHARED_TERM if shared else per_term)
         operation = Op.SHARED_PRODUCT if shared else Op.PRODUCT
-        return self.emit(operation, out, batch, plan, *(batch * k * cost for cost in costs))
-
-    def solve(self, matrices: Value, right: Value) -> tuple[Value, Value]:
-        """A⁻¹B and the pivots, for A `(..., k, k)` and B `(..., k, m)`."""
-        lead, k = np.broadcast_shapes(matrices.shape[:-2], right.shape[:-2]), matrices.shape[-1]
-        both = np.concatenate(
-            [np.broadcast_to(v.addresses, (*lead, *v.shape[-2:])) for v in (matrices, right)], -1
+        return self.emit(
+            operation,
+            out,
+            batch,
+            plan,
+            batch * k * costs[0],
+            batch * k * costs[1],
+            slice(10, None, 2) if shared else slice(9, None),
         )
-        out, terms = self.variable(*both.shape), both.size * k
-        self._copy(out, both)
-        costs = terms * _PER_VECTOR / 2, terms * _TORCH_PER_SMALL_TERM
-        self.emit(Op.ELIMINATE, out, math.prod(lead), both.shape[-2:], *costs)
-        return out[..., k:], out.like(out.addresses.diagonal(0, -2, -1))
 
-    def singular_pairs(self, matrices: Value) -> tuple[Value, Value]:
-        """SUᵀ and Vᵀ, for USVᵀ `(..., n, k)` with n ≥ k."""
-        *lead, n, k = matrices.shape
-        eye = np.broadcast_to(self.constant(np.eye(k)).addresses, (*lead, k, k))
-        out = self.variable(*lead, k, n + k)
-        self._copy(out, np.concatenate([matrices.addresses.swapaxes(-1, -2), eye], -1))
-        cycles = out.addresses.size * k * _PER_JACOBI_TERM
-        self.emit(Op.ORTHOGONALIZE, out, math.prod(lead), out.shape[-2:], cycles, cycles / WIDTH)
-        return out[..., :n], out[..., n:]
+    def in_place(self, operation: Op, matrices: Value, cycles: float, in_torch: float) -> Value:
+        """A copy of `(..., rows, width)`, after an operation that costs so much on each."""
+        key, count = (
+            (int(operation), repr(matrices.shape).encode() + matrices.addresses.tobytes()),
+            math.prod(matrices.shape[:-2]),
+        )
+        if key not in self._known:
+            self._known[key], out = self.slots, self.variable(*matrices.shape)
+            self._copy(out, matrices.addresses)
+            self.emit(operation, out, count, matrices.shape[-2:], count * cycles, count * in_torch, _NONE)
+        return Value(self, self._known[key] + np.arange(matrices.addresses.size).reshape(matrices.shape))
+
+    def call_out(
+        self, call: Callable[[np.ndarray], None], given: np.ndarray, made: int, cycles: float, in_torch: float
+    ) -> np.ndarray:
+        """`call` gets the lanes `(slot, WIDTH)` of these addresses. The `made` slots after them are returned."""
+        out = self.variable(given.size + made)
+        self._copy(out[: given.size], given)
+        self.emit(Op.CALL_OUT, out, len(self.calls), (), cycles, in_torch, _NONE)
+        self.calls.append(call)
+        return out.addresses[given.size :]
 
     def contiguous(self, value: Value) -> Value:
         """The same numbers in consecutive slots."""
@@ -276,7 +268,7 @@ class Assembler:
 
     def _copy(self, variable: Value, addresses: np.ndarray) -> None:
         size = addresses.size
-        self.emit(Op.COPY, variable, size, self.in_slots(addresses), size * _PER_VECTOR, 0.0)
+        self.emit(Op.COPY, variable, size, self.in_slots(addresses), size * _PER_VECTOR, 0.0, _ALL)
 
     def assign(self, variables: list[Value], values: list[Value]) -> None:
         """Set variables all at once, so that one may take another's old value."""
@@ -292,20 +284,37 @@ class Assembler:
         safe = [v.apply(Op.COPY) if is_changing[np.maximum(v.addresses, -1)].any() else v for _, v in pairs]
         for (variable, _), value in zip(pairs, safe, strict=True):
             self._copy(variable, value.addresses.reshape(variable.shape))
-        self._known.clear()
+        self._forget()
 
     def draw(self, operation: Op, variable: Value) -> None:
         size = variable.addresses.size
-        self.emit(operation, variable, size, (), size * operation.cycles, size * operation.torch_cycles)
-        self._known.clear()
+        self.emit(
+            operation, variable, size, (), size * operation.cycles, size * operation.torch_cycles, _NONE
+        )
+        self._forget()
 
     def output(self, values: list[Value]) -> None:
         """Append these values to what a run returns."""
         addresses = np.concatenate([value.addresses.ravel() for value in values])
         self.emit(Op.EMIT, self.constant(0.0), addresses.size, self.in_slots(addresses), addresses.size, 0.0)
 
+    def recycle(self, first: int) -> None:
+        """In the routine so far, for which the slots from `first` on were made. Nothing may read those afterwards."""
+        own = slice(self._start, None)
+        code, operands = self.code[own], [each for each in self.operands[own] if each is not None]
+        if not code or len(operands) < len(code):
+            return
+        starts = self._starts[bisect.bisect_left(self._starts, first) :]
+        outs = recycle([line[2] for line in code], operands, starts, self.slots)
+        self.code[own] = [
+            (*line[:2], out, *line[3:]) for line, out in zip(code, outs, strict=True) if out is not None
+        ]
+        columns: list[list[Any]] = [self.cycles, self.torch_cycles, self.operands]
+        for column in columns:
+            column[own] = [entry for entry, out in zip(column[own], outs, strict=True) if out is not None]
+
     def end_routine(self) -> Routine:
         """The instructions since the last call."""
         start, self._start = self._start, len(self.code)
-        self._known.clear()
+        self._forget()
         return start, self._start

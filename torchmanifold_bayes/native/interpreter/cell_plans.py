@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..fused.cells import FIELDS, LINKS, CellLayout
-from .assembler import Value
 from .opcodes import Op
 from .pair_plans import as_shared, doubled, in_pairs, pair_rows, unpair, unpair_rows
+from .values import Value
 
 _TILE_SLOTS = 256
 """The columns are taken in tiles of this many slots, which with their slopes fill half of the fastest cache."""

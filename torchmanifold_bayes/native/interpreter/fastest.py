@@ -18,12 +18,13 @@ def fastest_call(
     if not serves(tensors[0]):
         return plain
     from .program import CompiledCall, verified_twin
+    from .values import Unsupported
 
     def assemble(recording: Recording) -> Call | None:
         twin = CompiledCall(function, noise_size, recording, len(tensors[0]))
         return twin if twin.is_faster else None
 
-    with contextlib.suppress(Unrecordable):
+    with contextlib.suppress(Unrecordable, Unsupported):
         inputs = plain.with_noise(tensors, Generator("cpu").manual_seed(0))
-        return verified_twin(function, inputs, assemble, resolution=resolution) or plain
+        return verified_twin(function, inputs, assemble, resolution=resolution)
     return plain

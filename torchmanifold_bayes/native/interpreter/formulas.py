@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .assembler import Value
 from .opcodes import Op
+from .values import Unsupported, Value
 
-
-class Unsupported(Exception):
-    """The interpreter has no twin of an operation, which therefore stays in torch."""
+_FAR = 1e300
+"""In place of infinity, where a formula would give NaN."""
 
 
 def _is_nan(x: Value) -> Value:
@@ -63,18 +62,43 @@ def _power(x: Any, y: Any) -> Value:
     return x.apply(Op.SQRT) if y == 0.5 else x.apply(Op.POWER, y)
 
 
+def _log1p(x: Value) -> Value:
+    """The second term restores what rounding took from 1 + x."""
+    whole = x + 1
+    lost = (x - (whole - 1)) / whole
+    return whole.apply(Op.LOG) + lost.apply(Op.EQUAL, lost).choose(lost, 0.0)
+
+
+def _log_normal_cdf(x: Value) -> Value:
+    scaled, exponent = minimum(absolute(x) * 0.5**0.5, _FAR).apply(Op.ERFCX) * 0.5, x * x * -0.5
+    return (x < 0).choose(scaled.apply(Op.LOG) + exponent, _log1p(-scaled * exponent.apply(Op.EXP)))
+
+
+def _logit(x: Value, eps: float | None = None) -> Value:
+    x = x if eps is None else _clamp(x, eps, 1 - eps)
+    return (x / (1 - x)).apply(Op.LOG)
+
+
+def _logit_cross_entropy(
+    x: Value, y: Value, weight: Any = None, pos_weight: Any = None, reduction: int = 1
+) -> Value:
+    if weight is not None or pos_weight is not None or reduction:
+        raise Unsupported("a weighted or reduced cross-entropy")
+    return (1 - y) * x + _softplus(-x)
+
+
 def _sigmoid(x: Value) -> Value:
     return 1 / (1 + (-x).apply(Op.EXP))
 
 
 def _softplus(x: Value, beta: float = 1, threshold: float = math.inf) -> Value:
     z = x * beta
-    return (z > threshold).choose(x, (maximum(z, 0.0) + (-absolute(z)).apply(Op.EXP).apply(Op.LOG1P)) / beta)
+    return (z > threshold).choose(x, (maximum(z, 0.0) + _log1p((-absolute(z)).apply(Op.EXP))) / beta)
 
 
 def _log_add_exp(x: Value, y: Value) -> Value:
     gap = x.apply(Op.EQUAL, y).choose(0.0, -absolute(x - y))
-    return maximum(x, y) + gap.apply(Op.EXP).apply(Op.LOG1P)
+    return maximum(x, y) + _log1p(gap.apply(Op.EXP))
 
 
 def _nan_to_num(x: Value, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Value:
@@ -84,17 +108,31 @@ def _nan_to_num(x: Value, nan: Any = None, posinf: Any = None, neginf: Any = Non
     return _is_nan(x).choose(nan or 0.0, finite)
 
 
-def _times_log(x: Any, y: Any) -> Value:
+def _times_log(x: Any, y: Any, log: Callable[[Value], Value] = lambda y: y.apply(Op.LOG)) -> Value:
     assembler = (x if isinstance(x, Value) else y).assembler
     x, y = assembler.constant(x), assembler.constant(y)
-    return (x.apply(Op.EQUAL, 0.0) * y.apply(Op.EQUAL, y)).choose(0.0, x * y.apply(Op.LOG))
+    return (x.apply(Op.EQUAL, 0.0) * y.apply(Op.EQUAL, y)).choose(0.0, x * log(y))
 
 
 def _function(operation: int) -> Callable[..., Value]:
     return lambda x, *others: x.apply(operation, *others)
 
 
-_FUNCTIONS = ("sqrt", "exp", "log", "log1p", "expm1", "tanh", "sin", "cos", "erf", "erfc", "atan2")
+_FUNCTIONS = (
+    "sqrt",
+    "exp",
+    "log",
+    "expm1",
+    "tanh",
+    "sin",
+    "cos",
+    "erf",
+    "erfc",
+    "atan2",
+    "lgamma",
+    "digamma",
+    "floor",
+)
 
 FORMULAS: dict[str, Callable[..., Value]] = {
     **{name: _function(getattr(Op, name.upper())) for name in _FUNCTIONS},
@@ -131,18 +169,30 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "logical_not": lambda x: x.apply(Op.EQUAL, 0.0),
     "logical_and": lambda x, y: _truth(x) * _truth(y),
     "logical_or": lambda x, y: _truth(_truth(x) + _truth(y)),
-    # Only booleans reach these, since integers that depend on the unknowns stay in torch.
+    # Only booleans reach these.
     "bitwise_not": lambda x: 1 - x,
     "bitwise_and": lambda x, y: x * y,
     "bitwise_or": lambda x, y: x + y,
     "sinh": lambda x: (x.apply(Op.EXPM1) - (-x).apply(Op.EXPM1)) / 2,
     "asinh": lambda x: (
-        (x < 0).choose(-1.0, 1.0) * (absolute(x) + x * x / ((x * x + 1).apply(Op.SQRT) + 1)).apply(Op.LOG1P)
+        (x < 0).choose(-1.0, 1.0) * _log1p(absolute(x) + x * x / ((x * x + 1).apply(Op.SQRT) + 1))
     ),
     "cosh": lambda x: (x.apply(Op.EXP) + (-x).apply(Op.EXP)) / 2,
     "atan": lambda x: x.apply(Op.ATAN2, 1.0),
     "hypot": lambda x, y: (x * x + y * y).apply(Op.SQRT),
     "logaddexp": _log_add_exp,
+    "log1p": _log1p,
+    "log2": lambda x: x.apply(Op.LOG) / math.log(2),
+    "log10": lambda x: x.apply(Op.LOG) / math.log(10),
+    "tan": lambda x: x.apply(Op.SIN) / x.apply(Op.COS),
+    "asin": lambda x: x.apply(Op.ATAN2, ((1 - x) * (1 + x)).apply(Op.SQRT)),
+    "acos": lambda x: ((1 - x) * (1 + x)).apply(Op.SQRT).apply(Op.ATAN2, x),
+    "atanh": lambda x: (_log1p(x) - _log1p(-x)) * 0.5,
+    "ceil": lambda x: -(-x).apply(Op.FLOOR),
+    "log_ndtr": _log_normal_cdf,
+    "logit": _logit,
+    "binary_cross_entropy_with_logits": _logit_cross_entropy,
+    "xlog1py": lambda x, y: _times_log(x, y, _log1p),
     "xlogy": _times_log,
     "relu": lambda x: maximum(x, 0.0),
     "threshold_backward": lambda slope, x, threshold: (x <= threshold).choose(0.0, slope),

@@ -14,7 +14,8 @@ from ..fused.cells import add_up_cells, add_up_pairs
 from ..fused.gaussian_rows import add_up_rows, draw_gaps, draw_scores
 from ..runtime.compiler import entry_point, routine
 from ..runtime.streams import normal, uniform
-from ..vectors.functions import exponential
+from ..vectors.factors import cholesky, lower_upper, substitute
+from ..vectors.functions import exponential, logarithm, scaled_erfc
 from ..vectors.lanes import WIDTH, choose, halves, item, load, paired, spread, square_root, store
 from ..vectors.matrices import eliminate, multiply_own, multiply_pairs, multiply_shared, orthogonalize
 from .opcodes import Family, Op
@@ -53,11 +54,36 @@ def _arithmetic(memory: np.ndarray, operation: int, out: int, count: int, at: np
 
 
 @routine
+def _vector_function(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarray) -> None:
+    for i in range(count):
+        x = load(memory, item(at, 2 * i))
+        if operation == Op.SQRT or operation == Op.EXP:
+            store(memory, out + i, square_root(x) if operation == Op.SQRT else exponential(x))
+        else:
+            store(memory, out + i, logarithm(x) if operation == Op.LOG else scaled_erfc(x))
+
+
+@routine
+def _digamma(x: float) -> float:
+    """By reflection, recurrence, and the asymptotic series, which from ten on is good to rounding."""
+    if x <= 0 and x == np.floor(x):
+        return math.copysign(math.inf, -x) if x == 0 else math.nan
+    total, x = (-math.pi / math.tan(math.pi * (x - np.trunc(x))), 1 - x) if x < 0 else (0.0, x)
+    while x < 10:
+        total, x = total - 1 / x, x + 1
+    z = 1 / (x * x)
+    late = 1 / 240 - z * (1 / 132 - z * (691 / 32760 - z / 12))
+    return total + math.log(x) - 0.5 / x - z * (1 / 12 - z * (1 / 120 - z * (1 / 252 - z * late)))
+
+
+@routine
 def _function(operation: int, x: float, y: float) -> float:
-    if operation == Op.LOG:
-        return math.log(x)
-    if operation == Op.LOG1P:
-        return math.log1p(x)
+    if operation == Op.LGAMMA:
+        return math.lgamma(x)
+    if operation == Op.DIGAMMA:
+        return _digamma(x)
+    if operation == Op.FLOOR:
+        return np.floor(x)
     if operation == Op.EXPM1:
         return math.expm1(x)
     if operation == Op.TANH:
@@ -93,11 +119,26 @@ def _dots(memory: np.ndarray, out: int, count: int, at: np.ndarray) -> None:
     """As `_sums`, with two factors for each term."""
     term = count
     for i in range(count):
-        total = spread(0.0)
+        # Two sums overlap in the processor, where one would wait for itself.
+        total = other = spread(0.0)
         while term < item(at, i):
-            total = total + load(memory, item(at, term)) * load(memory, item(at, term + 1))
+            total, other = other + load(memory, item(at, term)) * load(memory, item(at, term + 1)), total
             term += 2
-        store(memory, out + i, total)
+        store(memory, out + i, total + other)
+
+
+@routine
+def _matrix(memory: np.ndarray, operation: int, out: int, rows: int, width: int) -> None:
+    if operation == Op.CHOLESKY:
+        cholesky(memory, out, width)
+    elif operation == Op.SUBSTITUTE:
+        substitute(memory, out, rows, width)
+    elif operation == Op.ELIMINATE:
+        eliminate(memory, out, rows, width)
+    elif operation == Op.LOWER_UPPER:
+        lower_upper(memory, out, rows)
+    else:
+        orthogonalize(memory, out, rows, width)
 
 
 @routine
@@ -143,7 +184,7 @@ def _over_cells(
 def interpreter(with_rows: bool, with_cells: bool) -> Any:
     """The routines over rows or cells take as long to compile as all the rest, so only programs that use them wait."""
 
-    @entry_point("void(f8[::1], f8[::1], i8[:, ::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1])")
+    @entry_point("i8(f8[::1], f8[::1], i8[:, ::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1], i8[::1])")
     def interpret(
         memory: np.ndarray,
         shared: np.ndarray,
@@ -153,21 +194,23 @@ def interpreter(with_rows: bool, with_cells: bool) -> Any:
         stream: np.ndarray,
         emitted: np.ndarray,
         stop: np.ndarray,
-    ) -> None:
-        """Run the ranges of instructions that the rows of `schedule` give."""
-        cursor = 0
-        for entry in range(len(schedule)):
+        pause: np.ndarray,
+    ) -> int:
+        """Run the ranges of instructions that the rows of `schedule` give, and return −1.
+
+        At a call out, it returns that line instead. `pause` keeps the row, the next line and the count of outputs.
+        """
+        first, cursor = pause[0], pause[2]
+        for entry in range(first, len(schedule)):
             if stop[0]:
-                return
-            for line in range(schedule[entry, 0], schedule[entry, 1]):
+                break
+            for line in range(max(schedule[entry, 0], pause[1] * (entry == first)), schedule[entry, 1]):
                 family, operation, out, count = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
                 at = table[code[line, 4] :]
                 if family == Family.ARITHMETIC:
                     _arithmetic(memory, operation, out, count, at)
                 elif family == Family.VECTOR_FUNCTION:
-                    for i in range(count):
-                        a = load(memory, item(at, 2 * i))
-                        store(memory, out + i, square_root(a) if operation == Op.SQRT else exponential(a))
+                    _vector_function(memory, operation, out, count, at)
                 elif family == Family.LANE_FUNCTION:
                     for i in range(count):
                         x, y = WIDTH * item(at, 2 * i), WIDTH * item(at, 2 * i + 1)
@@ -182,12 +225,12 @@ def interpreter(with_rows: bool, with_cells: bool) -> Any:
                     multiply_own(memory, memory, out, count, at)
                 elif operation == Op.SHARED_PRODUCT:
                     multiply_shared(memory, shared, out, count, at)
-                elif operation == Op.ELIMINATE:
+                elif family == Family.MATRIX:
                     for i in range(count):
-                        eliminate(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
-                elif operation == Op.ORTHOGONALIZE:
-                    for i in range(count):
-                        orthogonalize(memory, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
+                        _matrix(memory, operation, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
+                elif operation == Op.CALL_OUT:
+                    pause[0], pause[1], pause[2] = entry, line + 1, cursor
+                    return line
                 elif family == Family.FUSED_CELLS:
                     if with_cells:
                         _over_cells(memory, shared, operation, out, count, at, stop)
@@ -204,6 +247,7 @@ def interpreter(with_rows: bool, with_cells: bool) -> Any:
                 else:
                     for i in range(WIDTH * out, WIDTH * (out + count)):
                         memory[i] = normal(stream) if operation == Op.NORMAL else uniform(stream)
+        return -1
 
     return interpret()
 

@@ -1,5 +1,6 @@
 """From a recording of one chain to instructions."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,10 +19,13 @@ from ...recording.recorder import (
     whole_storage,
 )
 from . import cell_plans, pair_plans, row_plans
-from .assembler import Assembler, Value
-from .formulas import FORMULAS, Unsupported
+from .assembler import Assembler
+from .call_outs import call_out
+from .formulas import FORMULAS
+from .linear_algebra import FACTORING, LINEAR_ALGEBRA
 from .opcodes import Op
 from .reductions import REDUCTIONS, add_at, every
+from .values import Unsupported, Value
 
 _FUSED: dict[str, tuple[Callable[..., list[Value]], int]] = {
     "row_sums": (row_plans.row_sums, 3),
@@ -32,33 +36,35 @@ _FUSED: dict[str, tuple[Callable[..., list[Value]], int]] = {
     "cell_sums": (cell_plans.cell_sums, 2),
 }
 """By the name of the torch function: its twin, and how many of its arguments may depend on the unknowns."""
-_MOST_NUMBERS = 2**19
-"""More than this would overflow the processor's cache, where torch's way of working is the better one."""
+_MOST_NUMBERS = 2**24
+"""Their addresses would take over 100 MB to hold and seconds to write, and torch's overhead is nothing beside them."""
+TOO_LARGE = "torch is faster at this size"
+_INDEXED = dict.fromkeys(("index", "index_put", "_index_put_impl", "take"), 1)
+_INDEXED |= dict.fromkeys(("index_select", "gather", "index_copy", "index_fill", "scatter"), 2)
+"""By name, which argument is the index."""
 _MOVES = {
     *("cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "constant_pad_nd"),
-    *(
-        "index",
-        "index_select",
-        "gather",
-        "index_copy",
-        "index_fill",
-        "index_put",
-        "_index_put_impl",
-        "scatter",
-    ),
     *("select_backward", "slice_backward", "diagonal_backward", "select_scatter", "slice_scatter"),
+    *_INDEXED,
 }
 """Operations that only rearrange numbers, or fill with one. Torch itself is asked to rearrange their addresses."""
-_DTYPES = (torch.float64, torch.float32, torch.bool)
+_TWINS = FORMULAS | REDUCTIONS | LINEAR_ALGEBRA
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne", "isnan", "logical_not", "bitwise_not", "all", "any"}
 """Their results are 0 or 1 already."""
+
+
+@functools.cache
+def _factors_transpose(op: Any, arguments: int) -> bool:
+    """Whether this release of torch does so for a contiguous matrix."""
+    matrix = torch.tensor([[2.0, 1.0], [0.0, 3.0]], device="cpu")
+    return bool(op(*[matrix] * arguments)[1 + ("slogdet" in str(op))][0, 1] == 0)
 
 
 class _Lowering:
     def __init__(self, assembler: Assembler) -> None:
         self.assembler, self.zero = assembler, assembler.constant(0.0).addresses
         self.storages: dict[int, tuple[np.ndarray, torch.dtype]] = {}
-        self.uncomputed: set[int] = set()
+        self.live: set[int] = set()
         self.checks: list[Value] = []
 
     def _view(self, tensor: Tensor, key: int) -> np.ndarray:
@@ -71,8 +77,6 @@ class _Lowering:
 
     def read(self, tensor: Tensor) -> Value:
         key = storage_of(tensor)
-        if key in self.uncomputed:
-            raise Unsupported("a by-product of a factorisation")
         if key not in self.storages:
             if tensor.layout != torch.strided or tensor.is_complex():
                 raise Unsupported("a sparse or complex tensor")
@@ -87,6 +91,7 @@ class _Lowering:
     def write(self, tensor: Tensor, value: Value) -> None:
         if tensor.numel():
             key, addresses = storage_of(tensor), value.addresses
+            self.live.add(key)
             if key not in self.storages:
                 self.storages[key] = np.full(storage_size(tensor), self.zero), tensor.dtype
             self._view(tensor, key)[...] = (
@@ -94,7 +99,7 @@ class _Lowering:
             )
 
     def _index(self, tensor: Tensor) -> Tensor:
-        if (key := storage_of(tensor)) in self.storages and (self._view(tensor, key) >= 0).any():
+        if storage_of(tensor) in self.live:
             raise Unsupported("an index that depends on the unknowns")
         return tensor
 
@@ -103,13 +108,10 @@ class _Lowering:
         zero = self.zero
 
         def addresses(tensor: Tensor) -> Tensor:
-            if tensor.is_floating_point():
-                return torch.from_numpy(np.asarray(self.read(tensor).addresses - zero, float))
-            return self._index(tensor)
+            return torch.from_numpy(np.asarray(self.read(tensor).addresses - zero, float))
 
-        if not all(tensor.is_floating_point() for tensor in tensors_in(step.args[0])):
-            raise Unsupported(f"{name} of integers or booleans")
-        args = list(map_tensors(addresses, step.args))
+        index = _INDEXED.get(name)
+        args = [map_tensors(self._index if i == index else addresses, arg) for i, arg in enumerate(step.args)]
         fill = {"constant_pad_nd": 2, "scatter": 3, "index_fill": 3}.get(name, len(args))
         if fill < len(args) and not isinstance(args[fill], Tensor):
             args[fill] = float(self.assembler.constant(args[fill]).addresses - zero)
@@ -137,29 +139,55 @@ class _Lowering:
             twin, live = _FUSED[name]
             data = (self._index(tensor).numpy() for tensor in step.args[live:])
             return twin(*map(self.read, step.args[:live]), *data, **step.kwargs)
+        if name in ("gather", "scatter", "scatter_add") and storage_of(step.args[2]) in self.live:
+            return REDUCTIONS[name](*map_tensors(self.read, step.args), **step.kwargs)
         if name in ("index_add", "scatter_add") or ("index_put" in name and any(step.args[3:4])):
             return self._accumulate(step, name)
         if name in _MOVES:
             return self._rearrange(step, name)
         if name in ("copy", "fill", "zero", "clone", "_to_copy"):
             source = 0.0 if name == "zero" else step.args[name in ("copy", "fill")]
-            return self.read(source) if isinstance(source, Tensor) else self.assembler.constant(source)
-        formula = FORMULAS.get(name) or REDUCTIONS.get(name)
-        if formula is None or "out" in step.kwargs:
+            if not isinstance(source, Tensor):
+                return self.assembler.constant(source)
+            kind, value = step.results[0].dtype, self.read(source)
+            is_cut = source.is_floating_point() and not (kind.is_floating_point or kind == torch.bool)
+            return (value < 0).choose(-(-value).apply(Op.FLOOR), value.apply(Op.FLOOR)) if is_cut else value
+        if (
+            name not in _TWINS
+            or "out" in step.kwargs
+            or ("bitwise" in name and step.results[0].dtype != torch.bool)
+        ):
             raise Unsupported(name)
         args, kwargs = map_tensors(self.read, step.args), map_tensors(self.read, step.kwargs)
-        if name != "pow" and name != "xlogy":
+        if name in FACTORING:
+            kwargs["flips"] = step.args[0].is_contiguous() and _factors_transpose(
+                step.op, len(tensors_in(step.args))
+            )
+        if name not in ("pow", "xlogy", "xlog1py"):
             args = (self.assembler.constant(args[0]), *args[1:])
-        return formula(*args, **kwargs)
+        return _TWINS[name](*args, **kwargs)
+
+    def _in_torch(self, step: Step) -> list[Value]:
+        if step.name in _FUSED or any(tensor.is_complex() for tensor in step.results):
+            raise Unsupported(f"{step.name}{step.line} has no compiled form")
+        results, passed = call_out(
+            self.assembler, step, lambda t: self.read(t) if storage_of(t) in self.live else None
+        )
+        self.checks.append(passed)
+        self.assembler.called_out.add(step.name + step.line)
+        return results
 
     def run(self, step: Step) -> None:
         if step.is_check:
             flags = self.read(step.args[0])
             self.checks.append(every(flags if step.made else flags.apply(Op.EQUAL, 0.0)))
             return
-        results = self._compute(step)
-        if step.results[0].dtype not in _DTYPES:
-            raise Unsupported(f"{step.name} in {step.results[0].dtype}")
+        try:
+            if any(tensor.is_complex() for tensor in step.results):
+                raise Unsupported("a complex result")
+            results = self._compute(step)
+        except (Unsupported, TypeError, ValueError, IndexError, AttributeError, RuntimeError):
+            results = self._in_torch(step)
         if (
             isinstance(results, Value)
             and step.results[0].dtype == torch.bool
@@ -169,20 +197,17 @@ class _Lowering:
         for tensor, value in zip(
             step.results, results if isinstance(results, list) else [results], strict=False
         ):
-            if value is None:
-                self.uncomputed |= {storage_of(tensor)} - {0}
-            else:
-                self.write(tensor, value)
+            self.write(tensor, value)
 
 
 def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -> list[Value]:
     """Add the recording's arithmetic, in float64, and return its outputs. A chain that fails a check gets NaN."""
-    if recording.may_catch:
-        raise Unsupported("a check whose error may be caught")
+    if (step := recording.may_catch) is not None:
+        raise Unsupported(f"a check{step.line} is inside try or with, which could catch its error")
     # A fused step streams through its data.
     involved = {key: size for s in recording.steps if s.name not in _FUSED for key, size in s.sizes.items()}
     if sum(involved.values()) > _MOST_NUMBERS:
-        raise Unsupported("tensors this large")
+        raise Unsupported(TOO_LARGE)
     lowering = _Lowering(assembler)
     for tensor, value in zip(recording.inputs, inputs, strict=True):
         lowering.write(tensor, value)
@@ -190,7 +215,7 @@ def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -
         try:
             lowering.run(step)
         except (TypeError, ValueError, IndexError, AttributeError, RuntimeError) as error:
-            raise Unsupported(f"this form of {step.name}") from error
+            raise Unsupported(f"{step.name}{step.line} has no compiled form") from error
     outputs = [lowering.read(tensor) for tensor in recording.outputs]
     if not lowering.checks:
         return outputs

@@ -10,9 +10,13 @@ from torch import Generator, Tensor
 from ..runtime.streams import new_streams
 from ..runtime.threads import in_threads
 from ..vectors.lanes import WIDTH
-from .assembler import Assembler, Routine, Value
+from .assembler import Assembler, Routine
 from .loop import exchange, interpreter
 from .opcodes import Family
+from .values import Value
+
+_LINE = 8
+"""Numbers in a cache line."""
 
 
 def vectors_for(chains: int) -> int:
@@ -27,13 +31,16 @@ class Machine:
         self.code = np.array(assembler.code + assembler.spreading, np.int64).reshape(-1, 5)
         extras = (family in self.code[:, 0] for family in (Family.FUSED_ROWS, Family.FUSED_CELLS))
         self.interpret, self.exchange = interpreter(*extras), exchange()
-        self.spreading = len(assembler.code), len(self.code)
+        self.calls, self.spreading = assembler.calls, (len(assembler.code), len(self.code))
         self.elapsed = np.cumsum([0.0, *assembler.cycles, *[0.0] * len(assembler.spreading)])
         self.table = np.concatenate([np.zeros(0, np.int32), *assembler.tables])
         self.shared = np.concatenate([np.zeros(0), *assembler.shared])
-        # Torch aligns its memory to cache lines, and an even number of slots keeps each vector's aligned too.
+        # Slots that recycling left unused are never touched, so they take no memory. Each vector's begin at a cache line.
         size = WIDTH * (assembler.slots + assembler.slots % 2)
-        self.memories = torch.zeros(self.vectors, size, dtype=torch.float64, device="cpu").numpy()
+        room = np.zeros(self.vectors * size + _LINE)
+        self.memories = room[-room.ctypes.data // room.itemsize % _LINE :][: self.vectors * size].reshape(
+            self.vectors, size
+        )
         self.run([self.spreading])
 
     def cycles(self, schedule: Sequence[Routine] | np.ndarray) -> float:
@@ -72,11 +79,16 @@ class Machine:
         )
         emitted = np.empty((self.vectors, outputs * WIDTH))
         program = self.shared, self.code, self.table, schedule
-        in_threads(
-            lambda v, stop: self.interpret(self.memories[v], *program, streams[v], emitted[v], stop),
-            self.vectors,
-            self.cycles(schedule),
-        )
+
+        def run_vector(vector: int, stop: np.ndarray) -> None:
+            memory, pause = self.memories[vector], np.zeros(3, np.int64)
+            while (
+                line := self.interpret(memory, *program, streams[vector], emitted[vector], stop, pause)
+            ) >= 0:
+                _, _, out, call, _ = self.code[line]
+                self.calls[call](memory[WIDTH * out :].reshape(-1, WIDTH))
+
+        in_threads(run_vector, self.vectors, self.cycles(schedule))
         return emitted
 
     def by_chain(self, emitted: np.ndarray) -> Tensor:

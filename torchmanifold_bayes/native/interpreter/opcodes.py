@@ -8,7 +8,7 @@ from ..vectors.lanes import WIDTH
 class Family(IntEnum):
     """Which part of the loop runs an operation. Functions take two operands, and most ignore the second."""
 
-    ARITHMETIC, VECTOR_FUNCTION, LANE_FUNCTION, SUM, OTHER, FUSED_ROWS, FUSED_CELLS = range(7)
+    ARITHMETIC, VECTOR_FUNCTION, LANE_FUNCTION, SUM, MATRIX, OTHER, FUSED_ROWS, FUSED_CELLS = range(8)
 
 
 # Cycles for one element, measured on a Skylake Xeon: of a vector of chains here, and of one chain in torch.
@@ -32,10 +32,11 @@ class Op(IntEnum):
 
     COPY = ADD = SUBTRACT = MULTIPLY = DIVIDE = LESS = AT_MOST = EQUAL = MULTIPLY_ADD = CHOOSE = _ARITHMETIC
     SQRT = Family.VECTOR_FUNCTION, 4, 1.5
-    EXP = Family.VECTOR_FUNCTION, 20, 6
-    LOG = LOG1P = EXPM1 = TANH = SIN = COS = ERF = ERFC = ATAN2 = POWER = _BY_LANE
+    EXP = LOG = ERFCX = Family.VECTOR_FUNCTION, 20, 6
+    EXPM1 = TANH = SIN = COS = ERF = ERFC = LGAMMA = DIGAMMA = FLOOR = ATAN2 = POWER = _BY_LANE
     SUM = RUNNING_SUM = Family.SUM
-    DOT = PRODUCT = SHARED_PRODUCT = ELIMINATE = ORTHOGONALIZE = SPREAD = EMIT = Family.OTHER
+    DOT = PRODUCT = SHARED_PRODUCT = SPREAD = EMIT = CALL_OUT = Family.OTHER
+    ELIMINATE = ORTHOGONALIZE = CHOLESKY = SUBSTITUTE = LOWER_UPPER = Family.MATRIX
     NORMAL = UNIFORM = Family.OTHER, 20 * WIDTH, 40
     ADD_UP_ROWS = DRAW_SCORES = DRAW_GAPS = Family.FUSED_ROWS
     ADD_UP_CELLS = ADD_UP_PAIRS = PAIR = UNPAIR = PAIRED_PRODUCT = Family.FUSED_CELLS

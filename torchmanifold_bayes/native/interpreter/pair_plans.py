@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .assembler import Value
 from .opcodes import Op
+from .values import Value
 
 _CONVERSION_CYCLES, _TERM_CYCLES, _TORCH_TERM_CYCLES = 4, 1.0, 0.1
 

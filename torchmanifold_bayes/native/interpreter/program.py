@@ -1,18 +1,17 @@
 """From a function of tensors to compiled code that is known to agree with it: record, lower, verify."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from torch import Generator, Tensor
 
 from ...recording import Recording, agree, record
-from .assembler import Assembler, Routine, Value
+from .assembler import Assembler, Routine
 from .calls import Call, Function
-from .formulas import Unsupported
-from .lowering import lower
+from .lowering import TOO_LARGE, lower
 from .machine import Machine, vectors_for
 from .opcodes import Op
+from .values import Unsupported, Value
 
 T = TypeVar("T", bound=Function)
 _CYCLES_PER_TORCH_CALL = 6000
@@ -32,9 +31,12 @@ class Program(Assembler):
         """By how many cycles each routine should be faster than its recording is in torch."""
 
     def add(self, recording: Recording, inputs: Sequence[Value], outputs: list[Value]) -> Routine:
+        first, start = self.slots, len(self.code)
         self.assign(outputs, lower(self, recording, inputs))
+        there = sum(self.torch_cycles[start:])
+        self.recycle(first)
         routine = self.end_routine()
-        here, there = (sum(costs[slice(*routine)]) for costs in (self.cycles, self.torch_cycles))
+        here = sum(self.cycles[slice(*routine)])
         overhead = len(recording.steps) * _CYCLES_PER_TORCH_CALL
         self.savings[routine] = overhead + self.chains * there - vectors_for(self.chains) * here
         return routine
@@ -46,22 +48,26 @@ def verified_twin(
     assemble: Callable[[Recording], T | None],
     trials: Sequence[Tensor] | None = None,
     resolution: float = 0.0,
-) -> T | None:
+) -> T:
     """The twin that `assemble` makes of a recording at `tensors`, if it agrees with the function at `trials`.
 
-    Those are the same tensors by default. `resolution` allows for a twin that is rough on purpose. `Unrecordable` is raised.
+    Those are the same tensors by default. `resolution` allows for a twin that is rough on purpose. `assemble` gives
+    None if the twin would be slower. `Unrecordable` or `Unsupported` says why there is none.
     """
-    # A function of the user's own may insist on the full number of chains.
-    with contextlib.suppress(Unsupported, RuntimeError, ValueError, IndexError):
+    try:
         twin, trials = assemble(recording := record_one_chain(function, tensors)), trials or tensors
-        if twin is not None:
-            found, expected = twin(*trials), function(*trials)
-            resolution = max(resolution, recording.resolution)
-            if agree(found, expected, resolution):
-                return twin
-            nudged = function(*(tensor.nextafter(2 * tensor) for tensor in trials))
-            return twin if agree(found, expected, resolution, nudged) else None
-    return None
+        if twin is None:
+            raise Unsupported(TOO_LARGE)
+        found, expected = twin(*trials), function(*trials)
+        resolution = max(resolution, recording.resolution)
+        if agree(found, expected, resolution) or agree(
+            found, expected, resolution, function(*(tensor.nextafter(2 * tensor) for tensor in trials))
+        ):
+            return twin
+    except (RuntimeError, ValueError, IndexError) as error:
+        # A function of the user's own may insist on the full number of chains.
+        raise Unsupported(f"a trial of it raised {error!r:.120}") from error
+    raise Unsupported("its compiled form gave other values")
 
 
 class CompiledCall(Call):

@@ -9,8 +9,8 @@ from ..fused.gaussian_rows import INVERTED_TOGETHER
 from ..fused.row_layout import FIELDS, ROW_HEAD, Layout
 from ..vectors.blocks import BLOCK
 from ..vectors.matrices import BLOCK_ROWS
-from .assembler import Value
 from .opcodes import Op
+from .values import Value
 
 _LARGEST_TILE = 32
 """Rows that are taken together. A block of each should fit the first cache, and a column's list should not be short."""

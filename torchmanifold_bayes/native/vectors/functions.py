@@ -8,13 +8,13 @@ from numpy.polynomial import Polynomial, chebyshev
 from scipy.special import erfcx
 
 from ..runtime.compiler import inlined
-from .lanes import choose, shifted_into_exponent, spread
+from .lanes import choose, exponent_field, shifted_into_exponent, spread
 
 _LEAST, _GREATEST = -707.0, math.log(2) * 1024
 """Below the first, an exponential is taken for zero: numbers so near underflow are slow."""
 _ROUNDER = 1.5 * 2.0**52
 """Adding this leaves a number's nearest integer in the last bits of the sum."""
-_EXPONENT_BIAS = 1023
+_EXPONENT_BIAS, _SHIFT = 1023, 64
 _LOG_2_HEAD = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_TAIL = 1.9082149292705877e-10
 """log 2 in two parts, so that the first one's multiples are exact."""
@@ -56,6 +56,26 @@ def exponential(x: Any) -> Any:
     # One doubling comes last, since 2¹⁰²⁴ is no float.
     result = _series(rest) * shifted_into_exponent(rounded + spread(_EXPONENT_BIAS - 1.0)) * spread(2.0)
     return choose(low, spread(0.0), choose(high, spread(math.inf), result))
+
+
+_atanh_series = _polynomial(2 / (2 * power + 3) for power in range(10))
+"""(2 atanh(s) − 2s)/s³ in powers of s², to rounding for |s| < 0.172."""
+
+
+@inlined
+def logarithm(x: Any) -> Any:
+    # Both ends of the range are moved inwards, where a power of two and its inverse are normal numbers.
+    is_small = x < spread(1.0)
+    moved = x * choose(is_small, spread(2.0**_SHIFT), spread(2.0**-_SHIFT))
+    field = exponent_field(moved * spread(math.sqrt(2)))
+    near_one = moved * shifted_into_exponent(spread(_ROUNDER + 2 * _EXPONENT_BIAS) - field)
+    doublings = field - choose(
+        is_small, spread(1.0 * _EXPONENT_BIAS + _SHIFT), spread(1.0 * _EXPONENT_BIAS - _SHIFT)
+    )
+    s = (near_one - spread(1.0)) / (near_one + spread(1.0))
+    small = s * s * s * _atanh_series(s * s) + doublings * spread(_LOG_2_TAIL)
+    result = choose(x < spread(math.inf), doublings * spread(_LOG_2_HEAD) + (s + s + small), x)
+    return choose(spread(0.0) < x, result, choose(x == spread(0.0), spread(-math.inf), spread(math.nan)))
 
 
 @inlined

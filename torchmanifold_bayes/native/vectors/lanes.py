@@ -202,6 +202,18 @@ def shifted_into_exponent(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def exponent_field(typing: Any, value: Any) -> Any:
+    """Of a positive float64, as a number."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.VectorType(ir.IntType(64), WIDTH)
+        field = builder.lshr(builder.bitcast(args[0], words), words([52] * WIDTH))
+        return builder.sitofp(builder.trunc(field, ir.VectorType(_INDEX, WIDTH)), _VECTOR)
+
+    return _lanes(_lanes), build
+
+
+@intrinsic
 def total(typing: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return functools.reduce(

@@ -54,10 +54,8 @@ class ChEES(Stateful):
     ) -> tuple[Position, Position]:
         """Values and rates. A frame's columns take the signs of the chain's running mean."""
         density, pairs = system.density, []
-        for index, (flow, block, point) in enumerate(
-            zip(system.flows, density.blocks, position, strict=True)
-        ):
-            rate = point if momentum is None else flow.velocity(point, momentum[index])
+        rates = position if momentum is None else system.velocity(position, momentum)
+        for index, (block, point, rate) in enumerate(zip(density.blocks, position, rates, strict=True)):
             spare = density.custom.spare_rows.get(block.sites[0].name, 0) if density.custom else 0
             pairs.append(_watched(block, spare, point, rate, self.means[index] if self.means else None))
         return [pair[0] for pair in pairs], [pair[1] for pair in pairs]

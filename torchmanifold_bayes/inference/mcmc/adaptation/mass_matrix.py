@@ -3,6 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
+from ...._random import choose
 from ....geometry.frames import identity, polar
 from ....parameters.local import rescaling
 from ...covariance import balanced_root
@@ -10,7 +11,8 @@ from ...distributed import Pool
 from ..base import Stateful
 from ..dynamics.flows import DenseFlow, Flow, FrameFlow, Parts
 from ..dynamics.integrator import Hamiltonian, State
-from .settings import SETTLING, WINDOWS
+from .settings import SETTLING, WALLS, WINDOWS
+from .walls import is_outside
 
 
 def probe_curvature(system: Hamiltonian, state: State, generator: Generator, pool: Pool, rounds: int) -> None:
@@ -18,17 +20,27 @@ def probe_curvature(system: Hamiltonian, state: State, generator: Generator, poo
     chains = len(state.log_prob)
     repeats = -(-SETTLING.least_probes // (chains * pool.size))
     step = state.position[0].new_full((chains,), SETTLING.probe_step)
+    before_growth = None
     for _ in range(rounds):
         probes = []
         for _ in range(repeats):
             momentum = system.momentum(state.position, generator)
             probes.append(system.at(system.drift(state.position, momentum, system.strides(step))[0]))
-        change = 0.0
+        outside = torch.stack([is_outside(probe) for probe in probes])
+        if before_growth and pool.mean(outside.to(step.dtype).mean()) > WALLS.share:
+            # Walls show no curvature, so the growth that reached them is taken back.
+            for flow, scales in zip(system.flows, before_growth, strict=True):
+                flow.scales = [*map(torch.minimum, flow.scales, scales)]
+            return
+        before_growth, change = [flow.scales for flow in system.flows], 0.0
         for index, flow in enumerate(system.flows):
             before = flow.force(state.position[index], state.gradient[index])
             squares = []
-            for probe in probes:
-                after = flow.force(probe.position[index], probe.gradient[index])
+            for probe, is_lost in zip(probes, outside, strict=True):
+                slope = probe.gradient[index]
+                after = flow.force(
+                    probe.position[index], choose(is_lost, torch.full_like(slope, torch.nan), slope)
+                )
                 squares.append(
                     flow.mean_squares(
                         [(a - b) / SETTLING.probe_step for a, b in zip(after, before, strict=True)]

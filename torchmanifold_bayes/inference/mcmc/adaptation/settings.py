@@ -96,6 +96,47 @@ class TrajectoryLength:
 
 
 @dataclass(frozen=True)
+class JointTrial:
+    """The trial of a dense metric over all blocks, which follows a warm-up that ended with long trajectories."""
+
+    largest: int = 400
+    """Entries of a position. The metric's memory and arithmetic grow as the square."""
+    cycles_per_entry: float = 4.0
+    shortest_warmup: int = 100
+    fewest_steps: float = 10.0
+    """Hardly any posterior takes fewer under a dense metric, so a trial needs more than this times a step's rise in cost."""
+    first_window: int = 40
+    windows: tuple[int, ...] = (30, 60, 50)
+    """Under the blocks' own metrics, and then under the dense one. The last only tunes the step and the length."""
+    draws_per_entry: int = 2
+    longest_stretch: float = 3.0
+    """Windows stretch, at most this much, until the first has so many draws for each entry."""
+    first_ridge: float = 0.01
+    later_ridge: float = 0.1
+    """Times the dimension over the draws. The first fit has only scales to shrink towards."""
+    first_step: float = 0.3
+    first_length: float = 2.5
+    hopeless: float = 1.3
+    """The trial ends as soon as its trajectories cost this many times the old ones."""
+    slowest: int = 3
+    least_gain: float = 1.2
+    """Both yields are noisy, and the blocks' own metrics hold further from the anchors."""
+
+
+@dataclass(frozen=True)
+class Walls:
+    """Places beyond which the density is zero."""
+
+    share: float = 0.5
+    """Trajectories are shortened until no more than this share of them end beyond one."""
+    shortest: float = 1e-3
+    widest: float = 1.3
+    """A scale's limit, in sds. It leaves room for their error where there is no wall."""
+    least_confinement: float = 0.1
+    """An entry that still wanders freely is taken to have ten times the variance that it has shown."""
+
+
+@dataclass(frozen=True)
 class Restarts:
     """Which chains are stragglers, and the estimate of their modes' masses."""
 
@@ -139,5 +180,7 @@ SETTLING = Settling()
 WINDOWS = Windows()
 STEP_SIZE = StepSize()
 CHEES = TrajectoryLength()
+JOINT = JointTrial()
+WALLS = Walls()
 RESTARTS = Restarts()
 SWEEPS = SweepWarmup()

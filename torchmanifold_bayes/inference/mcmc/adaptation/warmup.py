@@ -13,6 +13,7 @@ from .mass_matrix import Window, probe_curvature
 from .mode_mass import log_masses
 from .robbins_monro import Tuned
 from .settings import RESTARTS, SETTLING, STEP_SIZE, WINDOWS
+from .walls import Room
 
 
 class Tunable(Protocol):
@@ -35,13 +36,14 @@ class Tunable(Protocol):
 class Warmup(Stateful):
     """Settling, then windows that learn the scales while the step size follows the acceptance."""
 
-    saved: tuple[str, ...] = ("windows", "restarts")
+    saved: tuple[str, ...] = ("windows", "restarts", "has_walls", "room")
 
     def __init__(self, sampler: Tunable) -> None:
         self.sampler, self.pool = sampler, sampler.pool
         self.windows = [Window(flow, sampler.pool) for flow in sampler.system.flows]
         self.log_prob_sd = math.sqrt(sampler.dimension / 2)
         self.restarts: list[dict[str, Any]] = []
+        self.has_walls, self.room = False, Room(sampler.pool)
         self.learns_step = sampler.settings.step_size is None
 
     def probe(self, rounds: int) -> None:
@@ -74,21 +76,34 @@ class Warmup(Stateful):
         """One transition; a kernel with more to learn, or effort to save, does it here."""
         return self.sampler.step()
 
+    def tune_step(self, stats: Stats) -> None:
+        score = stats["acceptance"] - STEP_SIZE.divergence_penalty * stats["divergent"]
+        score, walls = self.pool.mean(
+            torch.stack([score.mean(), stats.get("wall", 0 * score).to(score.dtype).mean()])
+        ).tolist()
+        self.has_walls |= walls > 0
+        if self.learns_step:
+            self.push_step(score - self.sampler.settings.target_accept, walls)
+
+    def push_step(self, signal: float, walls: float) -> None:
+        """`walls` is the share of the chains that met one."""
+        self.sampler.step_size.push(max(signal, -STEP_SIZE.largest_cut), highest=STEP_SIZE.longest)
+
     def step(self, iteration: int, total: int) -> Stats:
         sampler, stats = self.sampler, self.explore(iteration, total)
         ends = [round(share * total) for share in WINDOWS.ends]
-        if self.learns_step:
-            score = stats["acceptance"] - STEP_SIZE.divergence_penalty * stats["divergent"]
-            signal = float(self.pool.mean(score.mean())) - sampler.settings.target_accept
-            sampler.step_size.push(max(signal, -STEP_SIZE.largest_cut), highest=STEP_SIZE.longest)
+        self.tune_step(stats)
         if iteration < ends[-1]:
             for window, point, gradient in zip(
                 self.windows, sampler.state.position, sampler.state.gradient, strict=True
             ):
                 window.add(point, gradient)
+            if self.has_walls:
+                self.room.add(sampler.state.position)
         if iteration + 1 in ends:
             for window in self.windows:
                 window.apply()
+            self.room.limit(sampler.system.flows)
             sampler.step_size.restart()
             if iteration + 1 < ends[-1] and not sampler.is_block:
                 self.restart_stragglers(iteration)

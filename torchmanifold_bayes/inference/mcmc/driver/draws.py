@@ -117,8 +117,8 @@ class DrawStore:
             if old is None or old.shape[1] < end:
                 size = max(self.capacity, end)
                 grown = _empty((len(value), size, *value.shape[2:]), value.dtype)
-                if old is not None:
-                    grown[:, :start] = old[:, :start]
+                # An earlier release's draws may lack a statistic.
+                grown[:, :start] = 0 if old is None else old[:, :start]
                 self.tensors[name] = grown
             self.tensors[name][:, start:end] = value
 

@@ -12,6 +12,17 @@ _CHANGED = (
     "The density changed while it was being sampled, and these draws follow the density as it was recorded. "
     "Keep the module and its data fixed, or set TMB_RECORD=0."
 )
+_MANY_GRADIENTS = 3000
+"""Of all chains at once. Without compiled code they take seconds."""
+_CURES = {
+    "Python reads": "Keep the unknowns as tensors, and choose with torch.where.",
+    "a shape depends": "Multiply by the mask, or use torch.where, in place of indexing with it.",
+    "outlives": "Compute into new tensors, and change no buffer.",
+    "after an error": "Use torch.linalg.cholesky_ex or the like, and test its info with torch.where.",
+    "inside try or with": "Take it out of that block; an error there is a rejection anyway.",
+    "no compiled form": "Write it in real numbers and dense tensors.",
+}
+"""By a phrase of the obstacle. The others, such as size, are nothing that an author could mend."""
 
 
 class Outcome(NamedTuple):
@@ -31,6 +42,16 @@ class Job:
         values, stats, info = run.results()
         return make_posterior(run.density.target, run.symmetries, values, stats, info | self.info)
 
+    def _slowness(self) -> list[str]:
+        """A loop over chains was warned of before the run. Other obstacles cost too little to mention in a short one."""
+        density = self.run.density
+        if density.evaluations[0] < _MANY_GRADIENTS or not (density.recordable and density.obstacle):
+            return []
+        cures = [cure for phrase, cure in _CURES.items() if phrase in density.obstacle]
+        return [
+            f"{density.obstacle} A small model is then ten or more times slower. {cure}" for cure in cures[:1]
+        ]
+
     def _until(self, goes_on: Callable[[Posterior], bool], count: int | None = None) -> Outcome:
         run = self.run
         try:
@@ -41,7 +62,7 @@ class Job:
                 posterior = self._result()
                 if not goes_on(posterior):
                     posterior.info |= {} if run.sampler.audit() else {"doubts": [_CHANGED]}
-                    return Outcome(posterior, [])
+                    return Outcome(posterior, self._slowness())
                 del posterior
         except KeyboardInterrupt:
             if run.store.count == 0 or run.pool.size > 1:

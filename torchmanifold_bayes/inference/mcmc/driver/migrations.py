@@ -4,6 +4,7 @@ from typing import Any
 
 from ...distributed import Pool
 from ..adaptation.chees import ChEES
+from ..adaptation.walls import Room
 from ..base import snapshot
 
 _IMPUTING_SWEEP_STATE = 5
@@ -34,6 +35,17 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
     return state | {"run": run | {"sampler": _updated_sampler(run["sampler"])}, "first_file": 0}
 
 
+def _with_later_settings(sampler: dict[str, Any]) -> dict[str, Any]:
+    if "stateful" in sampler:
+        return sampler | {"stateful": [_with_later_settings(block) for block in sampler["stateful"]]}
+    return (
+        sampler
+        | {"joint": None, "warmup": sampler["warmup"] | {"has_walls": False, "room": snapshot(Room(Pool()))}}
+        if "warmup" in sampler
+        else sampler
+    )
+
+
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
     """The route was not recorded, and some are gone. `unknown` lists the settings that need not match.
 
@@ -43,7 +55,8 @@ def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
     is_gone = identity["kernel"] == "ExactSweep()" and len(sampler["state"]) == _IMPUTING_SWEEP_STATE
     unknown = ["route", "kernel"] if is_gone else ["route"]
     first, *others = (
-        {**own, "run": own["run"] | {"stale": True}} for own in (state, *state.get("other_ranks", ()))
+        {**own, "run": own["run"] | {"stale": True, "sampler": _with_later_settings(own["run"]["sampler"])}}
+        for own in (state, *state.get("other_ranks", ()))
     )
     identity = {key: value for key, value in identity.items() if key not in unknown} | {"as_released": True}
     return first | {"identity": identity, "unknown": unknown, "other_ranks": others}

@@ -8,6 +8,7 @@ import time
 
 from ....posterior import Posterior
 from ....posterior.diagnostics import statistic
+from ..adaptation.settings import WALLS
 from ..mode_jumping.learning import learn_jumps
 from .run import Run
 from .settings import REMEDIES
@@ -45,6 +46,11 @@ def _tries_longer_trajectories(run: Run, posterior: Posterior) -> bool:
     """A trajectory keeps its energy, so if that is what mixes slowly, as in a funnel, length does not help."""
     health, energy = posterior.diagnose(), posterior.stats.get("energy")
     if run.is_lengthened or energy is None or health.invariant_rhat > REMEDIES.stuck_rhat:
+        return False
+    if (
+        "wall" in posterior.stats
+        and float(posterior.stats["wall"].double().mean()) * REMEDIES.lengthening > WALLS.share
+    ):
         return False
     is_diffusing = statistic("ess", energy.unsqueeze(2)) > REMEDIES.lengthening * health.invariant_ess
     run.is_lengthened = bool(is_diffusing) and run.sampler.lengthen(REMEDIES.lengthening)

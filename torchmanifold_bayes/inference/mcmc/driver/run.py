@@ -222,6 +222,9 @@ class Run(Stateful):
                 ]
             ),
         }
+        info |= {"obstacle": obstacle} if (obstacle := self.density.obstacle) else {}
+        info |= {"torch_calls": list(calls)} if (calls := self.sampler.called_out) else {}
+        info |= {"metric": "dense"} if getattr(self.sampler, "joint", None) else {}
         info |= {"discarded_draws": self.discarded} if self.discarded else {}
         info |= {"modes": self.modes} if self.modes else {}
         return values, stats, info | {f"{phase}_seconds": seconds for phase, seconds in self.seconds.items()}

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from ....native.interpreter.assembler import Routine, Value
-from ....native.interpreter.formulas import Unsupported
+from ....native.interpreter.assembler import Routine
 from ....native.interpreter.machine import Machine
 from ....native.interpreter.program import verified_twin
+from ....native.interpreter.values import Unsupported, Value
 from ....parameters.density import Density, Position
 from ....recording import Recording, Unrecordable
 from ..base import Stats
@@ -21,6 +21,8 @@ from .program import TrajectoryProgram
 
 _CHECK_STEP = 0.5
 """A recording is checked this far from where it was made, in units of the flows' first scales."""
+_HANDOVER_CYCLES = 2e5
+"""What each step pays to pass its position and gradient between compiled code and a density in torch."""
 
 
 def _pairs(variables: Any, tensors: Any) -> Any:
@@ -40,7 +42,7 @@ class CompiledHamiltonian(Hamiltonian):
     ) -> None:
         super().__init__(system.density, system.flows, system.kicks)
         self.program, self.machine, self.recording = program, Machine(program, program.chains), recording
-        self.is_compiled = recording is not None
+        self.is_compiled, self.called_out = recording is not None, sorted(program.called_out)
         self.dtype, self.value_dtype = like.position[0].dtype, like.log_prob.dtype
         self.loaded: dict[int, Any] = {}
         self.last_state: State | None = None
@@ -78,6 +80,16 @@ class CompiledHamiltonian(Hamiltonian):
             self._write(self.program.held, list(density.held.values()))
         return self
 
+    def with_flows(self, flows: list[Any], state: State, path: str) -> Hamiltonian:
+        system = super().with_flows(flows, state, path)
+        program = TrajectoryProgram(system, state.position, path, self.recording)
+        return CompiledHamiltonian(system, program, self.recording, state)
+
+    def step_cycles(self) -> float | None:
+        program = self.program
+        routines = [program.slope, program.inner_steps[self.kicks.odd]]
+        return self.machine.cycles(routines) if self.is_compiled else None  # type: ignore[arg-type]
+
     def at(self, position: Position) -> State:
         program = self.program
         if not self.is_compiled or program.evaluate is None:
@@ -93,7 +105,7 @@ class CompiledHamiltonian(Hamiltonian):
 
     def __call__(self, *tensors: Tensor) -> list[Tensor]:
         """The twin of `Density.of_tensors`."""
-        _, value, gradient = self.at(list(tensors[: len(self.flows)]))
+        _, value, gradient = self.at(list(tensors[: len(self.density.blocks)]))
         return [value, *gradient]
 
     def _path(self, steps: int) -> list[Any]:
@@ -137,7 +149,9 @@ class CompiledHamiltonian(Hamiltonian):
         return self._read_state(program.end), self._read(program.momentum)
 
     def _dtype_of(self, stat: str) -> torch.dtype:
-        return {"divergent": torch.bool, "step_size": self.dtype}.get(stat, self.value_dtype)
+        return {"divergent": torch.bool, "wall": torch.bool, "step_size": self.dtype}.get(
+            stat, self.value_dtype
+        )
 
     def transition(self, state: State, step: Tensor, steps: int, generator: Generator) -> Transition:
         program = self.program
@@ -191,7 +205,9 @@ def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian |
 
     def assemble(recording: Recording) -> CompiledHamiltonian | None:
         program = TrajectoryProgram(system, state.position, path, recording)
-        is_faster = program.slope and program.savings[program.slope] + min(program.step_saving, 0) > 0
+        is_faster = (
+            program.slope and program.savings[program.slope] + min(program.step_saving, 0) > -_HANDOVER_CYCLES
+        )
         return CompiledHamiltonian(system, program, recording, state) if is_faster else None
 
     strides = system.strides(torch.full_like(state.log_prob, _CHECK_STEP, dtype=state.position[0].dtype))
@@ -206,7 +222,9 @@ def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian |
         )
     except Unrecordable as reason:
         density.stop_replaying(str(reason))
-        return None
+    except Unsupported as reason:
+        density.uncompiled = str(reason)
+    return None
 
 
 def fastest(system: Hamiltonian, state: State, path: str) -> Hamiltonian:

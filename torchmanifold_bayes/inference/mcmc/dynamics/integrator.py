@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -11,7 +11,8 @@ from torch import Generator, Tensor
 from ...._random import choose, normal, uniform
 from ....parameters.density import Density, Position
 from ..base import Stats
-from .flows import Flow, Parts
+from .flows import Parts
+from .joint_flow import JointFlow
 
 Momentum = list[Parts]
 T = TypeVar("T")
@@ -87,14 +88,24 @@ class Transition(NamedTuple):
 
 
 class Hamiltonian:
-    """A density with one flow per block. No method changes its arguments."""
+    """A density with one flow per block, or with one `JointFlow`. No method changes its arguments."""
 
     is_compiled = False
     """Whether whole trajectories, the density included, run in compiled code."""
+    called_out: Sequence[str] = ()
+    """The operations for which that code calls torch."""
 
-    def __init__(self, density: Density, flows: list[Flow], kicks: Kicks = LEAPFROG) -> None:
+    def __init__(self, density: Density, flows: list[Any], kicks: Kicks = LEAPFROG) -> None:
         self.density, self.flows, self.kicks = density, flows, kicks
+        self.is_joint = isinstance(flows[0], JointFlow)
         self.inner_step: Callable[..., Any] = self._inner_step
+
+    def _shares(self, position: Position) -> list[Any]:
+        """What each flow gets of a position, or of a gradient."""
+        return [position] if self.is_joint else position
+
+    def _whole(self, shares: list[Any]) -> Position:
+        return shares[0] if self.is_joint else shares
 
     def at(self, position: Position) -> State:
         self.density.evaluations[0] += 1
@@ -105,8 +116,19 @@ class Hamiltonian:
         self.density = density
         return self
 
+    def with_flows(self, flows: list[Any], state: State, path: str) -> "Hamiltonian":
+        """Another system for the same density, evaluated in the same way."""
+        return Hamiltonian(self.density, flows, self.kicks)
+
+    def step_cycles(self) -> float | None:
+        """Roughly what a leapfrog step costs, which is known only of compiled code."""
+        return None
+
     def momentum_from(self, position: Position, noise: Position) -> Momentum:
-        return [flow.momentum(x, z) for flow, x, z in zip(self.flows, position, noise, strict=True)]
+        return [
+            flow.momentum(x, z)
+            for flow, x, z in zip(self.flows, self._shares(position), self._shares(noise), strict=True)
+        ]
 
     def momentum(self, position: Position, generator: Generator) -> Momentum:
         return self.momentum_from(position, [normal(point, generator) for point in position])
@@ -118,6 +140,10 @@ class Hamiltonian:
     def energy(self, state: State, momentum: Momentum) -> Tensor:
         return 0.5 * self.inner(momentum, momentum) - state.log_prob
 
+    def velocity(self, position: Position, momentum: Momentum) -> Position:
+        each = zip(self.flows, self._shares(position), momentum, strict=True)
+        return self._whole([flow.velocity(x, p) for flow, x, p in each])
+
     def strides(self, step: Tensor) -> Momentum:
         return [flow.stride(step) for flow in self.flows]
 
@@ -126,12 +152,17 @@ class Hamiltonian:
     ) -> Momentum:
         return [
             f.kick(x, g, p, s, share)
-            for f, x, g, p, s in zip(self.flows, position, gradient, momentum, strides, strict=True)
+            for f, x, g, p, s in zip(
+                self.flows, self._shares(position), self._shares(gradient), momentum, strides, strict=True
+            )
         ]
 
     def drift(self, position: Position, momentum: Momentum, strides: Momentum) -> tuple[Position, Momentum]:
-        moved = [f.drift(x, p, s) for f, x, p, s in zip(self.flows, position, momentum, strides, strict=True)]
-        return [pair[0] for pair in moved], [pair[1] for pair in moved]
+        moved = [
+            f.drift(x, p, s)
+            for f, x, p, s in zip(self.flows, self._shares(position), momentum, strides, strict=True)
+        ]
+        return self._whole([pair[0] for pair in moved]), [pair[1] for pair in moved]
 
     def kick_and_drift(
         self,
@@ -144,8 +175,11 @@ class Hamiltonian:
         return self.drift(position, self.kick(position, gradient, momentum, strides, share), strides)
 
     def reproject(self, position: Position, momentum: Momentum) -> tuple[Position, Momentum]:
-        moved = [flow.reproject(x, p) for flow, x, p in zip(self.flows, position, momentum, strict=True)]
-        return [pair[0] for pair in moved], [pair[1] for pair in moved]
+        moved = [
+            flow.reproject(x, p)
+            for flow, x, p in zip(self.flows, self._shares(position), momentum, strict=True)
+        ]
+        return self._whole([pair[0] for pair in moved]), [pair[1] for pair in moved]
 
     def _inner_step(
         self, position: Position, momentum: Momentum, strides: Momentum, share: float
@@ -173,15 +207,27 @@ class Hamiltonian:
             end = self.at(position)
             return end, self.kick(position, end.gradient, momentum, strides, kicks.end)
 
+    def judge(
+        self, energy: Tensor, end: State, momentum: Momentum, log_prob: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The fall in energy since a start at `log_prob`, and whether the end lies beyond a wall.
+
+        A trajectory that blew up may also end at −inf, but not with a moderate momentum.
+        """
+        kinetic = 0.5 * self.inner(momentum, momentum)
+        gain = (energy - kinetic + end.log_prob).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return gain, (end.log_prob == -math.inf) & (kinetic < energy + log_prob + DIVERGENCE)
+
     def decide(
         self, state: State, energy: Tensor, end: State, momentum: Momentum, coin: Tensor
     ) -> tuple[State, Stats]:
         """The Metropolis test of a trajectory that began with `energy`, against a uniform `coin`."""
-        gain = (energy - self.energy(end, momentum)).nan_to_num(-math.inf, -math.inf, -math.inf)
+        gain, wall = self.judge(energy, end, momentum, state.log_prob)
         accepted = coin.log() < gain
         stats = {
             "acceptance": gain.clamp_max(0).exp(),
-            "divergent": gain < -DIVERGENCE,
+            "divergent": (gain < -DIVERGENCE) & ~wall,
+            "wall": wall,
             "energy": torch.where(accepted, energy - gain, energy),
         }
         return end.where(accepted, state), stats

@@ -18,6 +18,7 @@ from ....parameters.density import Position
 from ....recording import Recording, record
 from .flows import make_flow
 from .integrator import Hamiltonian, State, jittered
+from .joint_flow import JointFlow
 
 
 class TrajectoryProgram(Program):
@@ -33,14 +34,22 @@ class TrajectoryProgram(Program):
         density = source.density
         super().__init__(len(position[0]))
         points = [point[:1].double() for point in position]
-        flows = [make_flow(block, point, path) for block, point in zip(density.blocks, points, strict=True)]
+        flows: list[Any] = [
+            make_flow(block, point, path) for block, point in zip(density.blocks, points, strict=True)
+        ]
+        if source.is_joint:
+            flows = [
+                JointFlow(
+                    density.blocks, *tree_map(Tensor.double, [source.flows[0].anchors, source.flows[0].root])
+                )
+            ]
         self.system = system = Hamiltonian(density, flows, source.kicks)
         number = points[0].new_zeros(1)
         self.start, self.end = (self._variables(State(points, number, points)) for _ in range(2))
         self.momentum = self._variables(system.momentum_from(points, points))
         self.strides, self.noise = self._variables(system.strides(number)), self._variables(points)
         self.step, self.mean_step, self.energy, self.coin = self._variables([number] * 4)
-        self.stats = self._variables(dict.fromkeys(("acceptance", "divergent", "energy"), number))
+        self.stats = self._variables(dict.fromkeys(("acceptance", "divergent", "wall", "energy"), number))
         self.held = self._variables([value[:1] for value in density.held.values()])
         self.settings = [
             {name: self._variables(getattr(flow, name), not flow.has_own_scales) for name in flow.saved}
@@ -48,7 +57,8 @@ class TrajectoryProgram(Program):
         ]
         self.evaluate = self.slope = None
         if recording is not None:
-            inputs, slope = [*self.end.position, *self.held], recording.only(recording.outputs[1:])
+            # Only a trajectory's end is judged, so the steps before it need no checks.
+            inputs, slope = [*self.end.position, *self.held], recording.only(recording.outputs[1:], False)
             self.evaluate = self.add(recording, inputs, [self.end.log_prob, *self.end.gradient])
             if density.closed_form:
                 slope = record_one_chain(

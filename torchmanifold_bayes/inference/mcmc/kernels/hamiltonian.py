@@ -1,5 +1,6 @@
 """What the Hamiltonian kernels share: the start, the choice of integrator and the move across O(n)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,6 +80,10 @@ class HamiltonianSampler(Sampler):
     @property
     def evaluation(self) -> str:
         return "replayed" if self.system.density.is_replayed and not self.is_compiled else super().evaluation
+
+    @property
+    def called_out(self) -> Sequence[str]:
+        return self.system.called_out if self.is_compiled else ()
 
     @property
     def restarts(self) -> list[dict[str, Any]]:

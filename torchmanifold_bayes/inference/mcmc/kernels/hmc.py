@@ -1,20 +1,20 @@
 """Geodesic Hamiltonian Monte Carlo with a learned trajectory length."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...._checks import require_count, require_positive
 from ....parameters.batched import Values
 from ....parameters.density import Density
-from ..adaptation.chees import ChEES
+from ..adaptation.hmc_warmup import LengthWarmup
 from ..adaptation.robbins_monro import Tuned
 from ..adaptation.settings import CHEES
-from ..adaptation.warmup import Warmup
 from ..base import Context, Stats, block_size, thinned
-from ..dynamics.integrator import LEAPFROG, TWO_STAGE, Kicks, Transition
+from ..dynamics.integrator import LEAPFROG, TWO_STAGE, Hamiltonian, Kicks, Transition
+from ..dynamics.joint_flow import JointFlow
 from .hamiltonian import HamiltonianKernel, HamiltonianSampler
 
 _LEAST_STAGED_DIMENSION = 600
@@ -27,7 +27,8 @@ class GeodesicHMC(HamiltonianKernel):
     """HMC that moves frames along rotations, with momenta scaled in each frame's own basis.
 
     All chains take the same number of steps, with no host synchronisation after warm-up. Warm-up learns the
-    scales, the step size and the trajectory length; docs/mathematics.md has the equations.
+    scales, the step size and the trajectory length. If the trajectories are then long, it tries one dense metric
+    over all parameters, and keeps the faster; docs/mathematics.md has the equations.
 
     Args:
         flow: "cayley" (fastest), "exact" (the canonical geodesic) or "embedded" (Byrne and Girolami's
@@ -59,44 +60,17 @@ def _halton(index: int) -> float:
     return int(f"{index + 1:032b}"[::-1], 2) / 2**32
 
 
-class _LengthWarmup(Warmup):
-    """Also learns the trajectory length."""
-
-    saved = (*Warmup.saved, "criterion")
-    sampler: "HMCSampler"
-
-    def __init__(self, sampler: "HMCSampler") -> None:
-        super().__init__(sampler)
-        self.criterion = ChEES(self.pool)
-
-    def explore(self, iteration: int, total: int) -> Stats:
-        sampler = self.sampler
-        limit = min(
-            sampler.kernel.max_steps,
-            math.ceil(CHEES.first_step_limit * 2 ** (CHEES.doublings * iteration / total)),
-        )
-        start, mean_steps = sampler.state.position, sampler.mean_steps
-        made = sampler.trajectory(limit)
-        if sampler.kernel.trajectory_length is None:
-            change = self.criterion.adapt(sampler.system, start, made, mean_steps) * (
-                sampler.count > CHEES.unheeded_transitions
-            )
-            longest = max(CHEES.first_length, limit * sampler.step_size.value / CHEES.longest_jitter)
-            sampler.length.push(change, lowest=CHEES.shortest, highest=longest)
-        if iteration + 1 == total:
-            sampler.length.freeze()
-        return sampler.finish(made.stats)
-
-
 class HMCSampler(HamiltonianSampler):
-    saved = (*HamiltonianSampler.saved, "length", "count")
+    saved = (*HamiltonianSampler.saved, "length", "count", "joint")
 
     def __init__(self, kernel: GeodesicHMC, context: Context) -> None:
         self.kernel = kernel
         super().__init__(kernel, context)
         self.length = Tuned(kernel.trajectory_length or CHEES.first_length)
         self.count = 0
-        self.warmup = _LengthWarmup(self)
+        self._by_blocks = self.system
+        self._joined: Hamiltonian | None = None
+        self.warmup = LengthWarmup(self)
 
     def _kicks(self, density: Density) -> Kicks:
         """A step size that was given, or that a checkpoint of version 1 holds, is leapfrog's."""
@@ -104,6 +78,31 @@ class HMCSampler(HamiltonianSampler):
             self.kernel.step_size is None and self.kernel.max_steps > 1 and not density.target.as_written
         )
         return TWO_STAGE if is_free and self.dimension >= _LEAST_STAGED_DIMENSION else LEAPFROG
+
+    @property
+    def joint(self) -> list[Tensor] | None:
+        """The root and then the anchors of the `JointFlow`, if that is in use."""
+        flow = self.system.flows[0]
+        return [flow.root, *flow.anchors] if self.system.is_joint else None
+
+    @joint.setter
+    def joint(self, tensors: list[Tensor] | None) -> None:
+        density = self.system.density
+        if tensors is None:
+            self.system = self._by_blocks.given(density)
+            return
+        if self._joined is None:
+            flow = JointFlow(density.blocks, tensors[1:], tensors[0])
+            self._joined = self._by_blocks.with_flows([flow], self.state, self.kernel.flow)
+        self.system = self._joined.given(density)
+        self.system.flows[0].root, *self.system.flows[0].anchors = tensors
+
+    def restart_stragglers(self, iteration: int) -> None:
+        """That takes the blocks' own flows, and so does the warm-up that follows a restart."""
+        joint, self.joint, before = self.joint, None, len(self.restarts)
+        super().restart_stragglers(iteration)
+        if not self.pool.total(self.state.log_prob.new_tensor(len(self.restarts) - before)):
+            self.joint = joint
 
     @property
     def mean_steps(self) -> float:

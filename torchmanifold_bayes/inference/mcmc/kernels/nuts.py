@@ -1,6 +1,5 @@
 """The No-U-Turn sampler, batched over chains."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,7 +61,8 @@ def _add(first: Momentum, second: Momentum) -> Momentum:
 
 
 class _Trajectory:
-    def __init__(self, system: Hamiltonian, energy: Tensor, generator: Generator) -> None:
+    def __init__(self, system: Hamiltonian, energy: Tensor, log_prob: Tensor, generator: Generator) -> None:
+        self.log_prob, self.wall = log_prob, torch.zeros_like(energy, dtype=torch.bool)
         self.system, self.energy, self.generator = system, energy, generator
         self.acceptance, self.steps = torch.zeros_like(energy), torch.zeros_like(energy, dtype=torch.int32)
         self.divergent = torch.zeros_like(energy, dtype=torch.bool)
@@ -73,10 +73,11 @@ class _Trajectory:
     def build(self, tip: _Tip, strides: Momentum, depth: int, active: Tensor) -> _Tree:
         if depth == 0:
             tip = _Tip(*self.system.integrate(*tip, strides, 1))
-            gain = (self.energy - self.system.energy(*tip)).nan_to_num(-math.inf, -math.inf, -math.inf)
+            gain, wall = self.system.judge(self.energy, *tip, self.log_prob)
             valid = gain > -DIVERGENCE
             self.acceptance = self.acceptance + active * gain.clamp_max(0).exp()
-            self.steps, self.divergent = self.steps + active, self.divergent | (active & ~valid)
+            self.steps, self.divergent = self.steps + active, self.divergent | (active & ~valid & ~wall)
+            self.wall = self.wall | (active & wall)
             return _Tree(tip.momentum, tip, tip.momentum, tip.state, gain, active & valid)
         near = self.build(tip, strides, depth - 1, active)
         far = self.build(near.last, strides, depth - 1, near.valid)
@@ -90,7 +91,7 @@ def nuts_transition(
     system: Hamiltonian, state: State, step: Tensor, max_depth: int, generator: Generator
 ) -> tuple[State, Stats]:
     total = system.momentum(state.position, generator)
-    path = _Trajectory(system, system.energy(state, total), generator)
+    path = _Trajectory(system, system.energy(state, total), state.log_prob, generator)
     left = right = _Tip(state, total)
     log_weight, active = torch.zeros_like(path.energy), ~path.divergent
     for depth in range(max_depth):
@@ -105,7 +106,7 @@ def nuts_transition(
         if not active.any():
             break
     stats = {"acceptance": path.acceptance / path.steps, "divergent": path.divergent, "energy": path.energy}
-    return state, stats | {"steps": path.steps, "step_size": step}
+    return state, stats | {"steps": path.steps, "step_size": step, "wall": path.wall}
 
 
 class _DepthWarmup(Warmup):

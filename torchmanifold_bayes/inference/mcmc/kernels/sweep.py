@@ -54,6 +54,7 @@ class SweepSampler(Sampler):
         return values, {
             "acceptance": torch.ones_like(log_prob),
             "divergent": torch.zeros_like(log_prob, dtype=torch.bool),
+            "wall": torch.zeros_like(log_prob, dtype=torch.bool),
             "energy": -log_prob,
             "step_size": stats["step_size"],
             "steps": torch.full_like(log_prob, sweeps, dtype=torch.int32),

@@ -1,0 +1,43 @@
+"""A pass over a finished routine: it drops what is never read, and reuses dead slots, so that they stay in the cache.
+
+A block is the run of slots that one instruction made.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+
+_FEW = 64
+"""Below this many addresses, a set is quicker than a count."""
+
+
+def _distinct(blocks: np.ndarray) -> set[int]:
+    return set((blocks if len(blocks) < _FEW else np.bincount(blocks).nonzero()[0]).tolist())
+
+
+def recycle(outs: list[int], operands: list[np.ndarray], starts: list[int], end: int) -> list[int | None]:
+    """Where each instruction now writes, or None if it can go. Its `operands` are changed in place.
+
+    The blocks from `starts` to `end` are the routine's own. Those that no instruction writes hold constants.
+    """
+    # Block 0 stands for all the slots that outlive the routine.
+    firsts = [0, *starts]
+    sizes = np.diff([*firsts, end])
+    block_of = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    written = block_of[np.maximum(outs, 0)].tolist()
+    needed, dying = {0}, dict[int, set[int]]()
+    for line in reversed(range(len(outs))):
+        if written[line] in needed:
+            dying[line] = _distinct(block_of[operands[line]]) - needed
+            needed |= dying[line]
+    free, placed = defaultdict[int, list[int]](list), dict[int, int]()
+    shifts, result = np.zeros(len(sizes), np.int32), list[int | None]([None] * len(outs))
+    for line in reversed(dying):
+        if (block := written[line]) and block not in placed:
+            placed[block] = spare.pop() if (spare := free[sizes[block]]) else firsts[block]
+            shifts[block] = placed[block] - firsts[block]
+        result[line] = outs[line] + int(shifts[block])
+        operands[line] += shifts[block_of[operands[line]]]
+        for dead in dying[line] & placed.keys():
+            free[sizes[dead]].append(placed[dead])
+    return result

@@ -1,0 +1,181 @@
+"""Guards: the branches of a density that only refuse a point. vmap cannot branch, but it can take these as masks.
+
+torch's checks of a covariance matrix are such branches, and so is an author's `if (w < 0).any(): return -inf`.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .. import _torch_private as private
+from ..recording import is_authors
+
+Place = tuple[tuple[str, int, int], ...]
+"""The file, line and instruction of a branch, and for the author's own also of each call that led to it."""
+Density = Callable[[Any], Tensor]
+_MOST_TRIALS = 40
+"""Each costs an evaluation. An author's branch has one for each time that it is reached."""
+
+
+class Guard(NamedTuple):
+    """The side on which the density goes on, and its value on the other. None there means that both sides are alike."""
+
+    side: bool
+    refusal: float | None
+
+
+Guards = dict[Place, Guard]
+
+
+class UnknownBranch(RuntimeError):
+    """The density took a path that its trials did not."""
+
+
+def _callers(outermost: FrameType) -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame is not outermost:
+        if is_authors(frame) or frame.f_globals.get("__name__", "").startswith("torch.distributions"):
+            yield frame
+        frame = frame.f_back
+
+
+def _fills_by_mask(tensor: Tensor, index: Any, value: Any) -> bool:
+    """vmap takes `tensor[mask] = number` for a shape that depends on the values, which it is not."""
+    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and private.is_wrapped(index)
+    return is_mask and index.shape == tensor.shape[: index.ndim] and isinstance(value, int | float)
+
+
+def _is_close(
+    input: Tensor, other: Tensor, rtol: float = 1e-5, atol: float = 1e-8, equal_nan: bool = False
+) -> Tensor:
+    """vmap loops over `torch.isclose`, with a warning, and every check of a covariance matrix calls it."""
+    gap = (input - other).abs()
+    close = (input == other) | ((gap <= atol + rtol * other.abs()) & (gap < math.inf))
+    return close | (input.isnan() & other.isnan()) if equal_nan else close
+
+
+class _Branches(TorchFunctionMode):
+    """Asks `decide` for the truth of each tensor that vmap batches, with its place and the frame that branches."""
+
+    def __init__(self, decide: Callable[[Tensor, Place, FrameType], bool]) -> None:
+        super().__init__()
+        self.decide, self.outermost = decide, sys._getframe(1)
+        self.reads = 0
+        """Of any tensor's truth."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is Tensor.__bool__:
+            self.reads += 1
+            if private.is_wrapped(args[0]) and (frames := list(_callers(self.outermost))):
+                path = frames if is_authors(frames[0]) else frames[:1]
+                return self.decide(
+                    args[0], tuple((f.f_code.co_filename, f.f_lineno, f.f_lasti) for f in path), frames[0]
+                )
+        if function is torch.isclose and any(map(private.is_wrapped, args[:2])):
+            return _is_close(*args, **(kwargs or {}))
+        if function is Tensor.__setitem__ and _fills_by_mask(*args):
+            tensor, mask, value = args
+            mask = mask.reshape(mask.shape + (1,) * (tensor.ndim - mask.ndim))
+            return tensor.masked_fill_(mask, value)
+        return function(*args, **(kwargs or {}))
+
+
+class _Branch(NamedTuple):
+    place: Place
+    side: bool
+    is_authors: bool
+    is_constraint: bool
+
+
+class _Trial:
+    """One chain under vmap, which takes each branch as its values say, except for the one with index `forced`."""
+
+    def __init__(self, density: Density, run: Callable[[Density], Tensor], forced: int | None = None) -> None:
+        self.density, self.forced, self.branches = density, forced, list[_Branch]()
+        self.value, self.is_constant, self.has_raised, self.reads_when_forced = math.nan, False, False, 0
+        run(self._evaluate)
+
+    def _decide(self, flag: Tensor, place: Place, frame: FrameType) -> bool:
+        side, is_forced = bool(private.unwrapped(flag)), len(self.branches) == self.forced
+        self.branches.append(_Branch(place, side, is_authors(frame), frame.f_code.co_name == "check"))
+        self.reads_when_forced = self.mode.reads if is_forced else self.reads_when_forced
+        return side != is_forced
+
+    def _evaluate(self, module: Any) -> Tensor:
+        self.mode = _Branches(self._decide)
+        try:
+            with self.mode:
+                value = torch.as_tensor(self.density(module))
+            self.value, self.is_constant = float(private.unwrapped(value)), not private.is_wrapped(value)
+        except ValueError:
+            self.has_raised = True
+        except RuntimeError:
+            # torch's own message may pick out the bad values, which vmap cannot do.
+            if self.forced != len(self.branches) - 1 or self.branches[-1].is_authors:
+                raise
+            self.has_raised = True
+        return torch.zeros(())
+
+    @property
+    def refuses(self) -> bool:
+        """Whether the forced side ends the density at once, whatever the values are."""
+        ends = self.has_raised or (self.is_constant and self.value == -math.inf)
+        return ends and self.mode.reads == self.reads_when_forced
+
+
+def _guard(branch: _Branch, first: _Trial, other: _Trial) -> Guard | None:
+    if other.refuses:
+        return Guard(branch.side, other.value)
+    # Of torch's branches, the only others that a density can pass through issue warnings.
+    return Guard(branch.side, None) if not branch.is_authors and other.value == first.value else None
+
+
+def find_guards(density: Density, run: Callable[[Density], Tensor]) -> Guards:
+    """Try the other side of each branch. `run` calls a function under vmap at the start. Real branches are left out."""
+    first, guards, trials = _Trial(density, run), Guards(), 0
+    for index, branch in enumerate(first.branches):
+        if branch.is_constraint and not branch.is_authors:
+            guards[branch.place] = Guard(branch.side, math.nan)
+        elif branch.is_authors or branch.place not in guards:
+            guard = _guard(branch, first, _Trial(density, run, index)) if trials < _MOST_TRIALS else None
+            if guard is None or guards.setdefault(branch.place, guard).side != guard.side:
+                return {place: each for place, each in guards.items() if place != branch.place}
+            trials += 1
+    return guards
+
+
+def masked(density: Density, guards: Guards | None) -> Density:
+    """The density for vmap. It goes on past each guard, and a point that one refuses gets that guard's value."""
+    if guards is None:
+        return density
+
+    def evaluate(module: Any) -> Tensor:
+        met: list[tuple[Tensor, Guard]] = []
+
+        def decide(flag: Tensor, place: Place, frame: FrameType) -> bool:
+            if place not in guards:
+                raise UnknownBranch("a branch on the unknowns")
+            met.append((flag, guards[place]))
+            return guards[place].side
+
+        with _Branches(decide):
+            value = density(module)
+        for flag, (side, refusal) in reversed(met):
+            if refusal is None:
+                continue
+            goes_on = flag.reshape(()).bool() == side
+            # As a term, a check is no part of the gradient. But a term of −inf would not hide a NaN.
+            value = (
+                value + torch.zeros_like(value).where(goes_on, refusal)
+                if math.isnan(refusal)
+                else value.where(goes_on, refusal)
+            )
+        return value
+
+    return evaluate
