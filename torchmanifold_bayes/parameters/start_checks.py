@@ -150,7 +150,7 @@ def check_density(target: Target) -> None:
     ):
         with ErrorWatch() as watch:
             first = one(target.shadow.module)
-        target.may_catch = watch.may_catch
+        target.may_catch, target.work = watch.may_catch, watch.numbers
         if not isinstance(first, Tensor) or first.numel() != 1:
             got = tuple(first.shape) if isinstance(first, Tensor) else type(first).__name__
             raise ValueError(f"log_prob must return a scalar tensor, but returned {got}. Sum over the rows.")

@@ -103,6 +103,8 @@ class Target:
     """Why it cannot."""
     guards: Guards | None = None
     """None if vmap needs no help."""
+    work = 0
+    """How many numbers one evaluation computes, if it has been checked."""
     may_catch = False
     """Whether the density has code that could catch an operation's error."""
 

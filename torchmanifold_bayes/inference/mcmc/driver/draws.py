@@ -33,9 +33,10 @@ def work_per_chain(density: Density) -> int:
     size = sum(site.start.numel() for site in density.sites)
     if density.custom is not None:
         return size + density.custom.cost
-    return (
-        size
-        + sum(item.numel() for item in density.data if isinstance(item, Tensor)) // _NUMBERS_PER_PARAMETER
+    cells = sum(item.numel() for item in density.data if isinstance(item, Tensor))
+    # Compiled code has no overhead for more chains to share, so there every number counts, wherever the data are kept.
+    return size + max(
+        cells // _NUMBERS_PER_PARAMETER, density.target.work * (density.target.device.type == "cpu")
     )
 
 
