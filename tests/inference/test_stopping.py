@@ -66,3 +66,15 @@ def test_a_slow_drift_gets_longer_trajectories_and_a_fixed_length_is_left(monkey
 def test_a_given_length_is_kept():
     posterior = slow_walk(0.98, draws=120)
     assert posterior.draws == 120 and "stopped" not in posterior.info
+
+
+def test_a_run_that_keeps_diverging_shortens_its_step(monkeypatch):
+    from torchmanifold_bayes.inference.mcmc.adaptation.robbins_monro import Tuned
+
+    monkeypatch.setattr(Tuned, "freeze", lambda self: vars(self).update(log_value=self.log_average + 0.9))
+    module = Density(lambda m: -m.x.pow(4).sum(), x=torch.ones(6, dtype=torch.float64))
+    posterior = tmb.sample(module, starts=1, **QUIET)
+    untouched = tmb.sample(module, starts=1, draws=250, **QUIET)
+    after, before = (each.stats["divergent"].double().mean() for each in (posterior, untouched))
+    assert posterior.info["discarded_draws"] and after < before / 5
+    assert posterior.diagnose().converged and worst_z(posterior["x"].pow(4), 0.25) < LIMIT

@@ -11,6 +11,7 @@ from torchmanifold_bayes.inference.mcmc.base import Context
 from torchmanifold_bayes.parameters.density import Density
 from torchmanifold_bayes.parameters.start_checks import checked
 from torchmanifold_bayes.parameters.target import Target
+from torchmanifold_bayes.recording import is_recorded
 
 pytestmark = pytest.mark.usefixtures("compiled")
 
@@ -165,3 +166,21 @@ def test_a_transform_without_a_jacobian_is_compiled(name):
 )
 def test_a_prior_on_the_unknowns_is_compiled(make):
     require_compiled_and_right(Unknown(make))
+
+
+def test_a_long_loop_is_recorded_once_for_the_search_and_the_run(monkeypatch):
+    data, recorded = torch.randn(4, 12, generator=generator()), []
+
+    def density(x):
+        recorded.append(is_recorded(x))
+        state = value = 0
+        for row in data:
+            state = torch.special.i0e(state + data @ x / 9).sum()
+            value = value + D.MultivariateNormal(x[:3] * state, spd(x)).log_prob(row[:3])
+        return value
+
+    monkeypatch.setattr("torchmanifold_bayes.parameters.target._LONG", 0)
+    module = Unknown(density)
+    posterior = tmb.sample(module, starts=2, warmup=10, draws=10, seed=0, progress=False)
+    assert posterior.info["evaluation"] == "compiled" and sum(recorded) == 1
+    torch.testing.assert_close(posterior.stats["log_prob"], posterior.apply(lambda m: m.log_prob()))

@@ -109,7 +109,9 @@ def _under_vmap(target: Target) -> tuple[Tensor | None, str | None]:
     def attempt(run: Any, differentiates: bool) -> tuple[Tensor | None, str | None]:
         values = start()
         try:
-            with torch.set_grad_enabled(differentiates):
+            with torch.set_grad_enabled(differentiates), warnings.catch_warnings():
+                # The guards, if there prove to be any, replace it.
+                warnings.filterwarnings("ignore", ".*batching rule for aten::isclose")
                 value = run(masked(one, target.guards), values)
                 if value.requires_grad and differentiates:
                     torch.autograd.grad(value.sum(), list(values.values()), allow_unused=True)
@@ -150,7 +152,7 @@ def check_density(target: Target) -> None:
     ):
         with ErrorWatch() as watch:
             first = one(target.shadow.module)
-        target.may_catch, target.work = watch.may_catch, watch.numbers
+        target.may_catch, target.operations, target.work = watch.may_catch, watch.operations, watch.numbers
         if not isinstance(first, Tensor) or first.numel() != 1:
             got = tuple(first.shape) if isinstance(first, Tensor) else type(first).__name__
             raise ValueError(f"log_prob must return a scalar tensor, but returned {got}. Sum over the rows.")

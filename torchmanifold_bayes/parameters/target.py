@@ -1,5 +1,6 @@
 """The bridge from a module and its data to a log density over batches of constrained values."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +11,8 @@ from torch import Generator, Tensor, nn
 from .._checks import require_positive, require_real
 from ..geometry.frames import newton_schulz
 from ..geometry.manifolds import Frames
-from ..recording import ErrorWatch
-from .batched import Values
+from ..recording import ErrorWatch, Subroutine, Unrecordable, is_recorded
+from .batched import Spliced, Values, value_and_slopes
 from .bounds import Bounded
 from .constrain import assign
 from .copies import copy_module, with_precision
@@ -24,6 +25,8 @@ from .sites import Shadow, Site, find_sites
 
 LogProb = Callable[..., Tensor] | tuple[Callable[..., Tensor], Callable[..., Tensor]] | None
 _TRIAL_CELLS = 2**20
+_LONG = 1000
+"""Operations, from which on recording a density takes a noticeable share of a run."""
 
 
 def device_of(module: nn.Module) -> torch.device:
@@ -103,8 +106,9 @@ class Target:
     """Why it cannot."""
     guards: Guards | None = None
     """None if vmap needs no help."""
-    work = 0
-    """How many numbers one evaluation computes, if it has been checked."""
+    operations = work = 0
+    """How many operations one evaluation runs, and how many numbers they compute, if it has been checked."""
+    _subroutine: Subroutine | None = None
     may_catch = False
     """Whether the density has code that could catch an operation's error."""
 
@@ -215,6 +219,7 @@ class Target:
             self._reproject_frames()
 
     def start_at(self, values: Values) -> None:
+        self._subroutine = self._subroutine if set(values) <= {site.name for site in self.unknowns} else None
         self.assign(values)
         self.read_sites()
 
@@ -313,9 +318,35 @@ class Target:
         # A point that a guard would have refused may have met an error further on.
         return self.shadow.looped(function, values)
 
+    def record_if_long(self) -> None:
+        """Ahead of the recordings for compiled code, which then share this one."""
+        if self.operations < _LONG or not self.vectorizes or self._subroutine is not None:
+            return
+        names = [site.name for site in self.unknowns]
+
+        def function(*tensors: Tensor) -> list[Tensor]:
+            return value_and_slopes(
+                lambda own: self.log_prob(dict(zip(names, own, strict=True)), self.data), tensors
+            )
+
+        # Whatever stops it will stop those recordings too, and they report it.
+        with contextlib.suppress(Unrecordable, RuntimeError, ValueError):
+            self._subroutine = Subroutine(function, [self.repeated(name, 1) for name in names])
+
+    def _as_one_step(self, values: Values) -> Tensor | None:
+        if self._subroutine is None or {n for n, v in values.items() if is_recorded(v)} != {
+            s.name for s in self.unknowns
+        }:
+            return None
+        tensors = [values[site.name] for site in self.unknowns]
+        results = self._subroutine.as_step([tensor.detach() for tensor in tensors])
+        return None if results is None else Spliced.apply(*results, *tensors)
+
     def log_prob(self, values: Values, data: tuple[Any, ...], rows: int | None = None) -> Tensor:
         """The tempered log density `(chain,)` of a batch of values."""
         known = {name: value for name, value in values.items() if name in self.shadow}
+        if data is self.data and rows is None and (value := self._as_one_step(known)) is not None:
+            return value
         value = self._batched(lambda module: self.evaluate(module, data, rows), known).reshape(-1)
         return value if self.temperature == 1 else value / self.temperature
 

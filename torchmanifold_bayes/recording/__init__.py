@@ -3,12 +3,14 @@
 from .leaks import ErrorWatch, is_authors, line_of
 from .recorder import Recording, Unrecordable, fused, is_recorded, record
 from .replay import Replay, Replayed, agree
+from .subroutine import Subroutine
 
 __all__ = [
     "ErrorWatch",
     "Recording",
     "Replay",
     "Replayed",
+    "Subroutine",
     "Unrecordable",
     "agree",
     "fused",

@@ -127,8 +127,8 @@ class ErrorWatch(private.DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.outermost, self.may_catch, self.saw_error = sys._getframe(1), False, False
-        self.numbers = 0
-        """In the results of all operations but views: a measure of the work."""
+        self.operations = self.numbers = 0
+        """How many ran, and the size of their results but for views."""
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.may_catch = self.may_catch or is_guarded(self.outermost)
@@ -137,6 +137,7 @@ class ErrorWatch(private.DispatchMode):
         except Exception:
             self.saw_error = True
             raise
+        self.operations += 1
         self.numbers += result.numel() if isinstance(result, Tensor) and not op.is_view else 0
         self.saw_error |= op.overloadpacket.__name__ == "_is_all_true" and not result
         return result

@@ -105,6 +105,7 @@ class Recording:
     constants: list[tuple[Tensor, int]]
     may_catch: Step | None = None
     """A step whose error the function might catch. What it does then is not among the steps."""
+    keeps_checks: bool = True
 
     def only(self, outputs: Sequence[Tensor], keeps_checks: bool = True) -> "Recording":
         """Without the steps that these outputs do not need."""
@@ -113,7 +114,14 @@ class Recording:
             if (step.is_check and keeps_checks) or not needed.isdisjoint(step.changes):
                 steps.append(step)
                 needed.update(step.sizes)
-        return Recording(self.inputs, steps[::-1], list(outputs), self.constants, self.may_catch)
+        return Recording(
+            self.inputs, steps[::-1], list(outputs), self.constants, self.may_catch, keeps_checks
+        )
+
+    @property
+    def length(self) -> int:
+        """In calls to torch."""
+        return sum(step.op.recording.length if step.name == "subroutine" else 1 for step in self.steps)
 
     @property
     def is_stale(self) -> bool:
@@ -124,7 +132,10 @@ class Recording:
     def resolution(self) -> float:
         """The coarsest rounding on the way to the outputs."""
         dtypes = {t.dtype for t in self.outputs} | {t.dtype for step in self.steps for t in step.results}
-        return max((torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point), default=0.0)
+        inner = [step.op.recording.resolution for step in self.steps if step.name == "subroutine"]
+        return max(
+            [torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point] + inner, default=0.0
+        )
 
 
 def written_by(op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
@@ -256,6 +267,10 @@ class _Recorder(private.DispatchMode):
 
 
 _active: ContextVar[_Recorder | None] = ContextVar("recorder", default=None)
+
+
+def active_recorder() -> _Recorder | None:
+    return _active.get()
 
 
 def is_recording() -> bool:

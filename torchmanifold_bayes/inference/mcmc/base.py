@@ -131,6 +131,10 @@ class Sampler(Stateful):
         """Make its trajectories about this much longer, if it has any and is free to."""
         return False
 
+    def shorten_step(self, factor: float) -> bool:
+        """Likewise for its step size, at the same length."""
+        return False
+
     def condition(self, density: Density) -> None:
         """As a block of a Gibbs sweep, take the density given the other blocks' new values."""
         raise TypeError(

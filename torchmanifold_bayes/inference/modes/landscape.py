@@ -82,6 +82,8 @@ class Landscape:
         """Some of these vectors at which to check compiled code, if there can be any."""
         if not (native.serves(vectors) and self.objective.is_replayed):
             return None
+        if self.objective.custom is None:
+            self.target.record_if_long()
         sound = vectors[with_slopes(self._own_height, vectors)[0].isfinite()]
         return (
             sound[torch.linspace(0, len(sound) - 1, _TYPICAL_BATCH, device="cpu").long()]

@@ -15,7 +15,7 @@ from .values import Value, without_repeats
 
 Routine = tuple[int, int]
 """A range of instructions."""
-Instruction = tuple[int, int, int, int, int]
+Instruction = tuple[int, Op, int, int, int]
 
 # Cycles, measured on a Skylake Xeon. They choose between this code and torch's, so only their ratios matter.
 _PER_INSTRUCTION, _PER_VECTOR, _PER_PRODUCT_TERM = 25, Op.ADD.cycles, 1.0
@@ -51,8 +51,8 @@ class Assembler:
         """Of each instruction, for one vector of chains."""
         self.torch_cycles: list[float] = []
         """Of the same arithmetic in torch, for one chain, without the cost of a call."""
-        self.operands: list[np.ndarray | None] = []
-        """Of each instruction, the part of its table that holds the slots that it reads; None if that is not known."""
+        self.operands: list[tuple[np.ndarray, Any]] = []
+        """Of each instruction, its table and the slice of it that holds the slots that it reads, if that is known."""
         self.calls: list[Callable[[np.ndarray], None]] = []
         self.called_out: set[str] = set()
         """The operations of those calls, with the lines that they came from."""
@@ -128,7 +128,7 @@ class Assembler:
             self.code.append(self._line(operation, int(out.addresses.flat[0]), count, table))
             self.cycles.append(_PER_INSTRUCTION + cycles)
             self.torch_cycles.append(in_torch)
-            self.operands.append(reads and self.tables[-1][reads])
+            self.operands.append((self.tables[-1], reads))
         return out
 
     def in_slots(self, addresses: np.ndarray) -> np.ndarray:
@@ -298,10 +298,58 @@ class Assembler:
         addresses = np.concatenate([value.addresses.ravel() for value in values])
         self.emit(Op.EMIT, self.constant(0.0), addresses.size, self.in_slots(addresses), addresses.size, 0.0)
 
+    def include(
+        self,
+        other: "Assembler",
+        inputs: list[Value],
+        outputs: list[Value],
+        flag: Value,
+        arguments: list[Value],
+    ) -> tuple[list[Value], Value]:
+        """Append another's instructions, which must all declare what they read, and return its outputs and its flag."""
+        arguments = [Value(self, self.in_slots(argument.addresses)) for argument in arguments]
+        slots, shared, calls = self.slots, self.shared_size, len(self.calls)
+        self._starts += [slots + start for start in other._starts]
+        self.slots, self.calls, self.called_out = (
+            slots + other.slots,
+            self.calls + other.calls,
+            self.called_out | other.called_out,
+        )
+        self.shared_variable(np.concatenate(other.shared))
+
+        def moved(value: Value) -> Value:
+            return Value(self, value.addresses + np.where(value.addresses < 0, -shared, slots))
+
+        for variable, argument in zip(inputs, arguments, strict=True):
+            self._copy(moved(variable), argument.addresses)
+        whole = np.concatenate([np.zeros(0, np.int32), *other.tables])
+        for _, _, out, count, start in other.spreading:
+            self.spreading.append(
+                self._line(Op.SPREAD, slots + out, count, whole[start : start + count] + shared)
+            )
+        for (_, operation, out, count, _), cycles, in_torch, (table, reads) in zip(
+            other.code, other.cycles, other.torch_cycles, other.operands, strict=True
+        ):
+            table = table.copy()
+            table[reads] += slots
+            if operation == Op.SHARED_PRODUCT:
+                table[9::2] += shared
+            count += calls * (operation == Op.CALL_OUT)
+            self.emit(
+                operation,
+                Value(self, slots + out),
+                count,
+                table,
+                cycles - _PER_INSTRUCTION,
+                in_torch,
+                reads,
+            )
+        return [*map(moved, outputs)], moved(flag)
+
     def recycle(self, first: int) -> None:
         """In the routine so far, for which the slots from `first` on were made. Nothing may read those afterwards."""
         own = slice(self._start, None)
-        code, operands = self.code[own], [each for each in self.operands[own] if each is not None]
+        code, operands = self.code[own], [table[reads] for table, reads in self.operands[own] if reads]
         if not code or len(operands) < len(code):
             return
         starts = self._starts[bisect.bisect_left(self._starts, first) :]

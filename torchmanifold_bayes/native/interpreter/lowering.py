@@ -61,7 +61,8 @@ def _factors_transpose(op: Any, arguments: int) -> bool:
 
 
 class _Lowering:
-    def __init__(self, assembler: Assembler) -> None:
+    def __init__(self, assembler: Assembler, keeps_checks: bool) -> None:
+        self.keeps_checks = keeps_checks
         self.assembler, self.zero = assembler, assembler.constant(0.0).addresses
         self.storages: dict[int, tuple[np.ndarray, torch.dtype]] = {}
         self.live: set[int] = set()
@@ -167,6 +168,22 @@ class _Lowering:
             args = (self.assembler.constant(args[0]), *args[1:])
         return _TWINS[name](*args, **kwargs)
 
+    def _subroutine(self, step: Step) -> None:
+        """Its instructions are made once, and copied from then on."""
+        subroutine, arguments = step.op, [self.read(tensor) for tensor in step.args]
+        if any(inner.name in _FUSED for inner in subroutine.recording.steps):
+            results, passed = _lowered(self.assembler, subroutine.recording, arguments)
+        else:
+            if subroutine.lowered is None:
+                own = Assembler()
+                inputs = [own.variable(*tensor.shape) for tensor in step.args]
+                subroutine.lowered = own, inputs, *_lowered(own, subroutine.recording, inputs)
+            own, inputs, outputs, flag = subroutine.lowered
+            results, passed = self.assembler.include(own, inputs, outputs, flag, arguments)
+        self.checks += [passed] * self.keeps_checks
+        for tensor, value in zip(step.results, results, strict=True):
+            self.write(tensor, value)
+
     def _in_torch(self, step: Step) -> list[Value]:
         if step.name in _FUSED or any(tensor.is_complex() for tensor in step.results):
             raise Unsupported(f"{step.name}{step.line} has no compiled form")
@@ -178,6 +195,9 @@ class _Lowering:
         return results
 
     def run(self, step: Step) -> None:
+        if step.name == "subroutine":
+            self._subroutine(step)
+            return
         if step.is_check:
             flags = self.read(step.args[0])
             self.checks.append(every(flags if step.made else flags.apply(Op.EQUAL, 0.0)))
@@ -200,15 +220,17 @@ class _Lowering:
             self.write(tensor, value)
 
 
-def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -> list[Value]:
-    """Add the recording's arithmetic, in float64, and return its outputs. A chain that fails a check gets NaN."""
+def _lowered(
+    assembler: Assembler, recording: Recording, inputs: Sequence[Value]
+) -> tuple[list[Value], Value]:
+    """The outputs, and whether every check passed."""
     if (step := recording.may_catch) is not None:
         raise Unsupported(f"a check{step.line} is inside try or with, which could catch its error")
     # A fused step streams through its data.
     involved = {key: size for s in recording.steps if s.name not in _FUSED for key, size in s.sizes.items()}
     if sum(involved.values()) > _MOST_NUMBERS:
         raise Unsupported(TOO_LARGE)
-    lowering = _Lowering(assembler)
+    lowering = _Lowering(assembler, recording.keeps_checks)
     for tensor, value in zip(recording.inputs, inputs, strict=True):
         lowering.write(tensor, value)
     for step in recording.steps:
@@ -216,8 +238,13 @@ def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -
             lowering.run(step)
         except (TypeError, ValueError, IndexError, AttributeError, RuntimeError) as error:
             raise Unsupported(f"{step.name}{step.line} has no compiled form") from error
-    outputs = [lowering.read(tensor) for tensor in recording.outputs]
-    if not lowering.checks:
-        return outputs
-    passed = every(Value(assembler, [check.addresses.item() for check in lowering.checks]))[0]
-    return [passed.choose(output, math.nan) for output in outputs]
+    checks = Value(assembler, [check.addresses.item() for check in lowering.checks])
+    return [lowering.read(tensor) for tensor in recording.outputs], every(checks)[
+        0
+    ] if lowering.checks else assembler.constant(1.0)
+
+
+def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -> list[Value]:
+    """Add the recording's arithmetic, in float64, and return its outputs. A chain that fails a check gets NaN."""
+    outputs, passed = _lowered(assembler, recording, inputs)
+    return outputs if passed.addresses.item() < 0 else [passed.choose(output, math.nan) for output in outputs]

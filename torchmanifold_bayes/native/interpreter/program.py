@@ -37,7 +37,7 @@ class Program(Assembler):
         self.recycle(first)
         routine = self.end_routine()
         here = sum(self.cycles[slice(*routine)])
-        overhead = len(recording.steps) * _CYCLES_PER_TORCH_CALL
+        overhead = recording.length * _CYCLES_PER_TORCH_CALL
         self.savings[routine] = overhead + self.chains * there - vectors_for(self.chains) * here
         return routine
 

@@ -1,4 +1,4 @@
-"""What a default run tries when it is far from converged: restarts, jumps between modes, or longer trajectories.
+"""What a default run tries when it is far from converged: restarts, jumps between modes, or more steps.
 
 Its draws so far then become warm-up, so those that it returns come from one fixed kernel.
 """
@@ -59,6 +59,15 @@ def _tries_longer_trajectories(run: Run, posterior: Posterior) -> bool:
     return run.is_lengthened
 
 
+def _tries_shorter_steps(run: Run, posterior: Posterior) -> bool:
+    """A neck that warm-up never met can hold a chain for long. A run adds steps only once, in this way or the other."""
+    divergent = posterior.stats.get("divergent")
+    if run.is_lengthened or divergent is None or float(divergent.double().mean()) < REMEDIES.many_divergences:
+        return False
+    run.is_lengthened = run.sampler.shorten_step(REMEDIES.shortening)
+    return run.is_lengthened
+
+
 def begins_again(run: Run, posterior: Posterior, shortfall: float, is_last_chance: bool) -> bool:
     """Whether a remedy was found for a run that is `shortfall` times too short."""
     least = REMEDIES.least_first_shortfall if run.shortfall is None else REMEDIES.least_shortfall
@@ -66,7 +75,8 @@ def begins_again(run: Run, posterior: Posterior, shortfall: float, is_last_chanc
         return False
     since = time.perf_counter()
     is_found = _tries_restarts(run) or (
-        _tries_jumps(run, posterior, is_last_chance) | _tries_longer_trajectories(run, posterior)
+        _tries_jumps(run, posterior, is_last_chance)
+        | (_tries_shorter_steps(run, posterior) or _tries_longer_trajectories(run, posterior))
     )
     if not is_found:
         return False

@@ -45,6 +45,9 @@ class Remedies:
     """The shapes of the modes take this many draws to learn."""
     lengthening: int = 4
     """Warm-up is too short to see a slow direction, along which longer trajectories gain up to twice their cost."""
+    many_divergences: float = 0.01
+    shortening: float = 0.4
+    """Warm-up aims at fewer divergences than that share. This much of the step ended them at no cost per gradient."""
     stuck_rhat: float = 1.2
     """Chains that disagree by more are parted by a barrier, and longer trajectories would only delay the verdict."""
     settling_jumps: int = 40

@@ -88,7 +88,7 @@ class Plan:
         was_lengthened = run.is_lengthened
         if begins_again(run, posterior, shortfall, reason is not None):
             if run.is_lengthened and not was_lengthened:
-                # Half as many of the longer trajectories still go twice as far as those that were given up.
+                # Half as many draws still take more steps than those that were given up.
                 run.goal = max(run.goal // 2, min(self.first_goal, run.goal))
             return True
         if reason:

@@ -129,6 +129,12 @@ class HMCSampler(HamiltonianSampler):
         self.length = Tuned(self.length.value * factor)
         return True
 
+    def shorten_step(self, factor: float) -> bool:
+        if self.is_block or self.kernel.step_size or self.mean_steps / factor > self.kernel.max_steps:
+            return False
+        self.step_size = Tuned(self.step_size.value * factor)
+        return True
+
     def transition(self) -> Stats:
         return self.trajectory(self.kernel.max_steps).stats
 
