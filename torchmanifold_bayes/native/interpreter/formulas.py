@@ -7,9 +7,6 @@ from typing import Any
 from .opcodes import Op
 from .values import Unsupported, Value
 
-_FAR = 1e300
-"""In place of infinity, where a formula would give NaN."""
-
 
 def _is_nan(x: Value) -> Value:
     return 1 - x.apply(Op.EQUAL, x)
@@ -69,8 +66,13 @@ def _log1p(x: Value) -> Value:
     return whole.apply(Op.LOG) + lost.apply(Op.EQUAL, lost).choose(lost, 0.0)
 
 
+def _erfc(x: Value) -> Value:
+    tail = x.apply(Op.ERFCX) * (-(x * x)).apply(Op.EXP)
+    return (x < 0).choose(2 - tail, tail)
+
+
 def _log_normal_cdf(x: Value) -> Value:
-    scaled, exponent = minimum(absolute(x) * 0.5**0.5, _FAR).apply(Op.ERFCX) * 0.5, x * x * -0.5
+    scaled, exponent = (x * 0.5**0.5).apply(Op.ERFCX) * 0.5, x * x * -0.5
     return (x < 0).choose(scaled.apply(Op.LOG) + exponent, _log1p(-scaled * exponent.apply(Op.EXP)))
 
 
@@ -127,7 +129,6 @@ _FUNCTIONS = (
     "sin",
     "cos",
     "erf",
-    "erfc",
     "atan2",
     "lgamma",
     "digamma",
@@ -182,6 +183,7 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "hypot": lambda x, y: (x * x + y * y).apply(Op.SQRT),
     "logaddexp": _log_add_exp,
     "log1p": _log1p,
+    "erfc": _erfc,
     "log2": lambda x: x.apply(Op.LOG) / math.log(2),
     "log10": lambda x: x.apply(Op.LOG) / math.log(10),
     "tan": lambda x: x.apply(Op.SIN) / x.apply(Op.COS),

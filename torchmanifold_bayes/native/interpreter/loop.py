@@ -16,9 +16,12 @@ from ..runtime.compiler import entry_point, routine
 from ..runtime.streams import normal, uniform
 from ..vectors.factors import cholesky, lower_upper, substitute
 from ..vectors.functions import exponential, logarithm, scaled_erfc
-from ..vectors.lanes import WIDTH, choose, halves, item, load, paired, spread, square_root, store
+from ..vectors.lanes import WIDTH, choose, halves, item, load, magnitude, paired, spread, square_root, store
 from ..vectors.matrices import eliminate, multiply_own, multiply_pairs, multiply_shared, orthogonalize
 from .opcodes import Family, Op
+
+_FAR = 1e300
+"""`ERFCX` is of the magnitude. This stands in for an infinite one, at which its series would give NaN."""
 
 
 @routine
@@ -59,8 +62,12 @@ def _vector_function(memory: np.ndarray, operation: int, out: int, count: int, a
         x = load(memory, item(at, 2 * i))
         if operation == Op.SQRT or operation == Op.EXP:
             store(memory, out + i, square_root(x) if operation == Op.SQRT else exponential(x))
+        elif operation == Op.LOG:
+            store(memory, out + i, logarithm(x))
         else:
-            store(memory, out + i, logarithm(x) if operation == Op.LOG else scaled_erfc(x))
+            store(
+                memory, out + i, scaled_erfc(choose(spread(_FAR) < magnitude(x), spread(_FAR), magnitude(x)))
+            )
 
 
 @routine
@@ -94,8 +101,6 @@ def _function(operation: int, x: float, y: float) -> float:
         return math.cos(x)
     if operation == Op.ERF:
         return math.erf(x)
-    if operation == Op.ERFC:
-        return math.erfc(x)
     return math.atan2(x, y) if operation == Op.ATAN2 else x**y
 
 
