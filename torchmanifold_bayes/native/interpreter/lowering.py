@@ -239,9 +239,8 @@ def _lowered(
         except (TypeError, ValueError, IndexError, AttributeError, RuntimeError) as error:
             raise Unsupported(f"{step.name}{step.line} has no compiled form") from error
     checks = Value(assembler, [check.addresses.item() for check in lowering.checks])
-    return [lowering.read(tensor) for tensor in recording.outputs], every(checks)[
-        0
-    ] if lowering.checks else assembler.constant(1.0)
+    passed = every(checks)[0] if lowering.checks else assembler.constant(1.0)
+    return [lowering.read(tensor) for tensor in recording.outputs], passed
 
 
 def lower(assembler: Assembler, recording: Recording, inputs: Sequence[Value]) -> list[Value]:
