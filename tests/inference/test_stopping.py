@@ -1,11 +1,14 @@
 """A default run grows until it has converged, or says why it stopped."""
 
+import dataclasses
+
 import pytest
 import torch
 
 import torchmanifold_bayes as tmb
 from tests.support import DOUBLE, LIMIT, QUIET, Density, spiked, worst_z
 from torchmanifold_bayes.inference.mcmc.adaptation.settings import CHEES
+from torchmanifold_bayes.inference.mcmc.driver import stopping
 from torchmanifold_bayes.inference.mcmc.driver.settings import STOPPING
 
 
@@ -61,6 +64,19 @@ def test_a_slow_drift_gets_longer_trajectories_and_a_fixed_length_is_left(monkey
     monkeypatch.setitem(vars(STOPPING), "most_draws", 1000)
     fixed = tmb.sample(module, chains=4, kernel=tmb.kernels.GeodesicHMC(trajectory_length=1.8), **QUIET)
     assert "discarded_draws" not in fixed.info and not fixed.diagnose().converged
+
+
+def test_a_poor_tail_lengthens_a_run_at_once_but_asks_for_a_remedy_only_if_it_lasts(monkeypatch):
+    diagnose, asked = tmb.Posterior.diagnose, {}
+
+    def with_a_poor_tail(posterior):
+        health = diagnose(posterior)
+        return dataclasses.replace(health, tail_ess=10.0) if posterior.draws <= 1000 else health
+
+    monkeypatch.setattr(tmb.Posterior, "diagnose", with_a_poor_tail)
+    monkeypatch.setattr(stopping, "begins_again", lambda run, _, short, __: asked.update({run.goal: short}))
+    slow_walk(0.0)
+    assert asked[500] < 1 and asked[1000] == 40
 
 
 def test_a_given_length_is_kept():

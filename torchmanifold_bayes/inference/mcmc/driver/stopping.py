@@ -10,13 +10,13 @@ from .run import Run
 from .settings import STOPPING
 
 
-def _shortfall(health: Diagnosis) -> float:
+def _shortfall(health: Diagnosis, tails: bool = True) -> float:
     """The factor by which the run is too short: R-hat − 1 and 1/ESS both fall as one over the number of draws."""
     allowed = health.rhat_limit - 1 if health.rhat_limit > RHAT_LIMIT else STOPPING.margin * (RHAT_LIMIT - 1)
     disagreement = max(
         (health.invariant_rhat - 1) / allowed, (health.log_prob_rhat - 1) / (health.rhat_limit - 1)
     )
-    ess = min(health.invariant_ess, health.tail_ess, health.log_prob_ess)
+    ess = min(health.invariant_ess, health.log_prob_ess, health.tail_ess if tails else math.inf)
     return max(disagreement, ESS_LIMIT / max(ess, 1), health.stall)
 
 
@@ -86,7 +86,9 @@ class Plan:
             run.stored = [name for name in run.stored if name in run.needed]
         reason = self._reason_to_stop(shortfall)
         was_lengthened = run.is_lengthened
-        if begins_again(run, posterior, shortfall, reason is not None):
+        # In the first few draws one excursion ruins a tail's ESS, which is no reason to give them up.
+        lasting = _shortfall(posterior.diagnose(), tails=run.shortfall is not None or reason is not None)
+        if begins_again(run, posterior, lasting, reason is not None):
             if run.is_lengthened and not was_lengthened:
                 # Half as many draws still take more steps than those that were given up.
                 run.goal = max(run.goal // 2, min(self.first_goal, run.goal))
