@@ -24,7 +24,9 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes.inference.mcmc.driver.run import Run
+from torchmanifold_bayes.parameters import density as bridge
 from torchmanifold_bayes.parameters.batched import value_and_slopes
+from torchmanifold_bayes.parameters.target import Target
 from torchmanifold_bayes.recording import Replay, Replayed, Unrecordable, record
 
 POINTS = torch.randn(6, 5, 3, generator=generator(), **DOUBLE)
@@ -287,3 +289,16 @@ def test_a_try_around_the_call_costs_nothing(compiled):
     with contextlib.suppress(KeyError):
         evaluation = tmb.sample(module, **BRIEF).info["evaluation"]
     assert evaluation == "compiled" or not VALIDATES_UNSEEN
+
+
+def test_a_block_does_not_replay_the_joint_density():
+    """The two have the same names in the same order, and inputs of the same shapes."""
+    module = Density(
+        lambda m: (m.frame[:, 0] * m.shift).sum() - m.shift.square().sum(),
+        frame=tmb.stiefel(3, 2, generator=generator(), **DOUBLE),
+        shift=torch.ones(3, **DOUBLE),
+    )
+    joint = bridge.Density(Target(module, (), None, generator()), 2)
+    joint(joint.start())
+    block = joint.given(("frame",), joint.values(joint.start()))
+    torch.testing.assert_close(block(block.start()), block.plain(block.start()))

@@ -222,7 +222,7 @@ class Density:
         return [value, *gradient] if need_value else gradient
 
     def _replayed(self, need_value: bool) -> Replayed:
-        key = (*(site.name for site in self.sites), *self.held, need_value)
+        key = (tuple(site.name for site in self.sites), tuple(self.held), need_value)
         if key not in self._replays:
             self._replays[key] = Replayed(functools.partial(self.of_tensors, need_value))
         return self._replays[key]
