@@ -79,7 +79,8 @@ class Plan:
 
     def extend(self, posterior: Posterior) -> bool:
         """Raise the run's goal if it should go on. If it stops short, the posterior is told why."""
-        run, shortfall = self.run, _shortfall(posterior.diagnose())
+        run, health = self.run, posterior.diagnose()
+        shortfall = _shortfall(health)
         if not self.grows or shortfall <= 1:
             return False
         if run.goal >= self.room:
@@ -87,7 +88,7 @@ class Plan:
         reason = self._reason_to_stop(shortfall)
         was_lengthened = run.is_lengthened
         # In the first few draws one excursion ruins a tail's ESS, which is no reason to give them up.
-        lasting = _shortfall(posterior.diagnose(), tails=run.shortfall is not None or reason is not None)
+        lasting = _shortfall(health, tails=run.shortfall is not None or reason is not None)
         if begins_again(run, posterior, lasting, reason is not None):
             if run.is_lengthened and not was_lengthened:
                 # Half as many draws still take more steps than those that were given up.
