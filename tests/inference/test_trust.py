@@ -261,3 +261,34 @@ def test_a_height_that_is_only_rounding_error_hides_no_peak(monkeypatch):
     assert mean() == pytest.approx(5, abs=0.01)
     monkeypatch.setattr(climbing, "_is_rounding", lambda *given: False)
     assert mean() > 20
+
+
+def test_the_direction_of_a_climb_is_that_of_bfgs():
+    size, count = 14, climbing.CLIMBING.memory
+    root = torch.randn(size, size, **DOUBLE)
+    moves = torch.randn(count + 5, 1, 1, size, **DOUBLE)
+    changes = moves @ (root @ root.mT + torch.eye(size))
+    memory, inverse = climbing._Memory(moves[0, 0]), 0.3 * torch.eye(size, **DOUBLE)
+    for index, (move, change) in enumerate(zip(moves, changes, strict=True)):
+        bend, is_kept = move @ change.mT, index != 7
+        memory.add(move, change, bend, torch.tensor(is_kept))
+        if index >= 5 and is_kept:
+            turn = torch.eye(size) - change.mT @ move / bend
+            inverse = turn.mT @ inverse @ turn + move.mT @ move / bend
+    slope = torch.randn(1, 1, size, **DOUBLE)
+    torch.testing.assert_close(memory.direction(slope, torch.tensor(0.3, **DOUBLE)), slope @ inverse)
+
+
+@pytest.mark.parametrize("is_made_inside", [False, True])
+def test_inference_mode_changes_no_fit(is_made_inside):
+    def fits(is_on):
+        with torch.inference_mode(is_on and is_made_inside):
+            model, X = tmb.models.PPCA(6, 1), spiked()
+        with torch.inference_mode(is_on):
+            drawn = (
+                tmb.sample(model, X, route="general", **BRIEF),
+                tmb.fit_laplace(model, X, **QUIET).sample(4, seed=0),
+            )
+        return [each["noise"] for each in drawn]
+
+    torch.testing.assert_close(fits(True), fits(False))

@@ -10,6 +10,7 @@ from tests.support import LIMIT, QUIET, generator, spiked, with_holes, worst_z
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.inference.routing.choice import choose_route
 from torchmanifold_bayes.inference.routing.listing import listed_routes
+from torchmanifold_bayes.models.densities import spectral
 from torchmanifold_bayes.parameters.target import Target
 from torchmanifold_bayes.posterior.diagnostics import statistic
 
@@ -69,9 +70,7 @@ def test_each_route_proves_itself(name, dtype):
     assert [choose_route(target, route).route.name for route in names] == names
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
-def test_each_route_draws_what_the_general_one_does(name, compiled):
+def gaps_from_the_general_route(name):
     model, data = CASES[name]()
 
     def drawn(route):
@@ -83,4 +82,19 @@ def test_each_route_draws_what_the_general_one_does(name, compiled):
     expected = general.mean((0, 1)), statistic("mcse", general, method="mean").nan_to_num(0.0)
     errors = {route: worst_z(drawn(route), *expected) for route in applying(model, data)[1]}
     print(f"\n{name}: {errors}")
-    assert max(errors.values(), default=0) < LIMIT
+    return errors
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_each_route_draws_what_the_general_one_does(name, compiled):
+    assert max(gaps_from_the_general_route(name).values(), default=0) < LIMIT
+
+
+@pytest.mark.slow
+def test_the_comparison_sees_a_wrong_draw_that_the_proof_cannot(monkeypatch, compiled):
+    """The mean's conditional is still stated rightly, but is drawn too narrow."""
+    draw_mean = spectral.draw_mean
+    monkeypatch.setattr(spectral, "draw_mean", lambda *args: 0.8 * draw_mean(*args))
+    errors = gaps_from_the_general_route("PPCA")
+    assert min(errors["rotations"], errors["eigenbasis"]) > LIMIT

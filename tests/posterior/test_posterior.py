@@ -6,7 +6,7 @@ import torch
 
 import torchmanifold_bayes as tmb
 from tests.support import DOUBLE, QUIET, frames, spiked, with_holes
-from torchmanifold_bayes.posterior.diagnostics import rhat_limit, statistic
+from torchmanifold_bayes.posterior.diagnostics import array_stats, rhat_limit, statistic
 
 pd = pytest.importorskip("pandas")
 NAMES = ["<b>x</b>", "$cost", "c", "d", "e", "f"]
@@ -36,6 +36,17 @@ def test_the_screen_finds_the_one_bad_entry():
     assert (
         health.rhat == pytest.approx(float(statistic("rhat", draws[..., 123:124]))) and not health.converged
     )
+
+
+@pytest.mark.parametrize("kind", ["rhat", "ess"])
+@pytest.mark.parametrize("length", [8, 101, 400])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_rank_statistics_are_those_of_arviz(kind, length):
+    draws = torch.randn(4, length, 6, **DOUBLE).cumsum(1)
+    draws[..., 1], draws[..., 2] = draws[..., 1].round(), draws[..., 2] > 0
+    draws[0, 3, 3], draws[1, 2, 4] = torch.nan, torch.inf
+    expected = getattr(array_stats(), kind)(draws.permute(2, 0, 1).numpy())
+    torch.testing.assert_close(statistic(kind, draws), torch.as_tensor(expected), equal_nan=True)
 
 
 def test_apply_and_expect_agree_with_a_loop(posterior):

@@ -24,6 +24,7 @@ _STEPS, _TOLERANCE = 2000, 0.01
 """A rise this small in log density moves the mode by a seventh of an sd."""
 
 
+@torch.inference_mode(False)
 def fit_laplace(
     module: nn.Module,
     *data: Any,

@@ -35,6 +35,7 @@ class Mode:
     converged: bool
 
 
+@torch.inference_mode(False)
 def fit_map(
     module: nn.Module,
     *data: Any,

@@ -24,6 +24,7 @@ _CLIMB_STEPS, _CLIMB_TOLERANCE = 120, 0.05
 """The guide need only start near the mode."""
 
 
+@torch.inference_mode(False)
 def fit_vi(
     module: nn.Module,
     *data: Any,

@@ -25,8 +25,9 @@ def require_no_infinity(data: tuple[Any, ...]) -> None:
 
 
 def move(data: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> tuple[Any, ...]:
+    """A tensor that was made in inference mode is copied, since autograd would refuse it."""
     return tuple(
-        item.to(device, dtype if item.is_floating_point() else item.dtype)
+        item.to(device, dtype if item.is_floating_point() else item.dtype, copy=item.is_inference())
         if isinstance(item, Tensor)
         else item
         for item in data

@@ -45,6 +45,7 @@ def inference_device(module: nn.Module) -> torch.device:
     return device
 
 
+@torch.no_grad()
 def _require_valid_start(module: nn.Module) -> None:
     for name, parameter in module.named_parameters():
         name = name.replace("parametrizations.", "").removesuffix(".original")

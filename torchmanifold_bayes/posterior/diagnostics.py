@@ -1,6 +1,7 @@
 """Convergence checks. R-hat, ESS and MCSE come from arviz-stats; a cheap screen picks the entries to ask about."""
 
 import bisect
+import functools
 import itertools
 import math
 import warnings
@@ -48,6 +49,34 @@ def array_stats() -> Any:
     return array_stats
 
 
+@functools.lru_cache(2)
+def _scores_by_rank(count: int) -> np.ndarray:
+    """Blom's, for the ranks 1, 1.5, 2 and so on."""
+    ranks = torch.arange(2, 2 * count + 1, dtype=torch.float64, device="cpu") / 2
+    return torch.special.ndtri((ranks - 3 / 8) / (count + 1 / 4)).numpy()
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Of each entry's draws `(entries, ...)`, with mean ranks for ties. arviz-stats takes five times as long for these."""
+    flat = draws.reshape(len(draws), -1)
+    scores = np.full(flat.shape, np.nan)
+    for own, numbers in zip(scores, flat, strict=True):
+        ordered = numbers[order := numbers.argsort()]
+        edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+        if not np.isnan(ordered[-1]):
+            own[order] = _scores_by_rank(len(own))[edges[:-1] + edges[1:] - 1].repeat(np.diff(edges))
+    return scores.reshape(draws.shape)
+
+
+def _by_ranks(kind: str, draws: np.ndarray) -> np.ndarray:
+    """The rank-normalised split R-hat or bulk ESS of `(entries, chain, draw)`."""
+    half, plain = draws.shape[2] // 2, getattr(array_stats(), kind)
+    forms = [np.concatenate([draws[..., :half], draws[..., -half:]], 1)]
+    if kind == "rhat":
+        forms.append(abs(forms[0] - np.median(forms[0], (1, 2), keepdims=True)))
+    return np.fmax.reduce([plain(_normal_scores(form), method="identity") for form in forms])
+
+
 def statistic(kind: str, draws: Tensor, **options: Any) -> Tensor:
     """arviz-stats' "rhat", "ess" or "mcse" of each entry of `(chain, draw, entries)`; NaN where constant."""
     draws = draws.detach().cpu().double()
@@ -56,14 +85,12 @@ def statistic(kind: str, draws: Tensor, **options: Any) -> Tensor:
         draws = torch.cat([draws[:, :half], draws[:, half : 2 * half]])
     if draws.shape[1] < 4 or not draws.shape[2]:
         return draws.new_full(draws.shape[2:], torch.nan)
+    by_entry = draws.permute(2, 0, 1).contiguous().numpy()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)
-        result = getattr(array_stats(), kind)(
-            draws.permute(2, 0, 1).numpy(), chain_axis=1, draw_axis=2, **options
-        )
-    return torch.as_tensor(result, device="cpu").masked_fill(
-        draws.amax((0, 1)) == draws.amin((0, 1)), torch.nan
-    )
+        is_ranked = not options and kind != "mcse" and draws.shape[1] >= 8
+        result = _by_ranks(kind, by_entry) if is_ranked else getattr(array_stats(), kind)(by_entry, **options)
+    return torch.as_tensor(np.where(np.ptp(by_entry, (1, 2)) == 0, np.nan, result), device="cpu")
 
 
 def entries(draws: Tensor) -> Tensor:

@@ -26,7 +26,10 @@ class Stall(NamedTuple):
 def _stall_in(name: str, draws: Tensor) -> Stall:
     """For `(chain, draw, entries)`."""
     draws = draws[..., :: math.ceil(draws.shape[2] / _MOST_ENTRIES)]
-    is_repeat = (draws[:, 1:] == draws[:, :-1]).all(2)
+    # One entry rules out most draws, at a fraction of the cost.
+    is_repeat = draws[:, 1:, -1] == draws[:, :-1, -1]
+    chains, places = is_repeat.nonzero(as_tuple=True)
+    is_repeat[chains, places] = (draws[chains, places + 1] == draws[chains, places]).all(1)
     rate, total = float(is_repeat.double().mean()), is_repeat.numel()
     if not 0 < rate < 1:
         return Stall()

@@ -97,7 +97,7 @@ def summarize(
         f"{50 + 50 * level:g}%": upper,
     }
     columns["mcse"] = statistic("mcse", draws, method="mean")
-    columns["ess_bulk"] = statistic("ess", draws, method="bulk")
+    columns["ess_bulk"] = statistic("ess", draws)
     columns["r_hat"] = statistic("rhat", draws)
     if cut:
         notes = [

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular, vecdot
 
 from ..._random import normal, signs
 from ...parameters.local import rescaling
@@ -40,40 +39,55 @@ def _rescaled(landscape: Landscape, vectors: Tensor, slopes: Tensor, units: Tens
     return units
 
 
-def _direction(slopes: Tensor, moves: Tensor, changes: Tensor, scale: Tensor) -> Tensor:
-    """The two-loop recursion as two triangular solves. The pairs are `(start, memory, size)`, and zero if not kept."""
-    products = moves @ changes.mT
-    bends = products.diagonal(dim1=1, dim2=2)
-    bends += bends == 0
-    shares = solve_triangular(products, moves @ slopes.unsqueeze(2), upper=True)
-    direction = torch.baddbmm(slopes.unsqueeze(2), changes.mT, shares, alpha=-1) * scale.view(-1, 1, 1)
-    rest = torch.baddbmm(bends.unsqueeze(2) * shares, changes, direction, alpha=-1)
-    return torch.baddbmm(direction, moves.mT, solve_triangular(products.mT, rest, upper=False)).squeeze(2)
+class _Memory:
+    """The last few moves S and changes of slope Y of each start, in the compact form of Byrd, Nocedal and Schnabel.
+
+    `solved` is R⁻¹S, where R is the upper triangle of S Yᵀ. A new pair changes it by rank one, and the oldest can be
+    overwritten, since no other row depends on it.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self.solved, self.changes = like.new_zeros(2, len(like), CLIMBING.memory, like.shape[1])
+        self.bends, self.count = like.new_zeros(len(like), 1, CLIMBING.memory), 0
+
+    def add(self, move: Tensor, change: Tensor, bend: Tensor, is_kept: Tensor) -> None:
+        """Each is `(start, 1, ...)`."""
+        row, change = (move / bend).where(is_kept, 0), change.where(is_kept, 0)
+        self.solved.addcmul_((change @ self.solved.mT).mT, row, value=-1)
+        place, self.count = slice(first := self.count % CLIMBING.memory, first + 1), self.count + 1
+        self.solved[:, place], self.changes[:, place] = row, change
+        self.bends[..., place] = bend.where(is_kept, 0)
+
+    def direction(self, slopes: Tensor, scale: Tensor) -> Tensor:
+        shares = slopes @ self.solved.mT
+        direction = torch.baddbmm(slopes, shares, self.changes, alpha=-1).mul_(scale)
+        rest = torch.baddbmm(self.bends * shares, direction, self.changes.mT, alpha=-1)
+        return direction.baddbmm_(rest, self.solved).nan_to_num_(0.0, 0.0, 0.0)
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(2, keepdim=True)
 
 
 def _ascend(landscape: Landscape, vectors: Tensor, values: Tensor, slopes: Tensor, units: Tensor) -> Tensor:
     """One round, with one trial of each start at each step."""
-    slopes, reach = slopes * units, units / (CLIMBING.longest_move * landscape.ceilings())
-    moves = changes = vectors.new_zeros(len(vectors), 1, vectors.shape[1])
-    scale = rate = torch.ones_like(vectors[:, 0])
+    memory, reach = _Memory(vectors), units / (CLIMBING.longest_move * landscape.ceilings())
+    vectors, slopes, units, reach = (rows[:, None] for rows in (vectors, slopes * units, units, reach))
+    scale = rate = torch.ones_like(vectors[..., :1])
+    values = values.view_as(scale)
     for _ in range(CLIMBING.steps):
-        move = _direction(slopes, moves, changes, scale).nan_to_num(0.0, 0.0, 0.0)
-        if vecdot(move, slopes).max() < CLIMBING.settled / CLIMBING.steps:
+        move = memory.direction(slopes, scale)
+        if _dot(move, slopes).max() < CLIMBING.settled / CLIMBING.steps:
             break
-        move = move * (rate / (move.abs() * reach).amax(1).clamp_min(1)).unsqueeze(1)
-        tried, new = landscape.slopes(trial := torch.addcmul(vectors, move, units))
-        new, rises = new * units, tried > values
-        bend = vecdot(move, change := slopes - new)
-        is_kept = rises & (bend > 0)
-        moves, changes = (
-            torch.cat([old[:, 1 - CLIMBING.memory :], pair.where(is_kept[:, None], 0).unsqueeze(1)], 1)
-            for old, pair in ((moves, move), (changes, change))
-        )
-        scale = torch.where(is_kept, bend / vecdot(change, change), scale * (1 + rises))
-        rate = torch.where(rises, (rate / CLIMBING.backtracking).clamp_max(1), rate * CLIMBING.backtracking)
-        vectors, slopes = trial.where(rises[:, None], vectors), new.where(rises[:, None], slopes)
-        values = tried.maximum(values)
-    return landscape.join(landscape.split(vectors))
+        move *= rate / (move * reach).abs_().amax(2, keepdim=True).clamp_min_(1)
+        tried, new = landscape.slopes((trial := torch.addcmul(vectors, move, units))[:, 0])
+        tried, new = tried.view_as(values), new[:, None] * units
+        rises, bend = tried > values, _dot(move, change := slopes - new)
+        memory.add(move, change, bend, is_kept := rises & (bend > 0))
+        scale = torch.where(is_kept, bend / _dot(change, change), scale.addcmul(scale, rises))
+        rate = torch.where(rises, (rate / CLIMBING.backtracking).clamp_max_(1), rate * CLIMBING.backtracking)
+        vectors, slopes, values = trial.where(rises, vectors), new.where(rises, slopes), tried.maximum(values)
+    return landscape.join(landscape.split(vectors[:, 0]))
 
 
 def _is_rounding(landscape: Landscape, vector: Tensor, height: Tensor) -> bool:
@@ -128,7 +142,8 @@ def climbed(landscape: Landscape, starts: Tensor, margin: float) -> Ends:
         if not len(own):
             break
         before, volumes = heights[own], units[own].log().sum(1)
-        vectors[own] = _ascend(landscape, vectors[own], before, slopes[own], units[own])
+        with landscape.without_autograd():
+            vectors[own] = _ascend(landscape, vectors[own], before, slopes[own], units[own])
         heights[own], slopes[own] = landscape.slopes(vectors[own])
         rises = heights[own] - before
         if len(rising := own[rises > CLIMBING.settled]):

@@ -23,8 +23,8 @@ Points = list[Tensor]
 Function = Callable[[Tensor], Tensor]
 _BATCH = 32
 """Enough points to hide torch's overhead, and few enough for a large density's temporaries."""
-_CLIMBED_BATCH = 16
-"""A recording, or a compiled program, keeps all its temporaries for each point."""
+_CLIMBED_BATCH, _CHEAP_CYCLES = 16, 1e6
+"""A recording, or a compiled program, keeps all its temporaries for each point. A cheap one takes twice as many."""
 _TYPICAL_BATCH = 4
 """Starts drop out as they settle, and probes are few, so compiled code must pay for about one vector of points."""
 _ROUGH_RESOLUTION = 1e-5
@@ -32,7 +32,7 @@ _ROUGH_RESOLUTION = 1e-5
 
 
 def _sound(value: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
-    is_sound = (value + slope.sum(1)).isfinite()
+    is_sound = (value + slope.sum(1)).abs() < torch.inf
     return value.double().where(is_sound, -torch.inf), slope.where(is_sound[:, None], 0)
 
 
@@ -180,8 +180,15 @@ class Landscape:
 
     def slopes(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """`with_slopes` of the height, which is the log density with the charts' measure, or for a mode without it."""
+        if len(vectors) <= _CLIMBED_BATCH * (1 + (self._climber.cycles < _CHEAP_CYCLES)):
+            return self._shared(*self._own_slopes(vectors))
         parts = [self._own_slopes(part) for part in vectors.split(_CLIMBED_BATCH)]
-        return self._shared(*(parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))))
+        return self._shared(*map(torch.cat, zip(*parts, strict=True)))
+
+    def without_autograd(self) -> contextlib.AbstractContextManager[None]:
+        """If compiled code gives the slopes. Torch's bookkeeping is a quarter of the cost of a small operation."""
+        is_free = self._climber.is_compiled and self.ranks.size == 1
+        return torch.inference_mode() if is_free else contextlib.nullcontext()
 
     def ceilings(self) -> Tensor:
         """For each entry of a vector, a move beyond which its chart is too far from linear."""

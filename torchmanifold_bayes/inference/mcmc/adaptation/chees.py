@@ -79,11 +79,11 @@ class ChEES(Stateful):
             torch.cat([part.flatten(1) for part in parts], 1)
             for parts in (own, self.means, *self._statistics(system, end, momentum))
         )
-        jump = (after - before).nan_to_num(0.0, 0.0, 0.0)
+        jump, offset = (after - before).nan_to_num_(0.0, 0.0, 0.0), before - means
         weighted = weight.to(jump.dtype).unsqueeze(1) * jump
-        growth = (2 * time.unsqueeze(1) * weighted * rate).nan_to_num(0.0, 0.0, 0.0)
-        moments = [(before - means).square().mean(0), (weighted * jump).mean(0), growth.mean(0)]
-        variance, jumps, growth = self.pool.mean(torch.stack(moments))
+        growth = (2 * time.unsqueeze(1) * weighted * rate).nan_to_num_(0.0, 0.0, 0.0)
+        moments = self.pool.mean(torch.stack([offset * offset, weighted * jump, growth]).mean(1))
+        variance, jumps, _ = moments
         if self.variance is None or self.jumps is None:
             self.variance, self.jumps = jumps / CHEES.independent_jump, jumps
             return 0.0
@@ -94,9 +94,7 @@ class ChEES(Stateful):
             .clamp(CHEES.least_jump, CHEES.largest_jump)
         )
         share = torch.softmax(-CHEES.sharpness * paces.log(), 0)
-        pace, gain = (
-            (torch.stack([jumps, growth]) / self.variance).nan_to_num(0.0, 0.0, 0.0) @ share
-        ).tolist()
+        pace, gain = ((moments[1:] / self.variance).nan_to_num_(0.0, 0.0, 0.0) @ share).tolist()
         self.variance = torch.lerp(self.variance, variance, 2 * memory / (1 + memory))
         self.jumps = torch.lerp(self.jumps, jumps, 2 * memory / (1 + memory))
         self.pace += CHEES.pace_memory * (min(pace, CHEES.largest_slope) - self.pace)
@@ -107,6 +105,7 @@ class ChEES(Stateful):
         )
         return min(max(gain / max(self.pace, 1e-3) * worth, -CHEES.largest_slope), CHEES.largest_slope)
 
+    @torch.inference_mode()
     def adapt(self, system: Hamiltonian, start: Position, made: Transition, mean_steps: float) -> float:
         """The change of the log length that a trajectory asks for, towards the most effective draws per step."""
         time = made.stats["steps"] * made.stats["step_size"]

@@ -77,10 +77,9 @@ class Warmup(Stateful):
         return self.sampler.step()
 
     def tune_step(self, stats: Stats) -> None:
-        score = stats["acceptance"] - STEP_SIZE.divergence_penalty * stats["divergent"]
-        score, walls = self.pool.mean(
-            torch.stack([score.mean(), stats.get("wall", 0 * score).to(score.dtype).mean()])
-        ).tolist()
+        outcomes = [stats[name] for name in ("acceptance", "divergent", "wall") if name in stats]
+        accepted, divergent, *rest = self.pool.mean(torch.stack(outcomes).mean(1)).tolist()
+        score, walls = accepted - STEP_SIZE.divergence_penalty * divergent, sum(rest)
         self.has_walls |= walls > 0
         if self.learns_step:
             self.push_step(score - self.sampler.settings.target_accept, walls)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from ...._checks import require_choice, require_count, warn
@@ -19,6 +20,7 @@ from .call import Call
 from .draws import select
 
 
+@torch.inference_mode(False)
 def sample(
     module: nn.Module,
     *data: Any,
