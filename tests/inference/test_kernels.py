@@ -1,5 +1,7 @@
 """Every kernel and chart recovers the same moments."""
 
+import math
+
 import pytest
 import torch
 
@@ -65,10 +67,15 @@ def test_the_suite_notices_a_dropped_kinetic_term(monkeypatch):
     assert error_of("cayley", 4, 2) > LIMIT
 
 
-def test_square_frames_reach_both_determinants():
-    module = Density(lambda m: 0 * m.frame.sum(), frame=tmb.stiefel(3, 3, **DOUBLE))
-    signs = torch.linalg.det(tmb.sample(module, chains=4, warmup=20, draws=200, **QUIET)["frame"])
-    assert worst_z(signs, 0.0) < LIMIT and (signs.amax(1) - signs.amin(1) > 1.9).all()
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("chart", [None, tmb.Givens])
+def test_square_frames_give_each_determinant_its_weight(chart, batch):
+    start = torch.eye(3, **DOUBLE).repeat(*batch, 1, 1) if chart else tmb.stiefel(*batch, 3, 3, **DOUBLE)
+    module = Density(lambda m: 0.6 * torch.linalg.det(m.frame).sum(), frame=start)
+    if chart:
+        tmb.constrain(module, "frame", chart())
+    signs = torch.linalg.det(tmb.sample(module, chains=4, warmup=20, draws=300, **QUIET)["frame"])
+    assert worst_z(signs, math.tanh(0.6)) < LIMIT and (signs.amax(1) - signs.amin(1) > 1.9).all()
 
 
 @pytest.mark.parametrize(

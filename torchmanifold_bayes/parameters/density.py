@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from .._random import choose, uniform
+from .._random import choose
 from ..geometry.manifolds import Manifold
 from ..recording import Replayed
 from .batched import BatchedDensity, Values, per_chain_sum, value_and_slopes
@@ -273,25 +273,20 @@ class Density:
         return value, gradient
 
     @property
-    def square_frames(self) -> list[int]:
-        """The indices in `sites` of the frames whose manifold has two components."""
-        return [
-            index
-            for index, site in enumerate(self.sites)
-            if not (site.is_subspace or site.oriented)
-            and (
-                site.chart.n == site.chart.k
-                if isinstance(site.chart, FrameChart)
-                else not site.is_flat and site.start.shape[-1] == site.start.shape[-2]
-            )
-        ]
+    def square_frames(self) -> dict[int, tuple[int, ...]]:
+        """By index in `sites`, the frames whose manifold has two components, and the shape of a reflection's draws."""
+        found = {}
+        for index, site in enumerate(self.sites):
+            is_charted = isinstance(site.chart, FrameChart)
+            if not (site.is_subspace or site.oriented) and (is_charted or not site.is_flat):
+                *lead, n, k = (site.chart.frame(site.start) if site.is_flat else site.start).shape  # type: ignore[union-attr]
+                found |= {index: (*lead, n + 1)} if n == k else {}
+        return found
 
-    def reflect(self, position: Position, index: int, generator: Generator) -> Position:
-        """A symmetric proposal that negates a random column of a square frame, half of the time."""
-        raws, site = self.split(position), self.sites[index]
+    def reflect(self, position: Position, draws: Tensor, index: int) -> Position:
+        """A symmetric proposal that negates a random column of a square frame, half of the time. `draws` are uniform."""
+        raws, site, lottery = self.split(position), self.sites[index], draws[..., 1:]
         chart = site.chart if isinstance(site.chart, FrameChart) else Embedded()
-        frame = raws[index] if not site.is_flat else chart.frame(raws[index])
-        lottery = uniform(frame[..., 0], generator)
         reflected = chart.reflect(raws[index], lottery == lottery.amax(-1, keepdim=True))
-        raws[index] = choose(uniform(frame[..., 0, 0], generator) < 0.5, reflected, raws[index])
+        raws[index] = choose(draws[..., 0] < 0.5, reflected, raws[index])
         return self._join(raws)

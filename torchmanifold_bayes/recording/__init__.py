@@ -4,6 +4,7 @@ from .leaks import ErrorWatch, is_authors, line_of
 from .recorder import Recording, Unrecordable, fused, is_recorded, record
 from .replay import Replay, Replayed, agree
 from .subroutine import Subroutine
+from .sufficient import on_sufficient_rows
 
 __all__ = [
     "ErrorWatch",
@@ -17,5 +18,6 @@ __all__ = [
     "is_authors",
     "is_recorded",
     "line_of",
+    "on_sufficient_rows",
     "record",
 ]

@@ -88,7 +88,7 @@ class CompiledHamiltonian(Hamiltonian):
     def step_cycles(self) -> float | None:
         program = self.program
         routines = [program.slope, program.inner_steps[self.kicks.odd]]
-        return self.machine.cycles(routines) if self.is_compiled else None  # type: ignore[arg-type]
+        return self.machine.cycles(routines) if self.is_compiled else None
 
     def at(self, position: Position) -> State:
         program = self.program
@@ -169,7 +169,14 @@ class CompiledHamiltonian(Hamiltonian):
     def _transition_path(self, steps: int) -> list[Routine]:
         program = self.program
         path = self._path(self.kicks.whole(steps))
-        return [program.jitter, program.launch, *path, program.decide, program.put_stats]
+        return [
+            program.jitter,
+            program.launch,
+            *path,
+            program.decide,
+            *program.reflections,
+            program.put_stats,
+        ]
 
     def cycles(self, steps: int) -> float:
         """Roughly what a transition of all chains costs."""
@@ -185,7 +192,9 @@ class CompiledHamiltonian(Hamiltonian):
         paths = {count: np.array(self._transition_path(count)) for count in set(itertools.chain(*steps))}
         ending = np.array([program.put_position])
         schedule = np.concatenate([part for counts in steps for part in (*map(paths.get, counts), ending)])
-        self.density.evaluations[0] += sum(map(sum, steps))
+        self.density.evaluations[0] += sum(map(sum, steps)) + draws * thin * program.reflections.count(
+            program.evaluate
+        )
         sizes = [thin * len(program.reported), *(point[0].numel() for point in state.position)]
         emitted = machine.by_chain(machine.run(schedule, generator, draws * sum(sizes)))
         reports, *points = emitted.unflatten(1, (draws, -1)).split(sizes, 2)

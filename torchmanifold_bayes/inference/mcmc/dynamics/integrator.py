@@ -78,6 +78,11 @@ class State(NamedTuple):
         )
 
 
+def metropolis(state: State, proposal: State, coin: Tensor) -> State:
+    """For a symmetric proposal and a uniform `coin`."""
+    return proposal.where(coin.log() < proposal.log_prob - state.log_prob, state)
+
+
 class Transition(NamedTuple):
     """Warm-up learns from the `end` of the trajectory and its `momentum`, whether or not that was accepted."""
 

@@ -15,9 +15,9 @@ from ....native.interpreter.assembler import Routine
 from ....native.interpreter.opcodes import Op
 from ....native.interpreter.program import Program, record_one_chain
 from ....parameters.density import Position
-from ....recording import Recording, record
+from ....recording import Recording, on_sufficient_rows, record
 from .flows import make_flow
-from .integrator import Hamiltonian, State, jittered
+from .integrator import Hamiltonian, State, jittered, metropolis
 from .joint_flow import JointFlow
 
 
@@ -55,16 +55,17 @@ class TrajectoryProgram(Program):
             {name: self._variables(getattr(flow, name), not flow.has_own_scales) for name in flow.saved}
             for flow in flows
         ]
-        self.evaluate = self.slope = None
+        self.evaluate: Any = None
+        self.slope: Any = None
         if recording is not None:
-            # Only a trajectory's end is judged, so the steps before it need no checks.
+            # Only a trajectory's end is judged, so the steps before it need no checks, and any force is valid.
             inputs, slope = [*self.end.position, *self.held], recording.only(recording.outputs[1:], False)
             self.evaluate = self.add(recording, inputs, [self.end.log_prob, *self.end.gradient])
             if density.closed_form:
                 slope = record_one_chain(
                     functools.partial(density.of_tensors, False), [*position, *density.held.values()]
                 )
-            self.slope = self.add(slope, inputs, self.end.gradient)
+            self.slope = self.add(on_sufficient_rows(slope), inputs, self.end.gradient)
         self._add_integrator()
 
     def _variables(self, tree: Any, shared: bool = False) -> Any:
@@ -114,6 +115,17 @@ class TrajectoryProgram(Program):
         self.decide = self._routine(
             system.decide, (start, self.energy, end, momentum, self.coin), (start, self.stats)
         )
+        self.reflections: list[Routine] = []
+        for index, shape in system.density.square_frames.items() if self.evaluate else ():
+            self.draw(Op.UNIFORM, draws := self.variable(1, *shape))
+            self.draw(Op.UNIFORM, self.coin)
+            reflect = functools.partial(system.density.reflect, index=index)
+            propose = self._routine(reflect, (start.position, draws), end.position)
+            self.reflections += [
+                propose,
+                self.evaluate,
+                self._routine(metropolis, (start, end, self.coin), start),
+            ]
         self.reported = self.stats | {"step_size": self.step, "log_prob": start.log_prob}
         self.output(list(self.reported.values()))
         self.put_stats = self.end_routine()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .... import native
 from ...._checks import require_choice, require_fraction, require_positive
-from ...._random import accepts, uniform
+from ...._random import uniform
 from ....parameters.batched import Values
 from ....parameters.density import Density
 from ..adaptation.robbins_monro import Tuned
@@ -17,7 +17,7 @@ from ..adaptation.settings import STEP_SIZE
 from ..adaptation.warmup import Warmup
 from ..base import Context, Kernel, Move, Sampler, Stats
 from ..dynamics.flows import make_flow
-from ..dynamics.integrator import LEAPFROG, Hamiltonian, Kicks, State, jittered
+from ..dynamics.integrator import LEAPFROG, Hamiltonian, Kicks, State, jittered, metropolis
 from ..dynamics.torch_compile import compile_system
 
 _AUDIT_SLACK, _AUDIT_ROUNDINGS = 0.01, 1e3
@@ -144,11 +144,11 @@ class HamiltonianSampler(Sampler):
 
     def finish(self, stats: Stats) -> Stats:
         """What follows every transition: a square frame may cross to its other determinant."""
-        for index in self.square_frames:
-            proposal = self.system.at(self.system.density.reflect(self.state.position, index, self.generator))
-            self.state = proposal.where(
-                accepts(proposal.log_prob - self.state.log_prob, self.generator), self.state
-            )
+        for index, shape in self.square_frames.items():
+            position, log_prob, _ = self.state
+            draws = uniform(position[0], self.generator, (len(log_prob), *shape))
+            proposal = self.system.at(self.system.density.reflect(position, draws, index))
+            self.state = metropolis(self.state, proposal, uniform(log_prob, self.generator))
         return stats | {"log_prob": self.state.log_prob}
 
     def step(self) -> Stats:

@@ -139,7 +139,7 @@ class HMCSampler(HamiltonianSampler):
         return self.trajectory(self.kernel.max_steps).stats
 
     def advance(self, thin: int, limit: int) -> tuple[Values, Stats]:
-        if not self.is_compiled or self.square_frames:
+        if not self.is_compiled:
             return super().advance(thin, limit)
         system: Any = self.system
         most, chains = self.kernel.max_steps, len(self.state.log_prob)
