@@ -94,15 +94,19 @@ def is_zero_without_memory(tensor: Tensor) -> bool:
     return tensor._is_zerotensor()
 
 
+unwatched = torch._C.DisableTorchFunction
+"""A context in which no `TorchFunctionMode` sees a call."""
+
+
 def storage_of(tensor: Tensor) -> int:
     """A key for the tensor's memory; zero if it has none of the usual kind. No mode sees the question."""
-    with torch._C.DisableTorchFunction():
+    with unwatched():
         plain = tensor.layout == torch.strided and not tensor._is_zerotensor()
         return tensor.untyped_storage().data_ptr() if plain else 0
 
 
 def storage_bytes(tensor: Tensor) -> int:
-    with torch._C.DisableTorchFunction():
+    with unwatched():
         return tensor.untyped_storage().nbytes()
 
 

@@ -1,5 +1,6 @@
 """A target's log density in the coordinates that kernels move: a list of tensors, chains first."""
 
+import contextlib
 import copy
 import functools
 from collections.abc import Callable, Collection
@@ -205,6 +206,13 @@ class Density:
             return self._by_closed_form(position, self.fixed, need_value)
         return self._combined(*self._isolating_failures(position, self.fixed | self.held))
 
+    def plain_value(self, position: Position) -> Tensor:
+        """The first of `plain`, without the cost of the second if it can be had so."""
+        if not self.closed_form and self.combine is None:
+            with contextlib.suppress(torch.linalg.LinAlgError, ValueError), torch.no_grad():
+                return self._log_prob(position, self.fixed | self.held)
+        return self.plain(position)[0]
+
     def _combined(self, value: Tensor, gradient: Position) -> tuple[Tensor, Position]:
         if self.combine is not None:
             value, *gradient = self.combine([value, *gradient])
@@ -275,11 +283,11 @@ class Density:
     @property
     def square_frames(self) -> dict[int, tuple[int, ...]]:
         """By index in `sites`, the frames whose manifold has two components, and the shape of a reflection's draws."""
-        found = {}
+        found: dict[int, tuple[int, ...]] = {}
         for index, site in enumerate(self.sites):
-            is_charted = isinstance(site.chart, FrameChart)
-            if not (site.is_subspace or site.oriented) and (is_charted or not site.is_flat):
-                *lead, n, k = (site.chart.frame(site.start) if site.is_flat else site.start).shape  # type: ignore[union-attr]
+            chart = site.chart if isinstance(site.chart, FrameChart) else None
+            if not (site.is_subspace or site.oriented) and (chart or not site.is_flat):
+                *lead, n, k = (chart.frame(site.start) if chart and site.is_flat else site.start).shape
                 found |= {index: (*lead, n + 1)} if n == k else {}
         return found
 

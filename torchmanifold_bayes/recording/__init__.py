@@ -1,7 +1,7 @@
 """Recording a function of tensors once, and replaying only the operations that depend on its inputs."""
 
 from .leaks import ErrorWatch, is_authors, line_of
-from .recorder import Recording, Unrecordable, fused, is_recorded, record
+from .recorder import Recording, Unrecordable, collecting_later, fused, is_recorded, record
 from .replay import Replay, Replayed, agree
 from .subroutine import Subroutine
 from .sufficient import on_sufficient_rows
@@ -14,6 +14,7 @@ __all__ = [
     "Subroutine",
     "Unrecordable",
     "agree",
+    "collecting_later",
     "fused",
     "is_authors",
     "is_recorded",

@@ -4,9 +4,11 @@ The unit of bookkeeping is a storage, so views need no record and in-place opera
 storage is live if its contents depend on the inputs. Operations on other storages run now and never again.
 """
 
+import contextlib
 import functools
+import gc
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
@@ -199,9 +201,13 @@ class _Recorder(private.DispatchMode):
             self.refuse(f"{name} gives a sparse tensor, or moves one to other memory")
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
         if self.refusal or self.is_paused:
-            return op(*args, **kwargs)
+            return op(*args, **kwargs or {})
+        # The watch on reads would see each call of the bookkeeping too, at a third of the whole cost.
+        with private.unwatched():
+            return self._run(op, args, kwargs or {})
+
+    def _run(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name, read = op.overloadpacket.__name__, tensors_in((*args, *kwargs.values()))
         keys = set()
         for tensor in read:
@@ -298,6 +304,18 @@ def fused(function: F) -> F:
         )
 
     return cast(F, run)
+
+
+@contextlib.contextmanager
+def collecting_later() -> Iterator[None]:
+    """Steps and instructions are so many objects that Python's collector would search the whole process again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def record(

@@ -122,7 +122,7 @@ class _Rows:
         if (key := storage_of(tensor)) in self.degrees:
             if key not in self.storages:
                 self.storages[key] = tensor.new_zeros(self._shrunk(storage_size(tensor)))
-            blocks, within = divmod(tensor.storage_offset(), self.count)
+            blocks, within = divmod(int(tensor.storage_offset()), self.count)
             shape, strides = ([*map(self._shrunk, part)] for part in (tensor.shape, tensor.stride()))
             return self.storages[key].as_strided(shape, strides, blocks * self.few + within)
         if not self._is_data(tensor, dim):

@@ -13,7 +13,7 @@ from ...native.interpreter.calls import Call
 from ...native.interpreter.fastest import fastest_call
 from ...parameters.batched import Spliced, Values, per_chain_sum, value_and_slopes
 from ...parameters.local import LocalCoordinates
-from ...recording import Replayed
+from ...recording import Replayed, collecting_later
 from ..distributed import Pool
 from ..objective import Objective
 from ..results import align
@@ -91,6 +91,7 @@ class Landscape:
             else None
         )
 
+    @collecting_later()
     def compile_slopes(self, vectors: Tensor) -> None:
         """Compile `slopes`, if the result agrees with torch at these vectors."""
         if (trials := self._trials(vectors)) is not None:

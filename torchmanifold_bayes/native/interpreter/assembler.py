@@ -1,6 +1,7 @@
 """Writing programs for the interpreter."""
 
 import bisect
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,15 +23,29 @@ _PER_INSTRUCTION, _PER_VECTOR, _PER_PRODUCT_TERM = 25, Op.ADD.cycles, 1.0
 _TORCH_PER_NUMBER, _TORCH_PER_SHARED_TERM, _TORCH_PER_OWN_TERM = Op.ADD.torch_cycles, 0.15, 0.2
 _TORCH_PER_SMALL_TERM, _SMALL_MATRIX = 1.5, 24
 """Torch's batched product is far from its peak when a side is shorter than this."""
+_FEW = 64
+"""Up to this many addresses, Python's lists are quicker than NumPy's calls. A loop's recording has thousands of such."""
 _ALL, _NONE = slice(None), slice(0)
 
 
 def _strides(addresses: np.ndarray) -> tuple[int, int] | None:
     """The row and column strides of a batch of matrices `(batch, m, n)`, if all are regular and alike."""
     m, n = addresses.shape[1:]
+    first = addresses.item(0)
+    row, column = addresses.item(n * (m > 1)) - first, addresses.item(int(n > 1)) - first
+    if len(addresses) == 1 and m * n <= _FEW:
+        expected = [first + i * row + j * column for i in range(m) for j in range(n)]
+        return (row, column) if addresses.ravel().tolist() == expected else None
     offsets = addresses - addresses[:, :1, :1]
-    row, column = int(offsets[0, min(1, m - 1), 0]), int(offsets[0, 0, min(1, n - 1)])
     return (row, column) if (offsets == np.arange(m)[:, None] * row + np.arange(n) * column).all() else None
+
+
+def _ends(addresses: np.ndarray) -> tuple[int, int]:
+    """The least and the greatest."""
+    if addresses.size > _FEW:
+        return addresses.min(), addresses.max()
+    listed = addresses.ravel().tolist()
+    return min(listed, default=0), max(listed, default=0)
 
 
 def _padded(m: int, n: int) -> int:
@@ -58,6 +73,7 @@ class Assembler:
         """The operations of those calls, with the lines that they came from."""
         self.pivots: set[int] = set()
         """The slots of the first pivots of LU factors."""
+        self._arrays: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._starts: list[int] = []
         self._numbers: dict[str, int] = {}
         self._zeros: list[np.ndarray] = []
@@ -125,18 +141,32 @@ class Assembler:
     ) -> Value:
         """`reads` picks the table's addresses of slots. Without it, no slot of the routine is recycled."""
         if out.addresses.size:
-            self.code.append(self._line(operation, int(out.addresses.flat[0]), count, table))
-            self.cycles.append(_PER_INSTRUCTION + cycles)
-            self.torch_cycles.append(in_torch)
-            self.operands.append((self.tables[-1], reads))
+            self._append(
+                operation, out.addresses.item(0), count, table, _PER_INSTRUCTION + cycles, in_torch, reads
+            )
         return out
+
+    def _append(
+        self,
+        operation: Op,
+        out: int,
+        count: int,
+        table: Any,
+        cycles: float,
+        in_torch: float,
+        reads: slice | None,
+    ) -> None:
+        self.code.append(self._line(operation, out, count, table))
+        self.cycles.append(cycles)
+        self.torch_cycles.append(in_torch)
+        self.operands.append((self.tables[-1], reads))
 
     def in_slots(self, addresses: np.ndarray) -> np.ndarray:
         """The same numbers, with a slot for each shared one."""
+        if _ends(addresses)[0] >= 0:
+            return addresses
         is_shared = addresses < 0
         shared = ~addresses[is_shared]
-        if not shared.size:
-            return addresses
         if len(self._slot_of_shared) < self.shared_size:
             self._slot_of_shared = np.concatenate([self._slot_of_shared, np.full(self.shared_size, -1)])
         new = shared[self._slot_of_shared[shared] < 0]
@@ -205,10 +235,7 @@ class Assembler:
     def _regular(self, addresses: np.ndarray, is_shared: bool) -> tuple[np.ndarray, tuple[int, int]]:
         addresses = ~addresses if is_shared else self.in_slots(addresses)
         # Recycling moves each run of slots by itself, so strides hold only within one.
-        is_whole = (
-            is_shared
-            or len({bisect.bisect(self._starts, end) for end in (addresses.min(), addresses.max())}) == 1
-        )
+        is_whole = is_shared or len({bisect.bisect(self._starts, end) for end in _ends(addresses)}) == 1
         if is_whole and (strides := _strides(addresses)):
             return addresses, strides
         return self._regular(self.elementwise(Op.COPY, Value(self, addresses)).addresses, False)
@@ -221,11 +248,12 @@ class Assembler:
             return self.constant(np.zeros((batch, m, n)))
         out, out_strides = self.variable(batch, m, n), (n, 1)
         # Only the left factor may be shared, and of the two ways round one wastes less of its blocks.
-        if not (a < 0).all() and ((b < 0).all() or _padded(n, m) < _padded(m, n)):
+        if _ends(a)[1] >= 0 and (_ends(b)[1] < 0 or _padded(n, m) < _padded(m, n)):
             a, b, m, n, out_strides = b.swapaxes(1, 2), a.swapaxes(1, 2), n, m, (1, n)
-        shared = bool((a < 0).all() and _strides(a))
+        shared = bool(_ends(a)[1] < 0 and _strides(a))
         (a, a_strides), (b, b_strides) = self._regular(a, shared), self._regular(b, False)
-        plan = [m, n, k, *a_strides, *b_strides, *out_strides, *np.stack([a[:, 0, 0], b[:, 0, 0]], 1).ravel()]
+        firsts = itertools.chain(*zip(a[:, 0, 0].tolist(), b[:, 0, 0].tolist(), strict=True))
+        plan = [m, n, k, *a_strides, *b_strides, *out_strides, *firsts]
         per_term = _TORCH_PER_OWN_TERM if min(m, n, k) >= _SMALL_MATRIX else _TORCH_PER_SMALL_TERM
         costs = _padded(m, n) * _PER_PRODUCT_TERM, m * n * (_TORCH_PER_SHARED_TERM if shared else per_term)
         operation = Op.SHARED_PRODUCT if shared else Op.PRODUCT
@@ -335,15 +363,7 @@ class Assembler:
             if operation == Op.SHARED_PRODUCT:
                 table[9::2] += shared
             count += calls * (operation == Op.CALL_OUT)
-            self.emit(
-                operation,
-                Value(self, slots + out),
-                count,
-                table,
-                cycles - _PER_INSTRUCTION,
-                in_torch,
-                reads,
-            )
+            self._append(operation, slots + out, count, table, cycles, in_torch, reads)
         return [*map(moved, outputs)], moved(flag)
 
     def recycle(self, first: int) -> None:
@@ -360,6 +380,18 @@ class Assembler:
         columns: list[list[Any]] = [self.cycles, self.torch_cycles, self.operands]
         for column in columns:
             column[own] = [entry for entry, out in zip(column[own], outs, strict=True) if out is not None]
+
+    def as_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For machines to share: the code and then the spreading, the tables, and the cycles before each instruction."""
+        if self._arrays is None or len(self._arrays[0]) != len(self.code) + len(self.spreading):
+            numbers = np.fromiter(itertools.chain(*self.code, *self.spreading), np.int64)
+            elapsed = np.cumsum([0.0, *self.cycles, *[0.0] * len(self.spreading)])
+            self._arrays = (
+                numbers.reshape(-1, 5),
+                np.concatenate([np.zeros(0, np.int32), *self.tables]),
+                elapsed,
+            )
+        return self._arrays
 
     def end_routine(self) -> Routine:
         """The instructions since the last call."""

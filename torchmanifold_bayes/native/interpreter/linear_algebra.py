@@ -25,11 +25,16 @@ def _require_small(side: int, largest: int = _LARGEST) -> None:
         raise Unsupported("a large matrix")
 
 
+def _broadcast(x: Value, y: Value) -> tuple[tuple[int, ...], list[np.ndarray]]:
+    """Their common batch shape, and their addresses with it."""
+    if x.shape[:-2] == y.shape[:-2]:
+        return x.shape[:-2], [x.addresses, y.addresses]
+    lead = np.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+    return lead, [np.broadcast_to(v.addresses, lead + v.shape[-2:]) for v in (x, y)]
+
+
 def _joined(first: Value, second: Value, dim: int) -> Value:
-    lead = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
-    return first.like(
-        np.concatenate([np.broadcast_to(v.addresses, lead + v.shape[-2:]) for v in (first, second)], dim)
-    )
+    return first.like(np.concatenate(_broadcast(first, second)[1], dim))
 
 
 def _diagonal(x: Value) -> Value:
@@ -59,11 +64,8 @@ def _times(x: Value, y: Value) -> Value:
         return _times(x, table) * factor
     if table and factor and factor.shape[-1] == 1 and x.addresses.size < y.addresses.size:
         return _times(x * _transposed(factor), table)
-    lead = np.broadcast_shapes(x.shape[:-2], y.shape[:-2])
-    flat = (
-        np.broadcast_to(v.addresses, lead + v.shape[-2:]).reshape(math.prod(lead), *v.shape[-2:])
-        for v in (x, y)
-    )
+    lead, both = _broadcast(x, y)
+    flat = (each.reshape(math.prod(lead), *each.shape[-2:]) for each in both)
     return x.like(x.assembler.product(*map(x.like, flat)).addresses.reshape(*lead, x.shape[-2], y.shape[-1]))
 
 

@@ -28,12 +28,10 @@ class Machine:
 
     def __init__(self, assembler: Assembler, chains: int) -> None:
         self.chains, self.vectors = chains, vectors_for(chains)
-        self.code = np.array(assembler.code + assembler.spreading, np.int64).reshape(-1, 5)
+        self.code, self.table, self.elapsed = assembler.as_arrays()
         extras = (family in self.code[:, 0] for family in (Family.FUSED_ROWS, Family.FUSED_CELLS))
         self.interpret, self.exchange = interpreter(*extras), exchange()
         self.calls, self.spreading = assembler.calls, (len(assembler.code), len(self.code))
-        self.elapsed = np.cumsum([0.0, *assembler.cycles, *[0.0] * len(assembler.spreading)])
-        self.table = np.concatenate([np.zeros(0, np.int32), *assembler.tables])
         self.shared = np.concatenate([np.zeros(0), *assembler.shared])
         # Slots that recycling left unused are never touched, so they take no memory. Each vector's begin at a cache line.
         size = WIDTH * (assembler.slots + assembler.slots % 2)

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from torch import Generator, Tensor
 
-from ...recording import Recording, agree, record
+from ...recording import Recording, agree, collecting_later, record
 from .assembler import Assembler, Routine
 from .calls import Call, Function
 from .lowering import TOO_LARGE, lower
@@ -42,6 +42,7 @@ class Program(Assembler):
         return routine
 
 
+@collecting_later()
 def verified_twin(
     function: Function,
     tensors: Sequence[Tensor],

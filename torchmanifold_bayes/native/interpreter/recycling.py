@@ -22,13 +22,13 @@ def recycle(outs: list[int], operands: list[np.ndarray], starts: list[int], end:
     """
     # Block 0 stands for all the slots that outlive the routine.
     firsts = [0, *starts]
-    sizes = np.diff([*firsts, end])
+    sizes = np.diff([*firsts, end]).tolist()
     block_of = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
     written = block_of[np.maximum(outs, 0)].tolist()
     needed, dying = {0}, dict[int, set[int]]()
     for line in reversed(range(len(outs))):
         if written[line] in needed:
-            dying[line] = _distinct(block_of[operands[line]]) - needed
+            dying[line] = _distinct(block_of.take(operands[line])) - needed
             needed |= dying[line]
     free, placed = defaultdict[int, list[int]](list), dict[int, int]()
     shifts, result = np.zeros(len(sizes), np.int32), list[int | None]([None] * len(outs))
@@ -37,7 +37,8 @@ def recycle(outs: list[int], operands: list[np.ndarray], starts: list[int], end:
             placed[block] = spare.pop() if (spare := free[sizes[block]]) else firsts[block]
             shifts[block] = placed[block] - firsts[block]
         result[line] = outs[line] + int(shifts[block])
-        operands[line] += shifts[block_of[operands[line]]]
-        for dead in dying[line] & placed.keys():
-            free[sizes[dead]].append(placed[dead])
+        operands[line] += shifts.take(block_of.take(operands[line]))
+        for dead in dying[line]:
+            if dead in placed:
+                free[sizes[dead]].append(placed[dead])
     return result

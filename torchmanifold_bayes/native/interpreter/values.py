@@ -18,10 +18,7 @@ class Unsupported(Exception):
 class Value:
     def __init__(self, assembler: Any, addresses: Any) -> None:
         self.assembler, self.addresses = assembler, np.asarray(addresses)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.addresses.shape
+        self.shape: tuple[int, ...] = self.addresses.shape
 
     def like(self, addresses: Any) -> "Value":
         return Value(self.assembler, addresses)

@@ -130,7 +130,7 @@ class HamiltonianSampler(Sampler):
         # Ranks that share the rows must all evaluate, whichever of them replay.
         if self.evaluation == "plain" and density.combine is None:
             return True
-        if self._is_close(density.plain(self.state.position)[0]):
+        if self._is_close(density.plain_value(self.state.position)):
             return True
         density.stop_replaying("it changed after it was recorded")
         self.system = self.system.given(density)
