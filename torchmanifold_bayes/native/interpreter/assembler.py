@@ -384,7 +384,7 @@ class Assembler:
     def as_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For machines to share: the code and then the spreading, the tables, and the cycles before each instruction."""
         if self._arrays is None or len(self._arrays[0]) != len(self.code) + len(self.spreading):
-            numbers = np.fromiter(itertools.chain(*self.code, *self.spreading), np.int64)
+            numbers = np.fromiter(itertools.chain(*self.code, *self.spreading), np.int32)
             elapsed = np.cumsum([0.0, *self.cycles, *[0.0] * len(self.spreading)])
             self._arrays = (
                 numbers.reshape(-1, 5),

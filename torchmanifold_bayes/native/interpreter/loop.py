@@ -12,11 +12,24 @@ import numpy as np
 
 from ..fused.cells import add_up_cells, add_up_pairs
 from ..fused.gaussian_rows import add_up_rows, draw_gaps, draw_scores
-from ..runtime.compiler import entry_point, routine
+from ..runtime.compiler import entry_point, inlined, routine
 from ..runtime.streams import normal, uniform
 from ..vectors.factors import cholesky, lower_upper, substitute
 from ..vectors.functions import exponential, logarithm, scaled_erfc
-from ..vectors.lanes import WIDTH, choose, halves, item, load, magnitude, paired, spread, square_root, store
+from ..vectors.lanes import (
+    WIDTH,
+    choose,
+    from_on,
+    halves,
+    item,
+    leading_integers,
+    load,
+    magnitude,
+    paired,
+    spread,
+    square_root,
+    store,
+)
 from ..vectors.matrices import eliminate, multiply_own, multiply_pairs, multiply_shared, orthogonalize
 from .opcodes import Family, Op
 
@@ -24,7 +37,7 @@ _FAR = 1e300
 """`ERFCX` is of the magnitude. This stands in for an infinite one, at which its series would give NaN."""
 
 
-@routine
+@inlined
 def _arithmetic(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarray) -> None:
     if operation == Op.COPY:
         for i in range(count):
@@ -104,7 +117,7 @@ def _function(operation: int, x: float, y: float) -> float:
     return math.atan2(x, y) if operation == Op.ATAN2 else x**y
 
 
-@routine
+@inlined
 def _sums(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarray) -> None:
     """The table holds where each sum's terms end, and then the terms. A running sum stores every partial one."""
     term = count
@@ -119,7 +132,7 @@ def _sums(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarr
             store(memory, out + i, total)
 
 
-@routine
+@inlined
 def _dots(memory: np.ndarray, out: int, count: int, at: np.ndarray) -> None:
     """As `_sums`, with two factors for each term."""
     term = count
@@ -189,7 +202,7 @@ def _over_cells(
 def interpreter(with_rows: bool, with_cells: bool) -> Any:
     """The routines over rows or cells take as long to compile as all the rest, so only programs that use them wait."""
 
-    @entry_point("i8(f8[::1], f8[::1], i8[:, ::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1], i8[::1])")
+    @entry_point("i8(f8[::1], f8[::1], i4[::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1], i8[::1])")
     def interpret(
         memory: np.ndarray,
         shared: np.ndarray,
@@ -210,8 +223,8 @@ def interpreter(with_rows: bool, with_cells: bool) -> Any:
             if stop[0]:
                 break
             for line in range(max(schedule[entry, 0], pause[1] * (entry == first)), schedule[entry, 1]):
-                family, operation, out, count = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
-                at = table[code[line, 4] :]
+                family, operation, out, count, start = leading_integers(from_on(code, 5 * line), 5)
+                at = from_on(table, start)
                 if family == Family.ARITHMETIC:
                     _arithmetic(memory, operation, out, count, at)
                 elif family == Family.VECTOR_FUNCTION:

@@ -76,14 +76,14 @@ class Machine:
             else new_streams(self.vectors, generator)
         )
         emitted = np.empty((self.vectors, outputs * WIDTH))
-        program = self.shared, self.code, self.table, schedule
+        program = self.shared, self.code.ravel(), self.table, schedule
 
         def run_vector(vector: int, stop: np.ndarray) -> None:
             memory, pause = self.memories[vector], np.zeros(3, np.int64)
             while (
                 line := self.interpret(memory, *program, streams[vector], emitted[vector], stop, pause)
             ) >= 0:
-                _, _, out, call, _ = self.code[line]
+                _, _, out, call, _ = self.code[line].tolist()
                 self.calls[call](memory[WIDTH * out :].reshape(-1, WIDTH))
 
         in_threads(run_vector, self.vectors, self.cycles(schedule))

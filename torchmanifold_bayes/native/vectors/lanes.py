@@ -93,6 +93,18 @@ def item(typing: Any, array: Any, index: Any) -> Any:
     return array.dtype(array, index), lambda c, builder, s, args: builder.load(_pointer(c, builder, s, args))
 
 
+@intrinsic
+def from_on(typing: Any, array: Any, start: Any) -> Any:
+    """`array[start:]` of a vector, for routines that never ask for its length. A slice costs as much as a short instruction."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        view = context.make_array(array)(context, builder, args[0])
+        view.data = _pointer(context, builder, signature, args)
+        return view._getvalue()
+
+    return array(array, start), build
+
+
 @intrinsic(prefer_literal=True)
 def leading_integers(typing: Any, array: Any, count: Any) -> Any:
     """The first `count` entries as a tuple of int64, so that the routines they reach have one signature."""

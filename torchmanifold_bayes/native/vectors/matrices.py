@@ -7,7 +7,18 @@ import numpy as np
 
 from ..runtime.compiler import inlined, routine
 from .blocks import BLOCK, four_plus_multiple, load_block, load_four, plus_multiple, store_block, store_four
-from .lanes import bits_as_pairs, choose, item, load, spread, square_root, store, total, zero_for
+from .lanes import (
+    bits_as_pairs,
+    choose,
+    item,
+    leading_integers,
+    load,
+    spread,
+    square_root,
+    store,
+    total,
+    zero_for,
+)
 from .padded import turn_vectors
 
 BLOCK_ROWS, BLOCK_COLUMNS = 4, 2
@@ -36,20 +47,16 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
 
     def multiply(memory: np.ndarray, source: np.ndarray, out: int, batch: int, plan: np.ndarray) -> None:
         """`plan` holds m, n, k, two strides for each of A, B and the result, then each batch's A and B."""
-        m, n, k, a_row, a_step = plan[0], plan[1], plan[2], plan[3], plan[4]
-        b_step, b_column, out_row, out_column = plan[5], plan[6], plan[7], plan[8]
-        rows, columns = -(-m // BLOCK_ROWS), -(-n // BLOCK_COLUMNS)
+        m, n, k, a_row, a_step, b_step, b_column, out_row, out_column = leading_integers(plan, 9)
         for index in range(batch):
-            for block in range(rows * columns):
-                # A shared A is a quarter of the size of B's lanes, so it is the one to stream past the other.
-                i0, j0 = (block % rows, block // rows) if is_shared else (block // columns, block % columns)
-                i0, j0 = i0 * BLOCK_ROWS, j0 * BLOCK_COLUMNS
+            i0 = j0 = 0
+            while i0 < m and j0 < n:
                 # A block that overhangs the edge repeats the last row or column.
                 i1 = min(i0 + 1, m - 1)
                 i2 = min(i0 + 2, m - 1)
                 i3 = min(i0 + 3, m - 1)
                 j1 = min(j0 + 1, n - 1)
-                a, b = plan[9 + 2 * index], plan[10 + 2 * index]
+                a, b = item(plan, 9 + 2 * index), item(plan, 10 + 2 * index)
                 c00 = c01 = c10 = c11 = c20 = c21 = c30 = c31 = zero_for(memory)
                 for _ in range(k):
                     b0, b1 = load(memory, b + j0 * b_column), load(memory, b + j1 * b_column)
@@ -68,8 +75,13 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
                 store(memory, second + i2 * out_row, c21)
                 store(memory, first + i3 * out_row, c30)
                 store(memory, second + i3 * out_row, c31)
+                # A shared A is a quarter of the size of B's lanes, so it is the one to stream past the other.
+                if is_shared:
+                    i0, j0 = (i0 + BLOCK_ROWS, j0) if i0 + BLOCK_ROWS < m else (0, j0 + BLOCK_COLUMNS)
+                else:
+                    i0, j0 = (i0, j0 + BLOCK_COLUMNS) if j0 + BLOCK_COLUMNS < n else (i0 + BLOCK_ROWS, 0)
 
-    return routine(multiply)
+    return inlined(multiply) if left is _own else routine(multiply)
 
 
 multiply_own, multiply_shared, multiply_pairs = _product(_own), _product(_shared), _product(_shared_pair)
