@@ -3,12 +3,13 @@
 import argparse
 import json
 import time
+from importlib import import_module
 from pathlib import Path
 from statistics import median
 
 from .report import DOCS, in_fresh_process, peak_mb, print_result, publish
 
-OURS, RIVALS = ("built-in", "user-written"), ("NumPyro", "Pyro", "Mici", "geoopt")
+OURS, RIVALS = ("built-in", "user-written"), ("nutpie", "NumPyro", "Pyro", "Mici", "geoopt")
 NAMES = ("small", "mid", "surplus", "protein", "bits", "big")
 LONG_DRAWS = {"small": 60_000, "mid": 60_000, "surplus": 60_000}
 """Draws in all for the ESS per second. On the other cases, the run to an answer is long enough."""
@@ -18,10 +19,8 @@ def measure(name, side, seed, folder, device):
     from .cases import Case, invariants, score
 
     case, seed = Case.named(name, folder), int(seed)
-    if side == "NumPyro":
-        from .numpyro_rival import run
-
-        return run(case, seed, LONG_DRAWS.get(name, 0))
+    if side in RIVALS[:2]:
+        return import_module(f".{side.lower()}_rival", __package__).run(case, seed, LONG_DRAWS.get(name, 0))
     if side in RIVALS:
         from . import other_rivals
 
@@ -45,9 +44,9 @@ def measure(name, side, seed, folder, device):
 
 def is_run(name, side, seed):
     """A rival that finds no answer in its time gets one run, and the slowest get only the two smallest cases."""
-    if side in RIVALS[1:]:
+    if side in RIVALS[2:]:
         return not seed and name in NAMES[:2]
-    if (name, side) == ("big", "NumPyro"):
+    if name == "big" and side in RIVALS:
         return not seed
     return (name, side) != ("bits", "user-written")
 
@@ -65,7 +64,8 @@ def table(results):
         return f"{x:.3g}" if x < 100 else f"{x:,.0f}"
 
     for name in NAMES:
-        baseline = results.get(f"{name} NumPyro")
+        rivals = [runs for side in RIVALS if (runs := results.get(f"{name} {side}"))]
+        baseline = max(rivals, key=lambda runs: median(map(rate, runs)), default=None)
         for side in (*OURS, *RIVALS):
             if runs := results.get(f"{name} {side}"):
                 ratios = [
@@ -90,7 +90,7 @@ def plot(results):
 
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     axes = figure.subplots()
-    for side, marker in zip((*OURS, *RIVALS), "osD^vx", strict=True):
+    for side, marker in zip((*OURS, *RIVALS), "osPD^vx", strict=True):
         names = [name for name in NAMES if f"{name} {side}" in results]
         axes.plot(
             [median(map(rate, results[f"{name} {side}"])) for name in names],
@@ -145,7 +145,7 @@ def main():
         "sampler",
         "seconds to an answer",
         "ESS/s after warm-up",
-        "× NumPyro",
+        "× the fastest rival",
         "ESS per 1,000 gradients or sweeps",
         "R-hat",
         "peak MB",

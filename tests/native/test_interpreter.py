@@ -24,6 +24,8 @@ from torchmanifold_bayes.recording import record
 pytestmark = pytest.mark.usefixtures("compiled")
 L, S = torch.linalg, torch.special
 DATA = torch.randn(7, 5, generator=generator(), **DOUBLE)
+SCATTER = DATA.T @ DATA / 7
+SKEWED = SCATTER + 1e-4 * SCATTER.triu(1)
 INDEX = torch.tensor([4, 0, 0, 2])
 
 
@@ -148,6 +150,9 @@ FUNCTIONS = {
     "cumulative": lambda x: x.logcumsumexp(0) + x.cumprod(1) + x.var(0) + x.std(),
     "masks": lambda x: x.clone().index_put_((x > 0.5,), torch.tensor(2.0, **DOUBLE)),
     "broadcasts": lambda x: x[0].expand(5, 3).exp() * x / x[:, :1].expand(5, 3).square() + x / x[0, 0],
+    "quadratic forms": lambda x: (
+        (x.T @ SCATTER * x.T).sum(1) + SCATTER @ x + SKEWED.T @ x + x.T @ SKEWED @ x[:, 0]
+    ),
     "scaled tables": lambda x: scaled_tables(x.repeat(4, 2) * DATA.repeat(3, 2)[:20, :6], x),
     "float32": lambda x: (x.float() * 2).double() + (x > 0).double(),
 }

@@ -21,8 +21,10 @@ Instruction = tuple[int, Op, int, int, int]
 # Cycles, measured on a Skylake Xeon. They choose between this code and torch's, so only their ratios matter.
 _PER_INSTRUCTION, _PER_VECTOR, _PER_PRODUCT_TERM = 25, Op.ADD.cycles, 1.0
 _TORCH_PER_NUMBER, _TORCH_PER_SHARED_TERM, _TORCH_PER_OWN_TERM = Op.ADD.torch_cycles, 0.15, 0.2
-_TORCH_PER_SMALL_TERM, _SMALL_MATRIX = 1.5, 24
+_TORCH_PER_SMALL_TERM, _TORCH_PER_SMALL_SHARED_TERM, _SMALL_MATRIX = 1.5, 0.35, 24
 """Torch's batched product is far from its peak when a side is shorter than this."""
+_ROUNDINGS = 8
+"""By about this many, the two halves of XᵀX may differ."""
 _FEW = 64
 """Up to this many addresses, Python's lists are quicker than NumPy's calls. A loop's recording has thousands of such."""
 _ALL, _NONE = slice(None), slice(0)
@@ -76,6 +78,7 @@ class Assembler:
         self._arrays: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._starts: list[int] = []
         self._numbers: dict[str, int] = {}
+        self._constants: dict[int, np.ndarray] = {}
         self._zeros: list[np.ndarray] = []
         """The addresses of the zeros among larger constants, as in an identity matrix."""
         self._slot_of_shared = np.zeros(0, np.int64)
@@ -117,6 +120,7 @@ class Assembler:
         if numbers.size == 1 or (numbers.size and (numbers == numbers.flat[0]).all()):
             return Value(self, np.full(numbers.shape, self._address(numbers.item(0))))
         value = self.shared_variable(numbers)
+        self._constants[self.shared_size - numbers.size] = self.shared[-1]
         self._zeros.append(value.addresses[numbers == 0])
         return value
 
@@ -240,32 +244,44 @@ class Assembler:
             return addresses, strides
         return self._regular(self.elementwise(Op.COPY, Value(self, addresses)).addresses, False)
 
+    def _is_symmetric(self, places: np.ndarray) -> bool:
+        """But for rounding, of a constant matrix at these places among the shared numbers."""
+        numbers = self._constants.get(first := places.item(0))
+        if numbers is None or places.min() < first or places.max() >= first + numbers.size:
+            return False
+        matrix = numbers[places - first]
+        rounding = np.finfo(np.float32 if (matrix.astype(np.float32) == matrix).all() else float).eps
+        sizes = np.sqrt(abs(matrix.diagonal()))
+        return bool((abs(matrix - matrix.T) <= _ROUNDINGS * rounding * np.outer(sizes, sizes)).all())
+
     def product(self, first: Value, second: Value) -> Value:
         """Of matrices `(batch, m, k)` and `(batch, k, n)`."""
         a, b = first.addresses, second.addresses
         (batch, m, k), n = a.shape, b.shape[2]
         if not (a.size and b.size):
             return self.constant(np.zeros((batch, m, n)))
-        out, out_strides = self.variable(batch, m, n), (n, 1)
+        shape, out_strides = (batch, m, n), (n, 1)
         # Only the left factor may be shared, and of the two ways round one wastes less of its blocks.
         if _ends(a)[1] >= 0 and (_ends(b)[1] < 0 or _padded(n, m) < _padded(m, n)):
             a, b, m, n, out_strides = b.swapaxes(1, 2), a.swapaxes(1, 2), n, m, (1, n)
         shared = bool(_ends(a)[1] < 0 and _strides(a))
         (a, a_strides), (b, b_strides) = self._regular(a, shared), self._regular(b, False)
+        if shared and batch == 1 and m == k and a_strides[0] < a_strides[1] and self._is_symmetric(a[0]):
+            # One product then serves a quadratic form and its gradient.
+            a_strides = a_strides[1], a_strides[0]
         firsts = itertools.chain(*zip(a[:, 0, 0].tolist(), b[:, 0, 0].tolist(), strict=True))
         plan = [m, n, k, *a_strides, *b_strides, *out_strides, *firsts]
-        per_term = _TORCH_PER_OWN_TERM if min(m, n, k) >= _SMALL_MATRIX else _TORCH_PER_SMALL_TERM
-        costs = _padded(m, n) * _PER_PRODUCT_TERM, m * n * (_TORCH_PER_SHARED_TERM if shared else per_term)
-        operation = Op.SHARED_PRODUCT if shared else Op.PRODUCT
-        return self.emit(
-            operation,
-            out,
-            batch,
-            plan,
-            batch * k * costs[0],
-            batch * k * costs[1],
-            slice(10, None, 2) if shared else slice(9, None),
+        large, small = (
+            (_TORCH_PER_SHARED_TERM, _TORCH_PER_SMALL_SHARED_TERM)
+            if shared
+            else (_TORCH_PER_OWN_TERM, _TORCH_PER_SMALL_TERM)
         )
+        costs = _padded(m, n) * _PER_PRODUCT_TERM, m * n * (large if min(m, n, k) >= _SMALL_MATRIX else small)
+        operation = Op.SHARED_PRODUCT if shared else Op.PRODUCT
+        if (key := (int(operation), repr(plan).encode())) not in self._known:
+            self._known[key], reads = self.slots, slice(10, None, 2) if shared else slice(9, None)
+            self.emit(operation, self.variable(*shape), batch, plan, *(batch * k * c for c in costs), reads)
+        return Value(self, self._known[key] + np.arange(batch * m * n).reshape(shape))
 
     def in_place(self, operation: Op, matrices: Value, cycles: float, in_torch: float) -> Value:
         """A copy of `(..., rows, width)`, after an operation that costs so much on each."""

@@ -95,7 +95,7 @@ def item(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def from_on(typing: Any, array: Any, start: Any) -> Any:
-    """`array[start:]` of a vector, for routines that never ask for its length. A slice costs as much as a short instruction."""
+    """`array[start:]` of a vector, for routines that never ask its length. A slice costs as much as a short instruction."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         view = context.make_array(array)(context, builder, args[0])

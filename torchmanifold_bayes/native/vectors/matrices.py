@@ -81,7 +81,7 @@ def _product(left: Callable[[np.ndarray, int], Any]) -> Any:
                 else:
                     i0, j0 = (i0, j0 + BLOCK_COLUMNS) if j0 + BLOCK_COLUMNS < n else (i0 + BLOCK_ROWS, 0)
 
-    return inlined(multiply) if left is _own else routine(multiply)
+    return routine(multiply)
 
 
 multiply_own, multiply_shared, multiply_pairs = _product(_own), _product(_shared), _product(_shared_pair)
