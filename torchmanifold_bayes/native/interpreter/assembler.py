@@ -276,11 +276,12 @@ class Assembler:
             if shared
             else (_TORCH_PER_OWN_TERM, _TORCH_PER_SMALL_TERM)
         )
-        costs = _padded(m, n) * _PER_PRODUCT_TERM, m * n * (large if min(m, n, k) >= _SMALL_MATRIX else small)
+        cycles = batch * k * _padded(m, n) * _PER_PRODUCT_TERM
+        in_torch = batch * k * m * n * (large if min(m, n, k) >= _SMALL_MATRIX else small)
         operation = Op.SHARED_PRODUCT if shared else Op.PRODUCT
         if (key := (int(operation), repr(plan).encode())) not in self._known:
             self._known[key], reads = self.slots, slice(10, None, 2) if shared else slice(9, None)
-            self.emit(operation, self.variable(*shape), batch, plan, *(batch * k * c for c in costs), reads)
+            self.emit(operation, self.variable(*shape), batch, plan, cycles, in_torch, reads)
         return Value(self, self._known[key] + np.arange(batch * m * n).reshape(shape))
 
     def in_place(self, operation: Op, matrices: Value, cycles: float, in_torch: float) -> Value:
