@@ -14,6 +14,7 @@ from ..fused.cells import add_up_cells, add_up_pairs
 from ..fused.gaussian_rows import add_up_rows, draw_gaps, draw_scores
 from ..runtime.compiler import entry_point, inlined, routine
 from ..runtime.streams import normal, uniform
+from ..runtime.teams import next_piece, post
 from ..vectors.factors import cholesky, lower_upper, substitute
 from ..vectors.functions import exponential, logarithm, scaled_erfc
 from ..vectors.lanes import (
@@ -202,7 +203,9 @@ def _over_cells(
 def interpreter(with_rows: bool, with_cells: bool) -> Any:
     """The routines over rows or cells take as long to compile as all the rest, so only programs that use them wait."""
 
-    @entry_point("i8(f8[::1], f8[::1], i4[::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1], i8[::1])")
+    @entry_point(
+        "i8(f8[::1], f8[::1], i4[::1], i4[::1], i8[:, ::1], u8[::1], f8[::1], i8[::1], i8[::1], i8[::1], i8)"
+    )
     def interpret(
         memory: np.ndarray,
         shared: np.ndarray,
@@ -213,16 +216,26 @@ def interpreter(with_rows: bool, with_cells: bool) -> Any:
         emitted: np.ndarray,
         stop: np.ndarray,
         pause: np.ndarray,
+        board: np.ndarray,
+        member: int,
     ) -> int:
         """Run the ranges of instructions that the rows of `schedule` give, and return −1.
 
         At a call out, it returns that line instead. `pause` keeps the row, the next line and the count of outputs.
+        Member 0 of a team does that, and the others run only the pieces that it posts on their `board`.
         """
-        first, cursor = pause[0], pause[2]
-        for entry in range(first, len(schedule)):
-            if stop[0]:
-                break
-            for line in range(max(schedule[entry, 0], pause[1] * (entry == first)), schedule[entry, 1]):
+        entry, resume, cursor, is_forked = pause[0], pause[1], pause[2], member > 0
+        while entry < len(schedule) and not stop[0]:
+            first, end = max(schedule[entry, 0], resume), schedule[entry, 1]
+            if is_forked:
+                piece = next_piece(board, member, stop)
+                if piece >= 0:
+                    first, end = piece, piece + 1
+                elif member > 0:
+                    break
+                else:
+                    is_forked = False
+            for line in range(first, end):
                 family, operation, out, count, start = leading_integers(from_on(code, 5 * line), 5)
                 at = from_on(table, start)
                 if family == Family.ARITHMETIC:
@@ -249,6 +262,10 @@ def interpreter(with_rows: bool, with_cells: bool) -> Any:
                 elif operation == Op.CALL_OUT:
                     pause[0], pause[1], pause[2] = entry, line + 1, cursor
                     return line
+                elif operation == Op.FORK:
+                    post(board, out)
+                    resume, is_forked = line + 1, True
+                    break
                 elif family == Family.FUSED_CELLS:
                     if with_cells:
                         _over_cells(memory, shared, operation, out, count, at, stop)
@@ -265,6 +282,8 @@ def interpreter(with_rows: bool, with_cells: bool) -> Any:
                 else:
                     for i in range(WIDTH * out, WIDTH * (out + count)):
                         memory[i] = normal(stream) if operation == Op.NORMAL else uniform(stream)
+            if not is_forked:
+                entry, resume = entry + 1, 0
         return -1
 
     return interpret()

@@ -8,15 +8,21 @@ import torch
 from torch import Generator, Tensor
 
 from ..runtime.streams import new_streams
-from ..runtime.threads import in_threads
+from ..runtime.teams import dismiss, new_board
+from ..runtime.threads import in_threads, thread_count
 from ..vectors.lanes import WIDTH
 from .assembler import Assembler, Routine
 from .loop import exchange, interpreter
 from .opcodes import Family
+from .pieces import Code, in_pieces
 from .values import Value
 
 _LINE = 8
 """Numbers in a cache line."""
+_LARGEST_TEAM = 4
+"""The instructions that are not cut, and the traffic between the caches, leave little for more threads to gain."""
+_LEAST_SHARE = 0.5
+"""Of the cycles. Helpers keep their cores busy while they wait, so they are called only if they would mostly work."""
 
 
 def vectors_for(chains: int) -> int:
@@ -24,7 +30,10 @@ def vectors_for(chains: int) -> int:
 
 
 class Machine:
-    """Chains run in vectors of four, and the vectors in threads. No chain's result depends on another's."""
+    """Chains run in vectors of four, and the vectors in threads. No chain's result depends on another's.
+
+    With threads to spare, each vector gets a team of them.
+    """
 
     def __init__(self, assembler: Assembler, chains: int) -> None:
         self.chains, self.vectors = chains, vectors_for(chains)
@@ -39,6 +48,7 @@ class Machine:
         self.memories = room[-room.ctypes.data // room.itemsize % _LINE :][: self.vectors * size].reshape(
             self.vectors, size
         )
+        self._codes: dict[int, Code] = {}
         self.run([self.spreading])
 
     def cycles(self, schedule: Sequence[Routine] | np.ndarray) -> float:
@@ -65,6 +75,16 @@ class Machine:
         tensor = torch.from_numpy(numbers)
         return tensor if dtype is torch.float64 else tensor.to(dtype)
 
+    def _team(self, schedule: np.ndarray, cycles: float) -> tuple[int, np.ndarray, np.ndarray]:
+        """The number of threads for each vector, and the code and the table for that many."""
+        if (members := min(thread_count() // self.vectors, _LARGEST_TEAM)) > 1:
+            if members not in self._codes:
+                self._codes[members] = in_pieces(self.code, self.table, self.elapsed, members)
+            lines, table, shareable = self._codes[members]
+            if np.diff(shareable[schedule]).sum() > _LEAST_SHARE * cycles:
+                return members, lines, table
+        return 1, self.code, self.table
+
     def run(
         self, routines: Sequence[Routine] | np.ndarray, generator: Generator | None = None, outputs: int = 0
     ) -> np.ndarray:
@@ -76,17 +96,22 @@ class Machine:
             else new_streams(self.vectors, generator)
         )
         emitted = np.empty((self.vectors, outputs * WIDTH))
-        program = self.shared, self.code.ravel(), self.table, schedule
+        members, lines, table = self._team(schedule, cycles := self.cycles(schedule))
+        program, boards = (self.shared, lines.ravel(), table, schedule), [new_board(members) for _ in streams]
 
-        def run_vector(vector: int, stop: np.ndarray) -> None:
-            memory, pause = self.memories[vector], np.zeros(3, np.int64)
-            while (
-                line := self.interpret(memory, *program, streams[vector], emitted[vector], stop, pause)
-            ) >= 0:
-                _, _, out, call, _ = self.code[line].tolist()
-                self.calls[call](memory[WIDTH * out :].reshape(-1, WIDTH))
+        def take_part(task: int, stop: np.ndarray) -> None:
+            # The leaders come first, so a helper never holds a thread that its leader waits for.
+            member, vector = divmod(task, self.vectors)
+            memory, pause, board = self.memories[vector], np.zeros(3, np.int64), boards[vector]
+            own = streams[vector], emitted[vector], stop, pause, board, member
+            try:
+                while (line := self.interpret(memory, *program, *own)) >= 0:
+                    _, _, out, call, _ = self.code[line].tolist()
+                    self.calls[call](memory[WIDTH * out :].reshape(-1, WIDTH))
+            finally:
+                dismiss(board)
 
-        in_threads(run_vector, self.vectors, self.cycles(schedule))
+        in_threads(take_part, self.vectors * members, cycles / members)
         return emitted
 
     def by_chain(self, emitted: np.ndarray) -> Tensor:
