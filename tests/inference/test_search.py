@@ -10,9 +10,12 @@ import torchmanifold_bayes as tmb
 from tests.inference.test_modes import two_widths
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, Density, frames, generator, set_values
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.inference.mcmc.driver import searching, several_modes
+from torchmanifold_bayes.inference.mcmc.driver.job import Job
 from torchmanifold_bayes.inference.modes import weighing
 from torchmanifold_bayes.inference.modes.landscape import Landscape
 from torchmanifold_bayes.inference.modes.laplace import laplace_mass
+from torchmanifold_bayes.inference.modes.peaks import Peak
 from torchmanifold_bayes.inference.objective import Objective
 from torchmanifold_bayes.parameters.local import LocalCoordinates
 from torchmanifold_bayes.parameters.target import Target
@@ -213,3 +216,17 @@ def test_the_weights_intervals_cover_in_fifty_dimensions():
     )
     # A true 95% would fail this once in 350 sets of seeds.
     assert sum(covered) >= 52 and max(errors) < 0.4
+
+
+@pytest.mark.parametrize(("distance", "pilots"), [(0.0, 0), (9.0, 1)])
+def test_a_peak_gets_a_pilot_run_only_if_its_chains_stay_apart(distance, pilots, monkeypatch):
+    centres = torch.tensor([[0.0], [distance]], **DOUBLE) * torch.eye(60, **DOUBLE)[0]
+    module = Density(lambda m: (-(m.x - centres).square().sum(1) / 2).logsumexp(0), x=centres[0] + 0.1)
+    peaks, pilot, made = [Peak({"x": centre[None]}, 0.0) for centre in centres], Job.pilot, []
+    monkeypatch.setattr(searching, "find_peaks", lambda *_: peaks)
+    monkeypatch.setattr(several_modes, "visits", lambda *_: False)
+    monkeypatch.setattr(Job, "pilot", lambda job, draws: made.append(job) or pilot(job, draws))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tmb.InferenceWarning)
+        posterior = tmb.sample(module, starts=2, chains=4, **QUIET)
+    assert len(made) == pilots and len(posterior.modes()) == 1 + pilots

@@ -19,7 +19,7 @@ Move = Callable[[Values, Generator], tuple[Values, Tensor]]
 
 _WARMUP_DRAWS, _SHORTEST_WARMUP, _LONGEST_WARMUP = 1200, 150, 600
 """Adaptation pools the chains, so it needs a number of draws in all; but the step size needs its own iterations."""
-_BLOCK_SIZES = (100, 50, 25, 10, 5, 2, 1)
+_BLOCK_SIZES = (500, 250, 100, 50, 25, 10, 5, 2, 1)
 """Round numbers, so that a run seldom makes more draws than it returns."""
 _BLOCK_CYCLES = 6e8
 """About a fifth of a second: long beside Python's overhead, and little to lose at Ctrl-C."""

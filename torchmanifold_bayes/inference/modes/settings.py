@@ -91,6 +91,8 @@ class Weighing:
 
     most_runs: int = 12
     """More modes than this are mostly an undeclared symmetry's, and each takes a whole run."""
+    glimpse: tuple[int, int] = (15, 40)
+    """Iterations of warm-up. Chains from a mere bump on a known mode have spread over that mode by then."""
     pilot_draws: int = 100
     fewest_compared: int = 20
     compared: int = 2000

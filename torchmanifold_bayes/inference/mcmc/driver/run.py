@@ -10,6 +10,7 @@ import torch
 
 from .... import native
 from ...._checks import warn
+from ...._random import as_generator
 from ...._torch_private import tree_leaves
 from ....parameters.batched import Values
 from ....posterior.symmetries import Symmetry
@@ -28,6 +29,8 @@ _EARLY_AUDIT = 3
 """By this iteration every block of a Gibbs sweep has had its chance to change what a recording took for fixed."""
 _BLOCK_BYTES = 2**24
 """A block of decoded draws, and the temporaries that make it, should stay small beside the stored ones."""
+_FIRST_BLOCK, _BLOCKS_BEHIND = 100, 4
+"""Blocks grow with the run, so that a long one is seldom in Python and a short one makes few draws beyond its goal."""
 _LARGEST_COPY = 2**26
 """Alignment works in place. Larger draws are aligned where they are stored, which a later alignment does not mind."""
 
@@ -91,13 +94,13 @@ class Run(Stateful):
         """What is kept, with what its alignment needs. A default run stores more, and may later cut back."""
         self.largest_block = max(1, _BLOCK_BYTES // bytes_per_draw(everything))
 
-    def _decoded(self, values: Values) -> Values:
+    def _decoded(self, values: Values, generator: torch.Generator | None = None) -> Values:
         """The module's own values, for draws `(chain, draws, ...)` in the sampler's coordinates."""
         custom = self.density.custom
         if custom is not None:
             lead = next(iter(values.values())).shape[:2]
             flat = {name: value.flatten(0, 1) for name, value in values.items()}
-            decoded = custom.decode(self.density.fixed_for(lead.numel()) | flat, self.generator)
+            decoded = custom.decode(self.density.fixed_for(lead.numel()) | flat, generator or self.generator)
             values = {name: decoded[name].unflatten(0, lead) for name in (*values, *custom.collapsed)}
         order = [name for name in self.density.target.sites if name in values]
         return {name: values[name] for name in (*order, *values)}
@@ -156,10 +159,10 @@ class Run(Stateful):
         """Beside compiled code, torch's threads would only spin, and would make rounding depend on their number."""
         return native.single_threaded_torch() if self.sampler.is_compiled else contextlib.nullcontext()
 
-    def warm_up(self) -> None:
+    def warm_up(self, until: int | None = None) -> None:
         self._show("warmup")
         with self.threads():
-            while self.iteration < self.warmup:
+            while self.iteration < (self.warmup if until is None else until):
                 since = time.perf_counter()
                 if self.iteration < 0:
                     self.sampler.prepare()
@@ -171,11 +174,25 @@ class Run(Stateful):
                 self.warmup_gradients = self.density.evaluations[0]
                 self._tick("warmup", since)
 
+    def glimpse(self, first: int, end: int) -> Values:
+        """Warm up as far as `end`, and return the states `(draw, ...)` after `first`. A resumed run may be past them."""
+        if not self.iteration <= first < end <= self.warmup:
+            return {}
+        states = []
+        for iteration in range(first, end):
+            self.warm_up(iteration + 1)
+            states.append({name: value.clone() for name, value in self.sampler.values().items()})
+        values = {name: torch.stack([state[name] for state in states], 1) for name in states[0]}
+        # The run's own stream must not depend on whether it was looked at.
+        values = self._decoded(values, as_generator(self.pool.rank, self.generator.device))
+        return {name: self.pool.gather(value).flatten(0, 1) for name, value in values.items()}
+
     def _advance(self, index: int) -> tuple[Values, Stats]:
         if self.jumps and index % self.jumps.period == 0:
             self.sampler.jump(self.jumps)
             self.density.evaluations[0] += 2 * self.jumps.steps
-        return self.sampler.advance(self.thin, 1 if self.jumps else self.largest_block)
+        most = min(self.largest_block, max(_FIRST_BLOCK, index // _BLOCKS_BEHIND))
+        return self.sampler.advance(self.thin, 1 if self.jumps else most)
 
     def begin_again(self, since: float) -> None:
         """Count the draws so far, and the time from `since`, as warm-up."""

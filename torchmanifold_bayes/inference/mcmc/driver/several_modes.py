@@ -23,6 +23,10 @@ from ...results import make_posterior
 from .job import Job, Outcome
 
 
+def _are_enough(draws: Values) -> bool:
+    return len(next(iter(draws.values()), ())) >= WEIGHING.fewest_compared
+
+
 @dataclass
 class _Mode:
     landscape: Landscape
@@ -46,7 +50,7 @@ class _Mode:
 
     @property
     def can_be_compared(self) -> bool:
-        return len(next(iter(self.draws.values()), ())) >= WEIGHING.fewest_compared
+        return _are_enough(self.draws)
 
     def _own_mass(self) -> Mass:
         target, generator = self.landscape.target, self.landscape.generator
@@ -94,18 +98,18 @@ def _is_slight(mode: _Mode, leader: _Mode) -> bool:
     return is_below(mode.weighed(WEIGHING.rough), leader.weighed(WEIGHING.rough), -math.log(SLIGHT_WEIGHT))
 
 
-def _is_known(mode: _Mode, modes: list[_Mode]) -> bool:
-    landscape = mode.landscape
-    return mode.can_be_compared and any(
-        overlap(landscape, mode.draws, other.draws)
-        or (landscape.merges_mirrors and are_mirrored(landscape, mode.draws, other.draws))
+def _is_known(draws: Values, modes: list[_Mode]) -> bool:
+    landscape = modes[0].landscape
+    return _are_enough(draws) and any(
+        overlap(landscape, draws, other.draws)
+        or (landscape.merges_mirrors and are_mirrored(landscape, draws, other.draws))
         for other in modes
         if other.can_be_compared
     )
 
 
 def _adds_nothing(mode: _Mode, modes: list[_Mode]) -> bool:
-    return _is_known(mode, modes) or (mode.can_be_compared and _is_negligible(mode, modes[0]))
+    return _is_known(mode.draws, modes) or (mode.can_be_compared and _is_negligible(mode, modes[0]))
 
 
 def _masses(modes: list[_Mode], is_hurried: bool) -> tuple[list[Mass], bool]:
@@ -188,12 +192,15 @@ def _sample_further(landscape: Landscape, peak: Peak, job: Job, modes: list[_Mod
         looks.append(_adds_nothing(mode, known))
         return looks[-1] or _is_slight(mode, known[0])
 
+    early = job.run.glimpse(*WEIGHING.glimpse)
+    if _is_known({name: value for name, value in early.items() if name in known[0].draws}, known):
+        return
     outcome = job.pilot(WEIGHING.pilot_draws)
     if not outcome.is_interrupted and not is_enough(outcome.posterior):
         outcome = job.finish(unless=is_enough)
     if outcome.is_interrupted:
         mode = _Mode(landscape, peak, outcome, known[0])
-        modes[len(known) :] = [] if _is_known(mode, known) else [mode]
+        modes[len(known) :] = [] if _is_known(mode.draws, known) else [mode]
         raise KeyboardInterrupt
     modes[-1].outcome = outcome
     if looks[-1]:
