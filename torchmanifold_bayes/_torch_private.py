@@ -100,9 +100,10 @@ unwatched = torch._C.DisableTorchFunction
 
 def storage_of(tensor: Tensor) -> int:
     """A key for the tensor's memory; zero if it has none of the usual kind. No mode sees the question."""
-    with unwatched():
-        plain = tensor.layout == torch.strided and not tensor._is_zerotensor()
-        return tensor.untyped_storage().data_ptr() if plain else 0
+    try:
+        return torch._C._data_address(tensor)  # type: ignore[attr-defined]
+    except NotImplementedError:
+        return 0
 
 
 def storage_bytes(tensor: Tensor) -> int:
@@ -113,6 +114,11 @@ def storage_bytes(tensor: Tensor) -> int:
 def function_of(node: Any) -> type:
     """The `autograd.Function` that made a node of the graph, or else the node's own type."""
     return getattr(node, "_forward_cls", type(node))
+
+
+def cholesky_root(node: Any) -> Tensor | None:
+    """The factor, if this node of the graph is the gradient of a lower Cholesky factorisation."""
+    return node._saved_L if node.name() == "LinalgCholeskyExBackward0" and not node._saved_upper else None
 
 
 def version(tensor: Tensor) -> int:

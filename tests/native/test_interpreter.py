@@ -15,6 +15,7 @@ from tests.test_devices import BY_HMC, started
 from torchmanifold_bayes.inference.mcmc.dynamics.compiled import CompiledHamiltonian, fastest
 from torchmanifold_bayes.inference.mcmc.dynamics.integrator import Hamiltonian
 from torchmanifold_bayes.inference.mcmc.dynamics.program import TrajectoryProgram
+from torchmanifold_bayes.native.interpreter.fastest import fastest_call
 from torchmanifold_bayes.native.interpreter.machine import Machine
 from torchmanifold_bayes.native.interpreter.program import Program
 from torchmanifold_bayes.native.interpreter.values import Unsupported
@@ -203,6 +204,36 @@ def test_random_programs_match_torch(seed):
         return torch.stack(made[-3:])
 
     require_match(formula, torch.randn(5, 5, 3, generator=generator(seed), **DOUBLE), 1e-6)
+
+
+@pytest.mark.parametrize("upper", [False, True])
+def test_a_large_cholesky_factor_gets_its_gradient_by_blocks(upper, monkeypatch):
+    weights = torch.randn(2, 75, 75, generator=generator(2), **DOUBLE)
+
+    def formula(x):
+        return L.cholesky(x @ x.mT / 75 + torch.eye(75), upper=upper) * weights
+
+    def cycles():
+        program = Program(4)
+        recording = record(
+            lambda x: value_and_slopes(lambda own: formula(own[0]), [x]), [weights], fuses=True
+        )
+        variables = [program.variable(1, 2, 75, 75) for _ in range(3)]
+        program.add(recording, variables[:1], variables[1:])
+        return sum(program.cycles)
+
+    require_match(formula, torch.randn(2, 2, 75, 75, generator=generator(), **DOUBLE))
+    blocked = cycles()
+    monkeypatch.setattr("torchmanifold_bayes.recording.cholesky._LEAF", 75)
+    assert blocked == cycles() if upper else blocked < 0.85 * cycles()
+
+
+def test_a_compiled_call_serves_batches_of_any_size():
+    inputs = torch.randn(11, 5, 3, generator=generator(), **DOUBLE)
+    call = fastest_call(lambda x: [spd(x).inverse() + 2], [inputs[:4]])
+    assert call.is_compiled
+    for size in (3, 11, 1, 6):
+        torch.testing.assert_close(call(inputs[-size:])[0], spd(inputs[-size:]).inverse() + 2)
 
 
 @pytest.mark.parametrize("n", [1, 2, 4, 7, 13, 33, 130])

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from ..recording import with_blocked_gradients
+
 Values = dict[str, Tensor]
 """Constrained values by name, each with one leading dimension for the chains."""
 
@@ -41,6 +43,7 @@ def value_and_slopes(function: Callable[[list[Tensor]], Tensor], tensors: Sequen
         value = function(leaves)
         if not value.requires_grad:
             return [value, *map(torch.zeros_like, leaves)]
+        with_blocked_gradients(value)
         slopes = torch.autograd.grad(value.sum(), leaves, allow_unused=True, materialize_grads=True)
     return [value.detach(), *slopes]
 

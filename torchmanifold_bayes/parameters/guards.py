@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .. import _torch_private as private
-from ..recording import is_authors
+from ..recording import is_authors, is_secret
 
 Place = tuple[tuple[str, int, int], ...]
 """The file, line and instruction of a branch, and for the author's own also of each call that led to it."""
@@ -47,7 +47,7 @@ def _callers(outermost: FrameType) -> Iterator[FrameType]:
 
 def _fills_by_mask(tensor: Tensor, index: Any, value: Any) -> bool:
     """vmap takes `tensor[mask] = number` for a shape that depends on the values, which it is not."""
-    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and private.is_wrapped(index)
+    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and is_secret(index)
     return is_mask and index.shape == tensor.shape[: index.ndim] and isinstance(value, int | float)
 
 
@@ -72,12 +72,12 @@ class _Branches(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function is Tensor.__bool__:
             self.reads += 1
-            if private.is_wrapped(args[0]) and (frames := list(_callers(self.outermost))):
+            if is_secret(args[0]) and (frames := list(_callers(self.outermost))):
                 path = frames if is_authors(frames[0]) else frames[:1]
                 return self.decide(
                     args[0], tuple((f.f_code.co_filename, f.f_lineno, f.f_lasti) for f in path), frames[0]
                 )
-        if function is torch.isclose and any(map(private.is_wrapped, args[:2])):
+        if function is torch.isclose and any(map(is_secret, args[:2])):
             return _is_close(*args, **(kwargs or {}))
         if function is Tensor.__setitem__ and _fills_by_mask(*args):
             tensor, mask, value = args

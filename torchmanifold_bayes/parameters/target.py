@@ -325,14 +325,18 @@ class Target:
             return
         names = [site.name for site in self.unknowns]
 
-        def function(*tensors: Tensor) -> list[Tensor]:
-            return value_and_slopes(
-                lambda own: self.log_prob(dict(zip(names, own, strict=True)), self.data), tensors
-            )
+        density = masked(lambda module: self.evaluate(module, self.data), self.guards)
+
+        def of_one_chain(tensors: list[Tensor]) -> Tensor:
+            # vmap's views would be half of all the operations.
+            value = self.shadow.call(density, {n: t[0] for n, t in zip(names, tensors, strict=True)})
+            return value.reshape(1) / self.temperature
 
         # Whatever stops it will stop those recordings too, and they report it.
         with contextlib.suppress(Unrecordable, RuntimeError, ValueError):
-            self._subroutine = Subroutine(function, [self.repeated(name, 1) for name in names])
+            self._subroutine = Subroutine(
+                lambda *tensors: value_and_slopes(of_one_chain, tensors), [self.repeated(n, 1) for n in names]
+            )
 
     def _as_one_step(self, values: Values) -> Tensor | None:
         if self._subroutine is None or {n for n, v in values.items() if is_recorded(v)} != {

@@ -50,15 +50,21 @@ def _read_as_numbers(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -
     return _nested([item for item in given if not isinstance(item, Tensor)])
 
 
-def _has_foreign_function(args: tuple[Any, ...]) -> bool:
-    """Whether the arguments hold an `autograd.Function` of the author's own, or were computed by one."""
-    kinds, seen = {item for item in args if isinstance(item, type)}, set()
-    waiting: list[Any] = [tensor.grad_fn for tensor in _nested(args)]
+def graph_of(tensors: list[Tensor]) -> set[Any]:
+    """The nodes that autograd would pass through from these tensors."""
+    seen: set[Any] = set()
+    waiting: list[Any] = [tensor.grad_fn for tensor in tensors]
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)
-            kinds.add(private.function_of(node))
             waiting += [edge[0] for edge in node.next_functions]
+    return seen
+
+
+def _has_foreign_function(args: tuple[Any, ...]) -> bool:
+    """Whether the arguments hold an `autograd.Function` of the author's own, or were computed by one."""
+    kinds = {item for item in args if isinstance(item, type)}
+    kinds.update(map(private.function_of, graph_of(_nested(args))))
     return any(kind.__module__.partition(".")[0] not in {*_OURS, "builtins"} for kind in kinds)
 
 

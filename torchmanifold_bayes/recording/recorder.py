@@ -208,8 +208,8 @@ class _Recorder(private.DispatchMode):
             return self._run(op, args, kwargs or {})
 
     def _run(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        name, read = op.overloadpacket.__name__, tensors_in((*args, *kwargs.values()))
-        keys = set()
+        name = op.overloadpacket.__name__
+        read, keys = args[:1] if name in _VIEWS else tensors_in((*args, *kwargs.values())), set()
         for tensor in read:
             if type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__:
                 self.refuse("a tensor subclass has operations of its own")
@@ -289,6 +289,12 @@ def is_recorded(tensor: Tensor) -> bool:
     if recorder is None:
         return False
     return private.is_wrapped(tensor) or storage_of(tensor) in recorder.live
+
+
+def is_secret(tensor: Tensor) -> bool:
+    """Whether vmap, or the recording that is being made, forbids a branch on it."""
+    recorder = _active.get()
+    return recorder.is_secret(tensor) if recorder else private.is_wrapped(tensor)
 
 
 def fused(function: F) -> F:

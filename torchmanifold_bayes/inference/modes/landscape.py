@@ -78,29 +78,28 @@ class Landscape:
         slopes = self.objective.custom.value_and_grad(self.objective.complete(values), False)[1]
         return [tensors[0].new_zeros(len(tensors[0])), *(slopes[site.name] for site in self.sites)]
 
-    def _trials(self, vectors: Tensor) -> Tensor | None:
-        """Some of these vectors at which to check compiled code, if there can be any."""
+    def _trials(self, vectors: Tensor) -> list[Tensor] | None:
+        """Some of these vectors at which to check compiled code, if there can be any, with their heights and slopes."""
         if not (native.serves(vectors) and self.objective.is_replayed):
             return None
         if self.objective.custom is None:
             self.target.record_if_long()
-        sound = vectors[with_slopes(self._own_height, vectors)[0].isfinite()]
-        return (
-            sound[torch.linspace(0, len(sound) - 1, _TYPICAL_BATCH, device="cpu").long()]
-            if len(sound) > 1
-            else None
-        )
+        heights, slopes = with_slopes(self._own_height, vectors)
+        if len(sound := heights.isfinite().nonzero()[:, 0]) < 2:
+            return None
+        chosen = sound[torch.linspace(0, len(sound) - 1, _TYPICAL_BATCH, device="cpu").long()]
+        return [vectors[chosen], heights[chosen], slopes[chosen]]
 
     @collecting_later()
     def compile_slopes(self, vectors: Tensor) -> None:
         """Compile `slopes`, if the result agrees with torch at these vectors."""
         if (trials := self._trials(vectors)) is not None:
-            self._climber = fastest_call(self._height_and_slope, [trials])
+            self._climber = fastest_call(self._height_and_slope, trials[:1], expected=trials[1:])
 
     def compile_density(self, vectors: Tensor) -> None:
         """Likewise for the densities that `around` gives."""
         if (trials := self._trials(vectors)) is not None:
-            tensors = list(self._values(self.split(trials)).values())
+            tensors = list(self._values(self.split(trials[0])).values())
             calls = {True: fastest_call(self.objective.value_and_slopes, tensors)}
             if self.objective.custom is not None and self.objective.custom.closed_form:
                 calls[False] = fastest_call(self._slopes_alone, tensors, resolution=_ROUGH_RESOLUTION)

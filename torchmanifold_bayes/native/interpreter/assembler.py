@@ -76,6 +76,7 @@ class Assembler:
         self.pivots: set[int] = set()
         """The slots of the first pivots of LU factors."""
         self._arrays: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._kinds: np.ndarray | None = None
         self._starts: list[int] = []
         self._numbers: dict[str, int] = {}
         self._constants: dict[int, np.ndarray] = {}
@@ -343,6 +344,16 @@ class Assembler:
         addresses = np.concatenate([value.addresses.ravel() for value in values])
         self.emit(Op.EMIT, self.constant(0.0), addresses.size, self.in_slots(addresses), addresses.size, 0.0)
 
+    def _kinds_of_entries(self) -> np.ndarray:
+        """For each entry of the tables: 1 if an instruction reads that slot, 2 if that shared number, else 0."""
+        kinds = np.zeros(self.table_size, np.int8)
+        for (_, operation, _, _, start), (table, reads) in zip(self.code, self.operands, strict=True):
+            own = kinds[start : start + table.size]
+            own[reads] = 1
+            if operation is Op.SHARED_PRODUCT:
+                own[9::2] = 2
+        return kinds
+
     def include(
         self,
         other: "Assembler",
@@ -372,15 +383,21 @@ class Assembler:
             self.spreading.append(
                 self._line(Op.SPREAD, slots + out, count, whole[start : start + count] + shared)
             )
-        for (_, operation, out, count, _), cycles, in_torch, (table, reads) in zip(
-            other.code, other.cycles, other.torch_cycles, other.operands, strict=True
+        if other._kinds is None:
+            other._kinds = other._kinds_of_entries()
+        whole += np.array([0, slots, shared], np.int32)[other._kinds]
+        first = self.table_size
+        self.tables.append(whole)
+        self.table_size += whole.size
+        for (family, operation, out, count, start), (table, reads) in zip(
+            other.code, other.operands, strict=True
         ):
-            table = table.copy()
-            table[reads] += slots
-            if operation == Op.SHARED_PRODUCT:
-                table[9::2] += shared
-            count += calls * (operation == Op.CALL_OUT)
-            self._append(operation, slots + out, count, table, cycles, in_torch, reads)
+            self.code.append(
+                (family, operation, slots + out, count + calls * (operation is Op.CALL_OUT), first + start)
+            )
+            self.operands.append((whole[start : start + table.size], reads))
+        self.cycles += other.cycles
+        self.torch_cycles += other.torch_cycles
         return [*map(moved, outputs)], moved(flag)
 
     def recycle(self, first: int) -> None:

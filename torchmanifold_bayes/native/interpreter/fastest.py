@@ -11,9 +11,13 @@ from .calls import Call, Function
 
 
 def fastest_call(
-    function: Function, tensors: Sequence[Tensor], noise_size: int = 0, resolution: float = 0.0
+    function: Function,
+    tensors: Sequence[Tensor],
+    noise_size: int = 0,
+    resolution: float = 0.0,
+    expected: Sequence[Tensor] = (),
 ) -> Call:
-    """For arguments shaped like `tensors`, at which it is checked."""
+    """For arguments shaped like `tensors`, at which it is checked. `expected` are its results there, if they are known."""
     plain = Call(function, noise_size)
     if not serves(tensors[0]):
         return plain
@@ -26,5 +30,5 @@ def fastest_call(
 
     with contextlib.suppress(Unrecordable, Unsupported):
         inputs = plain.with_noise(tensors, Generator("cpu").manual_seed(0))
-        return verified_twin(function, inputs, assemble, resolution=resolution)
+        return verified_twin(function, inputs, assemble, resolution=resolution, expected=expected)
     return plain

@@ -1,5 +1,6 @@
 """An assembled program with memory for all chains."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -50,6 +51,17 @@ class Machine:
         )
         self._codes: dict[int, Code] = {}
         self.run([self.spreading])
+
+    @property
+    def capacity(self) -> int:
+        return WIDTH * len(self.memories)
+
+    def for_chains(self, chains: int) -> "Machine":
+        """A view for as many chains or fewer, which saves setting up memory."""
+        view = copy.copy(self)
+        view.chains, view.vectors = chains, vectors_for(chains)
+        view.memories = self.memories[: view.vectors]
+        return view
 
     def cycles(self, schedule: Sequence[Routine] | np.ndarray) -> float:
         """Roughly what running these routines costs for one vector."""

@@ -49,6 +49,7 @@ def verified_twin(
     assemble: Callable[[Recording], T | None],
     trials: Sequence[Tensor] | None = None,
     resolution: float = 0.0,
+    expected: Sequence[Tensor] = (),
 ) -> T:
     """The twin that `assemble` makes of a recording at `tensors`, if it agrees with the function at `trials`.
 
@@ -59,7 +60,7 @@ def verified_twin(
         twin, trials = assemble(recording := record_one_chain(function, tensors)), trials or tensors
         if twin is None:
             raise Unsupported(TOO_LARGE)
-        found, expected = twin(*trials), function(*trials)
+        found, expected = twin(*trials), expected or function(*trials)
         resolution = max(resolution, recording.resolution)
         if agree(found, expected, resolution) or agree(
             found, expected, resolution, function(*(tensor.nextafter(2 * tensor) for tensor in trials))
@@ -82,7 +83,8 @@ class CompiledCall(Call):
         self.inputs, self.outputs = (
             [program.variable(*t.shape) for t in part] for part in (recording.inputs, recording.outputs)
         )
-        self.dtypes, self.machines = [tensor.dtype for tensor in recording.outputs], dict[int, Machine]()
+        self.dtypes = [tensor.dtype for tensor in recording.outputs]
+        self.machine: Machine | None = None
         if noise_size:
             program.draw(Op.NORMAL, self.inputs[0])
         self.noise, self.routine = program.end_routine(), program.add(recording, self.inputs, self.outputs)
@@ -90,8 +92,9 @@ class CompiledCall(Call):
         self.is_faster = program.savings[self.routine] > 0
 
     def __call__(self, *tensors: Tensor, generator: Generator | None = None) -> list[Tensor]:
-        count = len(tensors[0])
-        machine = self.machines[count] = self.machines.get(count) or Machine(self.program, count)
+        if self.machine is None or self.machine.capacity < len(tensors[0]):
+            self.machine = Machine(self.program, len(tensors[0]))
+        machine = self.machine.for_chains(len(tensors[0]))
         for variable, tensor in zip(self.inputs[generator is not None :], tensors, strict=True):
             machine.write(variable, tensor)
         machine.run([self.routine] if generator is None else [self.noise, self.routine], generator)
