@@ -1,5 +1,7 @@
 """Every distribution and transform that torch exports, with its checks on and all its arguments unknown."""
 
+import math
+
 import pytest
 import torch
 from torch import distributions as D
@@ -116,6 +118,7 @@ class Unknown(torch.nn.Module):
 def require_compiled_and_right(module):
     with torch.no_grad():
         density = Density(checked(Target(module, (), None, generator())), 4)
+        density.target.record_if_long()
         sampler = tmb.kernels.GeodesicHMC().start(Context(density, generator(), Pool()))
         points = sampler.state.position[0]
         points = points + 0.1 * torch.randn(points.shape, generator=generator(1), **DOUBLE)
@@ -133,8 +136,11 @@ def test_none_is_left_out():
     assert set(kinds) - abstract <= {*LAWS, *WITHOUT_JACOBIAN, "StackTransform"}
 
 
+@pytest.mark.parametrize("is_long", [False, True])
 @pytest.mark.parametrize("name", LAWS)
-def test_a_density_is_compiled(name):
+def test_a_density_is_compiled(name, is_long, monkeypatch):
+    """A long density is recorded without vmap, and so in other operations."""
+    monkeypatch.setattr("torchmanifold_bayes.parameters.target._LONG", 0 if is_long else math.inf)
     if not hasattr(D, name.split()[0]):
         pytest.skip("This release of torch lacks it.")
     with torch.random.fork_rng():
