@@ -230,3 +230,24 @@ def test_a_peak_gets_a_pilot_run_only_if_its_chains_stay_apart(distance, pilots,
         warnings.simplefilter("ignore", tmb.InferenceWarning)
         posterior = tmb.sample(module, starts=2, chains=4, **QUIET)
     assert len(made) == pilots and len(posterior.modes()) == 1 + pilots
+
+
+def test_a_run_that_reaches_both_modes_replaces_one_that_stayed_in_its_own(monkeypatch):
+    """The first run stands for one whose chains by chance never crossed."""
+    centres, logs = (
+        torch.tensor([[0.0, 0.0], [-5.0, 0.0]], **DOUBLE),
+        torch.tensor([0.6, 0.4], **DOUBLE).log(),
+    )
+
+    def module(count):
+        return Density(
+            lambda m: (logs - (m.x - centres).square().sum(1) / 2)[:count].logsumexp(0),
+            x=torch.zeros(2, **DOUBLE),
+        )
+
+    stuck, finish = [several_modes.Outcome(tmb.sample(module(1), starts=1, **QUIET), [])], Job.finish
+    monkeypatch.setattr(Job, "finish", lambda job, **given: stuck.pop() if stuck else finish(job, **given))
+    posterior = tmb.sample(module(2), **SEARCH | {"starts": 32})
+    health, first = posterior.diagnose(), posterior["x"][..., 0]
+    assert health.converged and len(posterior.modes()) == 1
+    assert abs(first.mean() + 2) < LIMIT * first.std() / health.ess**0.5

@@ -34,14 +34,16 @@ def _discriminant(centred: Tensor, shift: Tensor) -> Tensor:
     return torch.linalg.solve(correlation, shift / unit) / unit
 
 
-def visits(landscape: Landscape, draws: Values, start: Peak, other: Peak) -> bool:
-    """Whether draws `(draw, ...)` of a run that began at one peak reach the other."""
+def visits(
+    landscape: Landscape, draws: Values, start: Peak, other: Peak, share: float = WEIGHING.visiting_share
+) -> bool:
+    """Whether this share of the draws `(draw, ...)` reach from the first peak to the other."""
     if is_below(other.mass, start.mass, WEIGHING.narrower + start.height - other.height):
         return False
     vectors, (here,), (there,) = _vectors(landscape, draws, start.values, other.values)
     direction = _discriminant(vectors - vectors.mean(0), there - here)
     is_near = (vectors - here) @ direction >= WEIGHING.near * (there - here) @ direction
-    return bool(is_near.double().mean() > WEIGHING.visiting_share)
+    return bool(is_near.double().mean() > share)
 
 
 def overlap(landscape: Landscape, first: Values, second: Values) -> bool:

@@ -105,6 +105,10 @@ class Weighing:
     near: float = 0.75
     visiting_share: float = 0.01
     """A peak is visited if this share of the draws goes that far towards it."""
+    lingering_share: float = 0.05
+    """A run that reaches a known mode, yet keeps this share at its own peak, shows a part that the known run missed."""
+    seldom_entered: float = 2.5
+    """In log mass. Chains that leave so much lighter a mode hardly come back, so their run would never converge."""
     narrower: float = 5.0
     """In log volume. Draws may pass on all sides of a peak that is this much narrower, and never enter it."""
     apart: float = 2.0

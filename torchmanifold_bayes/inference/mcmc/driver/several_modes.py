@@ -108,6 +108,23 @@ def _is_known(draws: Values, modes: list[_Mode]) -> bool:
     )
 
 
+def _covered(draws: Values, peak: Peak, modes: list[_Mode]) -> list[_Mode]:
+    """The known modes that a run has reached, if it also stays at its own peak, where theirs never went."""
+    landscape, share = modes[0].landscape, WEIGHING.lingering_share
+    return [
+        other
+        for other in modes
+        if _are_enough(draws)
+        and other.can_be_compared
+        and overlap(landscape, draws, other.draws)
+        and visits(landscape, draws, other.peak, peak, share)
+    ]
+
+
+def _is_seldom_entered(mode: _Mode, leader: _Mode) -> bool:
+    return is_below(mode.mass, leader.mass, WEIGHING.seldom_entered)
+
+
 def _adds_nothing(mode: _Mode, modes: list[_Mode]) -> bool:
     return _is_known(mode.draws, modes) or (mode.can_be_compared and _is_negligible(mode, modes[0]))
 
@@ -181,19 +198,36 @@ def _together(landscape: Landscape, modes: list[_Mode], is_hurried: bool = False
     return Outcome(_pooled(landscape, parts, landscape.generator), list(dict.fromkeys(notes)))
 
 
+def _replace(modes: list[_Mode], covered: list[_Mode], outcome: Outcome) -> None:
+    """One run takes the place of those that it covers. Masses may be relative to the first, so all are forgotten."""
+    kept = [mode for mode in modes if not any(mode is other for other in covered[1:])]
+    modes.clear()
+    for mode in kept:
+        own = outcome if mode is covered[0] else mode.outcome
+        modes.append(_Mode(mode.landscape, mode.peak, own, modes[0] if modes else None))
+
+
 def _sample_further(landscape: Landscape, peak: Peak, job: Job, modes: list[_Mode]) -> None:
     """Add this peak's mode to `modes`. A short look comes first, since most prove to be known, or to have no mass."""
-    known, looks = list(modes), list[bool]()
+    known, covered = list(modes), list[_Mode]()
 
     def is_enough(posterior: Posterior) -> bool:
+        """The last look at which the run was still apart from the known modes stays in `modes`."""
         mode = _Mode(landscape, peak, Outcome(posterior, []), known[0])
+        covered[:] = _covered(mode.draws, peak, known)
+        if covered:
+            return any(_is_seldom_entered(apart, known[0]) for apart in modes[len(known) :])
         # Until it is judged it counts, in case of an interrupt.
         modes[len(known) :] = [mode]
-        looks.append(_adds_nothing(mode, known))
-        return looks[-1] or _is_slight(mode, known[0])
+        if _adds_nothing(mode, known):
+            modes.pop()
+            return True
+        return _is_slight(mode, known[0])
 
-    early = job.run.glimpse(*WEIGHING.glimpse)
-    if _is_known({name: value for name, value in early.items() if name in known[0].draws}, known):
+    early = {
+        name: value for name, value in job.run.glimpse(*WEIGHING.glimpse).items() if name in known[0].draws
+    }
+    if _is_known(early, known) and not _covered(early, peak, known):
         return
     outcome = job.pilot(WEIGHING.pilot_draws)
     if not outcome.is_interrupted and not is_enough(outcome.posterior):
@@ -202,9 +236,12 @@ def _sample_further(landscape: Landscape, peak: Peak, job: Job, modes: list[_Mod
         mode = _Mode(landscape, peak, outcome, known[0])
         modes[len(known) :] = [] if _is_known(mode.draws, known) else [mode]
         raise KeyboardInterrupt
-    modes[-1].outcome = outcome
-    if looks[-1]:
-        modes.pop()
+    was_apart = len(modes) > len(known)
+    if covered and (not was_apart or outcome.posterior.diagnose().converged):
+        del modes[len(known) :]
+        _replace(modes, covered, outcome)
+    elif was_apart and not covered:
+        modes[-1].outcome = outcome
 
 
 def _doubted(outcome: Outcome, doubt: str, is_interrupted: bool = False) -> Outcome:
