@@ -224,7 +224,9 @@ def test_a_peak_gets_a_pilot_run_only_if_its_chains_stay_apart(distance, pilots,
     module = Density(lambda m: (-(m.x - centres).square().sum(1) / 2).logsumexp(0), x=centres[0] + 0.1)
     peaks, pilot, made = [Peak({"x": centre[None]}, 0.0) for centre in centres], Job.pilot, []
     monkeypatch.setattr(searching, "find_peaks", lambda *_: peaks)
-    monkeypatch.setattr(several_modes, "visits", lambda *_: False)
+    if not distance:
+        # Else the first run would already be seen to visit the second peak.
+        monkeypatch.setattr(several_modes, "visits", lambda *_: False)
     monkeypatch.setattr(Job, "pilot", lambda job, draws: made.append(job) or pilot(job, draws))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tmb.InferenceWarning)
