@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.distributions import Gamma, MultivariateNormal, Normal
@@ -11,7 +12,8 @@ import torchmanifold_bayes as tmb
 from tests.support import LIMIT, generator, worst_z
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes import native
-from torchmanifold_bayes.models.sweeps import mixture_weights
+from torchmanifold_bayes.models.starts.regrouping import shifted_borders
+from torchmanifold_bayes.models.sweeps import mixture_joining, mixture_weights
 from torchmanifold_bayes.posterior.diagnostics import statistic
 
 pytestmark = pytest.mark.skipif(not native.serves(torch.zeros(1)), reason="the annealing is compiled")
@@ -56,7 +58,10 @@ def visited():
     model = M.SubspaceMixture(3, 2, priors=PRIORS).double()
     fit = tmb.sample(model, X, chains=16, warmup=20, draws=500, starts=1, seed=0, progress=False)
     draws = {name: fit[name].flatten(0, 1) for name in fit if name != "sd"}
-    return next(iter(model.conditionals(X).values())), draws, X
+    sweep = next(iter(model.conditionals(X).values()))
+    # It copies its priors at its first use, and some tests change them.
+    sweep.unpacked(draws, generator())
+    return sweep, draws, X
 
 
 def labelling_error(sweep, draws, X):
@@ -102,11 +107,6 @@ def test_a_table_with_gaps_gets_the_rough_estimate_and_its_error(visited):
     assert log == 0 and error > 2
 
 
-@pytest.fixture
-def every_jump_kept(monkeypatch):
-    monkeypatch.setattr("torchmanifold_bayes.models.sweeps.mixture_modes._LEAST_FLOW", 0.0)
-
-
 def share_with_the_left():
     """Whether four rows between two clusters are with the left one in each draw, and the exact chance of that."""
     side = 0.3 * torch.randn(24, 12, generator=generator(), dtype=torch.float64) - 4
@@ -121,29 +121,25 @@ def share_with_the_left():
     return is_left.gather(-1, wider)[..., 0], float((masses[0] - masses[1]).sigmoid())
 
 
-def test_jumps_visit_two_groupings_by_their_exact_weights(every_jump_kept):
+def test_jumps_visit_two_groupings_by_their_exact_weights():
     draws, exact = share_with_the_left()
     assert 0.05 < exact < 0.4 and worst_z(draws, exact) < LIMIT
 
 
-def test_those_weights_need_the_work_of_the_annealing(every_jump_kept, monkeypatch):
-    from torchmanifold_bayes.native.sweeps.mixture_paths import Path
-
-    follow = Path.follow
-    monkeypatch.setattr(Path, "follow", lambda *given: 0 * follow(*given))
-    assert worst_z(*share_with_the_left()) > LIMIT
-
-
-def test_short_jumps_with_free_dimensions_keep_the_posterior(visited, monkeypatch):
+def jumping_error(visited, monkeypatch, count=1.0):
+    """Of chains that mostly move by jumps, beside plain ones, in standard errors. Jumps see this prior of the weights."""
     from torchmanifold_bayes.models.sweeps import compiled_mixture
-    from torchmanifold_bayes.native.sweeps import mixture_jumps
+    from torchmanifold_bayes.native.sweeps.mixture_jumps import Jumps
 
     sweep, draws, X = visited
     order, random = X[:, 0].argsort().argsort(), generator()
     values = sweep({name: value[::500] for name, value in draws.items()}, random)
-    groupings = torch.stack([order >= cut for cut in (2, 5, 5, 5)]).long().numpy()
-    monkeypatch.setattr(sweep, "jumps", mixture_jumps.Jumps(sweep.sweeper, groupings))
-    monkeypatch.setattr(mixture_jumps, "_STEPS", 6)
+    right = torch.stack([(order >= cut) * 0.7 + 0.15 for cut in (1, 4, 7, 4)]).double()
+    jumps = Jumps(sweep.sweeper, torch.stack([1 - right, right], 1).numpy(), [0, 0, 1, 0])
+    allowed, (means, others, *rest), groupings = jumps.constants
+    jumps.constants = (allowed, (means, others * [1, 1, count], *rest), groupings)
+    jumps.rates = np.array([[0.0, 0.0], [0.8, 0.2], [0.3, 0.7], [0.7, 0.2]])
+    monkeypatch.setattr(sweep, "jumps", jumps)
     monkeypatch.setattr(compiled_mixture, "_MOST_SWEEPS", 1)
 
     def features(each):
@@ -151,7 +147,35 @@ def test_short_jumps_with_free_dimensions_keep_the_posterior(visited, monkeypatc
             [each["dimensions"].sum(-1), each["noise"].log().sum(-1), each["weights"].amin(-1)], -1
         )
 
-    jumping = torch.stack([features(values := sweep(values, random)) for _ in range(600)], 1)
+    jumping = torch.stack([features(values := sweep(values, random)) for _ in range(1000)], 1)
     plain = features(draws).view(16, -1, 3)
     errors = sum(each.var((0, 1)) / statistic("ess", each, method="mean") for each in (jumping, plain)).sqrt()
-    assert ((jumping.mean((0, 1)) - plain.mean((0, 1))).abs() < LIMIT * errors).all()
+    return ((jumping.mean((0, 1)) - plain.mean((0, 1))).abs() / errors).max()
+
+
+def test_jumps_with_free_dimensions_keep_the_posterior(visited, monkeypatch):
+    assert jumping_error(visited, monkeypatch) < LIMIT
+
+
+def test_that_needs_the_prior_of_the_weights(visited, monkeypatch):
+    assert jumping_error(visited, monkeypatch, count=3.0) > LIMIT
+
+
+def test_modes_are_joined_to_their_nearest_and_copies_are_told():
+    labels = (torch.arange(200) >= torch.tensor([20, 60, 30, 31, 190]).unsqueeze(1)).long()
+    assert mixture_joining._tree(labels) == ([0, 2, 1], [0, 0, 1], {3: 1})
+
+
+def test_the_balance_of_two_ways_is_their_ratio_of_masses():
+    """Crooks' relation makes Gaussian log odds fall short of that ratio by half their variance."""
+    noise = torch.randn(2, 4000, generator=generator(), dtype=torch.float64).numpy()
+    log, chance = mixture_joining._balance(-3 - 2 + 2 * noise[0], 3 - 2 + 2 * noise[1])
+    assert log == pytest.approx(-3, abs=0.2) and chance == pytest.approx(math.erfc(0.5**0.5), abs=0.03)
+    assert mixture_joining._balance(noise[0], np.array([-np.inf, np.nan]))[1] == 0
+
+
+def test_a_shifted_border_gives_up_the_rows_nearest_to_it():
+    right = torch.linspace(-5, 5, 40).sigmoid()
+    cuts = shifted_borders(torch.stack([1 - right, right]))[:, 0]
+    assert (cuts.diff() <= 0).all()
+    assert sorted(cuts.sum(1).tolist()) == pytest.approx([8, 11, 14, 26, 29, 32], abs=1)

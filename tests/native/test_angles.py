@@ -9,7 +9,7 @@ import torch
 
 from tests.support import DOUBLE, LIMIT, generator, independent_z, worst_z
 from torchmanifold_bayes.native.runtime.streams import new_streams, normals
-from torchmanifold_bayes.native.sweeps.angles import draw_angle, move_angle
+from torchmanifold_bayes.native.sweeps.angles import draw_angle, move_angle, reflect_angle, renew_angle
 
 GRID = torch.linspace(-math.pi, math.pi, 2_000_001, **DOUBLE)[1:]
 
@@ -43,6 +43,27 @@ def test_an_angle_has_its_conditional_law(kappa, phase):
     angles = torch.from_numpy(independent_angles(new_streams(1, generator())[0], h, r, 200_000))
     weights = (h * (2 * GRID).cos() + r * (2 * GRID).sin()).softmax(0)
     assert independent_z(features(angles), weights @ features(GRID)) < LIMIT
+
+
+@numba.njit
+def renewed_angles(stream, kappa, count):
+    """Under exp(κ cos 2θ), with a reflection between the moves."""
+    angles, at = np.empty(count), 0.1
+    for index in range(2 * count):
+        h, r = kappa * math.cos(2 * at), -kappa * math.sin(2 * at)
+        cosine, sine = renew_angle(stream, h, r) if index % 2 else reflect_angle(h, r)
+        at = angles[index // 2] = (at + math.atan2(sine, cosine)) % (2 * math.pi)
+    return angles
+
+
+@pytest.mark.parametrize("kappa", [0.0, 2.9, 3.1, 8.0, 1e4])
+def test_renewals_and_reflections_keep_that_law(kappa):
+    def features(angles):
+        return torch.stack([angles.cos(), angles.sin() ** 2, angles.sin() ** 4, (2 * angles).sin()], -1)
+
+    angles = torch.from_numpy(renewed_angles(new_streams(1, generator())[0], kappa, 200_000))
+    exact = (kappa * (2 * GRID).cos()).softmax(0) @ features(GRID)
+    assert worst_z(features(angles.view(4, -1)), exact) < LIMIT
 
 
 @numba.njit

@@ -26,7 +26,8 @@ from .starts.mixtures import start_subspaces
 from .sweeps.birth_and_death import BirthAndDeath
 from .sweeps.compiled_mixture import MOST_FEATURES, CompiledMixtureSweep
 from .sweeps.conway_walk import ConwayWalk
-from .sweeps.mixture_modes import ROUGH_ERROR, find_modes, log_mass, with_jumps
+from .sweeps.mixture_joining import join
+from .sweeps.mixture_modes import ROUGH_ERROR, find_modes, log_mass
 from .sweeps.mixture_steps import MixturePrior, MixtureSweep, active_columns
 from .sweeps.mixture_weights import log_mass_ratio
 from .templates.mixture import COMPONENT_PARAMETERS, MixtureModel, component_features
@@ -196,8 +197,9 @@ class SubspaceMixture(MixtureModel):
 
             blocks, log_prob = lambda: {_SWEPT: sweep()}, lambda values: sweep().log_prob(values)
 
-            def joining(modes: Values, generator: Generator) -> dict[Any, Any]:
-                return {_SWEPT: with_jumps(sweep(), modes, generator)}
+            def joining(modes: Values, generator: Generator) -> tuple[dict[Any, Any], list[int]]:
+                own = sweep()
+                return {_SWEPT: own}, join(own, modes, generator)
 
             return Route(
                 name,

@@ -1,6 +1,6 @@
 """A route is one way to sample a module's posterior. `inference.routing` chooses among those that a module lists."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,7 +25,8 @@ class Route:
             It is compared in place of `density`.
         states: the integer buffers that the conditionals draw, with how many values each takes.
         has_one_mode: whether the posterior has, up to its symmetries, wherever the route applies. No search is then made.
-        joining: builds the conditionals anew, with moves between the modes `(mode, ...)` that a search has found.
+        joining: builds the conditionals anew, with moves between the modes `(mode, ...)` that a search has found. It also
+            returns the indices of those that the moves reach from the first, which then need no run of their own.
 
     >>> class Quadratic(tmb.BatchedDensity):
     ...     def log_prob(self, values):
@@ -43,7 +44,7 @@ class Route:
     log_prob: Callable[[Values], Tensor] | None = None
     states: Mapping[str, int] = field(default_factory=dict)
     has_one_mode: bool = False
-    joining: Callable[[Values, Generator], Mapping[Any, Any]] | None = None
+    joining: Callable[[Values, Generator], tuple[Mapping[Any, Any], Sequence[int]]] | None = None
 
     def __post_init__(self) -> None:
         parts = (self.density, self.sweep, self.augmentation, self.conditionals, self.log_prob, self.joining)

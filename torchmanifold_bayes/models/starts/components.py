@@ -13,6 +13,10 @@ from ..likelihoods.low_rank import LowRankGaussian
 STARTS = 12
 _CULLING_PERIOD, _SURVIVORS = 16, 6
 """The worse half of the fits is dropped this often, since a slow one can take that long to show its worth."""
+_AIMING_STEPS = 8
+"""Of subspace iteration from random frames, before the rows may move."""
+_TURNING_PERIOD = 8
+"""Subspace iteration keeps the axes near the eigenvectors, and finding those exactly costs as much as a step."""
 _SAME_FIT = 0.1
 """The root mean square difference of the rows' log likelihoods, below which two fits are climbing one peak."""
 
@@ -43,38 +47,46 @@ class Components(NamedTuple):
 
     def log_joint(self, table: Tensor) -> Tensor:
         """log(weight × density) `(..., K, rows)`. Centre the table first, or squared distances lose their digits."""
-        coordinates, squares = self.deviations(table)
+        return self.log_joint_of(*self.deviations(table))
+
+    def log_joint_of(self, coordinates: Tensor, squares: Tensor) -> Tensor:
         noise = self.noise.unsqueeze(-1)
-        along = ((1 / self.variances - 1 / noise).unsqueeze(-2) @ coordinates.square_()).squeeze(-2)
-        logdet = (self.variances / noise).log().sum(-1, keepdim=True) + table.shape[1] * (
+        along = ((1 / self.variances - 1 / noise).unsqueeze(-2) @ coordinates.square()).squeeze(-2)
+        logdet = (self.variances / noise).log().sum(-1, keepdim=True) + self.means.shape[-1] * (
             2 * math.pi * noise
         ).log()
         return along.addcdiv_(squares, noise).mul_(-0.5).add_(self.weights.log().unsqueeze(-1) - 0.5 * logdet)
 
 
-def _refit(table: Tensor, shares: Tensor, frames: Tensor, floor: Tensor) -> Components:
-    """An M step, with one step of subspace iteration in place of an eigendecomposition."""
+def _refit(
+    table: Tensor, shares: Tensor, frames: Tensor, coordinates: Tensor, floor: Tensor, turns: bool
+) -> tuple[Components, Tensor, Tensor]:
+    """An M step, with one step of subspace iteration in place of an eigendecomposition, and its fit's `deviations`.
+
+    `coordinates` in the `frames` may be about any means. With `turns`, the axes are also turned within their span.
+    """
     d, rank = frames.shape[-2:]
     sizes = shares.sum(-1) + 1e-8
     means = shares @ table / sizes.unsqueeze(-1)
-    draft = Components(sizes / len(table), means, frames, frames[..., 0, :], sizes)
-    pushed = draft.coordinates(table).mul_(shares.unsqueeze(-2)) @ table
-    draft = draft._replace(frames=orthonormalize(pushed.mT + floor * frames))
-    coordinates, squares = draft.deviations(table)
-    scatter = (coordinates * shares.unsqueeze(-2)) @ coordinates.mT / sizes[..., None, None]
-    # A component with no spread leaves entries that underflow in float32, on which LAPACK fails.
-    values, turn = (part.to(table.dtype) for part in torch.linalg.eigh(widened(scatter)))
+    weighted = coordinates * shares.unsqueeze(-2)
+    pushed = weighted @ table - weighted.sum(-1, keepdim=True) * means.unsqueeze(-2)
+    frames = orthonormalize(pushed.mT + floor * frames)
+    fit = Components(sizes / len(table), means, frames, frames[..., 0, :], sizes)
+    coordinates, squares = fit.deviations(table)
+    if turns:
+        scatter = (coordinates * shares.unsqueeze(-2)) @ coordinates.mT
+        # A component with no spread leaves entries that underflow in float32, on which LAPACK fails.
+        turn = torch.linalg.eigh(widened(scatter)).eigenvectors.flip(-1).to(table.dtype)
+        frames, coordinates = frames @ turn, turn.mT @ coordinates
+    values = (coordinates.square() @ shares.unsqueeze(-1)).squeeze(-1) / sizes.unsqueeze(-1)
     leftover = (shares * squares).sum(-1) - sizes * values.sum(-1)
     # One average row's worth of scatter keeps a tiny component from shrinking onto its members.
     noise = (
         (leftover + leftover.sum(-1, keepdim=True) / len(table) * (rank + 2))
         / ((sizes + rank + 2) * (d - rank))
     ).clamp_min(floor)
-    return draft._replace(
-        frames=draft.frames @ turn.flip(-1),
-        variances=values.flip(-1).maximum(1.01 * noise.unsqueeze(-1)),
-        noise=noise,
-    )
+    variances = values.maximum(1.01 * noise.unsqueeze(-1))
+    return fit._replace(frames=frames, variances=variances, noise=noise), coordinates, squares
 
 
 def seed_shares(table: Tensor, count: int, generator: Generator | None) -> Tensor:
@@ -117,15 +129,17 @@ def fits_from(
     """The fits that begin at `shares` `(start, K, rows)`, and their `log_joint`."""
     floor = 1e-10 * table.square().mean()
     frames = orthonormalize(normal(table, generator, (*shares.shape[:2], table.shape[1], rank)))
-    for step in range(-8, steps):
-        fit = _refit(table, shares, frames, floor)
+    coordinates = frames.mT @ table.mT
+    for step in range(-_AIMING_STEPS, steps):
+        turns = step % _TURNING_PERIOD == 0 or step == steps - 1
+        fit, coordinates, squares = _refit(table, shares, frames, coordinates, floor, turns)
         frames = fit.frames
         if step >= 0:
-            joint = fit.log_joint(table).masked_fill(~allowed, -torch.inf)
+            joint = fit.log_joint_of(coordinates, squares).masked_fill(~allowed, -torch.inf)
             shares = joint.softmax(-2)
         if culls and 0 < step < steps - 1 and step % _CULLING_PERIOD == 0 and len(shares) > _SURVIVORS:
             kept = _best_distinct(joint)[: max(len(shares) // 2, _SURVIVORS)]
-            shares, frames = shares[kept], frames[kept]
+            shares, frames, coordinates = shares[kept], frames[kept], coordinates[kept]
     return fit, joint
 
 

@@ -23,6 +23,9 @@ _REGROUPINGS, _MOST_ROUNDS, _LEAST_GAIN = 18, 8, 2e-4
 _BEAM = 4
 """The best mode is often one regrouping away from a runner-up, and not from the leader. A runner-up may also be
 the broader, and hold the mass."""
+_BORDERS, _SHIFTS = 4, (0.3, 0.45, 0.6)
+"""The closest borders between components are shifted by these shares of a component's rows. Those that went too far
+soon come back, so a generous shift finds a small block more often than a small one does."""
 _SAME_ROWS, _SAME_SHARE = 2, 0.02
 """Two fits are one if they disagree on no more rows than this, or this share of them."""
 _FLOAT32_NOISE = 1e-3
@@ -68,6 +71,23 @@ def _regrouped(table: Tensor, joint: Tensor, generator: Generator | None) -> Ten
     is_past = own.gather(1, order).cumsum(1) > own.sum(1, keepdim=True) / 2
     taken = own * (scores < ordered.gather(1, is_past.byte().argmax(1, keepdim=True)))
     return shares + (freed.to(own.dtype) - one_hot(split, count).unsqueeze(2)) * taken.unsqueeze(1)
+
+
+def shifted_borders(shares: Tensor) -> Tensor:
+    """Memberships `(shift, K, rows)` in which a component has lost to a neighbour those of its rows that lie nearest it.
+
+    `shares` `(K, rows)` are a fit's. A block of such rows may hold each other on either side, which makes two modes.
+    """
+    count, labels = len(shares), shares.argmax(0)
+    members = one_hot(labels, count).mT.bool()
+    is_own = ~members.unsqueeze(1) | members.unsqueeze(0)
+    nearness, order = shares.expand(count, -1, -1).masked_fill(is_own, -1).flatten(0, 1).sort(descending=True)
+    pairs = nearness[:, 1].argsort(descending=True)[: min(_BORDERS, count * (count - 1))]
+    sizes = members.sum(1)[pairs // count, None, None] * shares.new_tensor(_SHIFTS).unsqueeze(1)
+    moves = order[pairs].argsort().unsqueeze(1) < sizes
+    return one_hot(torch.where(moves, (pairs % count)[:, None, None], labels).flatten(0, 1), count).mT.to(
+        shares
+    )
 
 
 def _search(

@@ -79,7 +79,7 @@ def log_joint_ratio(
     sweep: CompiledMixtureSweep, starts: list[Values], members: list[Tensor], generator: Generator
 ) -> Mass:
     """Of the table with the second memberships, to the table with the first. `starts` holds draws near each."""
-    from ...native.sweeps.mixture_paths import Path, schedule, step_cycles, works
+    from ...native.sweeps.mixture_paths import Path, step_cycles, works
 
     rows, states = pad(sweep.table, (0, 1), value=1.0), [sweep.unpacked(each, generator) for each in starts]
     longest = _MOST_CYCLES / (2 * _PATHS * step_cycles(sweep.sweeper))
@@ -87,10 +87,10 @@ def log_joint_ratio(
 
     def annealed(k: int) -> Mass:
         start, end = (((rows.mT * each[k]) @ rows).numpy() for each in members)
-        gains, loses = (bool((sign * (members[1][k] - members[0][k])).max() > 0) for sign in (1, -1))
+        gained, lost = (int((members[1][k] - members[0][k] == sign).sum()) for sign in (1, -1))
         for steps in lengths:
-            there = Path(k, start, end - start, schedule(steps, gains, loses), False)
-            back = Path(k, end, start - end, schedule(steps, loses, gains), True)
+            there = Path(k, start, end, steps, (gained, lost), False)
+            back = Path(k, end, start, steps, (lost, gained), True)
             forward = works(sweep.sweeper, states[0], there, generator)
             mass = bennett(forward, -works(sweep.sweeper, states[1], back, generator))
             if mass.error < _FINE:

@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from ..runtime.compiler import routine
+from ..runtime.compiler import inlined, routine
 from ..runtime.streams import normal, uniform
 
 _CONCENTRATED = 25.0
 """Beyond this concentration, the mass at sin²φ > 3/4 is below the resolution of a float64."""
 _LARGEST_SQUARED_SINE = 0.75
+_NEARLY_GAUSSIAN = 3.0
+"""Beyond this concentration, a Gaussian proposal of the sine is accepted nineteen times in twenty."""
 _BRACKET_SDS = 12.0
 """The slice's first bracket, in units of the spread that the determinant's power alone would allow."""
 _LARGEST_QUARTIC_TERM = 1.0
@@ -57,6 +59,31 @@ def draw_angle(stream: np.ndarray, h: float, r: float) -> tuple[float, float]:
     cosine, sine = along * x - across * y, across * x + along * y
     scale = 1 / math.sqrt(cosine * cosine + sine * sine)
     return cosine * scale, sine * scale
+
+
+@inlined
+def reflect_angle(h: float, r: float) -> tuple[float, float]:
+    """The mirror image of θ = 0 about the mode of that density."""
+    kappa = math.sqrt(h * h + r * r)
+    return (h / kappa, r / kappa) if 1e-100 < kappa < math.inf else (1.0, 0.0)
+
+
+@inlined
+def renew_angle(stream: np.ndarray, h: float, r: float) -> tuple[float, float]:
+    """A reversible move from θ = 0 under that density, which is nearly a draw and has no loop to mispredict.
+
+    The sine t of the angle from the mode is proposed as Gaussian, and its weight is 1/√(1 − t²).
+    """
+    kappa = math.sqrt(h * h + r * r)
+    if not _NEARLY_GAUSSIAN < kappa < math.inf:
+        return draw_angle(stream, h, r)
+    inverse = 1 / kappa
+    t, coin = normal(stream) * math.sqrt(inverse / 4), 2 * uniform(stream) - 1
+    if not 0 < 2 * coin * coin * (1 - t * t) < 1 + h * inverse:
+        return h * inverse, r * inverse
+    along, across = (kappa + h, r) if h >= 0 else (r, kappa - h)
+    x, scale = math.copysign(math.sqrt(1 - t * t), coin), 1 / math.sqrt(along * along + across * across)
+    return (along * x - across * t) * scale, (across * x + along * t) * scale
 
 
 @routine

@@ -9,14 +9,29 @@ import math
 import numpy as np
 
 from ..runtime.compiler import routine
-from ..runtime.streams import gamma, normal, uniform
+from ..runtime.streams import normal, uniform
 from ..vectors.padded import cholesky, inner, multiply, solve_lower, solve_upper, turn, weighted_gram
-from .angles import draw_angle
+from .angles import reflect_angle, renew_angle
+from .component_sizes import (
+    birth_or_death,
+    draw_ratio,
+    move_the_edge,
+    precision_given_ratios,
+    precision_given_variances,
+)
 
 _SIZE_ROUNDS = 2
 """The variances and the dimension cost little beside the axes, and hold each other back."""
-_SURELY_BELOW_ONE = 0.7
-"""A gamma law with this mean mostly lies below one."""
+_PERIOD = 4
+"""Sweeps from one that draws the angles to the next. Those between reflect them, which does nearly as well at half
+of the cost."""
+
+Priors = tuple[np.ndarray, np.ndarray, int, bool]
+PRIORS = "Tuple((f8[:, :, ::1], f8[:, ::1], i8, b1))"
+"""The last four of a `Sweeper`'s constants."""
+Parts = tuple[np.ndarray, ...]
+PARTS = "Tuple((f8[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[::1], i8[::1]))"
+"""One chain's arrays of a `Mixture`, after the weights."""
 
 
 @routine
@@ -72,180 +87,33 @@ def _turn_axes(
     ratios: np.ndarray,
     precision: float,
     used: int,
+    room: np.ndarray,
     is_reversed: bool,
+    reflects: bool,
 ) -> None:
-    """Each axis in use with every later one, and a few idle pairs. The sums of squares are kept up to date."""
-    d = len(axes)
-    sums = pushed[d]
-    for stage in range(1, d):
-        distance = d - stage if is_reversed else stage
-        pairs = d - distance if distance == 1 else min(used, d - distance)
-        for index in range(pairs):
-            p = pairs - 1 - index if is_reversed else index
-            q = p + distance
-            half, cross = (sums[p] - sums[q]) / 2, inner(axes, p, pushed, q)
-            gain = precision * (ratios[q] - ratios[p]) / 2
-            cosine, sine = draw_angle(stream, gain * half, gain * cross)
-            turn(axes, p, q, cosine, sine)
-            turn(pushed, p, q, cosine, sine)
-            change = 2 * sine * (cosine * cross - sine * half)
-            sums[p], sums[q] = sums[p] + change, sums[q] - change
+    """Each axis in use with every later one, and a few idle pairs. The sums of squares are kept up to date.
 
-
-@routine
-def _draw_ratio(stream: np.ndarray, old: float, shape: float, rate: float, is_reversed: bool) -> float:
-    """Under Gamma(shape, rate) × (1 − √ρ)² on (0, 1): a gamma proposal, then a slice step for when that exceeds one."""
-    for stage in range(2):
-        if stage == is_reversed:
-            new = gamma(stream, shape) / rate
-        elif shape < _SURELY_BELOW_ONE * rate:
-            continue
-        else:
-            new = min(old - math.log(uniform(stream)) / rate, 1.0) * uniform(stream) ** (1 / shape)
-        if new < 1 and uniform(stream) * (1 - math.sqrt(old)) ** 2 < (1 - math.sqrt(new)) ** 2:
-            old = new
-    return old
-
-
-@routine
-def _precision_given_ratios(
-    stream: np.ndarray, prior: np.ndarray, size: float, sums: np.ndarray, ratios: np.ndarray
-) -> float:
-    d, total = len(ratios), 0.0
-    for j in range(d):
-        total += ratios[j] * sums[j]
-    return gamma(stream, prior[0] + size * d / 2) / (prior[1] + total / 2)
-
-
-@routine
-def _prior_ratio(ratio: float, factor: float) -> float:
-    """Of an axis's variance, when the noise's is multiplied by `factor`."""
-    return math.sqrt(factor) * (max(1 - math.sqrt(factor * ratio), 0.0) / (1 - math.sqrt(ratio))) ** 2
-
-
-@routine
-def _precision_given_variances(
-    stream: np.ndarray,
-    prior: np.ndarray,
-    size: float,
-    sums: np.ndarray,
-    ratios: np.ndarray,
-    old: float,
-    used: int,
-) -> float:
-    """Those along the axes in use, which leave it far more room than the ratios do."""
-    d, outside = len(ratios), 0.0
-    for j in range(used, d):
-        outside += sums[j]
-    new = gamma(stream, prior[0] + size * (d - used) / 2) / (prior[1] + outside / 2)
-    factor, odds = old / new, 1.0
-    for j in range(used):
-        odds *= _prior_ratio(ratios[j], factor)
-    if not uniform(stream) < odds:
-        return old
-    for j in range(used):
-        ratios[j] *= factor
-    return new
-
-
-@routine
-def _swap(axes: np.ndarray, ratios: np.ndarray, sums: np.ndarray, p: int, q: int) -> None:
-    if p != q:
-        turn(axes, p, q, np.float64(0), np.float64(1))
-        ratios[p], ratios[q] = ratios[q], ratios[p]
-        sums[p], sums[q] = sums[q], sums[p]
-
-
-@routine
-def _birth_or_death(
-    stream: np.ndarray,
-    axes: np.ndarray,
-    ratios: np.ndarray,
-    sums: np.ndarray,
-    precision: float,
-    size: float,
-    used: int,
-    width: int,
-) -> int:
-    """A random axis comes into use or leaves it. Its ratio is proposed from the likelihood, or else near one."""
-    is_birth = uniform(stream) < 0.5
-    slot = used if is_birth else used - 1
-    if slot < 0 or slot >= width:
-        return used
-    other = used + int(uniform(stream) * (len(axes) - used)) if is_birth else int(uniform(stream) * used)
-    _swap(axes, ratios, sums, slot, other)
-    shape, rate, power = (size + 1) / 2, precision * sums[slot] / 2 + 1e-300, math.sqrt(1 + size) / 2
-    ratio = ratios[slot]
-    if is_birth:
-        ratio = gamma(stream, shape) / rate if uniform(stream) < 0.5 else uniform(stream) ** (1 / power)
-    if not 0 < ratio < 1:
-        return used
-    log = math.log(ratio)
-    aimed = shape * math.log(rate) - math.lgamma(shape) + (shape - 1) * log - rate * ratio
-    weak = math.log(power) + (power - 1) * log
-    proposal = max(aimed, weak) + math.log((1 + math.exp(-abs(aimed - weak))) / 2)
-    odds = (shape - 1) * log + rate * (1 - ratio) + math.log(1.5 * (1 - math.sqrt(ratio)) ** 2) - proposal
-    if not math.log(uniform(stream)) < (odds if is_birth else -odds):
-        return used
-    ratios[slot] = ratio if is_birth else 1.0
-    return slot + is_birth
-
-
-@routine
-def _log_gamma_integral(shape: float, rate: float) -> float:
-    return math.lgamma(shape) - shape * math.log(rate)
-
-
-@routine
-def _move_the_edge(
-    stream: np.ndarray,
-    prior: np.ndarray,
-    axes: np.ndarray,
-    ratios: np.ndarray,
-    sums: np.ndarray,
-    precision: float,
-    size: float,
-    used: int,
-    width: int,
-) -> tuple[float, int]:
-    """The strongest idle axis comes into use or the weakest in use leaves it, and the precision is drawn anew.
-
-    With few idle axes, one more or less shifts the noise too far for `_birth_or_death`. The other variances stay.
+    A stage's pairs share no axis, so the processor can overlap their angles, and then their turns.
     """
-    d, weakest, strongest, outside = len(axes), 0, used, 0.0
-    for j in range(used):
-        weakest = j if sums[j] < sums[weakest] else weakest
-    for j in range(used, d):
-        strongest, outside = j if sums[j] > sums[strongest] else strongest, outside + sums[j]
-    is_birth = used < width and (used == 0 or uniform(stream) < 0.5)
-    slot, other = (used, strongest) if is_birth else (used - 1, weakest)
-    # Unless the axes are in this order, the move back would pick another.
-    if not (size > 0 and sums[other] > 0) or (0 < used < d and not sums[strongest] < sums[weakest]):
-        return precision, used
-    sign, own = 1 if is_birth else -1, sums[other] / 2
-    shape, rate = prior[0] + size * (d - used) / 2, prior[1] + outside / 2
-    new_shape, new_rate = shape - sign * size / 2, rate - sign * own
-    new = gamma(stream, new_shape) / new_rate
-    ratio, factor = (
-        gamma(stream, (size + 1) / 2) / (own * new) if is_birth else ratios[other],
-        precision / new,
-    )
-    odds = 1.0
-    for j in range(used):
-        if j != other:
-            odds *= _prior_ratio(ratios[j], factor)
-    # The odds of a birth: the new axis's prior, the ways to pick the axes in use, and the chance of the move back.
-    birth = 1.5 * max(1 - math.sqrt(ratio), 0.0) ** 2 / math.sqrt(new if is_birth else precision)
-    birth *= (slot + 1) / (d - slot) * (1 + (slot == width - 1)) / (1 + (slot == 0))
-    log_odds = math.log(odds) + sign * (math.log(birth) + _log_gamma_integral((size + 1) / 2, own))
-    log_odds += _log_gamma_integral(new_shape, new_rate) - _log_gamma_integral(shape, rate)
-    if not math.log(uniform(stream)) < log_odds:
-        return precision, used
-    _swap(axes, ratios, sums, slot, other)
-    for j in range(slot):
-        ratios[j] *= factor
-    ratios[slot] = ratio if is_birth else 1.0
-    return new, used + sign
+    d = len(axes)
+    sums, firsts, seconds, cosines, sines = pushed[d], room[0], room[0, d // 2 :], room[1], room[1, d // 2 :]
+    for stage in range(d):
+        total, count = d - 1 - stage if is_reversed else stage, 0
+        for p in range(d):
+            q = total - p if total >= p else total - p + d
+            if q > p and (p < used or q == p + 1):
+                firsts[count], seconds[count], sines[count] = p, q, inner(axes, p, pushed, q)
+                count += 1
+        for m in range(count):
+            i, j, cross = np.uint64(firsts[m]), np.uint64(seconds[m]), sines[m]
+            half, gain = (sums[i] - sums[j]) / 2, precision * (ratios[j] - ratios[i]) / 2
+            h, r = gain * half, gain * cross
+            cosine, sine = reflect_angle(h, r) if reflects else renew_angle(stream, h, r)
+            change = 2 * sine * (cosine * cross - sine * half)
+            sums[i], sums[j], cosines[m], sines[m] = sums[i] + change, sums[j] - change, cosine, sine
+        for m in range(count):
+            turn(axes, int(firsts[m]), int(seconds[m]), cosines[m], sines[m])
+            turn(pushed, int(firsts[m]), int(seconds[m]), cosines[m], sines[m])
 
 
 @routine
@@ -260,7 +128,7 @@ def _shuffle(stream: np.ndarray, axes: np.ndarray, ratios: np.ndarray, used: int
 
 
 @routine
-def sweep_component(
+def _sweep_component(
     stream: np.ndarray,
     moments: np.ndarray,
     mean_prior: np.ndarray,
@@ -284,7 +152,7 @@ def sweep_component(
         _draw_mean(stream, moments, mean_prior, axes, ratios, precision, mean, room)
     _push(moments, mean, axes, room, pushed)
     if not is_reversed:
-        _turn_axes(stream, axes, pushed, ratios, precision, used, is_reversed)
+        _turn_axes(stream, axes, pushed, ratios, precision, used, room, is_reversed, np.bool_(0))
     for p in range(d):
         sums[p] = max(sums[p], 0.0)
     for stage in range(5 * _SIZE_ROUNDS):
@@ -292,20 +160,94 @@ def sweep_component(
         if move == 0:
             for j in range(used):
                 rate = precision * sums[j] / 2 + 1e-300
-                ratios[j] = _draw_ratio(stream, ratios[j], (size + 1) / 2, rate, is_reversed)
+                ratios[j] = draw_ratio(stream, ratios[j], (size + 1) / 2, rate, is_reversed)
         elif move == 1:
-            precision = _precision_given_ratios(stream, noise_prior, size, sums, ratios)
+            precision = precision_given_ratios(stream, noise_prior, size, sums, ratios)
         elif move == 2:
-            precision = _precision_given_variances(stream, noise_prior, size, sums, ratios, precision, used)
+            precision = precision_given_variances(stream, noise_prior, size, sums, ratios, precision, used)
         elif move == 3 and is_free:
-            used = _birth_or_death(stream, axes, ratios, sums, precision, size, used, width)
+            used = birth_or_death(stream, axes, ratios, sums, precision, size, used, width)
         elif is_free:
-            precision, used = _move_the_edge(
+            precision, used = move_the_edge(
                 stream, noise_prior, axes, ratios, sums, precision, size, used, width
             )
     if is_reversed:
         _shuffle(stream, axes, ratios, used)
         _push(moments, mean, axes, room, pushed)
-        _turn_axes(stream, axes, pushed, ratios, precision, used, is_reversed)
+        _turn_axes(stream, axes, pushed, ratios, precision, used, room, is_reversed, np.bool_(0))
         _draw_mean(stream, moments, mean_prior, axes, ratios, precision, mean, room)
     return precision, used
+
+
+@routine
+def _reflect_mean(stream: np.ndarray, moments: np.ndarray, prior: np.ndarray, mean: np.ndarray) -> None:
+    """About the rows' own mean, which keeps the likelihood, so the prior alone may refuse."""
+    d, odds = len(mean), 0.0
+    for i in range(d):
+        centre = moments[d, i] / moments[d, d]
+        odds += 2 * (mean[i] - centre) * (centre - prior[0, i]) / prior[1, i] ** 2
+    if moments[d, d] > 0 and math.log(uniform(stream)) < odds:
+        for i in range(d):
+            mean[i] = 2 * moments[d, i] / moments[d, d] - mean[i]
+
+
+@routine
+def _reflect_component(
+    stream: np.ndarray,
+    moments: np.ndarray,
+    mean_prior: np.ndarray,
+    noise_prior: np.ndarray,
+    mean: np.ndarray,
+    axes: np.ndarray,
+    ratios: np.ndarray,
+    precision: float,
+    used: int,
+    pushed: np.ndarray,
+    room: np.ndarray,
+    is_reversed: bool,
+) -> float:
+    """Over-relaxation: the mean and each angle go to their mirror images. Returns the new precision."""
+    d = len(mean)
+    size, sums = moments[d, d], pushed[d]
+    _shuffle(stream, axes, ratios, used)
+    if not is_reversed:
+        _reflect_mean(stream, moments, mean_prior, mean)
+    _push(moments, mean, axes, room, pushed)
+    for stage in range(3):
+        move = 2 - stage if is_reversed else stage
+        if move == 0:
+            _turn_axes(stream, axes, pushed, ratios, precision, used, room, is_reversed, np.bool_(1))
+        elif move == 1:
+            for j in range(used):
+                rate = precision * max(sums[j], 0.0) / 2 + 1e-300
+                ratios[j] = draw_ratio(stream, ratios[j], (size + 1) / 2, rate, is_reversed)
+        else:
+            precision = precision_given_variances(stream, noise_prior, size, sums, ratios, precision, used)
+    if is_reversed:
+        _reflect_mean(stream, moments, mean_prior, mean)
+    return precision
+
+
+@routine
+def move_component(
+    stream: np.ndarray,
+    priors: Priors,
+    parts: Parts,
+    k: int,
+    moments: np.ndarray,
+    phase: int,
+    is_reversed: bool,
+    room: np.ndarray,
+) -> None:
+    """Sweep number `phase` of component k. `room` holds two matrices of d + 1 rows."""
+    (mean_priors, other_priors, width, is_free), (means, axes, ratios, precisions, dimensions) = priors, parts
+    if phase % _PERIOD:
+        precisions[k] = _reflect_component(
+            stream, moments, mean_priors[k], other_priors[k],
+            means[k], axes[k], ratios[k], precisions[k], dimensions[k], room[0], room[1], is_reversed,
+        )  # fmt: skip
+    else:
+        precisions[k], dimensions[k] = _sweep_component(
+            stream, moments, mean_priors[k], other_priors[k], width, is_free,
+            means[k], axes[k], ratios[k], precisions[k], dimensions[k], room[0], room[1], is_reversed,
+        )  # fmt: skip

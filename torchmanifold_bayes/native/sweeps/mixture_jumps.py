@@ -1,101 +1,221 @@
-"""Metropolis jumps between groupings of a mixture's rows, which moves of one row at a time take a million sweeps to cross.
+"""Metropolis jumps between groupings of a mixture's rows, which moves of one row at a time seldom cross.
 
-The rows on which two groupings differ swap their labels, while the components follow by annealing (Nilmeier, Crooks,
-Minh and Chodera, 2011). The swap undoes itself, and the weights are integrated out.
+The rows on which two groupings differ draw new labels, each from its shares in the grouping ahead, while the components
+follow by annealing (Nilmeier, Crooks, Minh and Chodera, 2011). The weights are integrated out.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
-from . import mixture_paths
-from .mixture_paths import Path, schedule, step_cycles
-from .mixtures import Sweeper
+from ..runtime.compiler import entry_point, routine
+from ..runtime.streams import uniform
+from .components import PARTS, PRIORS, Parts, Priors
+from .mixture_paths import ROOM, Room, anneal, new_room, step_cycles
+from .mixtures import Sweeper, count_row, draw_weights
 
-_STEPS, _CYCLES = 150, 1e7
-"""About one in seven such jumps of ten rows succeeds. Where one costs more than a few draws do, it is tried less often."""
-_FROM_LEADER = 0.2
-"""Chains are mostly in the leading grouping, and most jumps out of it must fail, so fewer are tried."""
-_FITTING = 2 / 3
-"""A jump is tried only if this share of its rows have the labels of one end."""
+_FIRST_STEPS, _STEPS_PER_ROW = 16, 8
+"""About one in six such jumps succeeds. Longer or shorter ones give fewer crossings in a second."""
+_DIFFERENT = 0.15
+"""A row is labelled anew if one of its shares differs by this much."""
+_RAREST = 1e-4
+"""The least share that a row is given of any group, since a short run cannot tell rarer ones apart."""
+_STRAY = 25.0
+"""Labels whose log probability lies this far below twice its mean belong to some other grouping."""
+
+_State = tuple[Parts, np.ndarray, np.ndarray]
+_STATE = f"Tuple(({PARTS}, i8[::1], f8[:, :, ::1]))"
+"""One chain's components, labels and moments."""
+_Groupings = tuple[np.ndarray, ...]
+_GROUPINGS = "Tuple((i8[::1], i8[:, ::1], b1[:, ::1], f8[:, :, ::1], f8[::1]))"
+"""For each: its parent, its labels, the rows that move between the two, its log shares, and the least log chance in it."""
 
 
-def _names(grouping: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
-    """The label that stands for each of the grouping's, the largest overlaps first."""
-    overlaps = np.bincount(grouping * count + labels, minlength=count * count).reshape(count, count)
-    names = np.zeros(count, np.int64)
+@routine
+def _name_groups(grouping: np.ndarray, moves: np.ndarray, labels: np.ndarray, overlaps: np.ndarray) -> None:
+    """The last row of `overlaps` gets the label that stands for each group, the largest overlaps first.
+
+    Only rows that stay have a say, or the jump back would name the groups otherwise.
+    """
+    count = overlaps.shape[1]
+    for at in range(overlaps.size):
+        overlaps.flat[at] = 0
+    for row in range(len(labels)):
+        overlaps[grouping[row], labels[row]] += not moves[row]
     for _ in range(count):
-        group, label = divmod(int(overlaps.argmax()), count)
-        names[group], overlaps[group], overlaps[:, label] = label, -1, -1
-    return names
+        most, group, label = -1, 0, 0
+        for i in range(count):
+            for j in range(count):
+                if overlaps[i, j] > most:
+                    most, group, label = overlaps[i, j], i, j
+        overlaps[count, group] = label
+        for i in range(count):
+            overlaps[group, i] = overlaps[i, label] = -1
 
 
-class _Difference(NamedTuple):
-    """The rows on which a grouping agrees with the leader, the others, and its labels for those."""
+@routine
+def _log_chance(
+    groupings: _Groupings, index: int, moves: np.ndarray, names: np.ndarray, labels: np.ndarray
+) -> float:
+    """That grouping `index` gives the rows that move these labels, or −∞ if the labelling is not of that grouping."""
+    log_shares, floors, whole, moving = groupings[3], groupings[4], 0.0, 0.0
+    for group in range(len(names)):
+        for row in range(len(labels)):
+            log = log_shares[index, group, row] * (labels[row] == names[group])
+            whole, moving = whole + log, moving + log * moves[row]
+    return moving if whole > floors[index] else -math.inf
 
-    stays: np.ndarray
-    moves: np.ndarray
-    labels: np.ndarray
+
+@routine
+def _relabel(
+    stream: np.ndarray, log_shares: np.ndarray, moves: np.ndarray, names: np.ndarray, labels: np.ndarray
+) -> None:
+    for row in range(len(labels)):
+        left = uniform(stream) if moves[row] else 0.0
+        for group in range(len(names)):
+            if left > 0:
+                labels[row], left = names[group], left - math.exp(log_shares[group, row])
+
+
+@routine
+def _copy(source: np.ndarray, out: np.ndarray) -> None:
+    for at in range(source.size):
+        out.flat[at] = source.flat[at]
+
+
+@routine
+def _copy_parts(source: Parts, out: Parts) -> None:
+    _copy(source[0], out[0])
+    _copy(source[1], out[1])
+    _copy(source[2], out[2])
+    _copy(source[3], out[3])
+    _copy(source[4], out[4])
+
+
+@routine
+def _log_odds(
+    stream: np.ndarray,
+    table: np.ndarray,
+    priors: Priors,
+    state: _State,
+    trial: _State,
+    stretch: int,
+    is_back: bool,
+    room: Room,
+    stop: np.ndarray,
+) -> float:
+    """Of the trial's labels. Its moments are made to suit them, and its components are annealed to those."""
+    (parts, labels, moments), (new_parts, new_labels, new_moments), odds = state, trial, 0.0
+    _copy_parts(parts, new_parts)
+    _copy(moments, new_moments)
+    for k in range(len(moments)):
+        start, end, gained, lost = moments[k], new_moments[k], np.int64(0), np.int64(0)
+        for row in range(len(labels)):
+            sign = int(new_labels[row] == k) - int(labels[row] == k)
+            if sign:
+                count_row(table, row, float(sign), end)
+                gained, lost = gained + (sign > 0), lost + (sign < 0)
+        if gained or lost:
+            steps, count = stretch * (_FIRST_STEPS + _STEPS_PER_ROW * (gained + lost)), priors[1][k, 2]
+            odds += math.lgamma(count + end[-1, -1]) - math.lgamma(count + start[-1, -1])
+            odds += anneal(
+                stream, priors, new_parts, k, start, end, steps, (gained, lost), is_back, room, stop
+            )
+    return odds
+
+
+@entry_point(
+    f"void(u8[::1], f8[:, ::1], f8[:, ::1], {PRIORS}, {_GROUPINGS}, i8[::1], f8[:, ::1], f8[:, ::1],"
+    f" f8[::1], {_STATE}, {_STATE}, i8[:, ::1], {ROOM}, i8[::1])"
+)
+def _jump(
+    stream: np.ndarray,
+    table: np.ndarray,
+    log_allowed: np.ndarray,
+    priors: Priors,
+    groupings: _Groupings,
+    stretches: np.ndarray,
+    rates: np.ndarray,
+    record: np.ndarray,
+    weights: np.ndarray,
+    state: _State,
+    trial: _State,
+    overlaps: np.ndarray,
+    room: Room,
+    stop: np.ndarray,
+) -> None:
+    """One round. From `trial` on, the arrays are room to work in."""
+    labels, new_labels, names = state[1], trial[1], overlaps[-1]
+    for index in range(1, len(rates)):
+        coin, parent, moves = uniform(stream), groupings[0][index], groupings[2][index]
+        if coin > rates[index, 0] + rates[index, 1]:
+            continue
+        is_back = coin > rates[index, 0]
+        source, goal = (index, parent) if is_back else (parent, index)
+        _name_groups(groupings[1][index], moves, labels, overlaps)
+        _copy(labels, new_labels)
+        _relabel(stream, groupings[3][goal], moves, names, new_labels)
+        odds = _log_chance(groupings, source, moves, names, labels)
+        odds -= _log_chance(groupings, goal, moves, names, new_labels)
+        for row in range(len(labels)):
+            odds += log_allowed[new_labels[row], row]
+        if math.isfinite(odds):
+            odds += _log_odds(stream, table, priors, state, trial, stretches[index], is_back, room, stop)
+        if not math.isfinite(odds):
+            odds = -math.inf
+        if len(record):
+            record[index, int(is_back)] = odds
+        elif math.log(uniform(stream) * rates[index, int(is_back)] / rates[index, 1 - int(is_back)]) < odds:
+            _copy_parts(trial[0], state[0])
+            _copy(new_labels, labels)
+            _copy(trial[2], state[2])
+            draw_weights(stream, priors[1], state[2], weights)
 
 
 class Jumps:
-    """Between the first of `groupings` `(grouping, rows)` and each other. They must name their groups alike.
+    """Between each grouping after the first and its parent. All must name their groups alike.
 
-    While `chances` is a list, no jump is made, and each adds its grouping's index and its chance of success.
+    `shares` `(grouping, K, rows)` holds the probabilities of each row's label. Set `rates` `(grouping, 2)` to the chances
+    that a round tries the way from the parent and the way back, and `stretches` to multiples of each path's steps. Any give
+    the same posterior.
+
+    While `record` is an array of that shape too, each grouping has a chain, which tries only the ways out of it. It
+    writes their log odds there, and makes no jump.
     """
 
-    chances: list[tuple[int, float]] | None = None
+    rates: np.ndarray
+    rounds = 1
+    record: np.ndarray | None = None
 
-    def __init__(self, sweeper: Sweeper, groupings: np.ndarray) -> None:
-        self.sweeper, self.leader = sweeper, groupings[0]
-        pairs = zip(groupings[1:], groupings[1:] != self.leader, strict=True)
-        self.others = [_Difference(np.flatnonzero(~d), np.flatnonzero(d), own[d]) for own, d in pairs]
-        self.counts = sweeper.constants[4][:, 2]
-        self.rate = min(1.0, _CYCLES / (2 * _STEPS * step_cycles(sweeper)))
-        mixture_paths.load()
+    def __init__(self, sweeper: Sweeper, shares: np.ndarray, parents: list[int]) -> None:
+        shares = np.ascontiguousarray(shares + _RAREST) / (shares + _RAREST).sum(1, keepdims=True)
+        gaps, logs = np.abs(shares - shares[parents]).max(1), np.log(shares)
+        floors, moves = 2 * (shares * logs).sum((1, 2)) - _STRAY, gaps > _DIFFERENT
+        groupings = (np.array(parents, np.int64), shares.argmax(1).astype(np.int64), moves, logs, floors)
+        self.constants, self.run = (sweeper.constants[0], sweeper.constants[3:], groupings), _jump()
+        self.sources = np.stack([parents, np.arange(len(parents))], 1)
+        self.stretches = np.ones(len(parents), np.int64)
+        self._cycles = 2 * (_FIRST_STEPS + _STEPS_PER_ROW * (gaps * moves).sum(1)) * step_cycles(sweeper)
 
-    def _proposal(self, other: _Difference, labels: np.ndarray) -> tuple[np.ndarray, bool] | None:
-        """The new labels of the rows that differ, and whether they lead back to the leader."""
-        stays, moves = other.stays, other.moves
-        # Only rows that stay may name the groups, or the jump back would name them otherwise.
-        names = _names(self.leader[stays], labels[stays], len(self.counts))
-        own, here, there = labels[moves], names[self.leader[moves]], names[other.labels]
-        at_leader, at_other = np.count_nonzero(own == here), np.count_nonzero(own == there)
-        if max(at_leader, at_other) < _FITTING * len(moves):
-            return None
-        return np.where(own == here, there, np.where(own == there, here, own)), bool(at_other > at_leader)
+    @property
+    def cycles(self) -> np.ndarray:
+        """Roughly what a try of each costs."""
+        return self.stretches * self._cycles
 
-    def __call__(
-        self,
-        stream: np.ndarray,
-        table: np.ndarray,
-        labels: np.ndarray,
-        moments: np.ndarray,
-        state: list[np.ndarray],
-        stop: np.ndarray,
-    ) -> None:
-        random, kinds = np.random.default_rng(stream), np.arange(len(self.counts))[:, None]
-        for index, other in enumerate(self.others):
-            if (proposal := self._proposal(other, labels)) is None:
-                continue
-            new, is_back = proposal
-            if random.random() >= self.rate * (1 if is_back else _FROM_LEADER):
-                continue
-            rows = np.vstack([table[:, other.moves], np.ones(len(new))])
-            gains = (new == kinds).astype(float) - (labels[other.moves] == kinds)
-            changes = np.einsum("kn,in,jn->kij", gains, rows, rows)
-            trial, odds = [part.copy() for part in state], math.log(_FROM_LEADER) * (1 if is_back else -1)
-            for k in np.flatnonzero(gains.any(1)):
-                size = self.counts[k] + moments[k, -1, -1]
-                odds += math.lgamma(size + changes[k, -1, -1]) - math.lgamma(size)
-                shares = schedule(_STEPS, gains[k].max() > 0, gains[k].min() < 0)
-                path = Path(int(k), moments[k], changes[k], shares, is_back)
-                odds += path.follow(self.sweeper, stream, trial, 0, stop)
-            if self.chances is not None:
-                self.chances.append((index, math.exp(min(odds, 0.0))))
-            elif -random.exponential() < odds:
-                labels[other.moves], moments = new, moments + changes
-                trial[0] = random.dirichlet(self.counts + moments[:, -1, -1])
-                for part, value in zip(state, trial, strict=True):
-                    part[:] = value
+    def for_chain(
+        self, chain: int, stream: np.ndarray, table: np.ndarray, weights: np.ndarray, state: _State
+    ) -> Callable[[np.ndarray], None]:
+        """A round, which moves one chain's arrays unless its flag says to stop."""
+        is_trial = self.record is not None
+        plan = (
+            (self.rates * (self.sources == chain), self.record)
+            if is_trial
+            else (self.rates, np.zeros((0, 2)))
+        )
+        trial = (tuple(map(np.empty_like, state[0])), *map(np.empty_like, state[1:]))
+        room = (np.empty((len(weights) + 1, len(weights)), np.int64), new_room(len(table)))
+        return functools.partial(
+            self.run, stream, table, *self.constants, self.stretches, *plan, weights, state, trial, *room
+        )

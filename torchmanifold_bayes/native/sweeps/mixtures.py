@@ -4,23 +4,23 @@ Arrays that belong to the components lead with their index. `table` is `(d, rows
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from ..runtime.compiler import entry_point, routine
+from ..runtime.compiler import entry_point, inlined, routine
 from ..runtime.streams import gamma, new_streams, normal, uniform
 from ..runtime.threads import in_threads
 from ..vectors.lanes import WIDTH, load, spread, store
 from ..vectors.padded import cholesky, padded, solve_lower, solve_upper, weighted_gram
-from .components import sweep_component
+from .components import move_component
 
 _BLOCK = 4
-_NEGLIGIBLE = -36.0
-"""A log odds below the resolution of a uniform draw."""
+_CLEAR = 5.0
+_CLEAR_ODDS = math.exp(-_CLEAR)
+"""A lead in log odds that most rows have, and at which few coins fall on another label."""
 
 
 class Mixture(NamedTuple):
@@ -48,11 +48,14 @@ def _add_log_densities(
     precision: float,
     used: int,
     out: np.ndarray,
+    offsets: np.ndarray,
 ) -> None:
     """Of each row as it is now filled, up to a constant. Four vectors of rows share each entry of an axis."""
     d, length, constant = len(table), table.shape[1] // WIDTH, len(table) * math.log(precision) / 2
     for j in range(used):
-        constant += math.log(ratios[j]) / 2
+        constant, offsets[j] = constant + math.log(ratios[j]) / 2, 0.0
+        for i in range(d):
+            offsets[j] += axes[j, i] * mean[i]
     for v in range(0, length, _BLOCK):
         a = b = c = e = spread(0.0)
         for i in range(d):
@@ -61,14 +64,12 @@ def _add_log_densities(
             y, z = load(table, at + 2) - centre, load(table, at + 3) - centre
             a, b, c, e = a + w * w, b + x * x, c + y * y, e + z * z
         for j in range(used):
-            offset, w = 0.0, spread(0.0)
-            x = y = z = w
+            w = x = y = z = spread(-offsets[j])
             for i in range(d):
-                at, entry, offset = i * length + v, spread(axes[j, i]), offset + axes[j, i] * mean[i]
+                at, entry = i * length + v, spread(axes[j, i])
                 w, x = w + entry * load(table, at), x + entry * load(table, at + 1)
                 y, z = y + entry * load(table, at + 2), z + entry * load(table, at + 3)
-            centre, gain = spread(offset), spread(ratios[j] - 1)
-            w, x, y, z = w - centre, x - centre, y - centre, z - centre
+            gain = spread(ratios[j] - 1)
             a, b, c, e = a + gain * w * w, b + gain * x * x, c + gain * y * y, e + gain * z * z
         for place, squares in enumerate((a, b, c, e)):
             store(out, v + place, load(out, v + place) + spread(constant) - spread(precision / 2) * squares)
@@ -95,7 +96,7 @@ def _integrate_gaps(
 
 
 @routine
-def _count(table: np.ndarray, row: int, sign: float, moments: np.ndarray) -> None:
+def count_row(table: np.ndarray, row: int, sign: float, moments: np.ndarray) -> None:
     """Add a row to the lower triangle of the moments of [x 1], or take it out."""
     d = len(table)
     for i in range(d):
@@ -106,28 +107,43 @@ def _count(table: np.ndarray, row: int, sign: float, moments: np.ndarray) -> Non
     moments[d, d] += sign
 
 
-@routine
+@inlined
 def _draw_label(stream: np.ndarray, logs: np.ndarray, row: int) -> int:
-    best, total, label = -math.inf, 0.0, 0
+    """The likeliest label comes first, so that a row which is in no doubt seldom needs an exponential."""
+    best, second, label, coin = -math.inf, -math.inf, 0, uniform(stream)
     for k in range(len(logs)):
-        if logs[k, row] > best:
-            best, label = logs[k, row], k
+        log = logs[k, row]
+        label, best, second = k if log > best else label, max(best, log), max(second, min(best, log))
+    if second - best < -_CLEAR and coin * (1 + len(logs) * _CLEAR_ODDS) < 1:
+        return label
+    total = 0.0
     for k in range(len(logs)):
-        odds = logs[k, row] - best
-        logs[k, row] = 1.0 if odds == 0 else math.exp(odds) if odds > _NEGLIGIBLE else 0.0
+        logs[k, row] = 0.0 if k == label else math.exp(logs[k, row] - best)
         total += logs[k, row]
-    total *= uniform(stream)
-    for k in range(len(logs)):
+    total = coin * (1 + total) - 1
+    for k in range(len(logs) if total > 0 else 0):
         total -= logs[k, row]
         if total < 0:
             return k
     return label
 
 
+@routine
+def draw_weights(
+    stream: np.ndarray, other_priors: np.ndarray, moments: np.ndarray, weights: np.ndarray
+) -> None:
+    total = 0.0
+    for k in range(len(weights)):
+        weights[k] = gamma(stream, other_priors[k, 2] + moments[k, -1, -1])
+        total += weights[k]
+    for k in range(len(weights)):
+        weights[k] /= total
+
+
 @entry_point(
     "void(u8[::1], f8[:, ::1], f8[:, ::1], i8[::1], i8[::1], f8[:, :, ::1], f8[:, ::1], i8, b1,"
     " f8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[::1], i8[::1],"
-    " i8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, :, ::1], i8, i8[::1])"
+    " i8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, :, ::1], i8, i8, i8[::1])"
 )
 def _sweep_repeatedly(
     stream: np.ndarray,
@@ -149,20 +165,24 @@ def _sweep_repeatedly(
     logs: np.ndarray,
     moments: np.ndarray,
     squares: np.ndarray,
+    first: int,
     sweeps: int,
     stop: np.ndarray,
 ) -> None:
     """From `labels` on, the arrays are room to work in. Those begin at −1, and the rest at zero."""
     d, (count, rows) = len(table), log_allowed.shape
     inverses, roots = squares[0], squares[1]
-    for _ in range(sweeps):
+    priors, parts = (mean_priors, other_priors, width, is_free), (means, axes, ratios, precisions, dimensions)
+    for phase in range(first, first + sweeps):
         if stop[0]:
             return
         for k in range(count):
             log_weight = math.log(weights[k])
             for row in range(rows):
                 logs[k, row] = log_weight + log_allowed[k, row]
-            _add_log_densities(table, means[k], axes[k], ratios[k], precisions[k], dimensions[k], logs[k])
+            _add_log_densities(
+                table, means[k], axes[k], ratios[k], precisions[k], dimensions[k], logs[k], roots[0, 0]
+            )
             if len(gap_columns):
                 weighted_gram(axes[k], ratios[k], precisions[k], inverses[k])
         for row in range(rows):
@@ -172,23 +192,16 @@ def _sweep_repeatedly(
             new = labels[row] = _draw_label(stream, logs, row)
             if new != old or len(gaps):
                 if old >= 0:
-                    _count(table, row, -1.0, moments[old])
+                    count_row(table, row, -1.0, moments[old])
                 for a in range(len(gaps)):
                     roots[new, d, a] += normal(stream)
                 solve_upper(roots[new], roots[new, d], len(gaps))
                 for a in range(len(gaps)):
                     table[gaps[a], row] += roots[new, d, a]
-                _count(table, row, 1.0, moments[new])
-        total = 0.0
+                count_row(table, row, 1.0, moments[new])
         for k in range(count):
-            precisions[k], dimensions[k] = sweep_component(
-                stream, moments[k], mean_priors[k], other_priors[k], width, is_free,
-                means[k], axes[k], ratios[k], precisions[k], dimensions[k], inverses[k], roots[k], np.bool_(0),
-            )  # fmt: skip
-            weights[k] = gamma(stream, other_priors[k, 2] + moments[k, d, d])
-            total += weights[k]
-        for k in range(count):
-            weights[k] /= total
+            move_component(stream, priors, parts, k, moments[k], phase, np.bool_(0), squares[0])
+        draw_weights(stream, other_priors, moments, weights)
 
 
 class Sweeper:
@@ -223,10 +236,8 @@ class Sweeper:
         )
         self.cycles = sweep_cycles(self.rows, table.shape[1], len(allowed), width, int(gaps.any(1).sum()))
 
-    def __call__(
-        self, state: Mixture, sweeps: int, generator: Generator, jumps: Callable[..., None] | None = None
-    ) -> Mixture:
-        """`jumps(stream, table, labels, moments, state, stop)` then moves one chain's arrays."""
+    def __call__(self, state: Mixture, sweeps: int, generator: Generator, jumps: Any = None) -> Mixture:
+        """The rounds of any `Jumps` are spread among the sweeps."""
         (chains, count, d), run = state.means.shape, _sweep_repeatedly()
         state = state._replace(axes=pad(state.axes, (0, padded(d) - d)))
         moved = Mixture(*(part.contiguous().clone() for part in state))
@@ -238,11 +249,16 @@ class Sweeper:
                 np.zeros((count, self.table.shape[1])),
                 np.zeros((count, d + 1, d + 1)),
             )
-            own, squares = [array[chain] for array in arrays], np.zeros((2, count, d + 1, padded(d)))
+            own, squares = [array[chain] for array in arrays], np.zeros((2, max(count, 2), d + 1, padded(d)))
             table = self.table.copy()
-            run(streams[chain], table, *self.constants, *own, *room, squares, sweeps, stop)
-            if jumps is not None and not stop[0]:
-                jumps(streams[chain], table, room[0], room[2], own, stop)
+            jump = jumps and jumps.for_chain(
+                chain, streams[chain], table, own[0], (tuple(own[1:]), room[0], room[2])
+            )
+            length = math.ceil(sweeps / jumps.rounds) if jumps else sweeps
+            for first in range(0, sweeps, length):
+                run(streams[chain], table, *self.constants, *own, *room, squares, first, length, stop)
+                if jump and not stop[0]:
+                    jump(stop)
 
         in_threads(sweep_chain, chains, sweeps * self.cycles)
         return moved._replace(axes=moved.axes[..., :d])

@@ -51,14 +51,20 @@ def weighted_gram(rows: np.ndarray, weights: np.ndarray, factor: float, out: np.
 
 @routine
 def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """Square matrices, of as many rows as `left` has."""
-    length = left.shape[1] // WIDTH
-    for i in range(len(left)):
+    """Square matrices, of as many rows as `left` has. Four rows at once hide the latency of their sums."""
+    size, length = len(left), left.shape[1] // WIDTH
+    for first in range(0, size, 4):
+        i, j, k = min(first + 1, size - 1), min(first + 2, size - 1), min(first + 3, size - 1)
         for v in range(length):
-            sums = spread(0.0)
-            for m in range(len(left)):
-                sums = sums + spread(left[i, m]) * load(right, m * length + v)
-            store(out, i * length + v, sums)
+            a = b = c = e = spread(0.0)
+            for m in range(size):
+                entries = load(right, m * length + v)
+                a, b = a + spread(left[first, m]) * entries, b + spread(left[i, m]) * entries
+                c, e = c + spread(left[j, m]) * entries, e + spread(left[k, m]) * entries
+            store(out, first * length + v, a)
+            store(out, i * length + v, b)
+            store(out, j * length + v, c)
+            store(out, k * length + v, e)
 
 
 @routine

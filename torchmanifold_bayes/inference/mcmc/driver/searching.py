@@ -44,6 +44,8 @@ class Search:
     reason: str = "starts is 1"
     seed: int = 0
     peaks: Sequence[Peak] = ()
+    joined_route: Route | None = None
+    reached: Sequence[int] = ()
 
     def decide(self, advised: int | None, route: Route, sizes: dict[str, Any], initialize: bool) -> None:
         """For a caller who named no starts."""
@@ -113,13 +115,14 @@ class Search:
         return landscape, peaks
 
     def joined(self, route: Route) -> Route:
-        """With moves between the peaks, if the route has any. A peak's own run then shows whether they work."""
+        """With moves between the peaks, if the route has any."""
         if (joining := route.joining) is None or len(self.peaks) < 2:
             return route
-        modes = {name: torch.cat([peak.values[name] for peak in self.peaks]) for name in self.peaks[0].values}
-        return replace(
-            route, conditionals=lambda: joining(modes, as_generator(self.seed - 1, self.target.device))
-        )
+        if self.joined_route is None:
+            modes = {name: torch.cat([p.values[name] for p in self.peaks]) for name in self.peaks[0].values}
+            blocks, self.reached = joining(modes, as_generator(self.seed - 1, self.target.device))
+            self.joined_route = replace(route, conditionals=lambda: blocks)
+        return self.joined_route
 
     def _dealt(self, chains: int | None) -> Values:
         """Each rank begins where the last one's chains ended."""
@@ -157,4 +160,10 @@ class Search:
                 target.ranks.from_first(lambda: write_peaks(folder, target, peaks))
             return job
 
-        return sample_modes(landscape, peaks, job_at) if landscape and peaks else job_at(0).finish()
+        first = job_at(0)
+        if not (landscape and peaks):
+            return first.finish()
+        apart = [index for index in range(len(peaks)) if index not in self.reached]
+        return sample_modes(
+            landscape, [peaks[at] for at in apart], lambda at: job_at(apart[at]) if at else first
+        )
