@@ -75,10 +75,8 @@ def _effort(table: Tensor) -> int:
     return min(max(_CHEAP_CELLS // table.numel(), 1), _MOST_EFFORT)
 
 
-def regrouped_components(table: Tensor, count: int, rank: int, generator: Generator) -> Components | None:
+def regrouped_components(table: Tensor, count: int, rank: int, generator: Generator) -> Components:
     """The best few fits `(fit, K)` that EM, with splits and merges, finds."""
-    if not can_judge(table, count):
-        return None
     shares, seeds = seed_shares(table, count, generator)[0], 2 * SEEDS
     found = searched(table, shares, min(rank, _REGROUPED_RANK), generator, seeds, effort=1).log_joint(table)
     return fits_from(

@@ -54,7 +54,7 @@ def _leaders(fits: Components, table: Tensor, most: int) -> Components:
     return Components(*(part[[group[0] for group in groups[:most]]] for part in fits))
 
 
-def _regrouped(table: Tensor, joint: Tensor, generator: Generator | None) -> Tensor:
+def regrouped(table: Tensor, joint: Tensor, generator: Generator | None) -> Tensor:
     """Shares `(regrouping, K, rows)` in which one component has given up its rows, and has taken half of another's."""
     tries = torch.arange(_REGROUPINGS, device=table.device)
     count = len(joint)
@@ -111,7 +111,7 @@ def _search(
             or scores[-1] < scores[-1 - patience] + _LEAST_GAIN * table.numel()
         ):
             return fits
-        candidates = torch.cat([_regrouped(table, joint, generator) for joint in joints])
+        candidates = torch.cat([regrouped(table, joint, generator) for joint in joints])
 
 
 def can_judge(table: Tensor, count: int) -> bool:

@@ -50,7 +50,6 @@ class CompiledMixtureSweep(MixtureSweep):
 
     @property
     def sweeps(self) -> int:
-        """For each draw."""
         return max(1, min(_MOST_SWEEPS, round(_CYCLES_PER_DRAW / self.sweeper.cycles)))
 
     @native.single_threaded_torch()

@@ -1,7 +1,7 @@
 """The modes of a `SubspaceMixture`: short chains from dispersed seeds, and an estimate of the mass that each has found."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -11,15 +11,28 @@ from ...parameters.batched import Values
 from ..likelihoods.low_rank import Observed
 from ..starts.components import Components, fits_from
 from ..starts.mixtures import regrouped_components, seeded_components, standing_out
-from ..starts.regrouping import by_partition, shifted_borders
+from ..starts.regrouping import by_partition, can_judge, regrouped, shifted_borders
 from .mixture_steps import MixturePrior, MixtureSweep, active_columns, log_ratio_prior
 
-_STAGES = ((10, 8), (5, 15), (0, 40))
-"""Draws to settle, and draws to judge by. The worse half is dropped after each stage, with what is clearly negligible."""
+
+class _Stage(NamedTuple):
+    """Draws to settle, draws to judge by, and how far below the leader's log mass a mode is dropped."""
+
+    settling: int
+    judging: int
+    margin: float
+
+
+_FIRST, _MIDDLE, _LAST = _Stage(10, 8, 40.0), _Stage(5, 15, 40.0), _Stage(0, 40, 12.0)
+"""The early margin is as far as a chain may yet rise. The last is a weight of a thousandth, with the estimate's error."""
 _FEWEST = 4
 """Modes that go on to the next stage, if so many may matter."""
-_MARGIN, _EARLY_MARGIN = 12.0, 40.0
-"""In log mass: a weight of a thousandth, with the estimate's error; and as far as a chain may yet rise."""
+_AGREED = 1 / 3
+"""If fewer of the first chains reach the leader, the modes are many, and EM's far more numerous seeds are worth their cost."""
+_MOST_ROUNDS, _PATIENCE = 6, 2
+"""Of trying the leader's neighbours. They end when it has kept its lead so many times in a row."""
+_FITTING = 20
+"""Steps of EM for a neighbour, where a draw has a single sweep and would settle too slowly."""
 _WEIGHED_DRAWS, _BATCH = 500, 16
 """The mean of this many is within the approximation's own error."""
 ROUGH_ERROR = 2.5
@@ -75,45 +88,63 @@ def _with_fits(
     return {name: torch.cat([values[name].to(value), value]) for name, value in more.items()}
 
 
+def _cull(
+    sweep: Any, values: Values, stage: _Stage, most: int, generator: Generator
+) -> tuple[Values, Tensor, list[int]]:
+    """A draw from each of the heaviest modes that these chains reach; and the leader's shares and chains."""
+    seen, masses = gappy(sweep), sweep.table.new_zeros(())
+    shares = masses
+    for index in range(stage.settling + stage.judging):
+        values = sweep(values, generator)
+        if index >= stage.settling:
+            mass, share = judged(sweep, values, seen)
+            masses, shares = masses + mass / stage.judging, shares + share / stage.judging
+    groups = by_partition(shares, masses.argsort(descending=True).tolist())
+    masses = torch.stack([masses[group].mean() for group in groups])
+    best = masses.argsort(descending=True)[:most]
+    kept = [groups[index] for index in best[masses[best] >= masses.max() - stage.margin]]
+    chosen = [group[0] for group in kept]
+    return {name: value[chosen] for name, value in values.items()}, shares[chosen[0]], kept[0]
+
+
+def _with_neighbours(sweep: MixtureSweep, values: Values, shares: Tensor, generator: Generator) -> Values:
+    """Of the first chain, whose `shares` these are: with a border shifted, or with two components merged and one split."""
+    own, width = {name: value[:1] for name, value in values.items()}, values["scales"].shape[-1]
+    joint = sweep.read(own).log_joint(sweep.table)[0]
+    members = torch.cat([shifted_borders(shares), regrouped(sweep.table, joint, generator)]) + 1e-6
+    fits = fits_from(sweep.table, members, width, max(_FITTING // sweep.sweeps, 1), sweep.allowed, generator)[
+        0
+    ]
+    return _with_fits(sweep, values, fits, own["dimensions"].expand(len(members), -1), generator)
+
+
+def _with_likeliest(sweep: MixtureSweep, values: Values, generator: Generator) -> Values:
+    """With the best few fits that EM finds."""
+    fits = regrouped_components(sweep.table, *values["scales"].shape[1:], generator)
+    sizes, given = len(sweep.table) * fits.weights + 1, values["dimensions"][:1].expand_as(fits.noise)
+    return _with_fits(
+        sweep, values, fits, standing_out(fits, sizes) if sweep.free_dimensions else given, generator
+    )
+
+
 def find_modes(sweep: Any, own: Values, count: int, generator: Generator) -> Values:
     """One draw from each distinct mode that may matter, heaviest first. `own` is one of the starts."""
     components, width = own["scales"].shape[1:]
-    likeliest = regrouped_components(sweep.table, components, width, generator)
-    # Where EM can judge, its few fits and the leader's neighbours do more than half of the random seeds would.
-    count = count if likeliest is None else count // 2 + 1
+    regroups = can_judge(sweep.table, components)
+    # The leader's neighbours do more than half of the random seeds would.
+    count = count // 2 + 1 if regroups else count
     fits = seeded_components(sweep.table, components, width, count - 1, generator)
     dimensions = own["dimensions"].expand(count - 1, -1)
-    dimensions = dimensions.clamp_max(1) if sweep.free_dimensions else dimensions
-    if likeliest is not None:
-        found = (
-            standing_out(likeliest, len(sweep.table) * likeliest.weights + 1)
-            if sweep.free_dimensions
-            else own["dimensions"]
-        )
-        fits = Components(*map(torch.cat, zip(fits, likeliest, strict=True)))
-        dimensions = torch.cat([dimensions, found.expand(len(likeliest.noise), -1)])
-    values, seen = _with_fits(sweep, own, fits, dimensions, generator), gappy(sweep)
-    for stage, (settling, judging) in enumerate(_STAGES, 1):
-        masses = shares = sweep.table.new_zeros(())
-        for index in range(settling + judging):
-            values = sweep(values, generator)
-            if index >= settling:
-                mass, share = judged(sweep, values, seen)
-                masses, shares = masses + mass / judging, shares + share / judging
-        groups = by_partition(shares, masses.argsort(descending=True).tolist())
-        masses = torch.stack([masses[group].mean() for group in groups])
-        is_last = stage == len(_STAGES)
-        most = len(groups) if is_last else max(count >> stage, _FEWEST)
-        best = masses.argsort(descending=True)[:most]
-        best = best[masses[best] >= masses.max() - (_MARGIN if is_last else _EARLY_MARGIN)]
-        chosen = [groups[index][0] for index in best]
-        values = {name: value[chosen] for name, value in values.items()}
-        if stage == 1 and likeliest is not None:
-            members = shifted_borders(shares[chosen[0]]) + 1e-6
-            fits = fits_from(sweep.table, members, width, 1, sweep.allowed, generator)[0]
-            values = _with_fits(
-                sweep, values, fits, values["dimensions"][:1].expand(len(members), -1), generator
-            )
-        elif len(best) == 1:
+    values = _with_fits(
+        sweep, own, fits, dimensions.clamp_max(1) if sweep.free_dimensions else dimensions, generator
+    )
+    values, shares, leaders = _cull(sweep, values, _FIRST, max(count // 2, _FEWEST), generator)
+    if regroups and len(leaders) < _AGREED * count:
+        values = _with_likeliest(sweep, values, generator)
+    most, stays = max(count // 4, _FEWEST), 0
+    for _ in range(_MOST_ROUNDS if regroups else len(values["noise"]) > 1):
+        values = _with_neighbours(sweep, values, shares, generator) if regroups else values
+        values, shares, leaders = _cull(sweep, values, _MIDDLE, most, generator)
+        if (stays := (stays + 1) * (0 in leaders)) == _PATIENCE:
             break
-    return values
+    return _cull(sweep, values, _LAST, most, generator)[0] if len(values["noise"]) > 1 else values

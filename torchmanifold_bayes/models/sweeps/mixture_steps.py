@@ -109,6 +109,11 @@ class MixtureSweep:
             prior.counts.double(),
         )
 
+    @property
+    def sweeps(self) -> int:
+        """For each draw."""
+        return 1
+
     def read(self, values: Values) -> Components:
         active = active_columns(values["dimensions"], values["scales"].shape[-1])
         noise = values["noise"].double().square()
