@@ -13,8 +13,8 @@ from ...posterior.symmetries import best_matching
 from .compiled_mixture import CompiledMixtureSweep
 from .mixture_modes import gappy, judged
 
-_GROUPING_DRAWS = 30
-"""To average a mode's labels over."""
+_GROUPING_CHAINS, _GROUPING_DRAWS = 4, 10
+"""To average a mode's labels over. One long chain would more often leave it."""
 _TRIES, _TRIAL_CYCLES = (25, 80), 4e8
 """Each way, as many as this cost allows. The most give a chance of success to within a quarter."""
 _TRIAL_STARTS = 10
@@ -27,8 +27,8 @@ _MOST_JUMPS, _MOST_MOVED = 3, 64
 """A jump's cost grows with its rows, and beyond this many their labels can seldom be guessed together."""
 _LEAST_CHANCE, _BEST_CHANCE = 0.02, 0.2
 """A smaller estimate of a try's success may rest on one lucky pair, and a larger one is not to be hoped for."""
-_STRETCHES = (1, 4, 16)
-"""Of a path that seldom succeeds. Rows that lie far from a component need longer ones."""
+_STRETCHES, _LONGEST = (1, 4, 16), 3e7
+"""Of a short path that seldom succeeds, up to this cost. A few rows that lie far from a component need a long one."""
 _LEAST_FLOW, _FLOW = 0.04, 0.75
 """Successes in a draw, there and back together. With fewer than the first, chains would cross too seldom to weigh the
 two modes. The second makes a draw's mode nearly independent of the last one's."""
@@ -40,14 +40,16 @@ _GRID = 200
 
 def _shares(sweep: CompiledMixtureSweep, modes: Values, generator: Generator) -> tuple[Tensor, Values]:
     """The labels' probabilities `(mode, K, rows)` under the first mode's names, and usual draws `(draw, mode, ...)`."""
-    seen, draws = gappy(sweep), [modes := sweep(modes, generator) for _ in range(_GROUPING_DRAWS)]
-    each = torch.stack([judged(sweep, draw, seen)[1] for draw in draws])
+    seen, count = gappy(sweep), len(modes["noise"])
+    modes = {name: torch.cat([value] * _GROUPING_CHAINS) for name, value in modes.items()}
+    draws = [modes := sweep(modes, generator) for _ in range(_GROUPING_DRAWS)]
+    each = torch.cat([judged(sweep, draw, seen)[1] for draw in draws]).unflatten(0, (-1, count))
     distances = (each - each.median(0).values).abs().sum((2, 3))
     is_usual = distances <= _OUTLYING * distances.median(0).values + 1
     shares = torch.einsum("dm,dmkn->mkn", is_usual / is_usual.sum(0, dtype=each.dtype), each)
     chosen = torch.multinomial(is_usual.mT.to(each), _TRIAL_STARTS, generator=generator).mT
-    at = chosen, torch.arange(len(shares), device="cpu")
-    usual = {name: torch.stack([draw[name] for draw in draws])[at] for name in modes}
+    at = chosen, torch.arange(count, device="cpu")
+    usual = {name: torch.cat([draw[name] for draw in draws]).unflatten(0, (-1, count))[at] for name in modes}
     return shares.take_along_dim(best_matching(-shares[0] @ shares.mT).unsqueeze(2), 1), usual
 
 
@@ -94,23 +96,23 @@ def _trial(
 
 def _tune(sweep: CompiledMixtureSweep, jumps: Any, starts: Values, generator: Generator) -> list[int]:
     """Sets the jumps' lengths and rates, and returns the groupings that they reach from the first."""
-    parents, jumps.rounds = jumps.sources[:, 0], min(_ROUNDS, sweep.sweeps)
+    parents, rounds = jumps.sources[:, 0], min(_ROUNDS, sweep.sweeps)
     balances, is_tried = np.zeros((len(parents), 2)), np.arange(len(parents)) > 0
     for stretch in _STRETCHES:
         jumps.stretches[is_tried] = stretch
-        tries = (_MOST_CYCLES / jumps.cycles).clip(max=jumps.rounds)
-        is_tried &= tries * _BEST_CHANCE >= _LEAST_FLOW
+        tries = (_MOST_CYCLES / jumps.cycles).clip(max=rounds)
+        is_tried &= tries * _BEST_CHANCE >= _LEAST_FLOW if stretch == 1 else jumps.cycles <= _LONGEST
         if is_tried.any():
             balances[is_tried] = _trial(sweep, jumps, starts, is_tried, generator)[is_tried]
         works = balances[:, 1] >= np.maximum(_LEAST_CHANCE, _LEAST_FLOW / tries)
         # With no chance at all, the labels are at fault, and a longer path would not help.
         is_tried &= ~works & (balances[:, 1] > 0)
-    reached, jumps.rates = [0], np.zeros((len(parents), 2))
+    reached, jumps.rounds, jumps.rates = [0], rounds, np.zeros((len(parents), 2))
     for at in np.flatnonzero(works):
         if parents[at] in reached:
             log, chance = balances[at]
             reached.append(int(at))
-            jumps.rates[at] = softmax([log, 0.0]) * min(tries[at], _FLOW / chance) / jumps.rounds
+            jumps.rates[at] = softmax([log, 0.0]) * min(tries[at], _FLOW / chance) / rounds
     return reached
 
 

@@ -28,9 +28,9 @@ _FIRST, _MIDDLE, _LAST = _Stage(10, 8, 40.0), _Stage(5, 15, 40.0), _Stage(0, 40,
 _FEWEST = 4
 """Modes that go on to the next stage, if so many may matter."""
 _AGREED = 1 / 3
-"""If fewer of the first chains reach the leader, the modes are many, and EM's far more numerous seeds are worth their cost."""
+"""If fewer of the first chains reach the leader, the modes are many, and EM's wider search is worth its cost."""
 _MOST_ROUNDS, _PATIENCE = 6, 2
-"""Of trying the leader's neighbours. They end when it has kept its lead so many times in a row."""
+"""Of trying neighbours: the leader's, and when it keeps its lead, the runner-up's. They end when it has kept it twice."""
 _FITTING = 20
 """Steps of EM for a neighbour, where a draw has a single sweep and would settle too slowly."""
 _WEIGHED_DRAWS, _BATCH = 500, 16
@@ -88,34 +88,53 @@ def _with_fits(
     return {name: torch.cat([values[name].to(value), value]) for name, value in more.items()}
 
 
+def _averaged(sweep: Any, values: Values, count: int, generator: Generator) -> tuple[Tensor, Tensor, Values]:
+    """Each chain's mean log mass and shares, and a draw near that mean. Its last may have strayed to a side branch."""
+    seen, usual = gappy(sweep), sweep(values, generator)
+    values, (masses, shares) = usual, judged(sweep, usual, seen)
+    nearest = shares
+    for index in range(2, count + 1):
+        values = sweep(values, generator)
+        mass, share = judged(sweep, values, seen)
+        masses, shares = masses + mass, shares.lerp(share, 1 / index)
+        is_nearer = (share - shares).abs().sum((1, 2)) < (nearest - shares).abs().sum((1, 2)) + 1
+        usual = {name: _where(is_nearer, value, usual[name]) for name, value in values.items()}
+        nearest = _where(is_nearer, share, nearest)
+    return masses / count, shares, usual
+
+
+def _where(chains: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    return chosen.where(chains.view(-1, *[1] * (chosen.dim() - 1)), other)
+
+
 def _cull(
     sweep: Any, values: Values, stage: _Stage, most: int, generator: Generator
 ) -> tuple[Values, Tensor, list[int]]:
-    """A draw from each of the heaviest modes that these chains reach; and the leader's shares and chains."""
-    seen, masses = gappy(sweep), sweep.table.new_zeros(())
-    shares = masses
-    for index in range(stage.settling + stage.judging):
+    """A draw from each of the heaviest modes that these chains reach; their shares, and the leader's chains."""
+    for _ in range(stage.settling):
         values = sweep(values, generator)
-        if index >= stage.settling:
-            mass, share = judged(sweep, values, seen)
-            masses, shares = masses + mass / stage.judging, shares + share / stage.judging
+    masses, shares, values = _averaged(sweep, values, stage.judging, generator)
     groups = by_partition(shares, masses.argsort(descending=True).tolist())
     masses = torch.stack([masses[group].mean() for group in groups])
     best = masses.argsort(descending=True)[:most]
     kept = [groups[index] for index in best[masses[best] >= masses.max() - stage.margin]]
     chosen = [group[0] for group in kept]
-    return {name: value[chosen] for name, value in values.items()}, shares[chosen[0]], kept[0]
+    return {name: value[chosen] for name, value in values.items()}, shares[chosen], kept[0]
 
 
-def _with_neighbours(sweep: MixtureSweep, values: Values, shares: Tensor, generator: Generator) -> Values:
-    """Of the first chain, whose `shares` these are: with a border shifted, or with two components merged and one split."""
-    own, width = {name: value[:1] for name, value in values.items()}, values["scales"].shape[-1]
+def _with_neighbours(
+    sweep: MixtureSweep, values: Values, shares: Tensor, at: int, generator: Generator
+) -> Values:
+    """Of chain `at`, among those with these `shares`: with a border shifted, or with two components merged and one split."""
+    own, width = {name: value[at : at + 1] for name, value in values.items()}, values["scales"].shape[-1]
+    # A component that takes over another's rows would lose them before it had grown their axes.
+    dimensions = own["dimensions"].amax() if sweep.free_dimensions else own["dimensions"]
     joint = sweep.read(own).log_joint(sweep.table)[0]
-    members = torch.cat([shifted_borders(shares), regrouped(sweep.table, joint, generator)]) + 1e-6
+    members = torch.cat([shifted_borders(shares[at]), regrouped(sweep.table, joint, generator)]) + 1e-6
     fits = fits_from(sweep.table, members, width, max(_FITTING // sweep.sweeps, 1), sweep.allowed, generator)[
         0
     ]
-    return _with_fits(sweep, values, fits, own["dimensions"].expand(len(members), -1), generator)
+    return _with_fits(sweep, values, fits, dimensions.expand(len(members), len(joint)), generator)
 
 
 def _with_likeliest(sweep: MixtureSweep, values: Values, generator: Generator) -> Values:
@@ -143,7 +162,9 @@ def find_modes(sweep: Any, own: Values, count: int, generator: Generator) -> Val
         values = _with_likeliest(sweep, values, generator)
     most, stays = max(count // 4, _FEWEST), 0
     for _ in range(_MOST_ROUNDS if regroups else len(values["noise"]) > 1):
-        values = _with_neighbours(sweep, values, shares, generator) if regroups else values
+        values = (
+            _with_neighbours(sweep, values, shares, stays % len(shares), generator) if regroups else values
+        )
         values, shares, leaders = _cull(sweep, values, _MIDDLE, most, generator)
         if (stays := (stays + 1) * (0 in leaders)) == _PATIENCE:
             break
