@@ -139,7 +139,7 @@ def _with_neighbours(
 
 def _with_likeliest(sweep: MixtureSweep, values: Values, generator: Generator) -> Values:
     """With the best few fits that EM finds."""
-    fits = regrouped_components(sweep.table, *values["scales"].shape[1:], generator)
+    fits = regrouped_components(sweep.table, len(sweep.allowed), values["scales"].shape[-1], generator)
     sizes, given = len(sweep.table) * fits.weights + 1, values["dimensions"][:1].expand_as(fits.noise)
     return _with_fits(
         sweep, values, fits, standing_out(fits, sizes) if sweep.free_dimensions else given, generator
