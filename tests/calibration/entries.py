@@ -31,6 +31,13 @@ VIEWS = {"mean": NORMAL, "noise": NOISE, "scales_0": SCALES, "scales_1": SCALES}
 LATENT = {"mean": NORMAL, "scales": D.LogNormal(1.3, 0.2)}
 EDGES = {"intercept": D.Normal(0.0, 0.3), "eigenvalues": D.Normal(0.0, 4.0)}
 RESPONSE = LATENT | {"intercept": NORMAL}
+SOCIABLE = {
+    "node_effects": True,
+    "learn_scale": True,
+    "priors": {"intercept": D.Normal(0.0, 0.3), "eigenvalue_scale": D.LogNormal(2.5, 0.3)},
+}
+EFFECTS = {"coefficients": D.Normal(0.0, 0.5)}
+HEAVY = {"degrees_of_freedom": D.LogNormal(1.6, 0.3)}
 STRONG = {"scales": D.LogNormal(2.3, 0.3)}
 SWEPT = {"scales": D.HalfNormal(8.0), "noise": D.HalfNormal(1.0)}
 STANDARDIZED = "standardized+marginalized"
@@ -48,6 +55,18 @@ def ppca(columns, rank, rows, replicates, priors=SWEPT, **options):
 def wide(model, *size, replicates=65, **options):
     """A whole run of HMC for each replicate is costly, so they are few, and have many parameters."""
     return one_by_one(model, *size, replicates=replicates, **SHORT | options)
+
+
+def adjusted(kind):
+    class Adjusted(kind):
+        """It simulates its covariates too. They are centred, so that a fit's mean is the true one."""
+
+        def simulate(self, rows, *, seed=None):
+            line = torch.linspace(-1, 1, rows, dtype=torch.float64)
+            covariates = torch.stack([2 * line, (5 * line).sin()], 1)
+            return super().simulate(rows, covariates, seed=seed), covariates
+
+    return Adjusted
 
 
 def one_eigenvalue(mean, sd):
@@ -182,6 +201,12 @@ LONG = {
     "grouped CCA": lambda: together(M.CCA([3, 2], 1, n_groups=2, priors=VIEWS), 8, replicates=700),
     "logit network": lambda: together(M.NetworkEigenmodel(14, 1, "logit", priors=one_eigenvalue(20.0, 2.0))),
     "Poisson network": lambda: together(M.NetworkEigenmodel(10, 2, "poisson", priors=EDGES)),
+    "sociable network": lambda: together(M.NetworkEigenmodel(14, 1, "logit", **SOCIABLE)),
+    "robust factor analysis": lambda: together(M.RobustFactorAnalysis(5, 1, priors=TAME | HEAVY), 15),
+    "adjusted PPCA": lambda: together(adjusted(M.PPCA)(5, 1, n_covariates=2, priors=TAME | EFFECTS), 12),
+    "adjusted counts": lambda: wide(
+        adjusted(M.ExponentialFamilyPCA)(40, 1, "negative_binomial", n_covariates=2, priors=LATENT | EFFECTS), 40, starts=1
+    ),
     "hidden Markov": lambda: together(M.SubspaceHMM(4, 1, 2, priors=TAME), 16),
     "network hidden Markov": lambda: together(M.SubspaceHMM(6, 1, 2, "network", priors=EDGES), 8),
     "mixture": lambda: together(M.MixturePPCA(4, 1, 2, priors=TAME), 16),

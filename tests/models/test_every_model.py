@@ -15,7 +15,7 @@ from torchmanifold_bayes.parameters.density import Density
 from torchmanifold_bayes.parameters.target import Target
 
 # These have scores per row, their own sweeps or a centring step, and are tested apart.
-SCORED = ("bernoulli", "mixed", "ordinal", "supervised", "direct")
+SCORED = ("bernoulli", "negative binomial", "mixed", "ordinal", "supervised", "direct")
 SPECIAL = (*SCORED, "kle", "ordered kle", "subspace mixture", "conway", "topics")
 PLAIN = [name for name in ZOO if name not in SPECIAL]
 

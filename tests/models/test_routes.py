@@ -39,6 +39,12 @@ CASES = {
     "groups": lambda: (M.HierarchicalPPCA(5, 1, 2), [gaps(40), torch.arange(40) % 2]),
     "CCA": lambda: (M.CCA([3, 2], 1), spiked(40, 5, (5.0,)).split([3, 2], 1)),
     "scores": lambda: (M.ExponentialFamilyPCA(5, 1, priors=TAME), [(spiked(20, 5) > 0).double()]),
+    "robust factors": lambda: (M.RobustFactorAnalysis(5, 1), [gaps()]),
+    "adjusted counts": lambda: (
+        M.ExponentialFamilyPCA(5, 1, "negative_binomial", n_covariates=1, priors=TAME),
+        [(spiked(30, 5) / 3).exp().clamp_max(30).round(), torch.linspace(0, 9, 30, dtype=torch.float64)],
+    ),
+    "sociable network": lambda: example("sociable network"),
     "response": lambda: example("supervised"),
     "direct response": lambda: example("direct"),
     "network": lambda: example("poisson network"),

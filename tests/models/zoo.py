@@ -17,6 +17,11 @@ ZOO = {
     "ppca": lambda: M.PPCA(4, 2, priors=NOISE),
     "factor": lambda: M.FactorAnalysis(4, 1, shrinkage=True),
     "grassmann factor": lambda: M.GrassmannFactorAnalysis(4, 2),
+    "robust": lambda: M.RobustFactorAnalysis(4, 1),
+    "negative binomial": lambda: M.ExponentialFamilyPCA(5, 1, "negative_binomial", priors=TAME),
+    "sociable network": lambda: M.NetworkEigenmodel(
+        8, 1, node_effects=True, learn_scale=True, priors={"intercept": NORMAL}
+    ),
     "bernoulli": lambda: M.ExponentialFamilyPCA(5, 2, priors=TAME),
     "mixed": lambda: M.ExponentialFamilyPCA(5, 1, MIXED, trials=4, n_categories=3, priors=TAME),
     "ordinal": lambda: M.ExponentialFamilyPCA(4, 1, "ordinal", n_categories=[4, 3, 4, 2], priors=TAME),

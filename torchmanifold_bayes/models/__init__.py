@@ -11,6 +11,7 @@ from .karhunen_loeve import KarhunenLoeve
 from .mixture import MixturePPCA
 from .network import NetworkEigenmodel
 from .ppca import PPCA
+from .robust import RobustFactorAnalysis
 from .sparse import SparsePCA
 from .subspace_mixture import SubspaceMixture
 from .supervised import SupervisedPCA
@@ -28,6 +29,7 @@ __all__ = [
     "MixturePPCA",
     "Model",
     "NetworkEigenmodel",
+    "RobustFactorAnalysis",
     "SparsePCA",
     "SphericalTopicModel",
     "SubspaceHMM",

@@ -321,9 +321,13 @@ class Model(private.ResizingModule):
         super().__setstate__(state if "_axes" in state else with_variants(state))
         keep_frames(self)
 
+    def _saved_labels(self) -> dict[str, Any]:
+        """The attributes that a `state_dict` keeps beside its tensors."""
+        return {"columns": self.columns, "classes": self.classes}
+
     def get_extra_state(self) -> Tensor:
         """Bytes of JSON in a tensor, so that a `state_dict` holds nothing but tensors."""
-        text = json.dumps({"version": STATE_VERSION, "columns": self.columns, "classes": self.classes})
+        text = json.dumps({"version": STATE_VERSION} | self._saved_labels())
         return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
     def set_extra_state(self, state: Tensor) -> None:
@@ -332,7 +336,8 @@ class Model(private.ResizingModule):
             raise ValueError(
                 f"This state_dict has version {saved['version']}; upgrade torchmanifold_bayes to read it."
             )
-        self.columns, self.classes = saved["columns"], saved["classes"]
+        for name in self._saved_labels():
+            setattr(self, name, saved.get(name))
 
 
 keep_old_names(Model)

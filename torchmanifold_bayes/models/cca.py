@@ -16,6 +16,7 @@ from ..parameters.manifolds import axes_parameter
 from ..posterior.symmetries import ColumnSigns, Symmetry
 from ..tables import own_names
 from . import priors as prior
+from .base import generator_for
 from .intake.views import read_views, view_columns
 from .likelihoods.low_rank import LowRankGaussian
 from .priors import Priors
@@ -170,6 +171,11 @@ class CCA(GroupedModel):
     def predict(self, *data: Any) -> tuple[Tensor, ...]:
         """All views, with missing cells and any view passed as None replaced by their conditional means."""
         return self._completed(*self.summarize_data(*self.prepare(*data))).split(self.widths, 1)
+
+    def impute(self, *data: Any, draw: bool = False, seed: int | Generator | None = None) -> Tensor:
+        """The views of `predict` side by side, `(rows, all columns)`; with `draw`, their gaps are random draws."""
+        table, groups = self.summarize_data(*self.prepare(*data))
+        return self._completed(table, groups, draw, generator_for(seed, table))
 
     def simulate(self, rows: int, *, seed: int | Generator | None = None) -> tuple[Tensor, ...]:
         """The views of `rows` new rows; with groups, that many for each group, and then the group indices."""

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Generator, Tensor
 
 from .._checks import has_values, require_count
+from .._random import normal
 from ..tables import as_table, in_order, paired, row_labels
 from .base import generator_for
 from .likelihoods.row_scores import laplace
@@ -28,12 +28,20 @@ class ExponentialFamilyPCA(LatentModel):
     zero, and the distances between them are its entries of `cut_gaps`. The posterior also has "cut_points". Both list
     one column after another. A column of two levels is a Bernoulli one, and has no entry.
 
+    A negative binomial column has mean μ = exp(η) and variance μ + φμ², for its entry φ of `dispersion`. These are
+    shrunk together: φ is LogNormal(log `typical_dispersion`, `dispersion_spread`), and those two are LogNormal(log 0.5,
+    1.5) and LogNormal(log 0.7, 0.4). A prior of your own for "dispersion" replaces all of that.
+
     Priors: U uniform; scales HalfNormal(2√slots), sorted; mean Normal(0, 5); noise LogNormal(log 0.5, 0.75); cut_gaps
     LogNormal(0, 1).
 
     Args:
-        family: "bernoulli", "binomial", "poisson", "categorical", "ordinal" or "gaussian"; or a list, one per column.
+        family: "bernoulli", "binomial", "poisson", "negative_binomial", "categorical", "ordinal" or "gaussian"; or a
+            list, one per column.
         trials, n_categories: for binomial, and for categorical or ordinal columns; one number, or one per column.
+        n_covariates: the data are then `X, covariates`, with any offset after. Each row's natural parameter gains
+            `coefficients` `(slots, n_covariates)` times its covariates, less their means. A coefficient's prior is
+            Normal(0, 2.5 / the covariate's sd).
         priors: replacements by parameter name.
 
     >>> model = ExponentialFamilyPCA(4, 1, ["bernoulli", "poisson", "gaussian", "categorical"], n_categories=3)
@@ -48,6 +56,7 @@ class ExponentialFamilyPCA(LatentModel):
         *,
         trials: int | Sequence[int] | None = None,
         n_categories: int | Sequence[int] | None = None,
+        n_covariates: int = 0,
         priors: Priors | None = None,
     ) -> None:
         super().__init__(
@@ -56,6 +65,7 @@ class ExponentialFamilyPCA(LatentModel):
             column_specs(require_count("n_features", n_features), family, trials, n_categories),
             priors,
         )
+        self._add_covariates(n_covariates, self.n_slots)
         self._check_priors()
 
     def _offset(self, offset: Any, rows: int) -> Tensor:
@@ -72,43 +82,67 @@ class ExponentialFamilyPCA(LatentModel):
             )
         return offset
 
-    def prepare(self, X: Any, offset: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
+    def _named(self, *others: Any, **named: Any) -> tuple[Any, Any]:
+        """The covariates and the offset, from what follows X or the number of rows."""
+        names = ("covariates", "offset") if self.n_covariates else ("offset",)
+        if len(others) > len(names) or not set(named) <= set(names[len(others) :]):
+            hint = "" if self.n_covariates else " Build it with n_covariates to pass covariates too."
+            raise TypeError(f"After X, this model takes only {' and '.join(names)}.{hint}")
+        named |= dict(zip(names, others, strict=False))
+        return named.get("covariates"), named.get("offset")
+
+    def prepare(self, X: Any, *others: Any, fitting: bool = False, **named: Any) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors."""
+        covariates, offset = self._named(*others, **named)
+        X, covariates = paired({"X": X, "covariates": covariates})
         if row_labels(offset) is not None and len(offset) == len(X):
-            X, offset = paired({"X": X, "offset": offset})
+            X, covariates, offset = paired({"X": X, "covariates": covariates, "offset": offset})
         elif row_labels(offset) is not None and offset.ndim == 1:
             offset = offset.to_frame().T  # Its labels are those of the columns.
         table = self._checked(self.read_table(X, fitting))
-        return (table,) if offset is None else (table, self._offset(offset, len(table)).to(table.dtype))
+        data = table, *self._read_covariates(covariates, len(table), table, fitting)
+        return data if offset is None else (*data, self._offset(offset, len(table)).to(table.dtype))
 
     def summarize_data(self, *data: Any) -> tuple[Any, ...]:
-        return (self._cells(*data),)
+        covariates, offset = self._named(*data[1:])
+        return self._cells(data[0], offset), *([] if covariates is None else [covariates])
 
     def initialize(
-        self, X: Tensor, offset: Tensor | None = None, *, generator: Generator | None = None
+        self, X: Tensor, *others: Tensor, generator: Generator | None = None, **named: Tensor
     ) -> None:
         """Hook: make one row of `scores` for each row of X, and start from a variational fit."""
-        start_latent(self, X, offset)
+        covariates, offset = self._named(*others, **named)
+        start_latent(self, X, offset, covariates)
 
-    def forward(self, X: Any, offset: Any = None) -> Tensor:
+    def forward(self, X: Any, *others: Any, **named: Any) -> Tensor:
         """The most probable scores `(rows, rank)` of any rows."""
-        cells = self._cells(*self.prepare(X, offset))
+        cells = self._own_cells(*self.prepare(X, *others, **named))
         return laplace(self._laws(cells), self._single(cells.values), cells)[0]
 
-    def expected(self, X: Any, offset: Any = None) -> Tensor:
+    def expected(self, X: Any, *others: Any, **named: Any) -> Tensor:
         """The mean `(rows, slots)` of a new observation of each cell, given the row's observed cells.
 
         That is a probability for a Bernoulli column, and for each category but the first of a categorical one.
         """
-        means, owners = self._expected_slots(self._cells(*self.prepare(X, offset))), self.layout.owners
+        means, owners = (
+            self._expected_slots(self._own_cells(*self.prepare(X, *others, **named))),
+            self.layout.owners,
+        )
         return self.center[owners] + self.spread[owners] * means
 
-    def impute(self, X: Any, offset: Any = None) -> Tensor:
-        """`X` with each missing cell replaced by its conditional mean, or its likeliest category."""
-        table, *rest = self.prepare(X, offset)
-        return torch.where(table.isnan(), self.layout.best_guess(self.expected(table, *rest)), table)
+    def impute(
+        self, X: Any, *others: Any, draw: bool = False, seed: int | Generator | None = None, **named: Any
+    ) -> Tensor:
+        """`X` with each missing cell replaced by its conditional mean or likeliest category; with `draw`, by a draw."""
+        table, *rest = self.prepare(X, *others, **named)
+        return table.where(
+            ~table.isnan(), self._filled(self._own_cells(table, *rest), draw, generator_for(seed, table))
+        )
 
-    def simulate(self, rows: int, offset: Any = None, *, seed: int | Generator | None = None) -> Tensor:
+    def simulate(self, rows: int, *others: Any, seed: int | Generator | None = None, **named: Any) -> Tensor:
         """New rows `(rows, n_features)`."""
-        offset = None if offset is None else self._offset(offset, rows).to(self.center.dtype)
-        return self._simulate(rows, offset, generator_for(seed, self.center))
+        (covariates, offset), generator = self._named(*others, **named), generator_for(seed, self.center)
+        blank = self.center.new_zeros(require_count("rows", rows), self.n_features)
+        cells = self._cells(blank, None if offset is None else self._offset(offset, rows).to(blank))
+        cells = self._shifted(self._own_values(blank), cells, *self._read_covariates(covariates, rows, blank))
+        return self._draw(normal(blank, generator, (rows, self.rank)), cells, generator)

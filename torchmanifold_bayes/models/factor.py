@@ -37,9 +37,15 @@ class FactorAnalysis(ScaledFrameModel):
     """
 
     def __init__(
-        self, n_features: int, rank: int, *, shrinkage: bool = False, priors: Priors | None = None
+        self,
+        n_features: int,
+        rank: int,
+        *,
+        n_covariates: int = 0,
+        shrinkage: bool = False,
+        priors: Priors | None = None,
     ) -> None:
-        super().__init__(n_features, rank, shrinkage, priors, n_features)
+        super().__init__(n_features, rank, shrinkage, priors, n_covariates, n_features)
         self._check_priors()
 
     def _exactly_fitted(self) -> int:
@@ -48,8 +54,7 @@ class FactorAnalysis(ScaledFrameModel):
     def default_priors(self) -> Priors:
         return super().default_priors() | {"noise": prior.log_normal(NOISE_SHARE * self.spread, NOISE_SPREAD)}
 
-    def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
-        """Hook: take the priors' units and the start from the data."""
+    def _start_on(self, X: Tensor) -> None:
         fit, unit = fit_standardized(self, X, self.rank), self.spread.double()
         start = with_priors(fit, X, self.center.double(), unit)
         self._start_from(start, start.variance.sqrt(), len(X))
@@ -57,6 +62,8 @@ class FactorAnalysis(ScaledFrameModel):
 
     def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: the Gaussian models' routes, first in standardised coordinates if the columns' units differ much."""
+        if self.n_covariates:
+            return
         density, rows = self._rows(data[0]), len(data[0])
         units = row_units(self, rows)
         is_uniform = self.is_free("loadings") and density.priors.get("loadings") is None

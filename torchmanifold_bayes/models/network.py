@@ -20,6 +20,8 @@ from .priors import Priors
 from .routes.coordinates import routes_with, scaled_rows
 from .starts.networks import dispersed_networks, start_network
 
+_SCALES = {"node_effects": "node_scale", "eigenvalues": "eigenvalue_scale"}
+
 
 class NetworkEigenmodel(Model):
     """Each pair of nodes has an edge with natural parameter intercept + (U diag(eigenvalues) Uᵀ)ᵢⱼ.
@@ -32,6 +34,11 @@ class NetworkEigenmodel(Model):
 
     Args:
         family: "probit" or "logit" for 0/1 edges, or "poisson" for counts with a log link.
+        node_effects: add aᵢ + aⱼ, for each node's sociability. These `node_effects` `(n_nodes,)` are Normal(0,
+            `node_scale`), which is LogNormal(log 0.5, 0.5).
+        learn_scale: the eigenvalues are Normal(0, `eigenvalue_scale`), which is LogNormal(log(n_nodes / 2), 1). Clear
+            communities have eigenvalues that grow as n_nodes, which the default prior shrinks.
+        priors: replacements by parameter name. One for the eigenvalues or the node effects has no learned scale.
 
     >>> model = NetworkEigenmodel(n_nodes=20, rank=2)
     >>> chances, network = model.predict(), model.simulate(seed=0)
@@ -40,7 +47,14 @@ class NetworkEigenmodel(Model):
     has_row_parameters = True
 
     def __init__(
-        self, n_nodes: int, rank: int, family: str = "probit", *, priors: Priors | None = None
+        self,
+        n_nodes: int,
+        rank: int,
+        family: str = "probit",
+        *,
+        node_effects: bool = False,
+        learn_scale: bool = False,
+        priors: Priors | None = None,
     ) -> None:
         super().__init__(n_nodes, priors)
         require_choice("family", family, LINKS)
@@ -48,13 +62,40 @@ class NetworkEigenmodel(Model):
         self.add_parameter("loadings", axes_parameter(n_nodes, rank))
         self.add_parameter("eigenvalues", torch.linspace(2, 1, rank))
         self.add_parameter("intercept", torch.zeros(()))
+        if node_effects:
+            self.add_parameter("node_effects", torch.zeros(n_nodes))
+        for name, is_wanted in (("node_effects", node_effects), ("eigenvalues", learn_scale)):
+            if is_wanted and name not in self.priors:
+                self._add_positive(_SCALES[name])
         self._check_priors()
+
+    @property
+    def _learned_scales(self) -> dict[str, str]:
+        return {name: scale for name, scale in _SCALES.items() if scale in self._names}
 
     def default_priors(self) -> Priors:
         one = self.spread[0]
-        return {
+        priors = {
             "eigenvalues": prior.normal(0 * one, self.n_features**0.5 * one),
             "intercept": prior.normal(0 * one, 10 * one),
+            "node_scale": prior.log_normal(one / 2, 0.5),
+            "eigenvalue_scale": prior.log_normal(self.n_features / 2 * one, 1.0),
+        }
+        return {
+            name: priors[name] for name in priors if name in self._names and name not in self._learned_scales
+        }
+
+    def joint_log_prior(self, values: Values) -> Tensor | float:
+        laws = {
+            name: prior.normal(0 * values[name], values[scale].unsqueeze(1))
+            for name, scale in self._learned_scales.items()
+        }
+        return sum((law.log_prob(values[name]).sum(1) for name, law in laws.items()), 0.0)
+
+    def draw_joint_prior(self, values: Values) -> Values:
+        return values | {
+            name: torch.randn_like(values[name]) * values[scale].unsqueeze(1)
+            for name, scale in self._learned_scales.items()
         }
 
     def prepare(self, X: Any, *, fitting: bool = False) -> tuple[Tensor, ...]:
@@ -86,7 +127,7 @@ class NetworkEigenmodel(Model):
 
     def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: the value and gradient in closed form, with the frame's rows scaled if the nodes differ much."""
-        density = EigenmodelDensity(data[0], self.family, self._priors(data[0]))
+        density = EigenmodelDensity(data[0], self.family, self._priors(data[0]), self._learned_scales)
         information = frame_information(data[0], self.family, self.batched_values(data[0]))
         return routes_with("closed-form", density, scaled_rows(self, information))
 
@@ -114,4 +155,6 @@ class NetworkEigenmodel(Model):
 
     def axes(self) -> dict[str, tuple[str, ...]]:
         """Hook: names for each parameter's dimensions."""
-        return {"loadings": ("feature", "component"), "eigenvalues": ("component",)}
+        return {"loadings": ("feature", "component"), "eigenvalues": ("component",)} | (
+            {"node_effects": ("feature",)} if "node_effects" in self._names else {}
+        )

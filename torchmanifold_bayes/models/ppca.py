@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from torch import Generator, Tensor
+from torch import Tensor
 
 from ..parameters.batched import BatchedDensity
 from ..parameters.hooks import Total
@@ -28,6 +28,9 @@ class PPCA(ScaledFrameModel):
     docs/models.md says when HMC takes over.
 
     Args:
+        n_covariates: the data are then `X, covariates`, and each row's mean gains `coefficients` `(n_features,
+            n_covariates)` times its covariates, less their means. A coefficient's prior is Normal(0, 2.5 × the column's
+            sd / the covariate's). The other priors follow what the covariates leave.
         shrinkage: give the scales the prior HalfCauchy(0.3 × the estimated noise), which pulls surplus
             components to zero, and add "effective_rank" to the posterior.
         priors: replacements by parameter name: a torch distribution, or None for a flat prior.
@@ -37,25 +40,31 @@ class PPCA(ScaledFrameModel):
     """
 
     def __init__(
-        self, n_features: int, rank: int, *, shrinkage: bool = False, priors: Priors | None = None
+        self,
+        n_features: int,
+        rank: int,
+        *,
+        n_covariates: int = 0,
+        shrinkage: bool = False,
+        priors: Priors | None = None,
     ) -> None:
-        super().__init__(n_features, rank, shrinkage, priors)
+        super().__init__(n_features, rank, shrinkage, priors, n_covariates)
         self._check_priors()
 
-    def initialize(self, X: Tensor, *, generator: Generator | None = None) -> None:
-        """Hook: take the priors' units and the start from the data."""
+    def _start_on(self, X: Tensor) -> None:
         start_ppca(self, X)
 
     def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: on a complete table, Gibbs or HMC at a cost that does not depend on the number of rows; then the rest."""
-        yield from eigenbasis_routes(self, data[0])
-        yield from super().routes(*data)
+        if not self.n_covariates:
+            yield from eigenbasis_routes(self, data[0])
+            yield from super().routes(*data)
 
-    def sharded_routes(self, total: Total, X: Tensor) -> list[Route]:
+    def sharded_routes(self, total: Total, X: Tensor, *covariates: Tensor) -> list[Route]:
         """Hook: the first two, with `total` summing statistics over the ranks that hold other rows."""
-        return eigenbasis_routes(self, X, total)
+        return [] if covariates else eigenbasis_routes(self, X, total)
 
-    def sharded_density(self, total: Total | None, X: Tensor) -> BatchedDensity | None:
+    def sharded_density(self, total: Total | None, X: Tensor, *covariates: Tensor) -> BatchedDensity | None:
         """The density of those, if they apply."""
         route = eigenbasis_routes(self, X, total)[-1]
-        return route.density() if route.density and not route.obstacle else None
+        return route.density() if route.density and not (route.obstacle or covariates) else None

@@ -10,11 +10,12 @@ from torch.nn.functional import pad
 from .._checks import require_choice, require_count
 from .._random import normal
 from ..parameters.batched import Values
+from ..posterior.symmetries import ColumnSigns, Symmetry
 from ..tables import as_column, as_table, paired, warn_of_slips
 from . import priors as prior
 from .base import generator_for
 from .coordinates.residual_coefficients import ResidualCoefficients
-from .densities.noncentered_scores import NoncenteredDensity
+from .densities.noncentered_scores import NoncenteredDensity, StandIn
 from .densities.response import DirectDensity
 from .likelihoods.direct import direct_weights, steadied
 from .likelihoods.row_scores import Cells, laplace
@@ -143,20 +144,10 @@ class SupervisedPCA(LatentModel):
             return cells
         return cells._replace(offset=pad(predictors @ direct_weights(values).mT, (self.n_slots, 0)))
 
-    def _own_values(self, like: Tensor) -> Values:
-        return {name: value[0] for name, value in self.batched_values(like).items()}
-
-    def _own_cells(self, *data: Any) -> Cells:
-        summary = self.summarize_data(*self.prepare(*data))
-        return self._shifted(self._own_values(summary[0].values), *summary)
-
-    def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
-        return super().row_log_likelihood(values, self._shifted(values, *summary))
-
     def _noncentered(self, *summary: Any) -> NoncenteredDensity:
         return (DirectDensity if self._is_direct else NoncenteredDensity)(self, *summary)
 
-    def _options(self, density: NoncenteredDensity) -> list[Option]:
+    def _options(self, density: StandIn) -> list[Option]:
         obstacle = None if self.is_free("coefficients") else "the coefficients are fixed or bounded"
         residual = Option(
             "residual-coefficients", ResidualCoefficients(density.response_regression()), obstacle
@@ -200,6 +191,18 @@ class SupervisedPCA(LatentModel):
             cells = self._shifted(self._own_values(table), cells, self._predictors(cells))
             responses = self._draw(scores, cells, generator)
         return table[:, :-1], responses[:, -1].long() if self.n_classes else responses[:, -1]
+
+    def impute(
+        self, X: Any, y: Any = None, *, draw: bool = False, seed: int | Generator | None = None
+    ) -> Tensor:
+        """`X` with each missing cell replaced by its best guess, or with `draw` by a draw, given any responses too."""
+        table, y = self.prepare(X, y)
+        filled = self._filled(self._own_cells(table, y), draw, generator_for(seed, table))
+        return table.where(~table.isnan(), filled[:, :-1])
+
+    def symmetries(self) -> list[Symmetry]:
+        """Hook: a component's sign may change in the loadings, scores and coefficients together."""
+        return [ColumnSigns("loadings", "scores", "coefficients")]
 
     def derived(self, values: Values) -> Values:
         """Hook: also "direct_weights"."""

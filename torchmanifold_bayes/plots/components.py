@@ -96,7 +96,7 @@ def _ellipse(ax: Axes, cloud: np.ndarray, level: float, **style: Any) -> None:
 def biplot(
     posterior: Posterior,
     X: Any,
-    *,
+    *others: Any,
     labels: Any = None,
     components: tuple[int, int] = (0, 1),
     arrows: int = 8,
@@ -104,6 +104,8 @@ def biplot(
     ax: Axes | None = None,
 ) -> Axes:
     """Rows' scores, coloured by `labels`, and the longest loadings. Ellipses show what the parameters leave open.
+
+    `others` are the model's further data, such as covariates or an offset.
 
     >>> ax = biplot(tmb.models.sample_prior(tmb.models.PPCA(6, 2), seed=0), torch.randn(20, 6))
     """
@@ -116,7 +118,7 @@ def biplot(
     frames, scales = few["loadings"], _scales(few, "loadings")
     weights = frames if scales is None else frames * scales.unsqueeze(-2)
     turns = turn_towards(reference(weights), weights)
-    scores = few.apply(lambda module: module(X))
+    scores = few.apply(lambda module: module(X, *others))
     scores = array((scores @ turns.to(scores)).flatten(0, 1)[..., pair])
     centers = scores.mean(0)
     groups, classes = read_labels(

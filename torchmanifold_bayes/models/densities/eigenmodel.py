@@ -28,8 +28,9 @@ class EigenmodelDensity(BatchedDensity):
     only a fixed function of the position, and the value that decides acceptance is computed in float64.
     """
 
-    def __init__(self, network: Tensor, family: str, priors: Priors) -> None:
-        self.family, self.cost = family, network.numel() // 4
+    def __init__(self, network: Tensor, family: str, priors: Priors, scales: dict[str, str]) -> None:
+        """`scales` names the sd of each parameter whose prior is a normal with a learned one."""
+        self.family, self.cost, self.scales = family, network.numel() // 4, scales
         self.priors = {name: PriorTerm(prior) for name, prior in priors.items()}
         counts, mask = network.nan_to_num(0.0).triu(1), (~network.isnan()).triu(1)
         self.starts = range(0, len(network), _BAND_ROWS)
@@ -45,9 +46,15 @@ class EigenmodelDensity(BatchedDensity):
         }
 
     def pair_terms(
-        self, scaled: Tensor, frame: Tensor, intercept: Tensor, need_value: bool
+        self, scaled: Tensor, frame: Tensor, intercept: Tensor, effects: Tensor | None, need_value: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """For η = intercept + scaled frameᵀ: the log likelihood, and its slopes in [scaled intercept] and [frame 1]."""
+        """For η = intercept + scaled frameᵀ: the log likelihood, and its slopes in [scaled intercept] and [frame 1].
+
+        Any node `effects` add the columns [effects 1] and [1 effects] before the last.
+        """
+        if effects is not None:
+            scaled = torch.cat([scaled, pad(effects.unsqueeze(-1), (0, 1), value=1.0)], -1)
+            frame = torch.cat([frame, pad(effects.unsqueeze(-1), (1, 0), value=1.0)], -1)
         dtype = torch.float64 if need_value else torch.float32
         left = torch.cat([scaled, intercept[:, None, None].expand_as(frame[..., :1])], -1).to(dtype)
         right = pad(frame, (0, 1), value=1.0).to(dtype)
@@ -62,14 +69,22 @@ class EigenmodelDensity(BatchedDensity):
 
     def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
         frame, eigenvalues = values["loadings"], values["eigenvalues"].unsqueeze(1)
+        k = frame.shape[-1]
         value, by_left, by_right = self.pair_terms(
-            frame * eigenvalues, frame, values["intercept"], need_value
+            frame * eigenvalues, frame, values["intercept"], values.get("node_effects"), need_value
         )
         gradients = {
-            "loadings": torch.addcmul(by_right[..., :-1], by_left[..., :-1], eigenvalues),
-            "eigenvalues": (by_left[..., :-1] * frame).sum(1),
+            "loadings": torch.addcmul(by_right[..., :k], by_left[..., :k], eigenvalues),
+            "eigenvalues": (by_left[..., :k] * frame).sum(1),
             "intercept": by_left[..., -1].sum(1),
         }
+        if "node_effects" in values:
+            gradients["node_effects"] = by_left[..., k] + by_right[..., k + 1]
+        for name, scale in self.scales.items():
+            sd, count = values[scale], values[name].shape[1]
+            squares = values[name].square().sum(1) / sd.square()
+            gradients[name] = gradients[name] - values[name] / sd.square().unsqueeze(1)
+            gradients[scale], value = (squares - count) / sd, value - squares / 2 - count * sd.log()
         for name, term in self.priors.items():
             gradients[name] = term.add_gradient(gradients[name], values[name])
             value = value + term.value(values[name]) if need_value else value

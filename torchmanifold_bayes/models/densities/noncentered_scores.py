@@ -1,4 +1,4 @@
-"""The posterior of a model with explicit scores, which are non-centred, with a closed-form gradient."""
+"""The posterior of a model with explicit scores, which are non-centred."""
 
 from typing import Any
 
@@ -8,12 +8,14 @@ from torch import Generator, Tensor
 from ...geometry.frames import identity
 from ...parameters.batched import BatchedDensity, Values
 from ...recording import fused
+from ..coordinates.noncentered_scores import NoncenteredScores
 from ..likelihoods.low_rank import outer_rows
 from ..likelihoods.row_scores import Cells, Linear, Working, condition
 from ..priors import PriorTerm
 from ..starts.latent import fit_linear
 from .column_sums import ColumnSums, Slopes
 from .elimination import contracted, inverse_root
+from .plain import ModelDensity
 
 
 @fused
@@ -26,7 +28,67 @@ def _times(own: Tensor, shared: Tensor, is_exact: bool) -> Tensor:
     return own @ shared if is_exact else rough_product(own, shared)[0]
 
 
-class NoncenteredDensity(BatchedDensity):
+class StandIn(BatchedDensity):
+    """What the densities with non-centred scores share: a quadratic stand-in for the likelihood, fitted once."""
+
+    whitened = ("scores",)
+
+    def __init__(self, model: Any, cells: Cells, design: Tensor | None = None) -> None:
+        self.model, self.cost = model, cells.values.numel()
+        self.fit, self.working, _, _ = fit_linear(
+            model.layout, Cells(*(part.double() for part in cells)), model.rank, design
+        )
+
+    def for_optimizers(self) -> BatchedDensity:
+        return self
+
+    def frame_information(self) -> Tensor:
+        """The data's precision for each entry of the frame, less what a cell spends on its own row's scores."""
+        working, size = self.working, self.model.n_slots
+        (scores, root), weight = condition(self.fit, working), working.weight * self.fit.precision
+        leverage = weight * (torch.cholesky_inverse(root).flatten(1) @ outer_rows(self.fit.weights).mT)
+        _, scales, turn = torch.linalg.svd(self.fit.weights[:size], full_matrices=False)
+        return (weight * (1 - leverage))[:, :size].mT @ (scores @ turn.mT * scales).square()
+
+    def response_regression(self) -> Tensor:
+        """The matrix that takes the columns' weights to the responses' coefficients, at the start."""
+        size, weights = self.model.n_slots, self.fit.weights
+        scaled = (weights.mT * self.fit.precision * self.working.weight.mean(0))[:, :size]
+        precision = scaled @ weights[:size] + identity(self.model.rank, weights)
+        return (weights[size:] @ torch.linalg.solve(precision, scaled)).to(self.model.center.dtype)
+
+
+class NoncenteredModel(StandIn):
+    """The model's own density in the coordinates of `NoncenteredDensity`, where that has no closed form for it."""
+
+    def __init__(self, model: Any, cells: Cells, *others: Tensor) -> None:
+        covariates = others[0] if model.n_covariates else None
+        design = (
+            None
+            if covariates is None
+            else (covariates.double() - model.covariate_center) / model.covariate_spread
+        )
+        super().__init__(model, cells, design)
+        self.inner = ModelDensity(model, (cells, *others), self.cost)
+        self.coordinates = NoncenteredScores(
+            model, Working(*(part.to(cells.values) for part in self.working)), covariates
+        )
+
+    def log_prob(self, values: Values) -> Tensor:
+        own, log_jacobian, _ = self.coordinates.decode(values)
+        return self.inner.log_prob(own) + log_jacobian
+
+    def encode(self, values: Values) -> Values:
+        return self.coordinates.encode(values)
+
+    def decode(self, values: Values, generator: Generator) -> Values:
+        return self.coordinates.decode(values).values
+
+    def log_change(self, values: Values, own: Values) -> Tensor | float:
+        return self.coordinates.decode(values).log_jacobian
+
+
+class NoncenteredDensity(StandIn):
     """The exact posterior, with `scores` standing for ε in z = A⁻¹b + L⁻ᵀε, where A = LLᵀ.
 
     A and b are the precision and pull of a row's scores under a fixed quadratic stand-in for its likelihood.
@@ -35,15 +97,12 @@ class NoncenteredDensity(BatchedDensity):
     `(k, ..., chain, rows)`. Inside a trajectory the gradient is computed in float32, which leaves HMC exact.
     """
 
-    whitened = ("scores",)
-
     def __init__(self, model: Any, cells: Cells) -> None:
-        self.model, self.cost = model, cells.values.numel()
-        self.fit, working = fit_linear(model.layout, Cells(*(part.double() for part in cells)), model.rank)
+        super().__init__(model, cells)
         self.data = {
             dtype: (
                 ColumnSums(model.layout, Cells(*(part.to(dtype) for part in cells))),
-                Working(*(part.to(dtype) for part in working)),
+                Working(*(part.to(dtype) for part in self.working)),
             )
             for dtype in (torch.float32, torch.float64)
         }
@@ -65,24 +124,6 @@ class NoncenteredDensity(BatchedDensity):
             self.constant = (
                 model._row_constants(unit, wide).sum() + wide.values[:, self.gaussian].square().sum() / 2
             )
-
-    def for_optimizers(self) -> BatchedDensity:
-        return self
-
-    def frame_information(self) -> Tensor:
-        """The data's precision for each entry of the frame, less what a cell spends on its own row's scores."""
-        working, size = self.data[torch.float64][1], self.model.n_slots
-        (scores, root), weight = condition(self.fit, working), working.weight * self.fit.precision
-        leverage = weight * (torch.cholesky_inverse(root).flatten(1) @ outer_rows(self.fit.weights).mT)
-        _, scales, turn = torch.linalg.svd(self.fit.weights[:size], full_matrices=False)
-        return (weight * (1 - leverage))[:, :size].mT @ (scores @ turn.mT * scales).square()
-
-    def response_regression(self) -> Tensor:
-        """The matrix that takes the columns' weights to the responses' coefficients, at the start."""
-        size, weights = self.model.n_slots, self.fit.weights
-        scaled = (weights.mT * self.fit.precision * self.data[torch.float64][1].weight.mean(0))[:, :size]
-        precision = scaled @ weights[:size] + identity(self.model.rank, weights)
-        return (weights[size:] @ torch.linalg.solve(precision, scaled)).to(self.model.center.dtype)
 
     def _color(
         self, linear: Linear, working: Working, white: Tensor, is_exact: bool = True

@@ -1,4 +1,4 @@
-"""A closed-form density in further coordinates, which help a kernel mix and would only cost an optimiser time."""
+"""A density in further coordinates, which help a kernel mix and would only cost an optimiser time."""
 
 from torch import Generator, Tensor
 
@@ -7,18 +7,18 @@ from ...parameters.batched import BatchedDensity, Values
 from ..coordinates.base import Coordinates
 
 
-class Reparametrized(BatchedDensity):
+class Decoding(BatchedDensity):
+    """For a density that autograd differentiates."""
+
     def __init__(self, inner: BatchedDensity, coordinates: Coordinates) -> None:
         self.inner = inner
         self.coordinates = coordinates
         self.whitened = inner.whitened
         self.cost = inner.cost
 
-    def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
-        own, log_jacobian, pull_back = self.coordinates.decode(values)
-        value, gradients = self.inner.value_and_grad(own, need_value)
-        assert pull_back is not None
-        return None if value is None else value + log_jacobian, gradients | pull_back(gradients)
+    def log_prob(self, values: Values) -> Tensor:
+        own, log_jacobian, _ = self.coordinates.decode(values)
+        return self.inner.log_prob(own) + log_jacobian
 
     def encode(self, values: Values) -> Values:
         return self.coordinates.encode(self.inner.encode(values))
@@ -36,3 +36,13 @@ class Reparametrized(BatchedDensity):
 
     def for_optimizers(self) -> BatchedDensity | None:
         return self.inner.for_optimizers()
+
+
+class Reparametrized(Decoding):
+    """For a closed-form one."""
+
+    def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
+        own, log_jacobian, pull_back = self.coordinates.decode(values)
+        value, gradients = self.inner.value_and_grad(own, need_value)
+        assert pull_back is not None
+        return None if value is None else value + log_jacobian, gradients | pull_back(gradients)

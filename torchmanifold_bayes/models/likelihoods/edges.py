@@ -45,7 +45,9 @@ def draw_edges(family: str, eta: Tensor, generator: Generator | None) -> Tensor:
 
 def natural_parameter(values: dict[str, Tensor]) -> Tensor:
     frame = values["loadings"]
-    return values["intercept"][..., None, None] + (frame * values["eigenvalues"].unsqueeze(-2)) @ frame.mT
+    eta = values["intercept"][..., None, None] + (frame * values["eigenvalues"].unsqueeze(-2)) @ frame.mT
+    effects = values.get("node_effects")
+    return eta if effects is None else eta + effects.unsqueeze(-1) + effects.unsqueeze(-2)
 
 
 def upper_pairs(matrices: Tensor) -> Tensor:

@@ -7,10 +7,12 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad, softplus
 
-from ..._random import categorical, uniform
+from ..._random import categorical, gamma, uniform
 
 _FAR = 1e4
 """The cut beyond an end level. An infinite one would give no gradient."""
+_SHIFT = 4
+"""Stirling's series is taken this far up, and the gamma function's recurrence brings it back."""
 
 
 class Family:
@@ -117,6 +119,53 @@ class Poisson(Family):
 
     def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
         return torch.poisson(eta.clamp_max(40).exp(), generator=generator)
+
+
+def _stirling_tail(inverse: Tensor) -> Tensor:
+    """log Γ(x) less Stirling's formula, from 1/x. Beyond x = 4 it is off by under 4 × 10⁻⁸."""
+    square = inverse.square()
+    return inverse * (1 / 12 - square * (1 / 360 - square / 1260))
+
+
+def log_rising(counts: Tensor, dispersion: Tensor) -> Tensor:
+    """The sum of log(1 + iφ) over i below each count. A difference of log gammas would cancel as φ nears zero."""
+    inverse = dispersion / (1 + _SHIFT * dispersion)
+    share = counts * inverse
+    below = math.prod(1 + counts * (dispersion / (1 + i * dispersion)) for i in range(_SHIFT))
+    main = (counts + 1 / inverse - 0.5) * share.log1p() + counts * ((_SHIFT * dispersion).log1p() - 1)
+    return (
+        main + _stirling_tail(inverse / (1 + share)) - _stirling_tail(inverse) - torch.as_tensor(below).log()
+    )
+
+
+class NegativeBinomial(Poisson):
+    """Of mean μ = exp(η) and variance μ + φμ². Its b(η) needs the data and the dispersions φ, which `given` supplies."""
+
+    values: Tensor
+    dispersion: Tensor
+
+    def given(self, dispersion: Tensor, values: Tensor) -> "NegativeBinomial":
+        """For `dispersion` `(..., columns)` and the cells `(rows, columns)`."""
+        known = copy.copy(self)
+        known.values, known.dispersion = values, dispersion.unsqueeze(-2)
+        return known
+
+    def cumulant(self, eta: Tensor) -> Tensor:
+        excess = softplus(eta + self.dispersion.log())
+        return (self.values + 1 / self.dispersion) * excess - log_rising(self.values, self.dispersion)
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return (self.values + 1 / self.dispersion) * (eta + self.dispersion.log()).sigmoid()
+
+    def expected(self, eta: Tensor) -> Tensor:
+        return super().cumulant(eta)
+
+    def curvature(self, eta: Tensor) -> Tensor:
+        return self.mean(eta) * (-eta - self.dispersion.log()).sigmoid()
+
+    def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
+        factors = self.dispersion * gamma((1 / self.dispersion).expand_as(eta), generator)
+        return super().draw(eta + factors.log(), generator)
 
 
 class Categorical(Family):

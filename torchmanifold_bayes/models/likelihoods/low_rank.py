@@ -76,6 +76,23 @@ class LowRankGaussian(NamedTuple):
         total = (cells if data.mask is None else cells * data.mask).sum(-1) + scores.square().sum(-1)
         return -0.5 * total - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
+    def distances(self, data: Observed) -> tuple[Tensor, Tensor, Tensor | int]:
+        """Of each row's observed cells: the squared Mahalanobis distance, the log determinant, and their count."""
+        scores, root = self.scores(data)
+        squares = (data.values - self.reconstruct(scores)).square() / self.variance.unsqueeze(-2)
+        logs, inner = self.variance.log(), 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        if data.mask is None:
+            return (
+                squares.sum(-1) + scores.square().sum(-1),
+                inner + logs.sum(-1, keepdim=True),
+                logs.shape[-1],
+            )
+        return (
+            (squares * data.mask).sum(-1) + scores.square().sum(-1),
+            inner + logs @ data.mask.mT,
+            data.mask.sum(-1),
+        )
+
     def complete(self, table: Tensor, draw: bool = False, generator: Generator | None = None) -> Tensor:
         """The table with each missing cell replaced by its conditional mean, or by a joint conditional draw."""
         data = Observed.of(table)

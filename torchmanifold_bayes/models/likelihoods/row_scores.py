@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from ..._random import categorical, normal
 from ...geometry.frames import identity
 from .low_rank import outer_rows
 from .slots import Columns
@@ -96,21 +97,31 @@ def _nodes(k: int) -> list[list[float]]:
     ).tolist()
 
 
-def importance_points(columns: Columns, linear: Linear, cells: Cells) -> tuple[Tensor, Tensor]:
-    """Scores `(nodes, rows, k)` at fixed quasi-random points of the Laplace fit, and their log weights."""
+def importance_points(
+    columns: Columns, linear: Linear, cells: Cells, nodes: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Scores `(nodes, rows, k)` at points of the Laplace fit, and their log weights.
+
+    `nodes` `(nodes, rows, k)` are standard normal. By default they are fixed and quasi-random.
+    """
     center, root = laplace(columns, linear, cells)
     k = center.shape[-1]
-    nodes = center.new_tensor(_nodes(k))
+    nodes = center.new_tensor(_nodes(k)).unsqueeze(1) if nodes is None else nodes
     offsets = torch.linalg.solve_triangular(
-        root.mT, _WIDENING * nodes.mT.expand(*root.shape[:-1], -1), upper=True
+        root.mT, _WIDENING * nodes.movedim(0, -1).expand(*root.shape[:-1], -1), upper=True
     )
     scores = center + offsets.movedim(-1, 0)
     log_proposal = (
-        root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        - k * math.log(_WIDENING)
-        - nodes.square().sum(-1, keepdim=True) / 2
+        root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - k * math.log(_WIDENING) - nodes.square().sum(-1) / 2
     )
     # The rule's own error on a Gaussian integrand is known, and is divided out.
     bias = ((1 - _WIDENING**2) * nodes.square().sum(-1) / 2).logsumexp(0) + k * math.log(_WIDENING)
     log_target = log_kernel(columns, linear, linear.eta(scores, cells), cells) - scores.square().sum(-1) / 2
     return scores, log_target - log_proposal - bias
+
+
+def draw_scores(columns: Columns, linear: Linear, cells: Cells, generator: Generator | None) -> Tensor:
+    """Nearly a draw `(rows, k)` given each row's observed cells: one of some random points, chosen by its weight."""
+    nodes = normal(cells.values, generator, (_NODES, len(cells.values), linear.weights.shape[-1]))
+    scores, log_weights = importance_points(columns, linear, cells, nodes)
+    return scores.take_along_dim(categorical(log_weights.mT, generator).view(1, -1, 1), 0)[0]

@@ -10,9 +10,9 @@ from torch import Generator, Tensor
 from ..._checks import require_choice, require_count
 from ..._constants import picked
 from ...tables import refuse_cells
-from .families import Binomial, Categorical, Family, Gaussian, Ordinal, Poisson
+from .families import Binomial, Categorical, Family, Gaussian, NegativeBinomial, Ordinal, Poisson
 
-_NAMES = ("bernoulli", "binomial", "poisson", "categorical", "ordinal", "gaussian")
+_NAMES = ("bernoulli", "binomial", "poisson", "negative_binomial", "categorical", "ordinal", "gaussian")
 Spec = tuple[str, int]
 
 
@@ -46,6 +46,8 @@ def _family(name: str, size: int) -> Family:
         return Binomial(size)
     if name == "ordinal":
         return Ordinal(size)
+    if name == "negative_binomial":
+        return NegativeBinomial()
     return Categorical(size) if name == "categorical" else Poisson() if name == "poisson" else Gaussian()
 
 
@@ -54,6 +56,8 @@ class Columns:
 
     gap_owners: Sequence[int] = ()
     """The column of each gap between two cuts of an ordinal one."""
+    dispersed_slots: Sequence[int] = ()
+    """Those of the negative binomial columns."""
 
     def __init__(self, specs: list[Spec]) -> None:
         families = {spec: _family(*spec) for spec in specs}
@@ -68,6 +72,9 @@ class Columns:
         ]
         self.gaussian_slots = [
             slot for slot, column in enumerate(self.owners) if specs[column][0] == "gaussian"
+        ]
+        self.dispersed_slots = [
+            slot for slot, c in enumerate(self.owners) if specs[c][0] == "negative_binomial"
         ]
         self._slot_order = _inverse([slot for _, _, slots in self.blocks for slot in slots])
         self._column_order = _inverse([column for _, columns, _ in self.blocks for column in columns])
@@ -99,6 +106,19 @@ class Columns:
         known, parts = copy.copy(self), iter(self.split_gaps(gaps))
         known.blocks = [
             (family.given(next(parts), own) if isinstance(family, Ordinal) else family, columns, slots)
+            for (family, columns, slots), own in zip(self.blocks, self.split(values), strict=True)
+        ]
+        return known
+
+    def dispersed(self, dispersion: Tensor, values: Tensor) -> "Columns":
+        """With the negative binomial family told its dispersions and its cells."""
+        known = copy.copy(self)
+        known.blocks = [
+            (
+                family.given(dispersion, own) if isinstance(family, NegativeBinomial) else family,
+                columns,
+                slots,
+            )
             for (family, columns, slots), own in zip(self.blocks, self.split(values), strict=True)
         ]
         return known

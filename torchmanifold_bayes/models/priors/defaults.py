@@ -21,3 +21,7 @@ def half_cauchy(scale: Tensor) -> D.Distribution:
 
 def log_normal(median: Tensor, spread: float) -> D.Distribution:
     return D.LogNormal(median.log(), torch.full_like(median, spread), validate_args=False)
+
+
+def gamma(shape: Tensor, rate: Tensor) -> D.Distribution:
+    return D.Gamma(shape, rate, validate_args=False)

@@ -31,6 +31,12 @@ class Regression(NamedTuple):
 
     def expanded(self) -> tuple[Tensor, Tensor]:
         """Weights and means that absorb the scores' own mean and covariance, which plain EM does very slowly."""
-        slopes, middle = self.solution[:, :-1], self.average[:-1, -1]
-        root = torch.linalg.cholesky(self.average[:-1, :-1] - torch.outer(middle, middle))
-        return slopes @ root, self.solution[:, -1] + slopes @ middle
+        weights, rest = self.expanded_beside(self.solution.shape[1] - 1)
+        return weights, rest[:, 0]
+
+    def expanded_beside(self, k: int) -> tuple[Tensor, Tensor]:
+        """The same, where all but k of the scores are known covariates: the weights, and the rest of the solution."""
+        weights, cross = self.solution[:, :k], self.average[k:, :k]
+        regression = torch.linalg.solve(self.average[k:, k:], cross).mT
+        root = torch.linalg.cholesky(self.average[:k, :k] - regression @ cross)
+        return weights @ root, self.solution[:, k:] + weights @ regression

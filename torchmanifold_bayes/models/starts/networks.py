@@ -14,6 +14,8 @@ from .regrouping import by_partition
 
 _STATE_SEEDS, _MOST_STATE_FITS = 24, 4
 """Each seed gives every state one of the networks. Only the best few distinct fits are worth a climb."""
+_EFFECT_SD = 0.5
+"""Of the node effects in a rough fit. It keeps that of a node with no edges finite."""
 
 
 def _edges(X: Tensor) -> Tensor:
@@ -35,17 +37,25 @@ def _fitted(model: Any, X: Tensor, directions: Tensor, signs: Tensor) -> tuple[V
     factors = (directions * (0.1 * n) ** 0.5).contiguous()
     intercept = edge_link(model.family, _edges(X).nanmean()).repeat(len(signs))
     density = model.batched_density(X).for_optimizers()
-    adam = torch.optim.Adam([factors, intercept], lr=0.08)
+    k, effects = signs.shape[1], factors.new_zeros(len(signs), n) if "node_effects" in model._names else None
+    adam = torch.optim.Adam([factors, intercept, *([] if effects is None else [effects])], lr=0.08)
     for _ in range(80):
-        _, by_left, by_right = density.pair_terms(factors * signs[:, None], factors, intercept, False)
-        slopes = by_left[..., :-1] * signs[:, None] + by_right[..., :-1]
+        _, by_left, by_right = density.pair_terms(
+            factors * signs[:, None], factors, intercept, effects, False
+        )
+        slopes = by_left[..., :k] * signs[:, None] + by_right[..., :k]
         factors.grad = factors * (0.1 + factors.square().sum(1, keepdim=True) * 2 / n) - slopes
         intercept.grad = -by_left[..., -1].sum(1)
+        if effects is not None:
+            effects.grad = effects / _EFFECT_SD**2 - by_left[..., k] - by_right[..., k + 1]
         adam.step()
     frames = orthonormalize(factors)
     core = frames.mT @ factors
     eigenvalues, turn = torch.linalg.eigh((core * signs[:, None]) @ core.mT)
     values = {"loadings": frames @ turn, "eigenvalues": eigenvalues, "intercept": intercept}
+    values |= {} if effects is None else {"node_effects": effects}
+    for name, scale in model._learned_scales.items():
+        values[scale] = values[name].square().mean(1).sqrt().clamp_min(_EFFECT_SD / 4)
     return values, density.differentiable(values).nan_to_num(-torch.inf)
 
 

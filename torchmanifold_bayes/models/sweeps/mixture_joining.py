@@ -25,6 +25,8 @@ _OUTLYING = 2.0
 """In median distances. A mode's side branch moves many rows at once, which their separate shares would not describe."""
 _MOST_JUMPS, _MOST_MOVED = 3, 64
 """A jump's cost grows with its rows, and beyond this many their labels can seldom be guessed together."""
+_MOST_SHARE = 1 / 3
+"""Groupings that differ in more of the rows are other clusterings, which a reader needs apart in `posterior.modes()`."""
 _LEAST_CHANCE, _BEST_CHANCE = 0.02, 0.2
 """A smaller estimate of a try's success may rest on one lucky pair, and a larger one is not to be hoped for."""
 _STRETCHES, _LONGEST = (1, 4, 16), 3e7
@@ -64,7 +66,7 @@ def _tree(labels: Tensor) -> tuple[list[int], list[int], dict[int, int]]:
         left.remove(mode)
         if moved <= _SAME_ROWS:
             copies[mode] = place
-        elif moved <= _MOST_MOVED and len(modes) <= _MOST_JUMPS:
+        elif moved <= min(_MOST_MOVED, _MOST_SHARE * labels.shape[1]) and len(modes) <= _MOST_JUMPS:
             modes, parents = [*modes, mode], [*parents, place]
     return modes, parents, copies
 

@@ -9,14 +9,16 @@ from torch import Generator, Tensor
 from ..._checks import require_count
 from ...parameters.batched import Values
 from ...parameters.routes import Route
-from ..base import Model, generator_for
+from ...tables import paired
+from ..base import generator_for
 from ..densities.gaussian_rows import RowsDensity
 from ..likelihoods.low_rank import LowRankGaussian, Observed
 from ..priors import Priors
 from ..routes.gaussian_rows import row_routes
+from .adjusted import AdjustedModel
 
 
-class GaussianModel(Model):
+class GaussianModel(AdjustedModel):
     """A subclass maps its values to a `LowRankGaussian`, and gets the likelihood, scores and imputation."""
 
     n_rows: Tensor
@@ -28,11 +30,23 @@ class GaussianModel(Model):
     def _gaussian(self, values: Values) -> LowRankGaussian:
         raise NotImplementedError
 
+    def _prepared(self, X: Any, covariates: Any, fitting: bool = False) -> tuple[Tensor, ...]:
+        X, covariates = paired({"X": X, "covariates": covariates})
+        table = self.read_table(X, fitting)
+        return table, *self._read_covariates(covariates, len(table), table, fitting)
+
+    def prepare(self, X: Any, covariates: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
+        """Hook: the data as checked tensors. When fitting, the column names are remembered."""
+        return self._prepared(X, covariates, fitting)
+
     def summarize_data(self, *data: Any) -> tuple[Any, ...]:
-        return (Observed.of(data[0]),)
+        return Observed.of(data[0]), *data[1 : 1 + bool(self.n_covariates)]
 
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
-        return self._gaussian(values).log_prob(summary[0])
+        seen = summary[0]
+        if self.n_covariates:
+            seen = seen._replace(values=seen.values - self._effects(values, summary[1]))
+        return self._gaussian(values).log_prob(seen)
 
     def score_weights(self, values: Values) -> Tensor:
         return self._gaussian(values).weights
@@ -50,17 +64,28 @@ class GaussianModel(Model):
         """Hook: HMC on cached statistics, with any gaps drawn or integrated out."""
         return row_routes(self._rows(data[0]))
 
-    def forward(self, X: Any) -> Tensor:
+    def _shift(self, covariates: Tensor | None = None) -> Tensor | float:
+        return 0.0 if covariates is None else self._effects(self.batched_values(covariates), covariates)[0]
+
+    def forward(self, X: Any, covariates: Any = None) -> Tensor:
         """The posterior mean `(rows, rank)` of each row's standard normal scores."""
-        table = self.read_table(X)
-        return self._gaussian(self.batched_values(table)).scores(Observed.of(table))[0][0]
+        table, *given = self._prepared(X, covariates)
+        return self._gaussian(self.batched_values(table)).scores(Observed.of(table - self._shift(*given)))[0][
+            0
+        ]
 
-    def impute(self, X: Any, *, draw: bool = False, seed: int | Generator | None = None) -> Tensor:
+    def impute(
+        self, X: Any, covariates: Any = None, *, draw: bool = False, seed: int | Generator | None = None
+    ) -> Tensor:
         """`X` with each missing cell replaced by its conditional mean, or with `draw` by a random draw."""
-        table = self.read_table(X)
-        return self._gaussian(self.batched_values(table)).complete(table, draw, generator_for(seed, table))[0]
+        table, *given = self._prepared(X, covariates)
+        gaussian, shift = self._gaussian(self.batched_values(table)), self._shift(*given)
+        return table.where(
+            ~table.isnan(), shift + gaussian.complete(table - shift, draw, generator_for(seed, table))[0]
+        )
 
-    def simulate(self, rows: int, *, seed: int | Generator | None = None) -> Tensor:
+    def simulate(self, rows: int, covariates: Any = None, *, seed: int | Generator | None = None) -> Tensor:
         """New rows `(rows, n_features)`."""
+        shift = self._shift(*self._read_covariates(covariates, require_count("rows", rows), self.center))
         gaussian = self._gaussian(self.batched_values())
-        return gaussian.simulate(require_count("rows", rows), generator_for(seed, self.center))[0].detach()
+        return (shift + gaussian.simulate(rows, generator_for(seed, self.center))[0]).detach()

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Distribution, LogNormal
 
 from ..._checks import has_values, require_count
 from ..._constants import constant, picked
@@ -16,15 +17,15 @@ from ...parameters.routes import Route
 from ...posterior.symmetries import ColumnSigns, Symmetry
 from ...tables import own_names, warn_of_slips
 from .. import priors as prior
-from ..base import Model
-from ..densities.noncentered_scores import NoncenteredDensity
-from ..likelihoods.row_scores import Cells, Linear, importance_points, log_kernel
+from ..densities.noncentered_scores import NoncenteredDensity, NoncenteredModel, StandIn
+from ..likelihoods.row_scores import Cells, Linear, draw_scores, importance_points, log_kernel
 from ..likelihoods.slots import Columns, Spec
 from ..priors import Priors
 from ..routes.coordinates import Option, routes_with, scaled_rows
+from .adjusted import AdjustedModel
 
 
-class LatentModel(Model):
+class LatentModel(AdjustedModel):
     """What the models with explicit scores share. Columns past `n_features` are responses."""
 
     scores: Tensor
@@ -49,6 +50,11 @@ class LatentModel(Model):
             self._add_positive("noise", len(self.layout.gaussian_slots))
         if self.layout.gap_owners:
             self._add_positive("cut_gaps", len(self.layout.gap_owners))
+        if self.layout.dispersed_slots:
+            self._add_positive("dispersion", len(self.layout.dispersed_slots))
+        if self.layout.dispersed_slots and "dispersion" not in self.priors:
+            self._add_positive("typical_dispersion")
+            self._add_positive("dispersion_spread")
 
     def default_priors(self) -> Priors:
         one = self.spread.new_ones(())
@@ -58,7 +64,33 @@ class LatentModel(Model):
         }
         noise = {"noise": prior.log_normal(one / 2, 0.75)} if self.layout.gaussian_slots else {}
         gaps = {"cut_gaps": prior.log_normal(one, 1.0)} if self.layout.gap_owners else {}
-        return {**priors, **noise, **gaps, "scores": prior.normal(0 * one, one)}
+        if "typical_dispersion" in self._names:
+            priors |= {
+                "typical_dispersion": prior.log_normal(one / 2, 1.5),
+                "dispersion_spread": prior.log_normal(0.7 * one, 0.4),
+            }
+        return {
+            **priors,
+            **noise,
+            **gaps,
+            **self._coefficient_prior(one),
+            "scores": prior.normal(0 * one, one),
+        }
+
+    def _dispersion_prior(self, values: Values) -> Distribution:
+        center, spread = values["typical_dispersion"].log(), values["dispersion_spread"]
+        return LogNormal(center.unsqueeze(-1), spread.unsqueeze(-1), validate_args=False)
+
+    def joint_log_prior(self, values: Values) -> Tensor | float:
+        is_shrunk = "typical_dispersion" in self._names
+        return self._dispersion_prior(values).log_prob(values["dispersion"]).sum(-1) if is_shrunk else 0.0
+
+    def draw_joint_prior(self, values: Values) -> Values:
+        if "typical_dispersion" not in self._names:
+            return values
+        return values | {
+            "dispersion": self._dispersion_prior(values).expand(values["dispersion"].shape).sample()
+        }
 
     def _weights_and_mean(self, values: Values) -> tuple[Tensor, Tensor]:
         return values["loadings"] * values["scales"].unsqueeze(-2), values["mean"]
@@ -76,10 +108,20 @@ class LatentModel(Model):
 
     def _laws(self, cells: Cells, values: Values | None = None) -> Columns:
         """The columns' families, at a batch of values or at the module's own."""
-        if not self.layout.gap_owners:
-            return self.layout
-        gaps = self.cut_gaps.to(cells.values) if values is None else values["cut_gaps"]
-        return self.layout.given(gaps, cells.values)
+        laws, values = self.layout, self._own_values(cells.values) if values is None else values
+        laws = laws.given(values["cut_gaps"], cells.values) if laws.gap_owners else laws
+        return laws.dispersed(values["dispersion"], cells.values) if laws.dispersed_slots else laws
+
+    def _own_values(self, like: Tensor) -> Values:
+        return {name: value[0] for name, value in self.batched_values(like).items()}
+
+    def _shifted(self, values: Values, cells: Cells, predictors: Tensor | None = None) -> Cells:
+        """With the offsets that these values give the rest of the summary."""
+        return (
+            cells
+            if predictors is None
+            else cells._replace(offset=cells.offset + self._effects(values, predictors))
+        )
 
     def _names_with_response(self) -> list[str]:
         return [*(self.columns or map(str, range(self.n_features))), "y"]
@@ -113,7 +155,7 @@ class LatentModel(Model):
         return (base - 0.5 * picked(cells.mask, slots) @ width.log().unsqueeze(-1)).squeeze(-1)
 
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
-        linear, cells = self._linear(values), summary[0]
+        linear, cells = self._linear(values), self._shifted(values, *summary)
         if values["scores"].shape[1] != len(cells.values):
             raise ValueError(
                 f"The model holds scores for {values['scores'].shape[1]} rows, but X has {len(cells.values)}. "
@@ -129,7 +171,8 @@ class LatentModel(Model):
 
     def _own_cells(self, *data: Any) -> Cells:
         """Of any data, with the offsets that the module's own values give them."""
-        return self.summarize_data(*self.prepare(*data))[0]
+        summary = self.summarize_data(*self.prepare(*data))
+        return self._shifted(self._own_values(summary[0].values), *summary)
 
     def log_prob(self, *data: Any) -> Tensor:
         """The joint log density of the parameters, the rows' `scores` and the data."""
@@ -158,26 +201,33 @@ class LatentModel(Model):
         if prefix + "scores" in state:
             self.scores.data = self.scores.new_zeros(len(state[prefix + "scores"]), self.rank)
 
-    def _simulate(self, rows: int, offset: Any, generator: Generator | None) -> Tensor:
-        blank = self.center.new_zeros(require_count("rows", rows), len(self.center))
-        return self._draw(normal(blank, generator, (rows, self.rank)), self._cells(blank, offset), generator)
+    def _filled(self, cells: Cells, draw: bool, generator: Generator | None) -> Tensor:
+        """A value for every cell given its row's observed ones: the best guess, or a draw."""
+        if draw:
+            return self._draw(
+                draw_scores(self._laws(cells), self._single(cells.values), cells, generator), cells, generator
+            )
+        owners = self.layout.owners
+        return self.layout.best_guess(self.center[owners] + self.spread[owners] * self._expected_slots(cells))
 
     def _draw(self, scores: Tensor, cells: Cells, generator: Generator | None) -> Tensor:
-        linear = self._single()
+        linear = self._single(scores)
         eta, slots = linear.eta(scores, cells), scores.new_tensor(self.layout.gaussian_slots).long()
         sd = torch.zeros_like(linear.precision).index_fill(0, slots, 1) * linear.precision.rsqrt()
         drawn = self._laws(cells).draw(eta + sd * normal(eta, generator), generator)
         return (self.center + self.spread * drawn).detach()
 
     def routes(self, *data: Any) -> Iterator[Route]:
-        """Hook: a closed form with the scores non-centred by a Gaussian approximation, in further coordinates as needed."""
+        """Hook: HMC with the scores non-centred by a Gaussian approximation, in further coordinates as needed."""
         if self.is_free("scores") and "scores" not in self.priors:
-            density = self._noncentered(*self.summarize_data(*data))
+            has_closed_form = not (self.n_covariates or self.layout.dispersed_slots)
+            summary = self.summarize_data(*data)
+            density = self._noncentered(*summary) if has_closed_form else NoncenteredModel(self, *summary)
             yield from routes_with("noncentered", density, *self._options(density))
         else:
             yield Route("noncentered", BatchedDensity, obstacle="the scores are fixed, or have another prior")
 
-    def _options(self, density: NoncenteredDensity) -> list[Option]:
+    def _options(self, density: StandIn) -> list[Option]:
         return [scaled_rows(self, density.frame_information())]
 
     def _noncentered(self, *summary: Any) -> NoncenteredDensity:
@@ -189,9 +239,7 @@ class LatentModel(Model):
 
     def symmetries(self) -> list[Symmetry]:
         """Hook: a component's sign may change in the loadings and scores together."""
-        return [
-            ColumnSigns(*(name for name in ("loadings", "scores", "coefficients") if name in self._names))
-        ]
+        return [ColumnSigns("loadings", "scores")]
 
     def unidentified(self) -> list[str]:
         """Hook: the scores are judged through the parameters, since a surplus component leaves them arbitrary."""
@@ -199,12 +247,17 @@ class LatentModel(Model):
 
     def axes(self) -> dict[str, tuple[str, ...]]:
         """Hook: names for each parameter's dimensions."""
-        return {
-            "loadings": ("feature", "component"),
-            "scales": ("component",),
-            "mean": ("feature",),
-            "scores": ("row", "component"),
-        } | ({"cut_gaps": ("level",), "cut_points": ("cut",)} if self.layout.gap_owners else {})
+        return (
+            {
+                "loadings": ("feature", "component"),
+                "scales": ("component",),
+                "mean": ("feature",),
+                "scores": ("row", "component"),
+            }
+            | ({"cut_gaps": ("level",), "cut_points": ("cut",)} if self.layout.gap_owners else {})
+            | self._covariate_axes()
+            | ({"dispersion": ("count",)} if self.layout.dispersed_slots else {})
+        )
 
     def coordinates(self) -> dict[str, list[str] | None]:
         """Hook: a categorical column has one label for each category but the first."""
@@ -215,6 +268,10 @@ class LatentModel(Model):
         features = {
             "feature": names and [names[c] + suffix for c, suffix in zip(owners, suffixes, strict=True)]
         }
+        if self.layout.dispersed_slots:
+            features["count"] = names and [names[owners[slot]] for slot in self.layout.dispersed_slots]
+        if self.n_covariates:
+            features["covariate"] = own_names(self.covariate_names)
         if not (names and (gaps := self.layout.gap_owners)):
             return features
         cuts = [(names[c], cut) for c in dict.fromkeys(gaps) for cut in range(gaps.count(c) + 1)]

@@ -54,14 +54,16 @@ class MixtureModel(Model):
         """`predict_proba`."""
         return self.predict_proba(X)
 
-    def impute(self, X: Any) -> Tensor:
-        """`X` with each missing cell replaced by its conditional mean."""
-        table = self.read_table(X)
-        filled = (
-            self._gaussian(self.batched_values(table)).complete(table)[0]
-            * self.predict_proba(table).mT.unsqueeze(-1)
-        ).sum(0)
-        return torch.where(table.isnan(), filled, table)
+    def impute(self, X: Any, *, draw: bool = False, seed: int | Generator | None = None) -> Tensor:
+        """`X` with each missing cell replaced by its conditional mean, or with `draw` by a random draw."""
+        table, generator = self.read_table(X), generator_for(seed, self.center)
+        each, shares = (
+            self._gaussian(self.batched_values(table)).complete(table, draw, generator)[0],
+            self.predict_proba(table),
+        )
+        if draw:
+            return each.take_along_dim(categorical(shares.log(), generator).view(1, -1, 1), 0)[0]
+        return torch.where(table.isnan(), (each * shares.mT.unsqueeze(-1)).sum(0), table)
 
     def simulate(self, rows: int, *, seed: int | Generator | None = None, return_labels: bool = False) -> Any:
         """New rows `(rows, n_features)`, and with `return_labels` their components as well."""

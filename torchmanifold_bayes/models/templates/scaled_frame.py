@@ -1,7 +1,8 @@
 """The template of PPCA and factor analysis."""
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from ...parameters.batched import Values
 from ...parameters.constrain import stored_tensor
@@ -9,7 +10,8 @@ from ...parameters.manifolds import axes_parameter, watch_manifold
 from ...posterior.symmetries import ColumnSigns, Symmetry
 from .. import priors as prior
 from ..densities.gaussian_rows import RowsDensity
-from ..likelihoods.low_rank import LowRankGaussian
+from ..intake.moments import column_moments
+from ..likelihoods.low_rank import LowRankGaussian, Observed, outer_rows
 from ..priors import Priors
 from ..starts.spectrum import principal_axes
 from .gaussian import GaussianModel
@@ -23,9 +25,16 @@ class ScaledFrameModel(GaussianModel):
     noise: Tensor
     mean: Tensor
     noise_unit: Tensor
+    total_spread: Tensor
 
     def __init__(
-        self, n_features: int, rank: int, shrinkage: bool, priors: Priors | None, *noise_shape: int
+        self,
+        n_features: int,
+        rank: int,
+        shrinkage: bool,
+        priors: Priors | None,
+        n_covariates: int,
+        *noise_shape: int,
     ) -> None:
         super().__init__(n_features, priors)
         self.rank, self.shrinkage = self.require_rank(rank), shrinkage
@@ -33,11 +42,18 @@ class ScaledFrameModel(GaussianModel):
         self._add_decreasing("scales", rank)
         self._add_positive("noise", *noise_shape)
         self.add_parameter("mean", torch.zeros(n_features))
+        self._add_covariates(n_covariates, n_features)
+        if n_covariates:
+            self.register_buffer("total_spread", torch.ones(n_features))
         self.register_buffer("noise_unit", torch.tensor(1.0))
 
     def default_priors(self) -> Priors:
         shrunk: Priors = {"scales": prior.half_cauchy(0.3 * self.noise_unit)} if self.shrinkage else {}
-        return self._ppca_priors() | shrunk
+        return (
+            self._ppca_priors()
+            | shrunk
+            | (self._coefficient_prior(self.total_spread) if self.n_covariates else {})
+        )
 
     def _gaussian(self, values: Values) -> LowRankGaussian:
         watch_manifold(stored_tensor(self, "loadings"), "loadings")
@@ -61,6 +77,34 @@ class ScaledFrameModel(GaussianModel):
         loadings, scales = principal_axes(fit.weights, 0.1 * float(fit.variance.min().sqrt()))
         self.set_start(loadings=loadings, scales=scales, noise=noise, mean=fit.mean)
 
+    def initialize(
+        self, X: Tensor, covariates: Tensor | None = None, *, generator: Generator | None = None
+    ) -> None:
+        """Hook: take the priors' units and the start from the data."""
+        if covariates is None:
+            return self._start_on(X)
+        design, seen = (
+            pad(self._standardized_covariates(covariates), (0, 1), value=1.0),
+            Observed.of(X.double()),
+        )
+        weight = torch.ones_like(seen.values) if seen.mask is None else seen.mask
+        gram = (weight.mT @ outer_rows(design)).unflatten(1, (design.shape[1], -1))
+        # The ridge leaves the intercept alone, and serves a column with hardly any cells.
+        slopes = torch.linalg.solve(
+            gram + torch.diag(pad(design.new_ones(self.n_covariates), (0, 1))), seen.values.mT @ design
+        )[:, :-1]
+        self._start_on((X - design[:, :-1] @ slopes.mT).to(X))
+        self.set_start(coefficients=slopes / self.covariate_spread)
+        # An effect may be far larger than what it leaves.
+        self.total_spread.copy_(
+            column_moments(X, self.columns)[2].clamp_min(
+                torch.finfo(self.spread.dtype).eps * self.spread.max()
+            )
+        )
+
+    def _start_on(self, X: Tensor) -> None:
+        raise NotImplementedError
+
     def _explained(self, values: Values) -> Tensor:
         signal = values["scales"].square()
         noise = values["noise"].square().reshape(len(signal), -1).mean(-1, keepdim=True)
@@ -82,8 +126,12 @@ class ScaledFrameModel(GaussianModel):
     def axes(self) -> dict[str, tuple[str, ...]]:
         """Hook: names for each parameter's dimensions."""
         vectors: dict[str, tuple[str, ...]] = {"scales": ("component",), "explained_variance": ("component",)}
-        return vectors | {
-            "loadings": ("feature", "component"),
-            "mean": ("feature",),
-            "noise": ("feature",) * self.noise.ndim,
-        }
+        return (
+            vectors
+            | self._covariate_axes()
+            | {
+                "loadings": ("feature", "component"),
+                "mean": ("feature",),
+                "noise": ("feature",) * self.noise.ndim,
+            }
+        )

@@ -207,6 +207,14 @@ def _replace(modes: list[_Mode], covered: list[_Mode], outcome: Outcome) -> None
         modes.append(_Mode(mode.landscape, mode.peak, own, modes[0] if modes else None))
 
 
+def _is_better_whole(outcome: Outcome, apart: _Mode, covered: list[_Mode], leader: _Mode) -> bool:
+    """Whether a run that crossed says more than its draws from before that, weighed beside the runs that it covers."""
+    if outcome.posterior.diagnose().converged:
+        return True
+    has_rival = any(mode.outcome.posterior.diagnose().converged for mode in covered)
+    return not (has_rival or _is_seldom_entered(apart, leader))
+
+
 def _sample_further(landscape: Landscape, peak: Peak, job: Job, modes: list[_Mode]) -> None:
     """Add this peak's mode to `modes`. A short look comes first, since most prove to be known, or to have no mass."""
     known, covered = list(modes), list[_Mode]()
@@ -237,7 +245,7 @@ def _sample_further(landscape: Landscape, peak: Peak, job: Job, modes: list[_Mod
         modes[len(known) :] = [] if _is_known(mode.draws, known) else [mode]
         raise KeyboardInterrupt
     was_apart = len(modes) > len(known)
-    if covered and (not was_apart or outcome.posterior.diagnose().converged):
+    if covered and (not was_apart or _is_better_whole(outcome, modes[-1], covered, known[0])):
         del modes[len(known) :]
         _replace(modes, covered, outcome)
     elif was_apart and not covered:
