@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 import torchmanifold_bayes as tmb
+from tests.models.zoo import ZOO, example
 from tests.support import DOUBLE, generator, set_values
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models.likelihoods.families import NegativeBinomial, log_rising
@@ -219,3 +220,36 @@ def test_a_node_with_no_edges_is_predicted_to_have_few():
     )
     chances = posterior.expect(lambda model: model.predict())
     assert posterior.info["route"].startswith("closed-form") and chances[0].mean() < chances[1:].mean() / 2
+
+
+@pytest.mark.parametrize(
+    "name", ["cca", "grouped cca", "macg", "mixture", "hmm", "probit", "poisson network", "negative binomial"]
+)
+def test_the_plots_serve_views_groups_and_networks(name):
+    plt = pytest.importorskip("matplotlib.pyplot")
+    posterior = M.sample_prior(ZOO[name](), draws=20, seed=0)
+    frames = [draws for key, draws in posterior.items() if key.startswith("loadings")]
+    lines = sum(draws[0, 0, ..., 0, 0].numel() for draws in frames)
+    assert len(tmb.plots.scree(posterior).containers) == lines
+    assert len(tmb.plots.loadings(posterior, group=0).get_yticks()) == sum(
+        draws.shape[-2] for draws in frames
+    )
+    if frames[0].ndim == 5:
+        with pytest.raises(ValueError, match="group="):
+            tmb.plots.loadings(posterior)
+    plt.close("all")
+
+
+def test_a_biplot_takes_all_views():
+    plt = pytest.importorskip("matplotlib.pyplot")
+    model = M.CCA([4, 3], 2)
+    ax = tmb.plots.biplot(M.sample_prior(model, draws=20, seed=0), *model.simulate(9, seed=0))
+    assert len(ax.collections[0].get_offsets()) == 9 and len(ax.texts) == 7
+    plt.close("all")
+
+
+def test_a_hidden_count_between_nodes_gets_a_whole_interval():
+    model, (network,) = example("poisson network")
+    network[0, 1] = network[1, 0] = torch.nan
+    low, high = M.predictive_interval(M.sample_prior(model, draws=200, seed=0), network, seed=0)
+    assert low[0, 1] < high[0, 1] and high[0, 1] % 1 == 0 and torch.equal(low[2, 3:], network[2, 3:])

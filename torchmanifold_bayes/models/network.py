@@ -142,6 +142,11 @@ class NetworkEigenmodel(Model):
         (network,) = self.prepare(X)
         return torch.where(network.isnan(), self.predict(), network)
 
+    def impute(self, X: Any, *, draw: bool = False, seed: int | Generator | None = None) -> Tensor:
+        """The network with each missing edge replaced by its mean, or with `draw` by a random draw."""
+        (network,) = self.prepare(X)
+        return network.where(~network.isnan(), self.simulate(seed=seed) if draw else self.predict())
+
     def simulate(self, *, seed: int | Generator | None = None) -> Tensor:
         """A new symmetric network, with zeros on the diagonal."""
         edges = draw_edges(

@@ -1,5 +1,6 @@
 """Scales, loadings and scores, with their uncertainty."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,27 +22,75 @@ def _spread(draws: torch.Tensor, level: float) -> np.ndarray:
 
 def _scales(posterior: Posterior, name: str) -> torch.Tensor | None:
     scales = posterior.get(name.replace("loadings", "scales") if "loadings" in name else "scales")
-    return scales if scales is not None and scales.shape[2:] == posterior[name].shape[3:] else None
+    return scales if scales is not None and scales.shape == posterior[name][..., 0, :].shape else None
+
+
+def _views(posterior: Posterior, name: str) -> list[str]:
+    """The name itself, or its numbered ones where each view has its own."""
+    numbered = [own for own in posterior if re.fullmatch(rf"{re.escape(name)}_\d+", own)]
+    return [name] if name in posterior or not numbered else sorted(numbered, key=lambda own: (len(own), own))
+
+
+def _matrix(
+    posterior: Posterior, name: str, group: int | None
+) -> tuple[torch.Tensor, torch.Tensor | None, list[str]]:
+    """Draws `(chain, draw, n, k)`, any scales of their columns, and their rows' labels.
+
+    Several views are stacked, each times its scales, since they share no scale.
+    """
+    parts, labels = [], []
+    for own in _views(posterior, name):
+        draws, scales = posterior[own], _scales(posterior, own)
+        if draws.ndim == 5:
+            if group is None or not 0 <= group < draws.shape[2]:
+                raise ValueError(
+                    f"{own} has {draws.shape[2]} groups, components or states; choose one with group=0 and so on."
+                )
+            draws, scales = draws[:, :, group], None if scales is None else scales[:, :, group]
+        if draws.ndim != 4:
+            raise ValueError(
+                f"name must be a matrix parameter, but {own} has shape {tuple(draws.shape[2:])}."
+            )
+        parts.append((draws, scales))
+        labels += plain(axis_labels(own, posterior[own].shape[2:], posterior.info)[-2])
+    if len(parts) == 1:
+        return *parts[0], labels
+    return torch.cat([_weights(*part) for part in parts], 2), None, labels
+
+
+def _weights(frames: torch.Tensor, scales: torch.Tensor | None) -> torch.Tensor:
+    return frames if scales is None else frames * scales.unsqueeze(-2)
 
 
 def scree(posterior: Posterior, name: str = "scales", *, level: float = 0.9, ax: Axes | None = None) -> Axes:
     """The median and central interval of each entry of a vector parameter, with the noise level if there is one.
 
+    Each view, group or state has a line of its own. A model with no scales shows its eigenvalues.
+
     >>> ax = scree(tmb.models.sample_prior(tmb.models.PPCA(6, 3), seed=0))
     """
-    ax = axes_for(ax)
-    lower, middle, upper = _spread(posterior[name], level)
-    places = np.arange(len(middle))
-    ax.errorbar(
-        places, middle, [middle - lower, upper - middle], fmt="o-", capsize=3, label=f"{level:.0%} interval"
-    )
+    ax, name = axes_for(ax), "eigenvalues" if name == "scales" and "eigenvalues" in posterior else name
+    lines = {
+        f"{own}[{index}]" if posterior[own].ndim > 3 else own: draws
+        for own in _views(posterior, name)
+        for index, draws in enumerate(
+            posterior[own].reshape(posterior.chains, posterior.draws, -1, posterior[own].shape[-1]).unbind(2)
+        )
+    }
+    for label, draws in lines.items():
+        lower, middle, upper = _spread(draws, level)
+        places, label = (
+            np.arange(len(middle)),
+            plain([label])[0] if len(lines) > 1 else f"{level:.0%} interval",
+        )
+        ax.errorbar(places, middle, [middle - lower, upper - middle], fmt="o-", capsize=3, label=label)
     if name == "scales" and "noise" in posterior and posterior["noise"].ndim == 2:
         ax.axhline(float(posterior["noise"].median()), color="0.5", linestyle="--", label="noise")
     ax.set(
         xlabel="component",
         ylabel=plain([name])[0],
         xticks=places,
-        ylim=(0 if lower.min() >= 0 else None, None),
+        ylim=(0 if ax.dataLim.ymin >= 0 else None, None),
     )
     ax.legend(frameon=False)
     return ax
@@ -52,22 +101,21 @@ def loadings(
     name: str = "loadings",
     *,
     components: Sequence[int] | None = None,
+    group: int | None = None,
     rotate: bool = False,
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
     """An interval for each entry of an `(n, k)` parameter. `rotate` shows the varimax rotation of loadings × scales.
 
-    Columns that are identified only as a subspace are first rotated to its principal axes, and labelled so.
+    Columns that are identified only as a subspace are first rotated to its principal axes, and labelled so. Views
+    are shown one below another, times their scales. `group` chooses among groups, mixture components or states.
 
     >>> ax = loadings(tmb.models.sample_prior(tmb.models.PPCA(6, 2), seed=0), components=[0])
     """
-    ax, draws = axes_for(ax), posterior[name]
-    if draws.ndim != 4:
-        raise ValueError(f"name must be a matrix parameter, but {name} has shape {tuple(draws.shape[2:])}.")
-    scales, turned = _scales(posterior, name), list[int]()
+    (draws, scales, names), ax, turned = _matrix(posterior, name, group), axes_for(ax), list[int]()
     if rotate:
-        draws = varimax(draws if scales is None else draws * scales.unsqueeze(-2))
+        draws = varimax(_weights(draws, scales))
     elif has_orthonormal_columns(draws):
         draws, turned = unmixed(draws, scales)
     lower, middle, upper = _spread(draws, level)
@@ -79,7 +127,7 @@ def loadings(
         ax.errorbar(middle[:, j], rows + shift, xerr=errors, fmt="o", markersize=3, label=label)
     ax.axvline(0, color="0.6", linewidth=0.8)
     if len(rows) <= 50:
-        ax.set_yticks(rows, plain(axis_labels(name, draws.shape[2:], posterior.info)[0]))
+        ax.set_yticks(rows, names)
     ax.set(xlabel=f"loading, with {level:.0%} interval", ylim=(len(rows) - 0.5, -0.5))
     ax.legend(fontsize="small")
     return ax
@@ -105,18 +153,24 @@ def biplot(
 ) -> Axes:
     """Rows' scores, coloured by `labels`, and the longest loadings. Ellipses show what the parameters leave open.
 
-    `others` are the model's further data, such as covariates or an offset.
+    `others` are the model's further data, such as covariates, an offset or more views.
 
     >>> ax = biplot(tmb.models.sample_prior(tmb.models.PPCA(6, 2), seed=0), torch.randn(20, 6))
     """
-    ax, few, pair = axes_for(ax), posterior.thinned(300), list(components)
-    if max(pair) >= posterior["loadings"].shape[-1]:
+    few, pair = posterior.thinned(300), list(components)
+    if (
+        any(few[name].ndim != 4 for name in _views(few, "loadings"))
+        or "intercept" in few
+        and "eigenvalues" in few
+    ):
         raise ValueError(
-            f"components must be below the rank, {posterior['loadings'].shape[-1]}, but got {components}."
+            "A biplot needs one set of loadings and a score for each row; use plots.loadings for this model."
         )
+    (frames, scales, names), ax = _matrix(few, "loadings", None), axes_for(ax)
+    if max(pair) >= frames.shape[-1]:
+        raise ValueError(f"components must be below the rank, {frames.shape[-1]}, but got {components}.")
     X, labels = paired({"X": X, "labels": labels})
-    frames, scales = few["loadings"], _scales(few, "loadings")
-    weights = frames if scales is None else frames * scales.unsqueeze(-2)
+    weights = _weights(frames, scales)
     turns = turn_towards(reference(weights), weights)
     scores = few.apply(lambda module: module(X, *others))
     scores = array((scores @ turns.to(scores)).flatten(0, 1)[..., pair])
@@ -131,7 +185,6 @@ def biplot(
         _ellipse(ax, scores[:, row], level, color=f"C{max(int(groups[row]), 0)}", alpha=0.1, linewidth=0)
     tips = array((frames @ turns).flatten(0, 1)[..., pair])
     tips = tips * 1.1 * np.abs(centers).max() / np.linalg.norm(tips.mean(0), axis=1).max()
-    names = plain(axis_labels("loadings", posterior["loadings"].shape[2:], posterior.info)[0])
     for feature in np.argsort(-np.linalg.norm(tips.mean(0), axis=1))[:arrows]:
         x, y = tips[:, feature].mean(0)
         ax.plot([0, x], [0, y], color="0.25", linewidth=0.8)

@@ -23,7 +23,7 @@ def predictive_interval(
     level = require_fraction("level", level)
     if not hasattr(posterior.module, "impute"):
         raise TypeError(
-            f"{type(posterior.module).__name__} has no cells to impute; use posterior.predictive()."
+            "posterior must hold a model that has impute; posterior.predictive() gives new data from any."
         )
     filled = posterior.thinned(draws).apply(lambda module: module.impute(*data, draw=True), seed=seed)
     ordered = filled.flatten(0, 1).sort(0).values
