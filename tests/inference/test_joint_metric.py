@@ -22,6 +22,7 @@ from tests.support import (
     worst_z,
 )
 from torchmanifold_bayes.inference.mcmc.adaptation.hmc_warmup import LengthWarmup
+from torchmanifold_bayes.inference.mcmc.adaptation.mass_matrix import Window
 from torchmanifold_bayes.inference.mcmc.adaptation.settings import JOINT
 from torchmanifold_bayes.inference.mcmc.dynamics import joint_flow
 from torchmanifold_bayes.inference.mcmc.dynamics.compiled import fastest
@@ -124,3 +125,10 @@ def test_a_checkpoint_keeps_it(tmp_path):
     resumed = tmb.sample(module, draws=300, checkpoint=tmp_path, **options)
     assert resumed.info["metric"] == "dense"
     same(resumed, whole)
+
+
+def test_a_window_of_rounding_error_leaves_the_dense_metric_as_it_was():
+    old = torch.eye(3, dtype=torch.float64)
+    assert torch.equal(
+        Window._mixing(old, 1e-14 * old, torch.diag(old.new_tensor([1e-8, -2e-3, 0])), 100), old
+    )

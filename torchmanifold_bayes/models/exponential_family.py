@@ -79,6 +79,8 @@ class ExponentialFamilyPCA(LatentModel):
         if not fits or (has_values(offset) and not offset.isfinite().all()):
             raise ValueError(
                 f"offset must be finite and broadcast to ({rows}, {self.n_features}); its shape is {tuple(offset.shape)}."
+                + " If these are covariates, build the model with n_covariates."
+                * (not fits and not self.n_covariates)
             )
         return offset
 

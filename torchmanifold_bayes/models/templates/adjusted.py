@@ -46,7 +46,7 @@ class AdjustedModel(Model):
         if not self.n_covariates:
             if item is not None:
                 raise ValueError(
-                    "The model takes no covariates; build it with n_covariates to adjust for them."
+                    "This model takes no covariates. PPCA and FactorAnalysis do, if built with n_covariates."
                 )
             return ()
         values, names = read_covariates(

@@ -124,6 +124,9 @@ class Window(Stateful):
         inverse = torch.linalg.inv(root)
         draws, forces = inverse.mT @ draws @ inverse, root @ forces @ root.mT
         typical = (draws.diagonal() * forces.diagonal()).sqrt().median().clamp_min(WINDOWS.least_typical)
+        if typical.isnan():
+            # Chains that never moved leave variances of rounding error, which may be negative.
+            return old
         ridge = typical * (len(old) / size + WINDOWS.least_ridge) * identity(len(old), root)
         balanced = balanced_root(draws + ridge, forces + ridge)
         # The symmetric root turns the old axes least.
