@@ -1,6 +1,7 @@
 """Observation families, as functions of the natural parameter η."""
 
 import copy
+import functools
 import math
 
 import torch
@@ -131,11 +132,11 @@ def log_rising(counts: Tensor, dispersion: Tensor) -> Tensor:
     """The sum of log(1 + iφ) over i below each count. A difference of log gammas would cancel as φ nears zero."""
     inverse = dispersion / (1 + _SHIFT * dispersion)
     share = counts * inverse
-    below = math.prod(1 + counts * (dispersion / (1 + i * dispersion)) for i in range(_SHIFT))
-    main = (counts + 1 / inverse - 0.5) * share.log1p() + counts * ((_SHIFT * dispersion).log1p() - 1)
-    return (
-        main + _stirling_tail(inverse / (1 + share)) - _stirling_tail(inverse) - torch.as_tensor(below).log()
+    below = functools.reduce(
+        torch.mul, (1 + counts * (dispersion / (1 + i * dispersion)) for i in range(_SHIFT))
     )
+    main = (counts + 1 / inverse - 0.5) * share.log1p() + counts * ((_SHIFT * dispersion).log1p() - 1)
+    return main + _stirling_tail(inverse / (1 + share)) - _stirling_tail(inverse) - below.log()
 
 
 class NegativeBinomial(Poisson):
