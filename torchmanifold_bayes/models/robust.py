@@ -22,7 +22,7 @@ class RobustFactorAnalysis(FactorAnalysis):
     """Rows are Student's t about `mean`, with the scale matrix U diag(scales)² Uᵀ + diag(noise)².
 
     That is `FactorAnalysis` with each row's covariance divided by its own Gamma(ν/2, ν/2) weight, which is integrated
-    out. `degrees_of_freedom` ν has the prior Gamma(2, 0.1) of Juárez and Steel (2010). The other parameters and priors
+    out. `degrees_of_freedom` ν has the prior Gamma(2, 0.1), whose mean is 20. The other parameters and priors
     are those of `FactorAnalysis`, in units that wild cells do not set. NaN cells are missing at random.
 
     >>> model = RobustFactorAnalysis(n_features=10, rank=2)
