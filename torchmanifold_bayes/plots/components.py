@@ -69,7 +69,9 @@ def scree(posterior: Posterior, name: str = "scales", *, level: float = 0.9, ax:
 
     >>> ax = scree(tmb.models.sample_prior(tmb.models.PPCA(6, 3), seed=0))
     """
-    ax, name = axes_for(ax), "eigenvalues" if name == "scales" and "eigenvalues" in posterior else name
+    ax = axes_for(ax)
+    if name == "scales" and name not in posterior and "eigenvalues" in posterior:
+        name = "eigenvalues"
     lines = {
         f"{own}[{index}]" if posterior[own].ndim > 3 else own: draws
         for own in _views(posterior, name)
