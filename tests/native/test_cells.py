@@ -9,8 +9,7 @@ from torch import distributions as D
 from tests.native.test_interpreter import interpreted
 from tests.support import DOUBLE, generator
 from torchmanifold_bayes.models.densities.cell_sums import cell_sums
-from torchmanifold_bayes.models.densities.elimination import contracted
-from torchmanifold_bayes.models.densities.noncentered_scores import rough_product
+from torchmanifold_bayes.models.likelihoods.elimination import contracted, rough_product
 from torchmanifold_bayes.parameters.batched import value_and_slopes
 
 ROWS, COLUMNS = 5, 50

@@ -15,7 +15,8 @@ from ..tables import as_column, as_table, paired, warn_of_slips
 from . import priors as prior
 from .base import generator_for
 from .coordinates.residual_coefficients import ResidualCoefficients
-from .densities.noncentered_scores import NoncenteredDensity, StandIn
+from .coordinates.stand_in import StandIn
+from .densities.noncentered_scores import NoncenteredDensity
 from .densities.response import DirectDensity
 from .likelihoods.direct import direct_weights, steadied
 from .likelihoods.row_scores import Cells, laplace
@@ -147,12 +148,12 @@ class SupervisedPCA(LatentModel):
     def _noncentered(self, *summary: Any) -> NoncenteredDensity:
         return (DirectDensity if self._is_direct else NoncenteredDensity)(self, *summary)
 
-    def _options(self, density: StandIn) -> list[Option]:
+    def _options(self, stand_in: StandIn) -> list[Option]:
         obstacle = None if self.is_free("coefficients") else "the coefficients are fixed or bounded"
         residual = Option(
-            "residual-coefficients", ResidualCoefficients(density.response_regression()), obstacle
+            "residual-coefficients", ResidualCoefficients(stand_in.response_regression()), obstacle
         )
-        return [residual, *super()._options(density)]
+        return [residual, *super()._options(stand_in)]
 
     def initialize(self, X: Tensor, y: Tensor, *, generator: Generator | None = None) -> None:
         """Hook: make one row of `scores` for each row of X, and start from a variational fit."""

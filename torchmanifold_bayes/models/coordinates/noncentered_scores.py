@@ -1,23 +1,53 @@
-"""Scores non-centred by a Gaussian approximation, for a density that autograd differentiates."""
+"""Scores that are non-centred by a Gaussian approximation, each row by its own."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...parameters.batched import Values
-from ..likelihoods.row_scores import Working, condition
+from ..likelihoods.elimination import contracted, inverse_root, times_data
+from ..likelihoods.row_scores import Linear, Working, condition
 from .base import Decoded
+from .stand_in import StandIn
+
+
+class Colored(NamedTuple):
+    """Scores `(chain, rows, k)`, and the log Jacobian `(chain,)` if they are exact.
+
+    `pull_back` takes a gradient in the scores to those in ε and in the `Linear`, with the Jacobian's added.
+    """
+
+    scores: Tensor
+    log_jacobian: Tensor | float
+    pull_back: Callable[[Tensor], tuple[Tensor, Linear]]
 
 
 class NoncenteredScores:
-    """`scores` stands for ε in z = A⁻¹b + L⁻ᵀε, as in `NoncenteredDensity`. The pull b also follows any coefficients."""
+    """`scores` stands for ε in z = A⁻¹b + L⁻ᵀε, where A = LLᵀ.
 
-    def __init__(self, model: Any, working: Working, covariates: Tensor | None) -> None:
-        self.model, self.working, self.covariates = model, working, covariates
+    A and b are the precision and pull of a row's scores under a fixed quadratic stand-in for its likelihood.
+    They follow the other parameters, which removes most of the coupling between those and the scores, so a mode
+    in these coordinates is close to that of the marginal posterior.
+    """
+
+    def __init__(self, stand_in: StandIn) -> None:
+        self.model, self.covariates = stand_in.model, stand_in.covariates
+        self.working = {
+            dtype: Working(*(part.to(dtype) for part in stand_in.working))
+            for dtype in (torch.float32, torch.float64)
+        }
+        rank, device = self.model.rank, stand_in.scores.device
+        self.pairs = torch.tril_indices(rank, rank, device=device).unbind()
+        self.eye = (self.pairs[0] == self.pairs[1]).float()[:, None, None]
+        index = torch.arange(rank, device=device)
+        larger = index.maximum(index[:, None])
+        self.places = larger * (larger + 1) // 2 + index.minimum(index[:, None])
+        """Of each entry of a symmetric matrix among those `pairs`, which are all that the dear products need."""
 
     def _law(self, values: Values) -> tuple[Tensor, Tensor]:
-        weight, pull = self.working
+        weight, pull = self.working[values["scores"].dtype]
         if self.covariates is not None:
             pull = pull - weight * self.model._effects(values, self.covariates)
         return condition(self.model._linear(values), Working(weight, pull))
@@ -30,3 +60,38 @@ class NoncenteredScores:
         center, root = self._law(values)
         away = torch.linalg.solve_triangular(root.mT, values["scores"].unsqueeze(-1), upper=True).squeeze(-1)
         return Decoded(values | {"scores": center + away}, -root.diagonal(dim1=-2, dim2=-1).log().sum((1, 2)))
+
+    def _by_matrix(self, root: Tensor, center: Tensor, point: Tensor, by_white: Tensor) -> Tensor:
+        """The `pairs` of −(Ā + Āᵀ) = L⁻ᵀ inner L⁻¹, by differentiating L. The identity is the log Jacobian's term."""
+        i, j = self.pairs
+        inner = torch.addcmul(self.eye, point[i], by_white[j]).addcmul_(by_white[i], center[j])
+        half = contracted(inner[self.places[:, i]], root[:, j], 0)
+        # The entries of `half` above the diagonal meet only zeros, so their mirror images may stand for them.
+        return contracted(root[:, i], half[self.places[:, j]], 0)
+
+    def color(self, linear: Linear, white: Tensor, is_exact: bool) -> Colored:
+        """`decode` for a closed-form density, without covariates. Small tensors are laid out `(k, ..., chain, rows)`."""
+        (weight, pull), (_, mean, precision) = self.working[white.dtype], linear
+        weights = linear.weights.permute(2, 0, 1).contiguous()
+        scaled, k = weights * precision, len(weights)
+        terms = torch.cat([scaled[self.pairs[0]] * weights[self.pairs[1]], scaled * mean])
+        sums = times_data(terms, weight.mT, is_exact)
+        root = inverse_root((sums[:-k] + self.eye)[self.places])
+        center = contracted(root, times_data(scaled, pull.mT, is_exact).sub_(sums[-k:]), 1)
+        point = center + white.permute(2, 0, 1)
+
+        def pull_back(by_scores: Tensor) -> tuple[Tensor, Linear]:
+            by_white = contracted(root, by_scores.permute(2, 0, 1).contiguous(), 1)
+            by_pull = contracted(root, by_white.unsqueeze(1), 0)
+            by_matrix = self._by_matrix(root, center, point, by_white)
+            back = times_data(torch.cat([by_matrix, by_pull]), weight, is_exact)
+            bent = contracted(back[self.places], weights, 1)
+            pulled = torch.addcmul(times_data(by_pull, pull, is_exact), back[-k:], mean, value=-1)
+            return by_white.permute(1, 2, 0), Linear(
+                ((pulled - bent) * precision).permute(1, 2, 0),
+                -(back[-k:] * scaled).sum(0),
+                ((pulled - bent / 2) * weights).sum(0),
+            )
+
+        log_jacobian = root.diagonal().log().sum((1, 2), dtype=torch.float64) if is_exact else 0.0
+        return Colored(contracted(root, point.unsqueeze(1), 0).permute(1, 2, 0), log_jacobian, pull_back)

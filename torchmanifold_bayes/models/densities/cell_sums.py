@@ -1,10 +1,11 @@
-"""The log likelihood of binary or count cells whose natural parameter has low rank, and its slopes."""
+"""The log likelihood of binary, count or ordinal cells whose natural parameter has low rank, and its slopes."""
 
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad, softplus
 
 from ...recording import fused
 from ..likelihoods.families import Binomial, Poisson
@@ -48,3 +49,24 @@ def cell_sums(
         slope = torch.addcmul(values, mask, family.mean(eta), value=-1)
     value = eta.new_zeros(len(eta)) if value is None else value
     return CellSums(value.double(), (right.mT @ slope.mT).mT, (left.mT @ slope).mT)
+
+
+@fused
+def level_sums(
+    left: Tensor, right: Tensor, cuts: Tensor, *cells: Tensor, need_value: bool = True
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The same of ordinal cells, and then the slopes in the `cuts` `(chain, columns, levels − 1)`.
+
+    A level says that η's draw passed the cut below it and not the one above. The value has only those two terms.
+    """
+    levels, mask, offset = cells
+    eta, columns = left @ right.mT + offset, torch.arange(cuts.shape[1], device=cuts.device)
+    ends = pad(pad(cuts, (1, 0), value=-math.inf), (0, 1), value=math.inf)
+    below, above = ends[:, columns, levels.long()] - eta, eta - ends[:, columns, levels.long() + 1]
+    value = eta.new_zeros(len(eta), dtype=torch.float64)
+    if need_value:
+        value = -(mask * (softplus(below) + softplus(above))).sum((1, 2), dtype=torch.float64)
+    below, above = mask * below.sigmoid(), mask * above.sigmoid()
+    is_at = (levels.unsqueeze(2) == torch.arange(cuts.shape[2] + 1, device=cuts.device)).to(eta.dtype)
+    up, down = (torch.einsum("crd,rdl->cdl", part, is_at) for part in (above, below))
+    return value, (below - above) @ right, (below - above).mT @ left, up[..., :-1] - down[..., 1:]

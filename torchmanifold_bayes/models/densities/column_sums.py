@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ..likelihoods.families import Binomial, Family, Gaussian, Ordinal, Poisson
 from ..likelihoods.row_scores import Cells, Linear
 from ..likelihoods.slots import Columns
-from .cell_sums import CellSums, cell_sums
+from .cell_sums import CellSums, cell_sums, level_sums
 
 
 class Slopes(NamedTuple):
@@ -38,46 +38,42 @@ def _any_family(
     return CellSums(value, slope @ right, slope.mT @ left), by_precision
 
 
-def _at_the_cuts(family: Ordinal, cells: Cells) -> Cells:
-    """One binary column for each cut: a level says that η's draw passed the cut below it and not the one above."""
-    steps = cells.values.unsqueeze(2) - torch.arange(family.levels - 1, device=cells.values.device)
-    passed, stopped = ((cells.mask.unsqueeze(2) * (steps == step)).flatten(1) for step in (1, 0))
-    offset = cells.offset.repeat_interleave(family.levels - 1, 1) if cells.offset.ndim else cells.offset
-    return Cells(passed, passed + stopped, offset)
+def _inner_counts(family: Ordinal, cells: Cells) -> Tensor:
+    """`(columns, gaps)`: how often each level that lies between two cuts is observed."""
+    levels = torch.arange(1, family.levels - 1, device=cells.values.device)
+    return (cells.mask.unsqueeze(2) * (cells.values.unsqueeze(2) == levels)).sum(0)
 
 
 def _ordinal(
-    family: Ordinal, left: Tensor, right: Tensor, cells: Cells, gaps: Tensor, need_value: bool
+    left: Tensor, right: Tensor, cells: Cells, gaps: Tensor, counts: Tensor, need_value: bool
 ) -> tuple[CellSums, Tensor]:
     """Also the slope in the gaps `(chain, columns × gaps)`."""
-    gaps = gaps.unflatten(1, (right.shape[1], -1))
-    shifted = right.unsqueeze(2) - pad(family.cuts(gaps).unsqueeze(3), (right.shape[2] - 1, 0))
-    value, by_left, by_shifted = cell_sums(
-        left, shifted.flatten(1, 2), *cells, link="logit", need_value=need_value
+    gaps = gaps.unflatten(1, counts.shape)
+    value, by_left, by_right, by_cuts = level_sums(
+        left, right, Ordinal.cuts(gaps), *cells, need_value=need_value
     )
-    by_shifted, counts = by_shifted.view_as(shifted), cells.values.sum(0).view(shifted.shape[1:3])[:, :-1]
-    by_cuts = by_shifted[..., -1].mean(2, keepdim=True) - by_shifted[..., -1]
-    by_gaps = counts / gaps.expm1() - by_cuts.cumsum(2)[..., :-1]
+    by_gaps = counts / gaps.expm1() - (by_cuts - by_cuts.mean(2, keepdim=True)).cumsum(2)[..., :-1]
     if need_value:
         value = value + (counts * (-(-gaps).expm1()).log()).sum((1, 2), dtype=torch.float64)
-    return CellSums(value, by_left, by_shifted.sum(2)), by_gaps.flatten(1)
+    return CellSums(value, by_left, by_right), by_gaps.flatten(1)
 
 
 class ColumnSums:
     """It works in the dtype of `cells`, one block of like columns at a time."""
 
     def __init__(self, layout: Columns, cells: Cells) -> None:
-        self.layout, self.cells = layout, []
+        self.layout, self.cells, self.counts = layout, [], []
         offsets = layout.split(cells.offset) if cells.offset.ndim else [cells.offset] * len(layout.blocks)
         parts = zip(layout.split(cells.values), layout.split(cells.mask), offsets, strict=True)
         for (family, _, _), own in zip(layout.blocks, parts, strict=True):
-            block = Cells(*(part.clone(memory_format=torch.contiguous_format) for part in own))
-            self.cells.append(_at_the_cuts(family, block) if isinstance(family, Ordinal) else block)
+            self.cells.append(Cells(*(part.clone(memory_format=torch.contiguous_format) for part in own)))
+            if isinstance(family, Ordinal):
+                self.counts.append(_inner_counts(family, self.cells[-1]))
 
     def __call__(self, scores: Tensor, linear: Linear, gaps: Tensor | None, need_value: bool) -> Slopes:
         layout, left = self.layout, pad(scores, (0, 1), value=1.0)
         rights = layout.split(torch.cat([linear.weights.mT, linear.mean.unsqueeze(1)], 1))
-        own_gaps = iter(() if gaps is None else layout.split_gaps(gaps))
+        own_gaps = zip(() if gaps is None else layout.split_gaps(gaps), self.counts, strict=True)
         blocks, by_right, by_gaps = [], [], []
         for (family, _, _), cells, right, precision in zip(
             layout.blocks, self.cells, rights, layout.split(linear.precision), strict=True
@@ -90,7 +86,7 @@ class ColumnSums:
             elif isinstance(family, Poisson):
                 sums = cell_sums(left, right.mT, *cells, link="poisson", need_value=need_value)
             elif isinstance(family, Ordinal):
-                sums, slope = _ordinal(family, left, right.mT, cells, next(own_gaps), need_value)
+                sums, slope = _ordinal(left, right.mT, cells, *next(own_gaps), need_value)
                 by_gaps.append(slope)
             else:
                 sums, by_precision = _any_family(family, left, right.mT, cells, precision, need_value)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...recording import fused
 from ..intake.patterns import Patterns
+from ..likelihoods.elimination import inverse_root
 from ..likelihoods.low_rank import outer_rows
-from .elimination import inverse_root
 from .row_sums import centred_cells, of_each_row, precisions
 
 

@@ -18,7 +18,7 @@ class DirectDensity(NoncenteredDensity):
 
     def __init__(self, model: Any, cells: Cells, predictors: Tensor) -> None:
         super().__init__(model, cells)
-        self.predictors = {dtype: predictors.to(dtype) for dtype in self.data}
+        self.predictors = {dtype: predictors.to(dtype) for dtype in self.sums}
         self.selector = identity(cells.values.shape[1], predictors)[:, model.n_slots :].float().contiguous()
 
     def _given(

@@ -13,8 +13,8 @@ from ...geometry.frames import identity
 from ...parameters.batched import Spliced
 from ...recording import fused
 from ..intake.patterns import Patterns
+from ..likelihoods.elimination import inverse_and_logdet
 from ..likelihoods.low_rank import LowRankGaussian
-from .elimination import inverse_and_logdet
 
 
 class RowSums(NamedTuple):

@@ -61,6 +61,9 @@ class AdjustedModel(Model):
         """In float64. It sets their units, which the default prior follows."""
         self.covariate_center.copy_(covariates.double().mean(0))
         self.covariate_spread.copy_(covariates.double().std(0))
+        return self._design(covariates)
+
+    def _design(self, covariates: Tensor) -> Tensor:
         return (covariates.double() - self.covariate_center) / self.covariate_spread
 
     def _effects(self, values: Values, covariates: Tensor) -> Tensor:

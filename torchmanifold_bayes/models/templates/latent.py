@@ -17,11 +17,13 @@ from ...parameters.routes import Route
 from ...posterior.symmetries import ColumnSigns, Symmetry
 from ...tables import own_names, warn_of_slips
 from .. import priors as prior
-from ..densities.noncentered_scores import NoncenteredDensity, NoncenteredModel, StandIn
+from ..coordinates.stand_in import StandIn
+from ..densities.noncentered_scores import NoncenteredDensity, NoncenteredModel
 from ..likelihoods.row_scores import Cells, Linear, draw_scores, importance_points, log_kernel
 from ..likelihoods.slots import Columns, Spec
 from ..priors import Priors
-from ..routes.coordinates import Option, routes_with, scaled_rows
+from ..routes.coordinates import Option, scaled_rows
+from ..routes.scores import noncentered_routes
 from .adjusted import AdjustedModel
 
 
@@ -223,12 +225,12 @@ class LatentModel(AdjustedModel):
             has_closed_form = not (self.n_covariates or self.layout.dispersed_slots)
             summary = self.summarize_data(*data)
             density = self._noncentered(*summary) if has_closed_form else NoncenteredModel(self, *summary)
-            yield from routes_with("noncentered", density, *self._options(density))
+            yield from noncentered_routes(density, *self._options(density.stand_in))
         else:
             yield Route("noncentered", BatchedDensity, obstacle="the scores are fixed, or have another prior")
 
-    def _options(self, density: StandIn) -> list[Option]:
-        return [scaled_rows(self, density.frame_information())]
+    def _options(self, stand_in: StandIn) -> list[Option]:
+        return [scaled_rows(self, stand_in.frame_information())]
 
     def _noncentered(self, *summary: Any) -> NoncenteredDensity:
         return NoncenteredDensity(self, *summary)

@@ -1,4 +1,4 @@
-"""The twin of `cell_sums`, for one vector of chains. It visits only the observed cells, a piece of a row at a time.
+"""The twin of `cell_sums` and `level_sums`, for one vector of chains. It visits only the observed cells, a piece of a row at a time.
 
 A force needs few digits, so without the value it takes two rows at a time, as pairs of float32s.
 """
@@ -13,6 +13,7 @@ from ..runtime.compiler import inlined, routine
 from ..vectors.blocks import add, clear, four_plus_multiple, load_four, store_four
 from ..vectors.functions import (
     exponential,
+    logarithm,
     normal_slope_root,
     rough_exponential,
     rough_normal_slope,
@@ -26,15 +27,20 @@ from ..vectors.lanes import (
     leading_integers,
     load,
     magnitude,
+    paired,
     spread,
     store,
     zero_for,
 )
 
-LINKS = ("probit", "logit", "poisson")
-_PROBIT, _LOGIT = range(2)
+LINKS = ("probit", "logit", "poisson", "ordinal")
+_PROBIT, _LOGIT, _ORDINAL = map(LINKS.index, ("probit", "logit", "ordinal"))
 _FACTORS_PER_LOG = 32
 """A logarithm is dear, and a product of this many factors, which are near one, stays in range."""
+_CHANCES_PER_LOG = 4
+"""Fewer of a level's chances, which may be tiny."""
+_LARGEST_LOG_ODDS, _LARGEST_ROUGH_LOG_ODDS = 700.0, 45.0
+"""Odds must be neither zero nor infinite, since the ends of an ordinal scale are."""
 _LARGEST_LOG_RATE = 80.0
 """Where the Poisson family cuts it off."""
 
@@ -48,14 +54,17 @@ class CellLayout(NamedTuple):
     rows: int
     columns: int
     k: int
-    """A multiple of four."""
+    """Even, and at least four."""
+    cut_count: int
     data: int
     """Each listed cell's value and offset, among the shared numbers. Half of a pair may be NaN, for a gap."""
     left: int
     right: int
+    cuts: int
     value: int
     by_left: int
     by_right: int
+    by_cuts: int
     eta: int
     """One piece's natural parameters, and then their slopes."""
     spare: int
@@ -171,37 +180,111 @@ def _rough_slopes(index: int) -> Any:
     return routine(slopes)
 
 
-@inlined
-def _multiply(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray) -> None:
-    for block in range(0, at.k, 4):
-        x = load_four(memory, at.left + row * at.k + block)
+def _between_cuts(is_rough: bool) -> Any:
+    """A cell's value is the place of its lower cut c, which is held as e⁻ᶜ so that one exponential serves both cuts."""
+    exp, read = (rough_exponential, _pair) if is_rough else (exponential, _number)
+    bound = _LARGEST_ROUGH_LOG_ODDS if is_rough else _LARGEST_LOG_ODDS
+
+    @inlined
+    def bounded(eta: Any, y: Any) -> Any:
+        return exp(
+            choose(eta < spread(-bound), spread(-bound), choose(spread(bound) < eta, spread(bound), eta))
+        )
+
+    prepare = _prepared(_Link((bounded,), None), read)
+
+    def exact(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
+        prepare(memory, shared, at, data, count)
+        one = spread(1.0)
+        for first in range(0, count, _CHANCES_PER_LOG):
+            chances = one
+            for cell in range(first, min(first + _CHANCES_PER_LOG, count)):
+                cut, odds = np.int64(item(shared, data + 2 * cell)), load(memory, at.spare + 2 * cell)
+                passed = one / (one + one / (odds * load(memory, at.cuts + cut)))
+                stopped = one / (one + odds * load(memory, at.cuts + cut + 1))
+                store(memory, at.eta + cell, stopped - passed)
+                add(memory, at.by_cuts + cut, passed - one)
+                add(memory, at.by_cuts + cut + 1, one - stopped)
+                chances = chances * (passed * stopped)
+            add(memory, at.value, logarithm(chances))
+
+    def rough(memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, count: int) -> None:
+        prepare(memory, shared, at, data, count)
+        zero, one, places = spread(0.0), spread(1.0), shared.view(np.float32)
+        is_first = paired(one, zero)
+        for cell in range(count):
+            place, odds = 2 * data + 4 * cell, load(memory, at.spare + 2 * cell)
+            a, b = np.int64(item(places, place)), np.int64(item(places, place + 1))
+            lower = choose(is_first, load(memory, at.cuts + a), load(memory, at.cuts + b))
+            upper = choose(is_first, load(memory, at.cuts + a + 1), load(memory, at.cuts + b + 1))
+            below, above = one / (one + odds * lower), one - one / (one + odds * upper)
+            store(memory, at.eta + cell, below - above)
+            for cut, share in ((at.by_cuts + a, is_first), (at.by_cuts + b, one - is_first)):
+                store(memory, cut, load(memory, cut) - share * below)
+                store(memory, cut + 1, load(memory, cut + 1) + share * above)
+
+    return routine(rough if is_rough else exact)
+
+
+def _products(is_wide: bool) -> tuple[Any, Any]:
+    """Over the four entries of the factors from `block` on, or the six."""
+
+    def multiply(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray, block: int) -> None:
+        own = at.left + row * at.k + block
+        x, more = load_four(memory, own), load_four(memory, own + 2 * is_wide)
         for cell in range(len(columns)):
-            y = load_four(memory, at.right + item(columns, cell) * at.k + block)
+            place = at.right + item(columns, cell) * at.k + block
+            y = load_four(memory, place)
             eta = x[0] * y[0] + x[1] * y[1] + x[2] * y[2] + x[3] * y[3]
+            if is_wide:
+                eta = eta + more[2] * load(memory, place + 4) + more[3] * load(memory, place + 5)
             store(memory, at.eta + cell, eta + load(memory, at.eta + cell) if block else eta)
 
-
-@inlined
-def _push_back(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray) -> None:
-    for block in range(0, at.k, 4):
-        x = load_four(memory, at.left + row * at.k + block)
-        by_x = load_four(memory, at.by_left + row * at.k + block)
+    def push_back(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray, block: int) -> None:
+        own = row * at.k + block
+        x, more = load_four(memory, at.left + own), load_four(memory, at.left + own + 2 * is_wide)
+        by_x, fifth, sixth = load_four(memory, at.by_left + own), zero_for(memory), zero_for(memory)
         for cell in range(len(columns)):
             slope, place = load(memory, at.eta + cell), item(columns, cell) * at.k + block
             by_x = four_plus_multiple(by_x, load_four(memory, at.right + place), slope)
             by_y = four_plus_multiple(load_four(memory, at.by_right + place), x, slope)
             store_four(memory, at.by_right + place, by_y)
-        store_four(memory, at.by_left + row * at.k + block, by_x)
+            if is_wide:
+                fifth = fifth + slope * load(memory, at.right + place + 4)
+                sixth = sixth + slope * load(memory, at.right + place + 5)
+                add(memory, at.by_right + place + 4, slope * more[2])
+                add(memory, at.by_right + place + 5, slope * more[3])
+        store_four(memory, at.by_left + own, by_x)
+        if is_wide:
+            add(memory, at.by_left + own + 4, fifth)
+            add(memory, at.by_left + own + 5, sixth)
+
+    return inlined(multiply), inlined(push_back)
 
 
-def _adder(slopes_for: Callable[[int], Any]) -> Any:
-    probit, logit, poisson = map(slopes_for, range(len(LINKS)))
+def _in_blocks(narrow: Any, wide: Any) -> Any:
+    def over_rank(memory: np.ndarray, at: CellLayout, row: int, columns: np.ndarray) -> None:
+        first = at.k % 4 * 3
+        if first:
+            wide(memory, at, row, columns, np.int64(0))
+        for block in range(first, at.k, 4):
+            narrow(memory, at, row, columns, block)
+
+    return inlined(over_rank)
+
+
+_multiply, _push_back = map(_in_blocks, _products(False), _products(True))
+
+
+def _adder(slopes_for: Callable[[int], Any], ordinal: Any) -> Any:
+    probit, logit, poisson = map(slopes_for, range(_ORDINAL))
 
     def add_up(memory: np.ndarray, shared: np.ndarray, plan: np.ndarray, stop: np.ndarray) -> None:
         at = CellLayout(*leading_integers(plan, FIELDS))
         clear(memory, at.value, np.int64(1))
         clear(memory, at.by_right, at.columns * at.k)
         clear(memory, at.by_left, at.rows * at.k)
+        clear(memory, at.by_cuts, at.cut_count)
         data = at.data
         for piece in range(at.pieces):
             if stop[0]:
@@ -213,6 +296,8 @@ def _adder(slopes_for: Callable[[int], Any]) -> Any:
                 probit(memory, shared, at, data, len(columns))
             elif at.link == _LOGIT:
                 logit(memory, shared, at, data, len(columns))
+            elif at.link == _ORDINAL:
+                ordinal(memory, shared, at, data, len(columns))
             else:
                 poisson(memory, shared, at, data, len(columns))
             _push_back(memory, at, row, columns)
@@ -221,4 +306,5 @@ def _adder(slopes_for: Callable[[int], Any]) -> Any:
     return routine(add_up)
 
 
-add_up_cells, add_up_pairs = _adder(_exact_slopes), _adder(_rough_slopes)
+add_up_cells = _adder(_exact_slopes, _between_cuts(False))
+add_up_pairs = _adder(_rough_slopes, _between_cuts(True))

@@ -42,6 +42,9 @@ class Plan:
                 if run.sampler.spaces_draws
                 else min(STOPPING.most_thinning, math.ceil(2 * wanted / self.room))
             )
+            if spacing == 1 and not (thin or is_large or run.sampler.spaces_draws) and self.room < 4 * wanted:
+                # The run could double only once. The first look still comes after as many transitions.
+                wanted, spacing = wanted // 2, 2
             run.goal, run.thin = min(wanted, self.room), thin or spacing
         self.first_goal = run.goal
         require_room(self.size * run.goal)

@@ -54,9 +54,9 @@ class Kicks(NamedTuple):
 
 
 LEAPFROG = Kicks(0.5, 1.0, 1.0)
-_TWO_STAGE_END = 0.42356
-TWO_STAGE = Kicks(_TWO_STAGE_END, 2 - 2 * _TWO_STAGE_END, 2 * _TWO_STAGE_END)
-"""Blanes, Casas and Sanz-Serna's (2014): a far smaller energy error than leapfrog's, within a shorter stable range."""
+TWO_STAGE, FINE_TWO_STAGE = (Kicks(end, 2 - 2 * end, 2 * end) for end in (0.42356, 0.395))
+"""The first is Blanes, Casas and Sanz-Serna's (2014): a far smaller energy error than leapfrog's, within a shorter stable
+range. The second has none on a whitened Gaussian at a step of 0.5, and so does better where steps must be that short."""
 
 
 def jittered(step_size: Tensor | float, draw: Tensor) -> Tensor:

@@ -13,13 +13,15 @@ from ..adaptation.hmc_warmup import LengthWarmup
 from ..adaptation.robbins_monro import Tuned
 from ..adaptation.settings import CHEES
 from ..base import Context, Stats, block_size, thinned
-from ..dynamics.integrator import LEAPFROG, TWO_STAGE, Hamiltonian, Kicks, Transition
+from ..dynamics.integrator import FINE_TWO_STAGE, LEAPFROG, TWO_STAGE, Hamiltonian, Kicks, Transition
 from ..dynamics.joint_flow import JointFlow
 from .hamiltonian import HamiltonianKernel, HamiltonianSampler
 
 _LEAST_STAGED_DIMENSION = 600
 """From about here the step is limited by the energy error, which adds up over the dimensions, and not by stability.
 Two stages took a fifth more gradients on a factor model of 480 dimensions, and fewer on a network of 700."""
+_LEAST_FINE_DIMENSION = 4000
+"""The finer kicks took a quarter fewer gradients at 6,000 dimensions, and no fewer at 3,000."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,9 @@ class HMCSampler(HamiltonianSampler):
         is_free = (
             self.kernel.step_size is None and self.kernel.max_steps > 1 and not density.target.as_written
         )
-        return TWO_STAGE if is_free and self.dimension >= _LEAST_STAGED_DIMENSION else LEAPFROG
+        if not is_free or self.dimension < _LEAST_STAGED_DIMENSION:
+            return LEAPFROG
+        return TWO_STAGE if self.dimension < _LEAST_FINE_DIMENSION else FINE_TWO_STAGE
 
     @property
     def joint(self) -> list[Tensor] | None:

@@ -22,6 +22,16 @@ def contracted(first: Tensor, second: Tensor, dim: int) -> Tensor:
     return sums_of_products(first, second, dim=dim)[0]
 
 
+@fused
+def rough_product(own: Tensor, shared: Tensor) -> tuple[Tensor]:
+    """Its compiled twin, unlike the rest, works in float32."""
+    return (own @ shared,)
+
+
+def times_data(own: Tensor, shared: Tensor, is_exact: bool) -> Tensor:
+    return own @ shared if is_exact else rough_product(own, shared)[0]
+
+
 def inverse_root(matrices: Tensor) -> Tensor:
     """L⁻¹ for the Cholesky factors L."""
     k = len(matrices)
