@@ -1,7 +1,7 @@
 """Gaussian guides in local coordinates."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from ..geometry.frames import identity
 from ..parameters.batched import Values
 from ..parameters.data import move
 from ..parameters.local import LocalCoordinates
+from ..parameters.target import Target
 from ..posterior import Posterior
 from ..posterior.diagnostics import PARETO_LIMIT, array_stats
+from ..posterior.symmetries import Symmetry
 from .kronecker import KroneckerAxes
 from .objective import Objective
 from .results import make_posterior
@@ -42,7 +44,7 @@ class Guide(nn.Module):
     Attributes:
         pareto_k: the tail index of the importance ratios after fitting. Above 0.7, the guide is too far from the
             posterior for importance sampling to correct it. It is NaN for a `DataLoader`, for a large network's
-            "kronecker" guide, and if `fit_laplace` held a rotation still.
+            "kronecker" guide, for one by "blocks", and if `fit_laplace` held a rotation still.
         losses: the negative ELBO at each step of `fit_vi`.
     """
 
@@ -97,7 +99,7 @@ class Guide(nn.Module):
     @property
     def temperature(self) -> float:
         """Of the posterior that it approximates."""
-        return self.objective.target.temperature
+        return self._source()[0].temperature
 
     @torch.no_grad()
     def precondition(self, gradient: Callable[[Tensor], Tensor]) -> None:
@@ -183,14 +185,22 @@ class Guide(nn.Module):
     def forward(self, *data: Any, **options: Any) -> Tensor:
         return self.elbo(*data, **options)
 
+    def _draws(self, count: int, generator: Generator) -> Values:
+        return self.objective.decode(self.rsample(count, generator)[0], generator)
+
+    def _source(self) -> tuple[Target, Sequence[Symmetry], dict[str, Any]]:
+        return self.objective.target, self.objective.symmetries, self.objective.info
+
     @torch.no_grad()
     def sample(self, draws: int = 1000, *, seed: Seed = None) -> Posterior:
         """Independent draws, as a posterior with one chain."""
-        generator = self.generator if seed is None else as_generator(seed, self.location.device)
+        target, symmetries, info = self._source()
+        generator = self.generator if seed is None else as_generator(seed, self.generator.device)
         sizes = [len(part) for part in torch.arange(require_count("draws", draws)).split(_CHUNK)]
-        parts = [self.objective.decode(self.rsample(size, generator)[0], generator) for size in sizes]
-        info = {"method": self.method, "pareto_k": self.pareto_k} | self.objective.info
-        return make_posterior(self.objective.target, self.objective.symmetries, _one_chain(parts), {}, info)
+        values = _one_chain([self._draws(size, generator) for size in sizes])
+        return make_posterior(
+            target, symmetries, values, {}, {"method": self.method, "pareto_k": self.pareto_k} | info
+        )
 
     @torch.no_grad()
     def linearized(self, function: Callable[[Any], Any], draws: int = 100, *, seed: Seed = None) -> Any:

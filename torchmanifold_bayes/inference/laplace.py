@@ -10,6 +10,7 @@ from .._checks import require_choice, require_count, warn
 from .._random import Seed, as_generator
 from ..parameters.local import LocalCoordinates
 from ..parameters.target import LogProb, inference_device
+from .blocks import MOST_SWEEPS, BlockGuide, Climb, takes_blocks
 from .gauss_newton import GaussNewton, kronecker_axes
 from .guide import Guide
 from .hessian import whitening
@@ -47,7 +48,9 @@ def fit_laplace(
     Args:
         curvature: "exact" is the whole Hessian, for up to 5,000 coordinates. "kronecker" is a network's Gauss-Newton
             matrix, with each weight's rows and columns correlated and the weights independent; it needs a prior
-            and a per-row likelihood. "auto" takes that for a network of over 1,000 coordinates.
+            and a per-row likelihood. "blocks" is for `ExponentialFamilyPCA` of counts or binary cells: every row and every
+            column gets a Gaussian of its own. "auto" takes those for a network of over 1,000 coordinates, and for a table of
+            over 2,000.
         steps: the most steps towards the mode. With 0, the Gaussian is centred on a module that you have trained.
         batch_size: rows per step, and per probe of the curvature. A `DataLoader` as the only data sets it too.
         starts: search from this many dispersed starts, and approximate the heaviest mode. By default there is one.
@@ -56,9 +59,20 @@ def fit_laplace(
     >>> X = torch.randn(99, 1) * 5 + torch.randn(99, 5)
     >>> posterior = tmb.fit_laplace(tmb.models.PPCA(5, 1), X, progress=False).sample(1000)
     """
-    require_choice("curvature", curvature, ("auto", "exact", "kronecker"))
+    require_choice("curvature", curvature, ("auto", "exact", "kronecker", "blocks"))
     limit = _STEPS if steps is None else require_count("steps", steps, 0)
     generator = as_generator(seed, inference_device(module))
+    given = {
+        "temperature": temperature != 1,
+        "batch_size": batch_size is not None,
+        "starts": (starts or 1) != 1,
+    }
+    if curvature in ("auto", "blocks") and takes_blocks(
+        module, data, log_prob, curvature == "blocks", **given
+    ):
+        with Progress(progress, "fit_laplace", limit := MOST_SWEEPS if steps is None else limit) as bar:
+            climb = Climb(module, data, generator, initialize, limit, bar)
+        return _reported(BlockGuide(climb, generator), limit)
     objective = Objective.of(
         module, data, log_prob, generator, initialize, batch_size, temperature=temperature
     )
@@ -88,6 +102,10 @@ def fit_laplace(
     guide.log_scale.data.zero_()
     if guide.is_checkable:
         guide.check()
+    return _reported(guide, limit)
+
+
+def _reported(guide: Guide, limit: int) -> Guide:
     if not guide.converged:
         warn(f"fit_laplace had not reached the mode after {limit} steps; raise steps.")
     return guide

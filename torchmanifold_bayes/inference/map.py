@@ -14,7 +14,9 @@ from .._checks import require_count, warn
 from .._random import Seed, as_generator
 from ..parameters.copies import copy_module, with_precision
 from ..parameters.local import LocalCoordinates
-from ..parameters.target import LogProb, inference_device
+from ..parameters.target import LogProb, Target, inference_device
+from .batches import Minibatches
+from .blocks import MOST_SWEEPS, Climb, takes_blocks
 from .modes.search import start_at_best
 from .objective import Objective, OptimizerFactory, Plateaus
 from .progress import Progress
@@ -57,6 +59,9 @@ def fit_map(
     approximates the precision of a row's scores. That is a Laplace approximation with the scores integrated out,
     and it leaves the scores at their mode given the other parameters. Every optimiser climbs the same density.
 
+    A large table of counts or binary cells is by default fitted by blocks of its rows and columns instead, and the module
+    gets the centre of `fit_laplace`'s guide. docs/inference.md says when, and how close that is.
+
     Args:
         optimizer: a torch or geoopt optimiser: its class, a function from parameters to one, or an instance
             made on the module's parameters. Geoopt parameters are kept on their manifolds. The default is
@@ -73,6 +78,15 @@ def fit_map(
     optimizer = None if optimizer is LBFGS else optimizer
     limit = 10_000 if steps is None else require_count("steps", steps)
     generator = as_generator(seed, inference_device(module))
+    given = {
+        "optimizer": optimizer is not None,
+        "batch_size": batch_size is not None,
+        "starts": (starts or 1) != 1,
+    }
+    if takes_blocks(module, data, log_prob, **given):
+        with Progress(progress, "fit_map", most := MOST_SWEEPS if steps is None else limit) as bar:
+            found = Climb(module, data, generator, initialize, most, bar)
+        return _adopted(module, found.target, Mode(_log_prob(found.target), found.steps, found.converged))
     # A line search needs differences of the density that float32 cannot resolve.
     widens = optimizer is None and batch_size is None
     try:
@@ -87,8 +101,8 @@ def fit_map(
             local = objective.coordinates()
             density = functools.partial(objective.at, local, mode=True)
             mode = ascend(objective, local, density, generator, limit, _MODE_TOLERANCE, bar)
-            found = objective.decode(local(torch.zeros_like(local.unit)[None], mode=True)[0], generator)
-            objective.target.assign({name: value[0] for name, value in found.items()})
+            peak = objective.decode(local(torch.zeros_like(local.unit)[None], mode=True)[0], generator)
+            objective.target.assign({name: value[0] for name, value in peak.items()})
         else:
             mode = Mode(*step_with(objective, module, optimizer, limit, bar))
             if mode.converged and objective.batches is None and _could_rise(objective, generator):
@@ -97,8 +111,13 @@ def fit_map(
         raise ValueError(
             "The density became non-finite, so the module is unchanged. Lower the optimizer's learning rate."
         )
-    mode = replace(mode, log_prob=_log_prob(objective))
-    module.load_state_dict(objective.target.module.state_dict())
+    return _adopted(
+        module, objective.target, replace(mode, log_prob=_log_prob(objective.target, objective.batches))
+    )
+
+
+def _adopted(module: nn.Module, target: Target, mode: Mode) -> Mode:
+    module.load_state_dict(target.module.state_dict())
     if not mode.converged:
         warn(
             f"fit_map had not converged after {mode.steps} steps. Raise steps, use the default optimizer, "
@@ -186,13 +205,11 @@ def _could_rise(objective: Objective, generator: Generator) -> bool:
 
 
 @torch.no_grad()
-def _log_prob(objective: Objective) -> float:
+def _log_prob(target: Target, batches: Minibatches | None = None) -> float:
     """The module's own density at its values, on all rows. What was climbed may drop constants or see one batch."""
-    target, module = objective.target, objective.target.module
+    module = target.module
     total = chart_priors(target, module)
-    if objective.batches is None:
+    if batches is None:
         return float(total + target.evaluate(module, target.data))
-    likelihood = sum(
-        target.pair[1](module, *batch).sum(dtype=torch.float64) for batch in objective.batches.epoch()
-    )
+    likelihood = sum(target.pair[1](module, *batch).sum(dtype=torch.float64) for batch in batches.epoch())
     return float(total + target.pair[0](module) + likelihood)

@@ -9,6 +9,7 @@ from .._checks import has_values, require_count
 from .._random import normal
 from ..tables import as_table, in_order, paired, row_labels
 from .base import generator_for
+from .blocks.fit import ColumnsAndRows
 from .likelihoods.row_scores import laplace
 from .likelihoods.slots import column_specs
 from .priors import Priors
@@ -115,6 +116,17 @@ class ExponentialFamilyPCA(LatentModel):
         """Hook: make one row of `scores` for each row of X, and start from a variational fit."""
         covariates, offset = self._named(*others, **named)
         start_latent(self, X, offset, covariates)
+
+    def block_fit(self, rows: int) -> ColumnsAndRows:
+        """Hook: the approximation that `fit_map` and `fit_laplace` make of a large table."""
+        return ColumnsAndRows(self, rows)
+
+    def _quicker_fit(self) -> str:
+        return (
+            super()._quicker_fit()
+            if self.block_fit(0).obstacle
+            else "tmb.fit_laplace approximates it by blocks in a small part of that time."
+        )
 
     def forward(self, X: Any, *others: Any, **named: Any) -> Tensor:
         """The most probable scores `(rows, rank)` of any rows."""

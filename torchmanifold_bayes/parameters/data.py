@@ -45,3 +45,9 @@ def row_count(data: tuple[Any, ...]) -> int:
 
 def take_rows(data: tuple[Any, ...], rows: Tensor) -> tuple[Any, ...]:
     return tuple(item[rows] if isinstance(item, Tensor) and item.ndim else item for item in data)
+
+
+def raw_row_count(data: tuple[Any, ...]) -> int:
+    """Of a table that has not been read yet; zero if that is not plain."""
+    first = data[0] if data else None
+    return len(first) if isinstance(first, list | tuple) else next(iter(getattr(first, "shape", ())), 0)

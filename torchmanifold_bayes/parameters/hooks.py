@@ -9,7 +9,7 @@ from torch import Generator, Tensor, nn
 
 from .batched import BatchedDensity, Values
 from .data import as_tensors, require_no_infinity
-from .routes import Route
+from .routes import BlockFit, Route
 
 Total = Callable[[Tensor], Tensor]
 """Sums a tensor over the ranks that hold other rows."""
@@ -73,6 +73,17 @@ class SearchHooks(Protocol):
         return math.nan, math.inf
 
 
+class SizeHooks(Protocol):
+    """They are asked before the data are read."""
+
+    def block_fit(self, rows: int) -> BlockFit | None:
+        return None
+
+    def sampling_advice(self, rows: int, transitions: int) -> str | None:
+        """A warning that so many transitions of four chains will take long, with what to do instead."""
+        return None
+
+
 class ResultHooks(Protocol):
     def symmetries(self) -> Iterable[Any]:
         return ()
@@ -99,7 +110,7 @@ class ResultHooks(Protocol):
         return None
 
 
-class Hooks(StartHooks, RouteHooks, SearchHooks, ResultHooks):
+class Hooks(StartHooks, RouteHooks, SearchHooks, SizeHooks, ResultHooks):
     """All hooks: the module's own where it has them, which `name in hooks` tells."""
 
     def __init__(self, module: nn.Module | None) -> None:

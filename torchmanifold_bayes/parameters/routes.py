@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from torch import Generator, Tensor
 
@@ -57,6 +57,25 @@ class Route:
     def is_plain(self) -> bool:
         """Whether it has a density and no updates of its own, so that any gradient kernel or optimiser can take it."""
         return self.density is not None and not (self.sweep or self.augmentation)
+
+
+class BlockFit(Protocol):
+    """An approximation for `fit_map` and `fit_laplace` that moves whole blocks of parameters by turns."""
+
+    obstacle: str | None
+    """Why it cannot apply to the module, if it cannot."""
+    is_worthwhile: bool
+
+    def start(self, *data: Any, initialize: bool, is_held: bool) -> None:
+        """From the data, or from the module's values. If `is_held`, only the spread about those is fitted."""
+
+    def sweep(self) -> bool:
+        """Move every block once, and say whether they have settled."""
+
+    def finish(self) -> None:
+        """Give the module the values at the centre."""
+
+    def draw(self, count: int, generator: Generator) -> Values: ...
 
 
 GENERAL = Route("general")

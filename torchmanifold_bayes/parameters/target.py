@@ -99,6 +99,7 @@ class Target:
         as_written: keep the module's own coordinates, in which a checkpoint of version 1 was made.
         as_released: keep the density that a checkpoint of version 1 or 2 was made of.
         temperature: what `log_prob` divides the density by.
+        start: sets the copy's values, in place of its own `initialize`.
     """
 
     vectorizes: bool | None = None
@@ -126,6 +127,7 @@ class Target:
         as_written: bool = False,
         as_released: bool = False,
         temperature: float = 1.0,
+        start: Callable[["Target"], None] | None = None,
     ) -> None:
         self.temperature = require_positive("temperature", temperature)
         self.device = device_of(module)
@@ -157,7 +159,9 @@ class Target:
         with torch.no_grad():
             self._reproject_frames()
             self.initialized = initialize and "initialize" in self.hooks
-            if self.initialized:
+            if start is not None:
+                start(self)
+            elif self.initialized:
                 self.hooks.initialize(*self.data, generator=generator)
         if ranks is not None:
             ranks.share_start(self.module)

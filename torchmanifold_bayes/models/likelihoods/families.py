@@ -45,6 +45,10 @@ class Family:
     def curvature(self, eta: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def averaged(self, eta: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """`mean` and `curvature`, on average over a normal law of η."""
+        raise NotImplementedError
+
     def link(self, mean: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -74,6 +78,14 @@ class Gaussian(Family):
         return eta
 
 
+def _averaged_logistic(logits: Tensor, variance: Tensor, trials: Tensor | int) -> tuple[Tensor, Tensor]:
+    """By the rule of two points, one sd to either side."""
+    sd = variance.sqrt()
+    low, high = (logits - sd).sigmoid_(), (logits + sd).sigmoid_()
+    total, half = low + high, trials / 2
+    return total * half, total.addcmul_(low, low, value=-1).addcmul_(high, high, value=-1).mul_(half)
+
+
 class Binomial(Family):
     def __init__(self, trials: int) -> None:
         self.trials = trials
@@ -94,6 +106,9 @@ class Binomial(Family):
     def curvature(self, eta: Tensor) -> Tensor:
         return self.mean(eta) * (-eta).sigmoid()
 
+    def averaged(self, eta: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        return _averaged_logistic(eta, variance, self.trials)
+
     def link(self, mean: Tensor) -> Tensor:
         return (mean / self.trials).logit(0.01)
 
@@ -111,6 +126,10 @@ class Poisson(Family):
         return eta.clamp_max(80).exp()
 
     mean = curvature = cumulant
+
+    def averaged(self, eta: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        rate = self.cumulant(torch.add(eta, variance, alpha=0.5))
+        return rate, rate
 
     def constant(self, values: Tensor) -> Tensor:
         return -(values + 1).lgamma()
@@ -163,6 +182,9 @@ class NegativeBinomial(Poisson):
 
     def curvature(self, eta: Tensor) -> Tensor:
         return self.mean(eta) * (-eta - self.dispersion.log()).sigmoid()
+
+    def averaged(self, eta: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        return _averaged_logistic(eta + self.dispersion.log(), variance, self.values + 1 / self.dispersion)
 
     def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
         factors = self.dispersion * gamma((1 / self.dispersion).expand_as(eta), generator)

@@ -25,6 +25,13 @@ class Cells(NamedTuple):
     mask: Tensor
     offset: Tensor
 
+    def chunks(self, size: int) -> list["Cells"]:
+        """Runs of whole rows, each of about so many cells."""
+        height = max(1, size // self.values.shape[1])
+        values, masks = self.values.split(height), self.mask.split(height)
+        offsets = self.offset.split(height) if self.offset.ndim else [self.offset] * len(values)
+        return [*map(Cells, values, masks, offsets)]
+
 
 class Linear(NamedTuple):
     """η = mean + weights @ z, for `(..., slots, k)` and `(..., slots)`; `precision` is 1/noise² or one, per slot."""

@@ -145,6 +145,16 @@ class Columns:
             [getattr(family, method)(_take(slots, own)) for family, _, own in self.blocks], self._slot_order
         )
 
+    def averaged(self, eta: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        means, curvatures = zip(
+            *(family.averaged(_take(eta, own), _take(variance, own)) for family, _, own in self.blocks),
+            strict=True,
+        )
+        return self.merge([*means]), self.merge([*curvatures])
+
+    def of_dispersed(self, slots: Tensor) -> Tensor:
+        return _take(slots, list(self.dispersed_slots))
+
     def draw(self, eta: Tensor, generator: Generator | None) -> Tensor:
         return _joined(
             [family.draw(_take(eta, own), generator) for family, _, own in self.blocks], self._column_order

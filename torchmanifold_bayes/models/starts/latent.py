@@ -110,9 +110,8 @@ def fit_linear(
     return Fit(linear, working, dispersion, slopes)
 
 
-def start_latent(
-    model: Any, table: Tensor, offset: Tensor | None = None, covariates: Tensor | None = None
-) -> None:
+def learn_columns(model: Any, table: Tensor) -> None:
+    """Refuse a table that cannot be fitted, and set the units of its Gaussian columns."""
     if model.rank >= len(table):
         raise ValueError(
             f"rank={model.rank} is too large: with {len(table)} rows the limit is {len(table) - 1}."
@@ -128,6 +127,12 @@ def start_latent(
         center[columns].to(model.center),
         spread[columns].to(model.center),
     )
+
+
+def start_latent(
+    model: Any, table: Tensor, offset: Tensor | None = None, covariates: Tensor | None = None
+) -> None:
+    learn_columns(model, table)
     cells = model._cells(table.double(), offset)
     design = None if covariates is None else model._standardized_covariates(covariates)
     linear, _, dispersion, slopes = fit_linear(model.layout, cells, model.rank, design)
@@ -143,7 +148,7 @@ def start_latent(
         model.set_start(
             coefficients=linear.weights[model.n_slots :] @ turn.mT, intercept=linear.mean[model.n_slots :]
         )
-    if columns:
+    if model.layout.gaussian_slots:
         model.set_start(noise=linear.precision[model.layout.gaussian_slots].rsqrt())
     if model.layout.gap_owners:
         model.set_start(cut_gaps=_matching_gaps(model.layout, cells, linear.weights))

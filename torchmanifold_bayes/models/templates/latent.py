@@ -23,8 +23,11 @@ from ..likelihoods.row_scores import Cells, Linear, draw_scores, importance_poin
 from ..likelihoods.slots import Columns, Spec
 from ..priors import Priors
 from ..routes.coordinates import Option, scaled_rows
-from ..routes.scores import noncentered_routes
+from ..routes.scores import long_wait, noncentered_routes
 from .adjusted import AdjustedModel
+
+_CHUNK = 2**16
+"""Cells whose scores are integrated out at once. Each takes a number for every point of the rule."""
 
 
 class LatentModel(AdjustedModel):
@@ -156,14 +159,16 @@ class LatentModel(AdjustedModel):
         )
         return (base - 0.5 * picked(cells.mask, slots) @ width.log().unsqueeze(-1)).squeeze(-1)
 
-    def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
-        linear, cells = self._linear(values), self._shifted(values, *summary)
-        if values["scores"].shape[1] != len(cells.values):
+    def _require_scores(self, held: int, rows: int) -> None:
+        if held != rows:
             raise ValueError(
-                f"The model holds scores for {values['scores'].shape[1]} rows, but X has {len(cells.values)}. "
-                "Fit it, or call "
+                f"The model holds scores for {held} rows, but X has {rows}. Fit it, or call "
                 "model.initialize(*model.prepare(X)); log_likelihood(X) serves new rows."
             )
+
+    def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
+        linear, cells = self._linear(values), self._shifted(values, *summary)
+        self._require_scores(values["scores"].shape[1], len(cells.values))
         return log_kernel(
             self._laws(cells, values), linear, linear.eta(values["scores"], cells), cells
         ) + self._row_constants(linear, cells)
@@ -188,16 +193,21 @@ class LatentModel(AdjustedModel):
         """The log likelihood `(rows,)` of any rows, with their scores integrated out by a 32-point rule."""
         cells = self._own_cells(*data)
         linear = self._single(cells.values)
-        return importance_points(self._laws(cells), linear, cells)[1].logsumexp(0) + self._row_constants(
-            linear, cells
-        )
+        parts = [
+            importance_points(self._laws(part), linear, part)[1].logsumexp(0) for part in cells.chunks(_CHUNK)
+        ]
+        return torch.cat(parts) + self._row_constants(linear, cells)
 
     def _expected_slots(self, cells: Cells) -> Tensor:
-        linear, laws = self._single(cells.values), self._laws(cells)
-        scores, log_weights = importance_points(laws, linear, cells)
-        return (log_weights.softmax(0).unsqueeze(-1) * laws.each("expected", linear.eta(scores, cells))).sum(
-            0
-        )
+        linear, parts = self._single(cells.values), []
+        for part in cells.chunks(_CHUNK):
+            scores, log_weights = importance_points(laws := self._laws(part), linear, part)
+            parts.append(
+                (log_weights.softmax(0).unsqueeze(-1) * laws.each("expected", linear.eta(scores, part))).sum(
+                    0
+                )
+            )
+        return torch.cat(parts)
 
     def resize_for(self, state: dict[str, Tensor], prefix: str) -> None:
         if prefix + "scores" in state:
@@ -206,9 +216,9 @@ class LatentModel(AdjustedModel):
     def _filled(self, cells: Cells, draw: bool, generator: Generator | None) -> Tensor:
         """A value for every cell given its row's observed ones: the best guess, or a draw."""
         if draw:
-            return self._draw(
-                draw_scores(self._laws(cells), self._single(cells.values), cells, generator), cells, generator
-            )
+            linear = self._single(cells.values)
+            parts = [draw_scores(self._laws(part), linear, part, generator) for part in cells.chunks(_CHUNK)]
+            return self._draw(torch.cat(parts), cells, generator)
         owners = self.layout.owners
         return self.layout.best_guess(self.center[owners] + self.spread[owners] * self._expected_slots(cells))
 
@@ -219,15 +229,30 @@ class LatentModel(AdjustedModel):
         drawn = self._laws(cells).draw(eta + sd * normal(eta, generator), generator)
         return (self.center + self.spread * drawn).detach()
 
+    @property
+    def _has_closed_form(self) -> bool:
+        return not (self.n_covariates or self.layout.dispersed_slots)
+
     def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: HMC with the scores non-centred by a Gaussian approximation, in further coordinates as needed."""
         if self.is_free("scores") and "scores" not in self.priors:
-            has_closed_form = not (self.n_covariates or self.layout.dispersed_slots)
             summary = self.summarize_data(*data)
-            density = self._noncentered(*summary) if has_closed_form else NoncenteredModel(self, *summary)
+            density = (
+                self._noncentered(*summary) if self._has_closed_form else NoncenteredModel(self, *summary)
+            )
             yield from noncentered_routes(density, *self._options(density.stand_in))
         else:
             yield Route("noncentered", BatchedDensity, obstacle="the scores are fixed, or have another prior")
+
+    def sampling_advice(self, rows: int, transitions: int) -> str | None:
+        """Hook: how long HMC is expected to take, if that is long."""
+        wait = long_wait(self, rows, transitions)
+        return wait and f"{wait} {self._quicker_fit()}"
+
+    def _quicker_fit(self) -> str:
+        return (
+            "A subset of the rows or columns is quicker in proportion, and tmb.fit_vi approximates the whole."
+        )
 
     def _options(self, stand_in: StandIn) -> list[Option]:
         return [scaled_rows(self, stand_in.frame_information())]

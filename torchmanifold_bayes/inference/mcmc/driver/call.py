@@ -10,8 +10,11 @@ import torch
 from torch import nn
 
 from .... import native
+from ...._checks import warn
 from ...._random import Seed, as_generator
 from ....parameters.batched import Values
+from ....parameters.data import raw_row_count
+from ....parameters.hooks import Hooks
 from ....parameters.routes import GENERAL
 from ....parameters.start_checks import checked
 from ....parameters.target import LogProb, Target, inference_device
@@ -28,6 +31,7 @@ from .defaults import make_density, own_kernel, route_for
 from .job import Job, Outcome
 from .run import Run
 from .searching import Search
+from .settings import STOPPING
 from .stopping import Plan
 
 
@@ -64,6 +68,13 @@ class Call:
             self.kernel = (self.kernel or SGHMC()).with_loader(loader)
         if (self.starts or 1) > 1 and isinstance(self.kernel, SGHMC):
             raise ValueError("starts cannot be combined with SGHMC; leave it out.")
+        sizes = {"warmup": STOPPING.typical_warmup, "draws": STOPPING.typical_draws, "thin": 1}
+        sizes |= {name: size for name, size in self.given.items() if size is not None}
+        hooks = Hooks(module if log_prob is None else None)
+        if advice := hooks.sampling_advice(
+            raw_row_count(data), sizes["warmup"] + sizes["draws"] * sizes["thin"]
+        ):
+            warn(advice)
         is_version_1 = bool(self.remembered) and "coordinates" not in self.remembered
         options: dict[str, Any] = {"temperature": temperature, "as_written": is_version_1}
         options["as_released"] = self.remembered.get("as_released", False)

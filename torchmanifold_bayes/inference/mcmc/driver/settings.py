@@ -12,6 +12,9 @@ class Stopping:
     first_draws_in_all: int = 2000
     first_draws: int = 200
     """Enough for well-mixed chains to pass at the first look, with tail quantiles worth reading."""
+    typical_warmup: int = 300
+    typical_draws: int = 1000
+    """Of a large problem, for telling beforehand how long it will take."""
     most_draws: int = 10_000
     most_compiled_draws: int = 50_000
     """Per chain. Either takes some minutes on a small problem, which is as long as a default should run unasked."""
