@@ -20,9 +20,17 @@ MOST_SWEEPS = 500
 
 
 def takes_blocks(
-    module: nn.Module, data: tuple[Any, ...], log_prob: LogProb, insists: bool = False, **given: bool
+    module: nn.Module,
+    data: tuple[Any, ...],
+    log_prob: LogProb,
+    beyond: int,
+    insists: bool = False,
+    **given: bool,
 ) -> bool:
-    """`given` says, for each argument that such a fit cannot heed, whether the caller set it."""
+    """By default they serve `beyond` so many unknowns.
+
+    `given` says, for each argument that such a fit cannot heed, whether the caller set it.
+    """
     fit = Hooks(module).block_fit(raw_row_count(data)) if log_prob is None else None
     obstacle: str | None = "the module offers no such fit, or log_prob was passed"
     if fit is not None:
@@ -35,7 +43,7 @@ def takes_blocks(
         )
     if insists and obstacle:
         raise ValueError(f"curvature='blocks' cannot apply: {obstacle}. Leave curvature out.")
-    return fit is not None and not obstacle and (insists or fit.is_worthwhile)
+    return fit is not None and not obstacle and (insists or fit.size > beyond)
 
 
 class Climb:

@@ -50,7 +50,7 @@ def fit_laplace(
             matrix, with each weight's rows and columns correlated and the weights independent; it needs a prior
             and a per-row likelihood. "blocks" is for `ExponentialFamilyPCA` of counts or binary cells: every row and every
             column gets a Gaussian of its own. "auto" takes those for a network of over 1,000 coordinates, and for a table of
-            over 2,000.
+            over 5,000.
         steps: the most steps towards the mode. With 0, the Gaussian is centred on a module that you have trained.
         batch_size: rows per step, and per probe of the curvature. A `DataLoader` as the only data sets it too.
         starts: search from this many dispersed starts, and approximate the heaviest mode. By default there is one.
@@ -68,7 +68,7 @@ def fit_laplace(
         "starts": (starts or 1) != 1,
     }
     if curvature in ("auto", "blocks") and takes_blocks(
-        module, data, log_prob, curvature == "blocks", **given
+        module, data, log_prob, _LARGEST_EXACT, curvature == "blocks", **given
     ):
         with Progress(progress, "fit_laplace", limit := MOST_SWEEPS if steps is None else limit) as bar:
             climb = Climb(module, data, generator, initialize, limit, bar)

@@ -24,6 +24,8 @@ from .stepping import chart_priors, step_with
 
 _ROUND = 60
 """Steps of L-BFGS, after which its coordinates and their units are renewed."""
+_LARGEST_GENERAL = 2000
+"""Unknowns. Up to here L-BFGS takes seconds, so a fit by blocks is not needed."""
 _MODE_TOLERANCE = 1e-9
 """A rise in log density that is mere rounding, even in float64."""
 
@@ -83,7 +85,7 @@ def fit_map(
         "batch_size": batch_size is not None,
         "starts": (starts or 1) != 1,
     }
-    if takes_blocks(module, data, log_prob, **given):
+    if takes_blocks(module, data, log_prob, _LARGEST_GENERAL, False, **given):
         with Progress(progress, "fit_map", most := MOST_SWEEPS if steps is None else limit) as bar:
             found = Climb(module, data, generator, initialize, most, bar)
         return _adopted(module, found.target, Mode(_log_prob(found.target), found.steps, found.converged))

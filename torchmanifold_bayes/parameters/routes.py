@@ -64,7 +64,8 @@ class BlockFit(Protocol):
 
     obstacle: str | None
     """Why it cannot apply to the module, if it cannot."""
-    is_worthwhile: bool
+    size: int
+    """The number of unknowns."""
 
     def start(self, *data: Any, initialize: bool, is_held: bool) -> None:
         """From the data, or from the module's values. If `is_held`, only the spread about those is fitted."""

@@ -1,5 +1,6 @@
 """The result of inference."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -124,9 +125,9 @@ class Posterior(Mapping[str, Tensor]):
         ]
         if "pareto_k" in self.info:
             kind = "Laplace" if self.info.get("method") == "laplace" else "variational"
-            notes = [
-                f"Independent draws from a {kind} approximation, with Pareto k = {self.info['pareto_k']:.2f}."
-            ]
+            tail = self.info["pareto_k"]
+            check = "which has no Pareto k" if math.isnan(tail) else f"with Pareto k = {tail:.2f}"
+            notes = [f"Independent draws from a {kind} approximation, {check}."]
         if (temperature := self.info.get("temperature", 1)) != 1:
             notes.append(f"The density was tempered, with temperature={temperature:g}.")
         if restarts := self.info.get("restarts"):

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.distributions import LogNormal
 from torch.nn.functional import softplus
 
-from ..likelihoods.families import log_rising
+from ..likelihoods.families import RisingSums
 from .settings import BLOCKS
 
 
@@ -22,10 +22,7 @@ class Dispersions:
         self.center, self.spread = prior.loc.double(), prior.scale.double()
         self.precision = torch.ones_like(self.logs)
         self.sums = self.logs.new_zeros(2, len(self.logs))
-        # The gamma functions see only a cell's count and its column, and a count below two adds nothing to them.
-        rows, columns = (counts > 1).nonzero().unbind(1)
-        keys, self.repeats = (counts[rows, columns].long() * len(start) + columns).unique(return_counts=True)
-        self.counts, self.columns = (keys // len(start)).double(), keys % len(start)
+        self.rising = RisingSums(counts)
 
     def add(self, counts: Tensor, mask: Tensor, eta: Tensor, share: float) -> None:
         """This share of the slope and curvature in each log, from some rows."""
@@ -37,17 +34,10 @@ class Dispersions:
 
     def step(self, moves: bool) -> None:
         """From the sums over all rows. Unless it `moves`, only the precision is renewed."""
-        nearby = self.logs[self.columns] + BLOCKS.difference * self.logs.new_tensor([[-1], [0], [1]])
-        terms = self.repeats * log_rising(self.counts, nearby.exp())
-        below, at, above = self.logs.new_zeros(3, len(self.logs)).index_add_(1, self.columns, terms)
-        slope = (
-            self.sums[0]
-            + (above - below) / (2 * BLOCKS.difference)
-            - (self.logs - self.center) / self.spread**2
-        )
-        self.precision = (
-            self.sums[1] - (above - 2 * at + below) / BLOCKS.difference**2
-        ).relu() + self.spread**-2
+        nearby = self.logs + BLOCKS.difference * self.logs.new_tensor([[0], [1]])
+        at, above = self.rising.slope(nearby.exp())
+        slope = self.sums[0] + at - (self.logs - self.center) / self.spread**2
+        self.precision = (self.sums[1] - (above - at) / BLOCKS.difference).relu() + self.spread**-2
         self.logs = self.logs + (moves * slope / self.precision).clamp(
             -BLOCKS.largest_dispersion_step, BLOCKS.largest_dispersion_step
         )

@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 from torch.distributions import LogNormal, Normal
-from torch.nn.functional import pad
 
 from ..._random import as_generator, gamma, normal
-from ...geometry.frames import identity
 from ...parameters.batched import Values
 from ...parameters.routes import first_reason
 from ..likelihoods.families import Binomial, Poisson
@@ -71,7 +69,12 @@ class ColumnsAndRows:
             _obstacle(model),
             "typical_dispersion" in model._names,
         )
-        self.is_worthwhile = (rows + model.n_slots) * model.rank > BLOCKS.fewest_unknowns
+        k, others = model.rank, set(model._names) - {"loadings", "scores"}
+        self.size = (
+            (rows + model.n_slots) * k
+            - k * (k + 1) // 2
+            + sum(getattr(model, name).numel() for name in others)
+        )
 
     def _initialize(self, table: Tensor, cells: Cells, covariates: Tensor | None) -> None:
         model = self.model

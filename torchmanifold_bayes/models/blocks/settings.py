@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Blocks:
-    fewest_unknowns: int = 2000
-    """Up to here the general fits take seconds, and see the correlation between blocks."""
     chunk: int = 2**19
     """Cells that are worked on at once: their temporaries stay in the cache, and their products run at full speed."""
     largest_rise: float = 1.5
@@ -23,8 +21,8 @@ class Blocks:
     dispersion_period: int = 3
     """Dispersions are nearly independent of the rest, and their sums cost half a sweep."""
     largest_dispersion_step: float = 1.0
-    difference: float = 0.01
-    """In the log of a dispersion, for the derivatives of a term that is evaluated in float64."""
+    difference: float = 1e-4
+    """In the log of a dispersion, for the curvature of a term that is evaluated in float64."""
     power_iterations: int = 6
     spare_directions: int = 10
     """Of the randomised SVD that gives the start."""

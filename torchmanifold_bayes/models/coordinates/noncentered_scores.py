@@ -6,10 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...parameters.batched import Values
 from ..likelihoods.elimination import contracted, inverse_root, times_data
 from ..likelihoods.row_scores import Linear, Working, condition
-from .base import Decoded
 from .stand_in import StandIn
 
 
@@ -25,20 +23,21 @@ class Colored(NamedTuple):
 
 
 class NoncenteredScores:
-    """`scores` stands for ε in z = A⁻¹b + L⁻ᵀε, where A = LLᵀ.
+    """`color` takes ε to the scores z = A⁻¹b + L⁻ᵀε, where A = LLᵀ.
 
     A and b are the precision and pull of a row's scores under a fixed quadratic stand-in for its likelihood.
     They follow the other parameters, which removes most of the coupling between those and the scores, so a mode
     in these coordinates is close to that of the marginal posterior.
+
+    Here and in `PooledScores`, a `Linear`'s mean is `(chain, slots, q)`: it has the coefficients of the stand-in's `design`.
     """
 
     def __init__(self, stand_in: StandIn) -> None:
-        self.model, self.covariates = stand_in.model, stand_in.covariates
-        self.working = {
-            dtype: Working(*(part.to(dtype) for part in stand_in.working))
+        self.data = {
+            dtype: (Working(*(part.to(dtype) for part in stand_in.working)), stand_in.design.to(dtype))
             for dtype in (torch.float32, torch.float64)
         }
-        rank, device = self.model.rank, stand_in.scores.device
+        rank, device = stand_in.model.rank, stand_in.scores.device
         self.pairs = torch.tril_indices(rank, rank, device=device).unbind()
         self.eye = (self.pairs[0] == self.pairs[1]).float()[:, None, None]
         index = torch.arange(rank, device=device)
@@ -46,20 +45,11 @@ class NoncenteredScores:
         self.places = larger * (larger + 1) // 2 + index.minimum(index[:, None])
         """Of each entry of a symmetric matrix among those `pairs`, which are all that the dear products need."""
 
-    def _law(self, values: Values) -> tuple[Tensor, Tensor]:
-        weight, pull = self.working[values["scores"].dtype]
-        if self.covariates is not None:
-            pull = pull - weight * self.model._effects(values, self.covariates)
-        return condition(self.model._linear(values), Working(weight, pull))
-
-    def encode(self, values: Values) -> Values:
-        center, root = self._law(values)
-        return values | {"scores": (root.mT @ (values["scores"] - center).unsqueeze(-1)).squeeze(-1)}
-
-    def decode(self, values: Values) -> Decoded:
-        center, root = self._law(values)
-        away = torch.linalg.solve_triangular(root.mT, values["scores"].unsqueeze(-1), upper=True).squeeze(-1)
-        return Decoded(values | {"scores": center + away}, -root.diagonal(dim1=-2, dim2=-1).log().sum((1, 2)))
+    def whiten(self, linear: Linear, scores: Tensor) -> Tensor:
+        (weight, pull), design = self.data[scores.dtype]
+        moved = Working(weight, pull - weight * (design @ linear.mean.mT))
+        center, root = condition(linear._replace(mean=torch.zeros_like(linear.precision)), moved)
+        return (root.mT @ (scores - center).unsqueeze(-1)).squeeze(-1)
 
     def _by_matrix(self, root: Tensor, center: Tensor, point: Tensor, by_white: Tensor) -> Tensor:
         """The `pairs` of −(Ā + Āᵀ) = L⁻ᵀ inner L⁻¹, by differentiating L. The identity is the log Jacobian's term."""
@@ -70,26 +60,35 @@ class NoncenteredScores:
         return contracted(root[:, i], half[self.places[:, j]], 0)
 
     def color(self, linear: Linear, white: Tensor, is_exact: bool) -> Colored:
-        """`decode` for a closed-form density, without covariates. Small tensors are laid out `(k, ..., chain, rows)`."""
-        (weight, pull), (_, mean, precision) = self.working[white.dtype], linear
-        weights = linear.weights.permute(2, 0, 1).contiguous()
-        scaled, k = weights * precision, len(weights)
-        terms = torch.cat([scaled[self.pairs[0]] * weights[self.pairs[1]], scaled * mean])
+        """Small tensors are laid out `(k, ..., chain, rows)`."""
+        ((weight, pull), design), precision = self.data[white.dtype], linear.precision
+        weights, mean = (
+            linear.weights.permute(2, 0, 1).contiguous(),
+            linear.mean.permute(2, 0, 1).unsqueeze(1),
+        )
+        scaled, count, design = weights * precision, len(self.eye), design.mT[:, None, None]
+        terms = torch.cat([scaled[self.pairs[0]] * weights[self.pairs[1]], (scaled * mean).flatten(0, 1)])
         sums = times_data(terms, weight.mT, is_exact)
-        root = inverse_root((sums[:-k] + self.eye)[self.places])
-        center = contracted(root, times_data(scaled, pull.mT, is_exact).sub_(sums[-k:]), 1)
+        root, known = (
+            inverse_root((sums[:count] + self.eye)[self.places]),
+            sums[count:].unflatten(0, (len(mean), -1)),
+        )
+        center = contracted(root, times_data(scaled, pull.mT, is_exact).sub_((known * design).sum(0)), 1)
         point = center + white.permute(2, 0, 1)
 
         def pull_back(by_scores: Tensor) -> tuple[Tensor, Linear]:
             by_white = contracted(root, by_scores.permute(2, 0, 1).contiguous(), 1)
             by_pull = contracted(root, by_white.unsqueeze(1), 0)
             by_matrix = self._by_matrix(root, center, point, by_white)
-            back = times_data(torch.cat([by_matrix, by_pull]), weight, is_exact)
-            bent = contracted(back[self.places], weights, 1)
-            pulled = torch.addcmul(times_data(by_pull, pull, is_exact), back[-k:], mean, value=-1)
+            back = times_data(torch.cat([by_matrix, (by_pull * design).flatten(0, 1)]), weight, is_exact)
+            bent, by_known = (
+                contracted(back[self.places], weights, 1),
+                back[count:].unflatten(0, (len(mean), -1)),
+            )
+            pulled = times_data(by_pull, pull, is_exact) - (by_known * mean).sum(0)
             return by_white.permute(1, 2, 0), Linear(
                 ((pulled - bent) * precision).permute(1, 2, 0),
-                -(back[-k:] * scaled).sum(0),
+                -(by_known * scaled).sum(1).permute(1, 2, 0),
                 ((pulled - bent / 2) * weights).sum(0),
             )
 

@@ -4,13 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...geometry.frames import identity
-from ...parameters.batched import Values
 from ..likelihoods.elimination import times_data
 from ..likelihoods.row_scores import Linear
-from .base import Decoded
 from .noncentered_scores import Colored
 from .stand_in import StandIn
 
@@ -21,7 +18,7 @@ _RIDGE = 1e-8
 
 
 class _Data(NamedTuple):
-    """The columns' mean weights ω `(slots,)`, the anchor `(slots, k)`, and the pulls P `(rows, slots)` beside a column of ones."""
+    """The columns' mean weights ω `(slots,)`, the anchor `(slots, k)`, and the pulls P `(rows, slots)` beside the design."""
 
     weight: Tensor
     anchor: Tensor
@@ -50,14 +47,14 @@ def _pooled_precision(stand_in: StandIn) -> Tensor:
     )
 
 
-def unlikeness(stand_in: StandIn) -> Tensor:
-    """`(rows,)`: the largest factor by which a row's sd differs, in some direction, from that of the pooled precision."""
+def unlikeness(stand_in: StandIn) -> float:
+    """The root mean square, over the rows, of the largest log ratio of a row's sd to the pooled one in any direction."""
     logs = torch.linalg.svdvals(_inverse_root(_pooled_precision(stand_in)) @ stand_in.root).log()
-    return logs.abs().amax(1).exp()
+    return float(logs.square().amax(1).mean().sqrt())
 
 
 class PooledScores:
-    """`scores` stands for ε in z = A⁻¹Wᵀ(P − ωμ) + Rε, where A = I + Wᵀ diag(ω) W and RRᵀ = A⁻¹.
+    """`color` takes ε to the scores z = A⁻¹Wᵀ(P − ωμ) + Rε, where A = I + Wᵀ diag(ω) W and RRᵀ = A⁻¹.
 
     ω is each column's mean weight in the stand-in, and the fixed P gives every row the stand-in's mean at the start. Of
     the roots R, Gram-Schmidt picks the one nearest to A⁻¹B, for B = λI + Wᵀ diag(ω) W₀ and the starting weights W₀. That
@@ -65,10 +62,10 @@ class PooledScores:
     """
 
     def __init__(self, stand_in: StandIn) -> None:
-        self.model, self.covariates = stand_in.model, stand_in.covariates
+        self.rank = stand_in.model.rank
         (weights, mean, _), (weight, pull), scores = stand_in.fit, stand_in.working, stand_in.scores
         self.floor = _EDGES * (len(mean) / len(scores)) ** 0.5
-        pooled, eye = _pooled_precision(stand_in), identity(self.model.rank, weights)
+        pooled, eye = _pooled_precision(stand_in), identity(self.rank, weights)
         # A row that is known better than the others should move less for the same slopes.
         logs = stand_in.root.diagonal(dim1=1, dim2=2).log().mean(1, keepdim=True)
         share = (pooled.logdet() / len(eye) - 2 * logs).exp()
@@ -77,14 +74,14 @@ class PooledScores:
         stretched = scores + (1 - share) * torch.linalg.solve(pooled - (1 - _RIDGE) * eye, scores.mT).mT
         typical = weight.mean(0)
         pull = share * slopes + typical * (stretched @ weights.mT + rest)
-        data = typical, weights @ stand_in.turn.mT, pad(pull, (0, 1), value=1.0)
+        data = typical, weights @ stand_in.turn.mT, torch.cat([pull, stand_in.design], 1)
         self.data = {
             dtype: _Data(*(part.to(dtype) for part in data)) for dtype in (torch.float32, torch.float64)
         }
 
     def _law(self, linear: Linear) -> _Law:
         weight, anchor, _ = self.data[linear.mean.dtype]
-        scaled, eye = linear.weights * linear.precision.unsqueeze(2), identity(self.model.rank, weight)
+        scaled, eye = linear.weights * linear.precision.unsqueeze(2), identity(self.rank, weight)
         weighted = scaled.mT * weight
         inverse = _inverse_root(eye + weighted @ linear.weights)
         turn = inverse @ (self.floor * eye + weighted @ anchor)
@@ -92,40 +89,22 @@ class PooledScores:
         log_det = inverse.diagonal(dim1=1, dim2=2).log().sum(1, dtype=torch.float64)
         return _Law(covariance, scaled @ covariance, inverse.mT @ turn @ back.mT, back, log_det)
 
-    def _center(self, values: Values) -> tuple[Tensor, _Law]:
-        linear = self.model._linear(values)
-        law, (weight, _, pull) = self._law(linear), self.data[linear.mean.dtype]
-        gain = law.gain * weight.unsqueeze(1)
-        center = pull[:, :-1] @ law.gain - linear.mean.unsqueeze(1) @ gain
-        if self.covariates is not None:
-            center = center - (self.covariates - self.model.covariate_center) @ (
-                values["coefficients"].mT @ gain
-            )
-        return center, law
-
-    def encode(self, values: Values) -> Values:
-        center, law = self._center(values)
-        return values | {"scores": torch.linalg.solve(law.root, (values["scores"] - center).mT).mT}
-
-    def decode(self, values: Values) -> Decoded:
-        center, law = self._center(values)
-        return Decoded(
-            values | {"scores": center + values["scores"] @ law.root.mT}, center.shape[1] * law.log_det
-        )
+    def whiten(self, linear: Linear, scores: Tensor) -> Tensor:
+        center = self.color(linear, torch.zeros_like(scores), True).scores
+        return torch.linalg.solve(self._law(linear).root, (scores - center).mT).mT
 
     def color(self, linear: Linear, white: Tensor, is_exact: bool) -> Colored:
-        """`decode` for a closed-form density, without covariates."""
         (covariance, gain, root, back, log_det), (weight, anchor, pull) = (
             self._law(linear),
             self.data[white.dtype],
         )
-        (weights, mean, precision), rows, eye = linear, len(pull), identity(self.model.rank, weight)
-        shift = (weight * mean).unsqueeze(1)
+        (weights, mean, precision), rows, eye = linear, len(pull), identity(self.rank, weight)
+        shift = weight * mean.mT
         center = times_data(torch.cat([gain, -shift @ gain], 1).mT, pull.mT, is_exact).mT
 
         def pull_back(by_scores: Tensor) -> tuple[Tensor, Linear]:
-            sums = times_data(by_scores.mT, pull, is_exact).mT
-            by_gain, by_root = sums[:, :-1] - shift.mT * sums[:, -1:], by_scores.mT @ white
+            by_gain, totals = times_data(by_scores.mT, pull, is_exact).mT.tensor_split([len(weight)], 1)
+            by_gain, by_root = by_gain - shift.mT @ totals, by_scores.mT @ white
             inside = (by_root.mT @ root).tril() * (1 - eye / 2)
             own, bent = covariance @ by_root, root @ (inside + inside.mT)
             by_cross, by_scaled = (own - bent) @ back, by_gain @ covariance
@@ -133,7 +112,7 @@ class PooledScores:
             by_scaled = by_scaled + weight.unsqueeze(1) * (weights @ by_matrix.mT + anchor @ by_cross.mT)
             return by_scores @ root, Linear(
                 (by_scaled + weight.unsqueeze(1) * (weights @ by_matrix)) * precision.unsqueeze(2),
-                -weight * (gain * sums[:, -1:]).sum(2),
+                -weight.unsqueeze(1) * (gain @ totals.mT),
                 (by_scaled * weights).sum(2),
             )
 

@@ -8,17 +8,21 @@ from torch import Tensor
 from ...geometry.frames import identity
 from ..likelihoods.low_rank import outer_rows
 from ..likelihoods.row_scores import Cells, condition
-from ..starts.latent import fit_linear
+from ..starts.latent import fit_again
 
 
 class StandIn:
     """It is fitted once, in float64. `scores` and `root` are its mean for each row, and the factor of its precision."""
 
     def __init__(self, model: Any, cells: Cells, covariates: Tensor | None = None) -> None:
-        self.model, self.covariates = model, covariates
+        self.model, ones = model, torch.ones_like(cells.values[:, :1], dtype=torch.float64)
+        self.design = (
+            ones if covariates is None else torch.cat([ones, covariates - model.covariate_center], 1)
+        )
+        """What a column's mean and its coefficients multiply, `(rows, q)`."""
         design = None if covariates is None else model._design(covariates)
-        self.fit, self.working, _, slopes = fit_linear(
-            model.layout, Cells(*(part.double() for part in cells)), model.rank, design
+        self.fit, self.working, _, slopes = fit_again(
+            model, Cells(*(part.double() for part in cells)), design
         )
         self.effects = 0.0 if design is None else design @ slopes.mT
         weight, pull = self.working

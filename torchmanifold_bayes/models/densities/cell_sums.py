@@ -70,3 +70,17 @@ def level_sums(
     is_at = (levels.unsqueeze(2) == torch.arange(cuts.shape[2] + 1, device=cuts.device)).to(eta.dtype)
     up, down = (torch.einsum("crd,rdl->cdl", part, is_at) for part in (above, below))
     return value, (below - above) @ right, (below - above).mT @ left, up[..., :-1] - down[..., 1:]
+
+
+@fused
+def dispersed_sums(
+    left: Tensor, right: Tensor, sizes: Tensor, *cells: Tensor, need_value: bool = True
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The same of yη − (y + r) log(1 + exp η), and then the slopes in the columns' `sizes` r, `(chain, columns)`."""
+    counts, mask, offset = cells
+    eta, trials = left @ right.mT + offset, counts + sizes.unsqueeze(1)
+    slope, excess = counts - mask * trials * eta.sigmoid(), mask * softplus(eta)
+    value = eta.new_zeros(len(eta), dtype=torch.float64)
+    if need_value:
+        value = (counts * eta - trials * excess).sum((1, 2), dtype=torch.float64)
+    return value, slope @ right, slope.mT @ left, -excess.sum(1)

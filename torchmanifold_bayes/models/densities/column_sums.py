@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..likelihoods.families import Binomial, Family, Gaussian, Ordinal, Poisson
+from ...parameters.batched import Values
+from ..likelihoods.families import Binomial, Family, Gaussian, NegativeBinomial, Ordinal, Poisson, RisingSums
 from ..likelihoods.row_scores import Cells, Linear
 from ..likelihoods.slots import Columns
-from .cell_sums import CellSums, cell_sums, level_sums
+from .cell_sums import CellSums, cell_sums, dispersed_sums, level_sums
 
 
 class Slopes(NamedTuple):
@@ -19,7 +19,7 @@ class Slopes(NamedTuple):
     by_weights: Tensor
     by_mean: Tensor
     by_precision: Tensor
-    by_gaps: Tensor | None
+    by_others: Values
 
 
 def _any_family(
@@ -58,23 +58,45 @@ def _ordinal(
     return CellSums(value, by_left, by_right), by_gaps.flatten(1)
 
 
-class ColumnSums:
-    """It works in the dtype of `cells`, one block of like columns at a time."""
+def _negative_binomial(
+    left: Tensor, right: Tensor, cells: Cells, dispersion: Tensor, rising: RisingSums, need_value: bool
+) -> tuple[CellSums, Tensor]:
+    """Also the slope in the dispersions φ. It is binomial in form, with y + 1/φ trials and log odds η + log φ."""
+    k, logs = right.shape[2] - 1, dispersion.log()
+    right = torch.cat([right[..., :k], right[..., k:] + logs.unsqueeze(2)], 2)
+    value, by_left, by_right, by_size = dispersed_sums(
+        left, right, 1 / dispersion, *cells, need_value=need_value
+    )
+    by_logs = by_right[..., k] - by_size / dispersion - rising.totals + rising.slope(dispersion)
+    if need_value:
+        value = value + (rising.value(dispersion) - rising.totals * logs).sum(1, dtype=torch.float64)
+    return CellSums(value, by_left, by_right), by_logs / dispersion
 
-    def __init__(self, layout: Columns, cells: Cells) -> None:
-        self.layout, self.cells, self.counts = layout, [], []
+
+class ColumnSums:
+    """It works in the dtype of `cells`, one block of like columns at a time.
+
+    `design` `(rows, q)` begins with ones, and a `Linear`'s mean `(chain, slots, q)` has its coefficients.
+    """
+
+    def __init__(self, layout: Columns, cells: Cells, design: Tensor) -> None:
+        self.layout, self.cells, self.counts, self.design = layout, [], [], design.flip(1)
         offsets = layout.split(cells.offset) if cells.offset.ndim else [cells.offset] * len(layout.blocks)
         parts = zip(layout.split(cells.values), layout.split(cells.mask), offsets, strict=True)
         for (family, _, _), own in zip(layout.blocks, parts, strict=True):
             self.cells.append(Cells(*(part.clone(memory_format=torch.contiguous_format) for part in own)))
             if isinstance(family, Ordinal):
                 self.counts.append(_inner_counts(family, self.cells[-1]))
+            elif isinstance(family, NegativeBinomial):
+                self.rising = RisingSums(self.cells[-1].values)
 
-    def __call__(self, scores: Tensor, linear: Linear, gaps: Tensor | None, need_value: bool) -> Slopes:
-        layout, left = self.layout, pad(scores, (0, 1), value=1.0)
-        rights = layout.split(torch.cat([linear.weights.mT, linear.mean.unsqueeze(1)], 1))
-        own_gaps = zip(() if gaps is None else layout.split_gaps(gaps), self.counts, strict=True)
-        blocks, by_right, by_gaps = [], [], []
+    def __call__(self, scores: Tensor, linear: Linear, others: Values, need_value: bool) -> Slopes:
+        """`others` are any "cut_gaps" and "dispersion". In the factors of η, the ones and the means come last."""
+        layout, k = self.layout, scores.shape[2]
+        left = torch.cat([scores, self.design.expand(len(scores), -1, -1)], 2)
+        rights = layout.split(torch.cat([linear.weights, linear.mean.flip(2)], 2).mT)
+        own_gaps = zip(layout.split_gaps(others["cut_gaps"]) if self.counts else (), self.counts, strict=True)
+        blocks, by_right, by_gaps, by_others = [], [], [], {}
         for (family, _, _), cells, right, precision in zip(
             layout.blocks, self.cells, rights, layout.split(linear.precision), strict=True
         ):
@@ -82,6 +104,10 @@ class ColumnSums:
             if isinstance(family, Binomial):
                 sums = cell_sums(
                     left, right.mT, *cells, link="logit", trials=family.trials, need_value=need_value
+                )
+            elif isinstance(family, NegativeBinomial):
+                sums, by_others["dispersion"] = _negative_binomial(
+                    left, right.mT, cells, others["dispersion"], self.rising, need_value
                 )
             elif isinstance(family, Poisson):
                 sums = cell_sums(left, right.mT, *cells, link="poisson", need_value=need_value)
@@ -92,12 +118,12 @@ class ColumnSums:
                 sums, by_precision = _any_family(family, left, right.mT, cells, precision, need_value)
             blocks.append(sums)
             by_right.append(torch.cat([sums.by_right.mT, by_precision.unsqueeze(1)], 1))
-        merged, (value, by_left, _) = layout.merge(by_right), zip(*blocks, strict=True)
+        merged, (value, by_left, _) = layout.merge(by_right).mT, zip(*blocks, strict=True)
         return Slopes(
             sum(value[1:], value[0]),
-            sum(by_left[1:], by_left[0])[..., :-1],
-            merged[:, :-2].mT,
-            merged[:, -2],
-            merged[:, -1],
-            layout.merge_gaps(by_gaps) if by_gaps else None,
+            sum(by_left[1:], by_left[0])[..., :k],
+            merged[..., :k],
+            merged[..., k:-1].flip(2),
+            merged[..., -1],
+            by_others | ({"cut_gaps": layout.merge_gaps(by_gaps)} if by_gaps else {}),
         )

@@ -7,8 +7,8 @@ from ...parameters.batched import BatchedDensity, Values
 from ..coordinates.base import Coordinates
 
 
-class Decoding(BatchedDensity):
-    """For a density that autograd differentiates."""
+class Reparametrized(BatchedDensity):
+    """`inner` has a closed form."""
 
     def __init__(self, inner: BatchedDensity, coordinates: Coordinates) -> None:
         self.inner = inner
@@ -16,9 +16,11 @@ class Decoding(BatchedDensity):
         self.whitened = inner.whitened
         self.cost = inner.cost
 
-    def log_prob(self, values: Values) -> Tensor:
-        own, log_jacobian, _ = self.coordinates.decode(values)
-        return self.inner.log_prob(own) + log_jacobian
+    def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
+        own, log_jacobian, pull_back = self.coordinates.decode(values)
+        value, gradients = self.inner.value_and_grad(own, need_value)
+        assert pull_back is not None
+        return None if value is None else value + log_jacobian, gradients | pull_back(gradients)
 
     def encode(self, values: Values) -> Values:
         return self.coordinates.encode(self.inner.encode(values))
@@ -36,13 +38,3 @@ class Decoding(BatchedDensity):
 
     def for_optimizers(self) -> BatchedDensity | None:
         return self.inner.for_optimizers()
-
-
-class Reparametrized(Decoding):
-    """For a closed-form one."""
-
-    def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
-        own, log_jacobian, pull_back = self.coordinates.decode(values)
-        value, gradients = self.inner.value_and_grad(own, need_value)
-        assert pull_back is not None
-        return None if value is None else value + log_jacobian, gradients | pull_back(gradients)

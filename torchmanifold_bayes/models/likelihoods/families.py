@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
@@ -156,6 +157,38 @@ def log_rising(counts: Tensor, dispersion: Tensor) -> Tensor:
     )
     main = (counts + 1 / inverse - 0.5) * share.log1p() + counts * ((_SHIFT * dispersion).log1p() - 1)
     return main + _stirling_tail(inverse / (1 + share)) - _stirling_tail(inverse) - below.log()
+
+
+def _rising_slope(counts: Tensor, dispersion: Tensor) -> Tensor:
+    """Its derivative in log φ, which is the count less the sum of 1/(1 + iφ)."""
+    inverse = dispersion / (1 + _SHIFT * dispersion)
+    share = counts * inverse
+    tails = [
+        x * (0.5 + x * (1 / 12 - x * x * (1 / 120 - x * x / 252))) for x in (inverse, inverse / (1 + share))
+    ]
+    steps = sum(1 / (1 + i * dispersion) - 1 / (1 + (i + counts) * dispersion) for i in range(_SHIFT))
+    return counts - (share.log1p() + tails[0] - tails[1]) / dispersion - steps
+
+
+class RisingSums:
+    """Each column's sum of `log_rising`, which sees only how often each count above one occurs there."""
+
+    def __init__(self, counts: Tensor) -> None:
+        (rows, columns), width = (counts > 1).nonzero().unbind(1), counts.shape[1]
+        keys, repeats = (counts[rows, columns].long() * width + columns).unique(return_counts=True)
+        self.counts, self.repeats, self.columns = (keys // width).double(), repeats.double(), keys % width
+        self.totals = counts.sum(0)
+
+    def _sums(self, function: Callable[[Tensor, Tensor], Tensor], dispersion: Tensor) -> Tensor:
+        terms = self.repeats * function(self.counts, dispersion.double()[:, self.columns])
+        return torch.zeros_like(dispersion, dtype=terms.dtype).index_add(1, self.columns, terms)
+
+    def value(self, dispersion: Tensor) -> Tensor:
+        """In float64, for `(·, columns)`."""
+        return self._sums(log_rising, dispersion)
+
+    def slope(self, dispersion: Tensor) -> Tensor:
+        return self._sums(_rising_slope, dispersion).to(dispersion.dtype)
 
 
 class NegativeBinomial(Poisson):

@@ -11,7 +11,7 @@ from ...parameters.batched import BatchedDensity
 from ...parameters.routes import Route
 from ..coordinates.base import Coordinates
 from ..coordinates.scaled_rows import ScaledRows
-from ..densities.reparametrized import Decoding, Reparametrized
+from ..densities.reparametrized import Reparametrized
 
 _LEAST_RATIO = 3.0
 """Of the rows' largest unit to their smallest. Below it, the steps that were saved did not repay their added cost."""
@@ -35,12 +35,13 @@ def scaled_rows(model: Any, information: Tensor) -> Option:
 
 def routes_with(name: str, density: BatchedDensity, *options: Option) -> Iterator[Route]:
     """Larger sets come first, so the default has every option that has no obstacle or drawback."""
-    kind = Reparametrized if density.closed_form else Decoding
     for flags in itertools.product((True, False), repeat=len(options)):
         taken = list(itertools.compress(options, flags))
         yield Route(
             "+".join([name, *(option.name for option in taken)]),
-            functools.partial(functools.reduce, kind, [option.coordinates for option in taken], density),
+            functools.partial(
+                functools.reduce, Reparametrized, [option.coordinates for option in taken], density
+            ),
             obstacle=next((option.obstacle for option in taken if option.obstacle), None),
             drawback=next((option.drawback for option in taken if option.drawback), None),
         )

@@ -1,6 +1,7 @@
 """The start of the models with explicit scores."""
 
 import math
+import weakref
 from typing import Any, NamedTuple
 
 import torch
@@ -110,6 +111,23 @@ def fit_linear(
     return Fit(linear, working, dispersion, slopes)
 
 
+_of_the_start: weakref.WeakKeyDictionary[Any, tuple[list[Tensor], Fit]] = weakref.WeakKeyDictionary()
+"""A route needs the fit that the start has just made. Kept on the model, it would be copied and pickled with it."""
+
+
+def _inputs(cells: Cells, design: Tensor | None) -> list[Tensor]:
+    return [*cells, *([] if design is None else [design])]
+
+
+def fit_again(model: Any, cells: Cells, design: Tensor | None) -> Fit:
+    """`fit_linear`, which is not repeated if the model's start made it of the same data."""
+    (inputs, fit), given = _of_the_start.pop(model, ([], None)), _inputs(cells, design)
+    is_same = len(inputs) == len(given) and all(
+        a.device == b.device and a.equal(b) for a, b in zip(inputs, given, strict=True)
+    )
+    return fit if fit is not None and is_same else fit_linear(model.layout, cells, model.rank, design)
+
+
 def learn_columns(model: Any, table: Tensor) -> None:
     """Refuse a table that cannot be fitted, and set the units of its Gaussian columns."""
     if model.rank >= len(table):
@@ -135,7 +153,8 @@ def start_latent(
     learn_columns(model, table)
     cells = model._cells(table.double(), offset)
     design = None if covariates is None else model._standardized_covariates(covariates)
-    linear, _, dispersion, slopes = fit_linear(model.layout, cells, model.rank, design)
+    linear, _, dispersion, slopes = fit = fit_linear(model.layout, cells, model.rank, design)
+    _of_the_start[model] = _inputs(cells, design), fit
     if design is not None:
         model.set_start(coefficients=slopes / model.covariate_spread)
     if model.layout.dispersed_slots:

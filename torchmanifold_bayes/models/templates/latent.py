@@ -18,7 +18,7 @@ from ...posterior.symmetries import ColumnSigns, Symmetry
 from ...tables import own_names, warn_of_slips
 from .. import priors as prior
 from ..coordinates.stand_in import StandIn
-from ..densities.noncentered_scores import NoncenteredDensity, NoncenteredModel
+from ..densities.noncentered_scores import NoncenteredDensity
 from ..likelihoods.row_scores import Cells, Linear, draw_scores, importance_points, log_kernel
 from ..likelihoods.slots import Columns, Spec
 from ..priors import Priors
@@ -26,6 +26,8 @@ from ..routes.coordinates import Option, scaled_rows
 from ..routes.scores import long_wait, noncentered_routes
 from .adjusted import AdjustedModel
 
+_MANY_SCORES, _SHORT_WARMUP = 5000, 150
+"""With so many, the start is close and the coordinates nearly white: 900 iterations tuned no better than these."""
 _CHUNK = 2**16
 """Cells whose scores are integrated out at once. Each takes a number for every point of the rule."""
 
@@ -229,20 +231,17 @@ class LatentModel(AdjustedModel):
         drawn = self._laws(cells).draw(eta + sd * normal(eta, generator), generator)
         return (self.center + self.spread * drawn).detach()
 
-    @property
-    def _has_closed_form(self) -> bool:
-        return not (self.n_covariates or self.layout.dispersed_slots)
-
     def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: HMC with the scores non-centred by a Gaussian approximation, in further coordinates as needed."""
         if self.is_free("scores") and "scores" not in self.priors:
-            summary = self.summarize_data(*data)
-            density = (
-                self._noncentered(*summary) if self._has_closed_form else NoncenteredModel(self, *summary)
-            )
+            density = self._noncentered(*self.summarize_data(*data))
             yield from noncentered_routes(density, *self._options(density.stand_in))
         else:
             yield Route("noncentered", BatchedDensity, obstacle="the scores are fixed, or have another prior")
+
+    def run_defaults(self) -> dict[str, int]:
+        """Hook: a large table gets a short warm-up."""
+        return {"warmup": _SHORT_WARMUP} if self.scores.numel() >= _MANY_SCORES else {}
 
     def sampling_advice(self, rows: int, transitions: int) -> str | None:
         """Hook: how long HMC is expected to take, if that is long."""

@@ -1,4 +1,4 @@
-"""The twin of `cell_sums` and `level_sums`, for one vector of chains. It visits only the observed cells, a piece of a row at a time.
+"""The twin of `cell_sums` and its kin, for one vector of chains. It visits only the observed cells, a piece of a row at a time.
 
 A force needs few digits, so without the value it takes two rows at a time, as pairs of float32s.
 """
@@ -13,9 +13,11 @@ from ..runtime.compiler import inlined, routine
 from ..vectors.blocks import add, clear, four_plus_multiple, load_four, store_four
 from ..vectors.functions import (
     exponential,
+    log_one_plus,
     logarithm,
     normal_slope_root,
     rough_exponential,
+    rough_log_one_plus,
     rough_normal_slope,
     scaled_erfc,
 )
@@ -33,8 +35,8 @@ from ..vectors.lanes import (
     zero_for,
 )
 
-LINKS = ("probit", "logit", "poisson", "ordinal")
-_PROBIT, _LOGIT, _ORDINAL = map(LINKS.index, ("probit", "logit", "ordinal"))
+LINKS = ("probit", "logit", "poisson", "ordinal", "negative_binomial")
+_PROBIT, _LOGIT, _POISSON, _ORDINAL, _ = range(len(LINKS))
 _FACTORS_PER_LOG = 32
 """A logarithm is dear, and a product of this many factors, which are near one, stays in range."""
 _CHANCES_PER_LOG = 4
@@ -55,16 +57,17 @@ class CellLayout(NamedTuple):
     columns: int
     k: int
     """Even, and at least four."""
-    cut_count: int
+    extra_count: int
+    """Of the link's own parameters: an ordinal column's cuts, or a negative binomial one's size."""
     data: int
     """Each listed cell's value and offset, among the shared numbers. Half of a pair may be NaN, for a gap."""
     left: int
     right: int
-    cuts: int
+    extras: int
     value: int
     by_left: int
     by_right: int
-    by_cuts: int
+    by_extras: int
     eta: int
     """One piece's natural parameters, and then their slopes."""
     spare: int
@@ -200,11 +203,11 @@ def _between_cuts(is_rough: bool) -> Any:
             chances = one
             for cell in range(first, min(first + _CHANCES_PER_LOG, count)):
                 cut, odds = np.int64(item(shared, data + 2 * cell)), load(memory, at.spare + 2 * cell)
-                passed = one / (one + one / (odds * load(memory, at.cuts + cut)))
-                stopped = one / (one + odds * load(memory, at.cuts + cut + 1))
+                passed = one / (one + one / (odds * load(memory, at.extras + cut)))
+                stopped = one / (one + odds * load(memory, at.extras + cut + 1))
                 store(memory, at.eta + cell, stopped - passed)
-                add(memory, at.by_cuts + cut, passed - one)
-                add(memory, at.by_cuts + cut + 1, one - stopped)
+                add(memory, at.by_extras + cut, passed - one)
+                add(memory, at.by_extras + cut + 1, one - stopped)
                 chances = chances * (passed * stopped)
             add(memory, at.value, logarithm(chances))
 
@@ -215,15 +218,40 @@ def _between_cuts(is_rough: bool) -> Any:
         for cell in range(count):
             place, odds = 2 * data + 4 * cell, load(memory, at.spare + 2 * cell)
             a, b = np.int64(item(places, place)), np.int64(item(places, place + 1))
-            lower = choose(is_first, load(memory, at.cuts + a), load(memory, at.cuts + b))
-            upper = choose(is_first, load(memory, at.cuts + a + 1), load(memory, at.cuts + b + 1))
+            lower = choose(is_first, load(memory, at.extras + a), load(memory, at.extras + b))
+            upper = choose(is_first, load(memory, at.extras + a + 1), load(memory, at.extras + b + 1))
             below, above = one / (one + odds * lower), one - one / (one + odds * upper)
             store(memory, at.eta + cell, below - above)
-            for cut, share in ((at.by_cuts + a, is_first), (at.by_cuts + b, one - is_first)):
+            for cut, share in ((at.by_extras + a, is_first), (at.by_extras + b, one - is_first)):
                 store(memory, cut, load(memory, cut) - share * below)
                 store(memory, cut + 1, load(memory, cut + 1) + share * above)
 
     return routine(rough if is_rough else exact)
+
+
+def _dispersed(is_rough: bool) -> Any:
+    exp, log, read = (
+        (rough_exponential, rough_log_one_plus, _pair) if is_rough else (exponential, log_one_plus, _number)
+    )
+    prepare = _prepared(_link(_LOGIT, exp), read)
+
+    def slopes(
+        memory: np.ndarray, shared: np.ndarray, at: CellLayout, data: int, columns: np.ndarray
+    ) -> None:
+        prepare(memory, shared, at, data, len(columns))
+        zero, one, total = spread(0.0), spread(1.0), zero_for(memory)
+        for cell in range(len(columns)):
+            eta, y = load(memory, at.eta + cell), read(shared, data + 2 * cell)
+            odds, column = load(memory, at.spare + 2 * cell), item(columns, cell)
+            trials, excess = y + load(memory, at.extras + column), log(odds) + choose(eta < zero, zero, eta)
+            slope = y - trials * choose(eta < zero, odds, one) / (one + odds)
+            store(memory, at.eta + cell, choose(y == y, slope, zero))
+            add(memory, at.by_extras + column, choose(y == y, zero - excess, zero))
+            if not is_rough:
+                total = total + y * eta - trials * excess
+        add(memory, at.value, total)
+
+    return routine(slopes)
 
 
 def _products(is_wide: bool) -> tuple[Any, Any]:
@@ -276,7 +304,7 @@ def _in_blocks(narrow: Any, wide: Any) -> Any:
 _multiply, _push_back = map(_in_blocks, _products(False), _products(True))
 
 
-def _adder(slopes_for: Callable[[int], Any], ordinal: Any) -> Any:
+def _adder(slopes_for: Callable[[int], Any], ordinal: Any, dispersed: Any) -> Any:
     probit, logit, poisson = map(slopes_for, range(_ORDINAL))
 
     def add_up(memory: np.ndarray, shared: np.ndarray, plan: np.ndarray, stop: np.ndarray) -> None:
@@ -284,7 +312,7 @@ def _adder(slopes_for: Callable[[int], Any], ordinal: Any) -> Any:
         clear(memory, at.value, np.int64(1))
         clear(memory, at.by_right, at.columns * at.k)
         clear(memory, at.by_left, at.rows * at.k)
-        clear(memory, at.by_cuts, at.cut_count)
+        clear(memory, at.by_extras, at.extra_count)
         data = at.data
         for piece in range(at.pieces):
             if stop[0]:
@@ -298,13 +326,15 @@ def _adder(slopes_for: Callable[[int], Any], ordinal: Any) -> Any:
                 logit(memory, shared, at, data, len(columns))
             elif at.link == _ORDINAL:
                 ordinal(memory, shared, at, data, len(columns))
-            else:
+            elif at.link == _POISSON:
                 poisson(memory, shared, at, data, len(columns))
+            else:
+                dispersed(memory, shared, at, data, columns)
             _push_back(memory, at, row, columns)
             data += 2 * len(columns)
 
     return routine(add_up)
 
 
-add_up_cells = _adder(_exact_slopes, _between_cuts(False))
-add_up_pairs = _adder(_rough_slopes, _between_cuts(True))
+add_up_cells = _adder(_exact_slopes, _between_cuts(False), _dispersed(False))
+add_up_pairs = _adder(_rough_slopes, _between_cuts(True), _dispersed(True))

@@ -14,7 +14,7 @@ _TILE_SLOTS = 256
 """The columns are taken in tiles of this many slots, which with their slopes fill half of the fastest cache."""
 _LEAST_PIECE = 24
 """A row's piece of a tile should have about this many observed cells, to be worth its overhead."""
-_CYCLES = {"probit": 45, "logit": 22, "poisson": 16, "ordinal": 35}
+_CYCLES = {"probit": 45, "logit": 22, "poisson": 16, "ordinal": 35, "negative_binomial": 40}
 """Of one observed cell's function."""
 _TERM_CYCLES, _TORCH_TERM_CYCLES, _TORCH_CELL_CYCLES = 2, 0.6, 10
 """For each unit of the rank; torch also pays for the cells that are not observed."""
@@ -29,7 +29,7 @@ def _add_up(
     link: str,
     trials: int,
 ) -> list[Value]:
-    left, _, cuts = factors
+    left, _, extras = factors
     assembler, (rows, columns), k = left.assembler, seen.shape, left.shape[1]
     results = [assembler.variable(*shape) for shape in ((), *(part.shape for part in factors))]
     slots = [
@@ -41,7 +41,7 @@ def _add_up(
     own_rows, lists = seen.nonzero()
     pieces = lists * tiles // columns * rows + own_rows
     order, (pieces, counts) = pieces.argsort(kind="stable"), np.unique(pieces, return_counts=True)
-    sizes = len(pieces), rows, columns, k, cuts.addresses.size
+    sizes = len(pieces), rows, columns, k, extras.addresses.size
     head = CellLayout(LINKS.index(link), trials, *sizes, assembler.shared_size, *slots)
     assembler.shared_variable(data[order])
     starts = FIELDS + 2 * len(pieces) + 1 + np.append(0, counts.cumsum())
@@ -53,7 +53,7 @@ def _add_up(
 def _sums(
     left: Value,
     right: Value,
-    cuts: Value,
+    extras: Value,
     cells: tuple[np.ndarray, ...],
     gap: float,
     need_value: bool,
@@ -70,23 +70,23 @@ def _sums(
     in_torch = seen.size * (_TORCH_CELL_CYCLES + _TORCH_TERM_CYCLES * k)
     if need_value:
         factors, data = (
-            [*map(assembler.contiguous, (left, right, cuts))],
+            [*map(assembler.contiguous, (left, right, extras))],
             np.stack([values[seen], offset[seen]], 1),
         )
-        value, by_left, by_right, by_cuts = _add_up(Op.ADD_UP_CELLS, factors, seen, data, in_torch, *link)
-        return [value, by_left[:, :k], by_right[:, :k], by_cuts]
-    either, factors = in_pairs(seen, False).sum(2) > 0, [pair_rows(left), doubled(right), doubled(cuts)]
+        value, by_left, by_right, by_extras = _add_up(Op.ADD_UP_CELLS, factors, seen, data, in_torch, *link)
+        return [value, by_left[:, :k], by_right[:, :k], by_extras]
+    either, factors = in_pairs(seen, False).sum(2) > 0, [pair_rows(left), doubled(right), doubled(extras)]
     data = np.stack([as_shared(in_pairs(values, gap)[either]), as_shared(in_pairs(offset, 0.0)[either])], 1)
-    _, by_left, by_right, by_cuts = _add_up(Op.ADD_UP_PAIRS, factors, either, data, in_torch, *link)
-    halves = unpair(by_right[:, :k]), unpair(by_cuts)
+    _, by_left, by_right, by_extras = _add_up(Op.ADD_UP_PAIRS, factors, either, data, in_torch, *link)
+    halves = unpair(by_right[:, :k]), unpair(by_extras)
     return [zero, unpair_rows(by_left[:, :k], len(seen)), *(both[..., 0] + both[..., 1] for both in halves)]
 
 
 def cell_sums(
     left: Value, right: Value, *cells: np.ndarray, link: str, trials: int = 1, need_value: bool = True
 ) -> list[Value]:
-    no_cuts = left.assembler.constant(np.zeros(1))
-    return _sums(left, right, no_cuts, cells, np.nan, need_value, link, trials)[:3]
+    no_extras = left.assembler.constant(np.zeros(1))
+    return _sums(left, right, no_extras, cells, np.nan, need_value, link, trials)[:3]
 
 
 def level_sums(
@@ -108,3 +108,9 @@ def level_sums(
         1,
     )
     return [*sums, cuts.like(by_cuts.addresses[:-2].reshape(table.shape)[:, 1:-1])]
+
+
+def dispersed_sums(
+    left: Value, right: Value, sizes: Value, *cells: np.ndarray, need_value: bool = True
+) -> list[Value]:
+    return _sums(left, right, sizes[0], cells, np.nan, need_value, "negative_binomial", 1)

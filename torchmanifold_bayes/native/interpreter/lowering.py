@@ -35,6 +35,7 @@ _FUSED: dict[str, tuple[Callable[..., list[Value]], int]] = {
     "rough_product": (pair_plans.rough_product, 1),
     "cell_sums": (cell_plans.cell_sums, 2),
     "level_sums": (cell_plans.level_sums, 3),
+    "dispersed_sums": (cell_plans.dispersed_sums, 3),
 }
 """By the name of the torch function: its twin, and how many of its arguments may depend on the unknowns."""
 _MOST_NUMBERS = 2**24

@@ -78,6 +78,20 @@ def logarithm(x: Any) -> Any:
     return choose(spread(0.0) < x, result, choose(x == spread(0.0), spread(-math.inf), spread(math.nan)))
 
 
+def _log_one_plus(terms: int) -> Any:
+    series = _polynomial(2 / (2 * power + 1) for power in range(terms))
+
+    def function(x: Any) -> Any:
+        s = x / (x + spread(2.0))
+        return s * series(s * s)
+
+    return inlined(function)
+
+
+log_one_plus, rough_log_one_plus = _log_one_plus(16), _log_one_plus(6)
+"""From 0 to 1, as 2 atanh(x/(2 + x)): to rounding, or for pairs to 2 × 10⁻⁷ of the result."""
+
+
 @inlined
 def rough_exponential(x: Any) -> Any:
     """Of pairs below 88."""
