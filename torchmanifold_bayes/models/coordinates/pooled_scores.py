@@ -18,11 +18,15 @@ _RIDGE = 1e-8
 
 
 class _Data(NamedTuple):
-    """The columns' mean weights ω `(slots,)`, the anchor `(slots, k)`, and the pulls P `(rows, slots)` beside the design."""
+    """The columns' mean weights ω `(slots,)`, the anchor `(slots, k)`, and the pulls P `(rows, slots)` beside the design.
+
+    Those are held in both layouts, so that each of the two products runs along its rows.
+    """
 
     weight: Tensor
     anchor: Tensor
     pull: Tensor
+    transposed: Tensor
 
 
 class _Law(NamedTuple):
@@ -74,13 +78,14 @@ class PooledScores:
         stretched = scores + (1 - share) * torch.linalg.solve(pooled - (1 - _RIDGE) * eye, scores.mT).mT
         typical = weight.mean(0)
         pull = share * slopes + typical * (stretched @ weights.mT + rest)
-        data = typical, weights @ stand_in.turn.mT, torch.cat([pull, stand_in.design], 1)
+        pull = torch.cat([pull, stand_in.design], 1)
+        data = typical, weights @ stand_in.turn.mT, pull, pull.mT.contiguous()
         self.data = {
             dtype: _Data(*(part.to(dtype) for part in data)) for dtype in (torch.float32, torch.float64)
         }
 
     def _law(self, linear: Linear) -> _Law:
-        weight, anchor, _ = self.data[linear.mean.dtype]
+        weight, anchor, *_ = self.data[linear.mean.dtype]
         scaled, eye = linear.weights * linear.precision.unsqueeze(2), identity(self.rank, weight)
         weighted = scaled.mT * weight
         inverse = _inverse_root(eye + weighted @ linear.weights)
@@ -94,7 +99,7 @@ class PooledScores:
         return torch.linalg.solve(self._law(linear).root, (scores - center).mT).mT
 
     def color(self, linear: Linear, white: Tensor, is_exact: bool) -> Colored:
-        (covariance, gain, root, back, log_det), (weight, anchor, pull) = (
+        (covariance, gain, root, back, log_det), (weight, anchor, pull, transposed) = (
             self._law(linear),
             self.data[white.dtype],
         )
@@ -103,7 +108,9 @@ class PooledScores:
         center = times_data(torch.cat([gain, -shift @ gain], 1).mT, pull.mT, is_exact).mT
 
         def pull_back(by_scores: Tensor) -> tuple[Tensor, Linear]:
-            by_gain, totals = times_data(by_scores.mT, pull, is_exact).mT.tensor_split([len(weight)], 1)
+            by_gain, totals = times_data(by_scores.mT, transposed.mT, is_exact).mT.tensor_split(
+                [len(weight)], 1
+            )
             by_gain, by_root = by_gain - shift.mT @ totals, by_scores.mT @ white
             inside = (by_root.mT @ root).tril() * (1 - eye / 2)
             own, bent = covariance @ by_root, root @ (inside + inside.mT)

@@ -36,6 +36,12 @@ class StandIn:
         scaled = self.scores @ self.turn.mT * self.scales
         return (weight * (1 - leverage))[:, : self.model.n_slots].mT @ scaled.square()
 
+    def scale_sds(self) -> Tensor:
+        """Roughly, of the gaps below the scales: s(1 + 1/g)/√rows for a component that adds g to a row's precision."""
+        weights = self.fit.weights @ self.turn.mT
+        gains = (self.working.weight.mean(0) * self.fit.precision) @ weights.square()
+        return (self.scales * (1 + 1 / gains) / len(self.scores) ** 0.5).nan_to_num(1.0).clamp_max(1.0)
+
     def response_regression(self) -> Tensor:
         """The matrix that takes the columns' weights to the responses' coefficients, at the start."""
         size, weights = self.model.n_slots, self.fit.weights

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...parameters.routes import Route, first_reason
+from ..coordinates.near_ties import NearTies
 from ..coordinates.pooled_scores import unlikeness
 from ..densities.noncentered_scores import NoncenteredDensity
 from .coordinates import Option, routes_with
@@ -27,6 +28,14 @@ def long_wait(model: Any, rows: int, transitions: int) -> str | None:
     return f"Sampling {rows:,} × {model.n_features:,} cells at rank {model.rank} is expected to take roughly {wait}."
 
 
+def _near_ties(density: NoncenteredDensity) -> Option:
+    model, stand_in = density.model, density.stand_in
+    ties = NearTies.of(stand_in.scales.to(model.center), stand_in.scale_sds().to(model.center))
+    is_plain = model.is_inferred("scales") and "scales" not in model.priors
+    obstacle = None if is_plain else "the scales are fixed, or have another prior"
+    return Option("near-ties", ties, obstacle, None if (ties.power < 1).any() else "no two scales are close")
+
+
 def noncentered_routes(density: NoncenteredDensity, *options: Option) -> Iterator[Route]:
     """The pooled ones come first."""
     drawback = first_reason(
@@ -35,6 +44,6 @@ def noncentered_routes(density: NoncenteredDensity, *options: Option) -> Iterato
     ) or first_reason(
         (unlikeness(density.stand_in) > _MOST_UNLIKE, "the rows' scores are known too unequally well")
     )
-    for route in routes_with("pooled", density.pooled(), *options):
+    for route in routes_with("pooled", density.pooled(), _near_ties(density), *options):
         yield replace(route, drawback=route.drawback or drawback)
     yield from routes_with("noncentered", density, *options)

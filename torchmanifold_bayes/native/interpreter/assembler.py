@@ -10,7 +10,7 @@ import numpy as np
 
 from ..vectors.matrices import BLOCK_COLUMNS, BLOCK_ROWS
 from .opcodes import Family, Op
-from .recycling import recycle
+from .recycling import recycle, redirect
 from .scaling import Scaling
 from .values import Value, without_repeats
 
@@ -27,6 +27,8 @@ _ROUNDINGS = 8
 """By about this many, the two halves of XᵀX may differ."""
 _FEW = 64
 """Up to this many addresses, Python's lists are quicker than NumPy's calls. A loop's recording has thousands of such."""
+_LONG = 500
+"""Slots, from which a copy costs more than it takes to find out whether it can be saved."""
 _ALL, _NONE = slice(None), slice(0)
 
 
@@ -316,6 +318,24 @@ class Assembler:
         size = addresses.size
         self.emit(Op.COPY, variable, size, self.in_slots(addresses), size * _PER_VECTOR, 0.0, _ALL)
 
+    def _writes_directly(self, variable: Value, value: Value, wanted: np.ndarray) -> bool:
+        """Whether the instruction that made a long value now sets the variable itself. `wanted` are all assigned values."""
+        target, source = variable.addresses.ravel(), value.addresses.ravel()
+        if (size := len(source)) < _LONG or (np.diff(source) != 1).any():
+            return False
+        lines = [line for line in range(self._start, len(self.code)) if self.code[line][2] == source[0]]
+        is_whole = source[0] + size == [*self._starts, self.slots][bisect.bisect(self._starts, source[0])]
+        if not (len(lines) == 1 and is_whole and np.isin(wanted, np.append(target, source)).sum() == size):
+            return False
+        family, operation, _, *rest = self.code[line := lines[0]]
+        reads = [None if part is None else table[part] for table, part in self.operands[line:]]
+        is_elementwise = family == Family.ARITHMETIC
+        if not (is_elementwise or operation in (Op.PRODUCT, Op.SHARED_PRODUCT)):
+            return False
+        if is_redirected := redirect(reads, size, source[0], target[0], is_elementwise):
+            self.code[line] = family, operation, int(target[0]), rest[0], rest[1]
+        return is_redirected
+
     def assign(self, variables: list[Value], values: list[Value]) -> None:
         """Set variables all at once, so that one may take another's old value."""
         pairs = [
@@ -323,6 +343,8 @@ class Assembler:
             for a, b in zip(variables, values, strict=True)
             if not np.array_equal(a.addresses, b.addresses)
         ]
+        wanted = np.concatenate([np.zeros(0, int), *(value.addresses.ravel() for _, value in pairs)])
+        pairs = [pair for pair in pairs if not self._writes_directly(*pair, wanted)]
         # The last place stands for every shared number.
         is_changing = np.zeros(self.slots + 1, bool)
         for variable, _ in pairs:

@@ -4,6 +4,7 @@ A block is the run of slots that one instruction made.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -42,3 +43,25 @@ def recycle(outs: list[int], operands: list[np.ndarray], starts: list[int], end:
             if dead in placed:
                 free[sizes[dead]].append(placed[dead])
     return result
+
+
+def redirect(
+    reads: Sequence[np.ndarray | None], count: int, source: int, target: int, is_elementwise: bool
+) -> bool:
+    """Let an instruction write `count` slots at `target` in place of `source`, if nothing still needs the old ones there.
+
+    `reads` are its operands and then those of all later instructions, which are changed to match. None is unknown.
+    """
+    known = [slots for slots in reads if slots is not None]
+    if len(known) < len(reads):
+        return False
+    own, *later = ((slots >= target) & (slots < target + count) for slots in known)
+    if any(hits.any() for hits in later):
+        return False
+    if own.any() and not (
+        is_elementwise and (known[0][own] - target == own.nonzero()[0] * count // len(own)).all()
+    ):
+        return False
+    for slots in known[1:]:
+        slots[(slots >= source) & (slots < source + count)] += target - source
+    return True

@@ -28,11 +28,12 @@ class Plan:
         run.thin, run.goal = thin or 1, draws or 0
         self.limit = STOPPING.most_compiled_draws if run.sampler.is_compiled else STOPPING.most_draws
         if self.grows:
-            is_large = sum(value[0].numel() for value in run.everything.values()) > VERY_MANY
-            wanted = max(
-                STOPPING.first_draws,
-                (STOPPING.first_verdict_draws if is_large else STOPPING.first_draws_in_all) // self.chains,
-            )
+            sizes = {name: value[0].numel() for name, value in run.everything.items()}
+            skipped = set(run.density.target.hooks.unidentified())
+            is_large = sum(sizes.values()) > VERY_MANY
+            judges_many = sum(size for name, size in sizes.items() if name not in skipped) > VERY_MANY
+            in_all = STOPPING.first_verdict_draws if judges_many else STOPPING.first_draws_in_all
+            wanted = max(STOPPING.first_draws, in_all // self.chains)
             # While memory allows, `keep` changes neither what is judged nor how long the run is.
             run.stored = list(run.everything)
             if is_large and wanted > self.room:
@@ -42,7 +43,11 @@ class Plan:
                 if run.sampler.spaces_draws
                 else min(STOPPING.most_thinning, math.ceil(2 * wanted / self.room))
             )
-            if spacing == 1 and not (thin or is_large or run.sampler.spaces_draws) and self.room < 4 * wanted:
+            if (
+                spacing == 1
+                and not (thin or judges_many or run.sampler.spaces_draws)
+                and self.room < 4 * wanted
+            ):
                 # The run could double only once. The first look still comes after as many transitions.
                 wanted, spacing = wanted // 2, 2
             run.goal, run.thin = min(wanted, self.room), thin or spacing
