@@ -37,13 +37,13 @@ def _near_ties(density: NoncenteredDensity) -> Option:
 
 
 def noncentered_routes(density: NoncenteredDensity, *options: Option) -> Iterator[Route]:
-    """The pooled ones come first."""
+    """The pooled ones come first. Near-ties are the last option, since the others need the model's own scales."""
     drawback = first_reason(
         (density.model.is_as_released, "the checkpoint was made before it"),
         (density.cost < _FEWEST_POOLED_CELLS, "the table is small"),
     ) or first_reason(
         (unlikeness(density.stand_in) > _MOST_UNLIKE, "the rows' scores are known too unequally well")
     )
-    for route in routes_with("pooled", density.pooled(), _near_ties(density), *options):
+    for route in routes_with("pooled", density.pooled(), *options, _near_ties(density)):
         yield replace(route, drawback=route.drawback or drawback)
     yield from routes_with("noncentered", density, *options)

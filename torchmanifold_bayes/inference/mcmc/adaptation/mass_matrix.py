@@ -62,8 +62,9 @@ class Window(Stateful):
 
     saved = ("count", "sums", "origin")
 
-    def __init__(self, flow: Flow, pool: Pool) -> None:
-        self.flow, self.pool = flow, pool
+    def __init__(self, flow: Flow, pool: Pool, pace: float = 1.0) -> None:
+        """A free block's scales are set to `pace` times its sds."""
+        self.flow, self.pool, self.pace = flow, pool, pace
         self.count = 0
         self.sums: Parts = []
         self.origin: Tensor | None = None
@@ -111,7 +112,7 @@ class Window(Stateful):
             .nan_to_num(1.0)
             .clamp(1 / WINDOWS.largest_rescaling, WINDOWS.largest_rescaling)
         )
-        ratio = ratio.pow(size / (size + WINDOWS.prior_draws))
+        ratio = (self.pace * ratio).pow(size / (size + WINDOWS.prior_draws))
         flow.scales = [flow.scales[0] * ratio.to(flow.scales[0].dtype)]
         if isinstance(flow, DenseFlow):
             outer = ratio[:, None] * ratio

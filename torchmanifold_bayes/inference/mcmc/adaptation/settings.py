@@ -38,6 +38,10 @@ class Windows:
     largest_rescaling: int = 50
     prior_draws: int = 3
     """One window may change a scale this much, and the old scale counts for this many draws."""
+    many_whitened: int = 2000
+    whitened_pace: float = 0.65
+    """So many whitened entries, if they are most of all, make the energy error and yet need only a quarter turn.
+    At this share of their speed, three tables' runs took a tenth fewer gradients."""
     least_ridge: float = 1e-3
     least_typical: float = 1e-6
     """Floors that keep the dense metric invertible when a window is degenerate."""

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Generator, Tensor
 
+from ....parameters.density import Block, Density
 from ...distributed import Pool
 from ..base import Stateful, Stats
 from ..dynamics.integrator import Hamiltonian, State
@@ -33,14 +34,24 @@ class Tunable(Protocol):
     def jittered_step(self) -> Tensor: ...
 
 
+def _pace(density: Density, block: Block) -> float:
+    whitened = density.custom.whitened if density.custom else ()
+    sizes = [site.start.numel() * (site.name in whitened) for site in block.sites]
+    is_most = all(sizes) and 2 * sum(sizes) > sum(site.start.numel() for site in density.sites)
+    return WINDOWS.whitened_pace if is_most and sum(sizes) >= WINDOWS.many_whitened else 1.0
+
+
 class Warmup(Stateful):
     """Settling, then windows that learn the scales while the step size follows the acceptance."""
 
     saved: tuple[str, ...] = ("windows", "restarts", "has_walls", "room")
 
     def __init__(self, sampler: Tunable) -> None:
-        self.sampler, self.pool = sampler, sampler.pool
-        self.windows = [Window(flow, sampler.pool) for flow in sampler.system.flows]
+        self.sampler, self.pool, density = sampler, sampler.pool, sampler.system.density
+        self.windows = [
+            Window(flow, sampler.pool, _pace(density, block))
+            for flow, block in zip(sampler.system.flows, density.blocks, strict=True)
+        ]
         self.log_prob_sd = math.sqrt(sampler.dimension / 2)
         self.restarts: list[dict[str, Any]] = []
         self.has_walls, self.room = False, Room(sampler.pool)
