@@ -21,6 +21,7 @@ from sklearn.datasets import load_digits, load_wine
 import torchmanifold_bayes as tmb
 from torchmanifold_bayes import models as M
 
+from .cases import words
 from .report import as_table, publish
 
 LEAST_PATIENCE = 5.0
@@ -61,6 +62,8 @@ def jobs(folder):
     protein[i, j] = protein[j, i] = 1
     views = [standardized(mice.filter(like=prefix)) for prefix in ("gene_", "lipid_")]
     own_prior = {"noise": torch.distributions.LogNormal(1.0, 1.0)}
+    items = M.ExponentialFamilyPCA(25, 5, "ordinal", n_categories=6)
+    counts = M.ExponentialFamilyPCA(60, 2, "negative_binomial")
     # fmt: off
     return {
         "PPCA, digits": (M.PPCA(64, 10), [digits], ["eigenbasis"]),
@@ -78,6 +81,8 @@ def jobs(folder):
         "CCA, mice": (M.CCA([120, 21], 2), views, []),
         "binary PCA, votes": (M.ExponentialFamilyPCA(16, 2), [read("house_votes")], ["noncentered"]),
         "binary PCA, motifs": (M.ExponentialFamilyPCA(motifs.shape[1], 3), [motifs], []),
+        "ordinal PCA, bfi": (items, [of_r("psych", "bfi").iloc[:, :25] - 1], ["pooled", "noncentered"]),
+        "overdispersed PCA, words": (counts, [words(folder, 600, 60)], ["noncentered"]),
         "supervised, spikes": (M.SupervisedPCA(neurons.shape[1], 5, "poisson"), [neurons, stimulus], ["noncentered"]),
         "network, protein": (M.NetworkEigenmodel(230, 3), [protein], []),
         "network, karate": (M.NetworkEigenmodel(34, 2, "poisson"), [karate_club_graph()], ["closed-form"]),

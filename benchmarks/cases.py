@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import scipy.sparse
 import torch
 from arviz_stats.base import array_stats
 from torch.distributions import constraints
@@ -156,3 +158,10 @@ def score(quantities):
         function(ordered, chain_axis=1, draw_axis=2) for function in (array_stats.ess, array_stats.rhat)
     )
     return {"ess": float(np.nan_to_num(ess).min()), "rhat": float(np.nan_to_num(rhat, nan=np.inf).max())}
+
+
+def words(folder, documents, count):
+    """Sparse counts of the commonest words in the first of the NSF abstracts."""
+    table = pd.read_csv(folder / "nsf_counts.csv.gz")
+    counts = scipy.sparse.csr_matrix((table["count"], (table["doc"], table["word"])))[:documents]
+    return counts[:, np.argsort(-counts.getnnz(0), kind="stable")[:count]]

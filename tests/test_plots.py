@@ -40,3 +40,12 @@ def test_structure_plots():
     assert len(tmb.plots.topic_words(prior(tmb.models.SphericalTopicModel(6, 2)), NAMES).texts) == 2
     assert len(tmb.plots.state_timeline(torch.rand(9, 3).softmax(1)).collections) == 3
     assert len(tmb.plots.sphere(frames(20, 3, 2)).collections) == 3
+
+
+def test_a_scree_plot_prefers_scales_and_says_when_there_is_nothing_to_show():
+    prior = lambda model: tmb.models.sample_prior(model, draws=50, seed=0)  # noqa: E731
+    both = tmb.Posterior({"scales": torch.ones(1, 9, 2), "eigenvalues": torch.ones(1, 9, 3)})
+    assert tmb.plots.scree(both).get_ylabel() == "scales"
+    assert tmb.plots.scree(prior(tmb.models.SphericalTopicModel(6, 2))).get_ylabel() == "alpha"
+    with pytest.raises(ValueError, match="no 'scales'"):
+        tmb.plots.scree(prior(tmb.models.KarhunenLoeve(9, 2)))

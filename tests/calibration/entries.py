@@ -129,6 +129,19 @@ def mixed_scores():
     return under(units, lambda: wide(model, 40))
 
 
+def ordinal_scores(**options):
+    return wide(
+        M.ExponentialFamilyPCA(50, 1, "ordinal", n_categories=4, priors=LATENT | STRONG), 40, **options
+    )
+
+
+def adjusted_counts(**options):
+    model = adjusted(M.ExponentialFamilyPCA)(
+        40, 1, "negative_binomial", n_covariates=2, priors=LATENT | EFFECTS
+    )
+    return wide(model, 40, starts=1, **options)
+
+
 def supervised_counts(**options):
     return wide(M.SupervisedPCA(100, 1, "poisson", priors=RESPONSE), 40, **options)
 
@@ -204,9 +217,7 @@ LONG = {
     "sociable network": lambda: together(M.NetworkEigenmodel(14, 1, "logit", **SOCIABLE)),
     "robust factor analysis": lambda: together(M.RobustFactorAnalysis(5, 1, priors=TAME | HEAVY), 15),
     "adjusted PPCA": lambda: together(adjusted(M.PPCA)(5, 1, n_covariates=2, priors=TAME | EFFECTS), 12),
-    "adjusted counts": lambda: wide(
-        adjusted(M.ExponentialFamilyPCA)(40, 1, "negative_binomial", n_covariates=2, priors=LATENT | EFFECTS), 40, starts=1
-    ),
+    "adjusted counts": adjusted_counts,
     "hidden Markov": lambda: together(M.SubspaceHMM(4, 1, 2, priors=TAME), 16),
     "network hidden Markov": lambda: together(M.SubspaceHMM(6, 1, 2, "network", priors=EDGES), 8),
     "mixture": lambda: together(M.MixturePPCA(4, 1, 2, priors=TAME), 16),
@@ -229,7 +240,9 @@ LONG = {
     "scaled rows of a network": rank_two_network,
     "two stages": lambda: under(mock.patch.object(hmc, "_LEAST_STAGED_DIMENSION", 0), LONG["probit network"]),
     "mixed scores": mixed_scores,
-    "ordinal scores": lambda: wide(M.ExponentialFamilyPCA(50, 1, "ordinal", n_categories=4, priors=LATENT | STRONG), 40),
+    "ordinal scores": ordinal_scores,
+    "pooled scores": lambda: ordinal_scores(route="pooled"),
+    "pooled counts": lambda: adjusted_counts(route="pooled"),
     "supervised counts": supervised_counts,
     "direct weights": direct_weights,
     "Karhunen-Loeve sweep": lambda: field(3, 100),

@@ -253,3 +253,11 @@ def test_a_hidden_count_between_nodes_gets_a_whole_interval():
     network[0, 1] = network[1, 0] = torch.nan
     low, high = M.predictive_interval(M.sample_prior(model, draws=200, seed=0), network, seed=0)
     assert low[0, 1] < high[0, 1] and high[0, 1] % 1 == 0 and torch.equal(low[2, 3:], network[2, 3:])
+
+
+def test_a_hidden_markov_model_imputes_from_the_neighbouring_times():
+    means, stay = torch.tensor([[-5.0], [5.0]]).expand(2, 3), torch.tensor([[0.99, 0.01], [0.01, 0.99]])
+    model = set_values(M.SubspaceHMM(3, 1, 2), mean=means, transition=stay)
+    X = torch.tensor([[5.0], [torch.nan], [5.0], [-5], [torch.nan], [-5]]).expand(6, 3)
+    torch.testing.assert_close(model.impute(X)[[1, 4], 0], torch.tensor([5.0, -5.0]), atol=0.01, rtol=0)
+    assert model.impute(X, draw=True, seed=0)[0].equal(X[0])

@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 
@@ -17,6 +19,7 @@ from tests.support import (
 )
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.geometry.manifolds import STIEFEL
+from torchmanifold_bayes.models.coordinates.near_ties import NearTies
 from torchmanifold_bayes.models.coordinates.scaled_rows import ScaledRows
 from torchmanifold_bayes.models.densities.plain import ModelDensity
 from torchmanifold_bayes.models.densities.reparametrized import Reparametrized
@@ -83,14 +86,27 @@ def test_ordinal_levels_are_checked_and_named():
         tmb.sample(model, X + 1, **BRIEF)
 
 
-@pytest.mark.parametrize("rank", [2, 7])
-def test_whitening_is_a_change_of_variables(rank):
-    families = ["gaussian", "ordinal", "poisson", "bernoulli", "ordinal", "categorical"] * 2
-    model = M.ExponentialFamilyPCA(12, rank, families, n_categories=[3, 5, 3, 3, 3, 3] * 2).double()
-    X = with_holes(model.simulate(12, seed=0), 0.1)
+@pytest.mark.parametrize("is_pooled", [False, True])
+@pytest.mark.parametrize(("rank", "count"), [(2, 0), (2, 2), (7, 0)])
+def test_whitening_is_a_change_of_variables(rank, count, is_pooled):
+    families = [
+        "gaussian",
+        "ordinal",
+        "poisson",
+        "bernoulli",
+        "ordinal",
+        "categorical",
+        "negative_binomial",
+    ] * 2
+    model = M.ExponentialFamilyPCA(
+        14, rank, families, n_categories=[3, 5, 3, 3, 3, 3, 3] * 2, n_covariates=count
+    ).double()
+    covariates = [torch.randn(12, count, generator=generator(), **DOUBLE)] * bool(count)
+    data = with_holes(model.simulate(12, *covariates, seed=0), 0.1), *covariates
     with torch.no_grad():
-        model.initialize(X, generator=generator())
-    density, gaps = model._noncentered(*model.summarize_data(X)), []
+        model.initialize(*data, generator=generator())
+    density, gaps = model._noncentered(*model.summarize_data(*data)), []
+    density = density.pooled() if is_pooled else density
     for _ in range(2):
         values = {
             name: value.detach() * (1 + 0.1 * torch.rand_like(value))
@@ -101,7 +117,7 @@ def test_whitening_is_a_change_of_variables(rank):
         torch.testing.assert_close(decode(white), values["scores"])
         jacobian = torch.autograd.functional.jacobian(decode, white).view(12 * rank, -1).slogdet()[1]
         value = density.differentiable(values | {"scores": white})
-        gaps.append(value - ModelDensity(model, model.summarize_data(X), 0).log_prob(values) - jacobian)
+        gaps.append(value - ModelDensity(model, model.summarize_data(*data), 0).log_prob(values) - jacobian)
     leaves = [value.requires_grad_() for value in values.values()]
     assert torch.autograd.gradcheck(
         lambda *parts: density.differentiable(dict(zip(values, parts, strict=True))), leaves, fast_mode=True
@@ -131,6 +147,34 @@ def test_a_responses_coordinates_are_a_change_of_variables(response, direct):
     leaves = [value.requires_grad_() for value in own.values()]
     assert torch.autograd.gradcheck(
         lambda *parts: density.differentiable(dict(zip(own, parts, strict=True))), leaves, fast_mode=True
+    )
+
+
+def test_near_ties_are_a_change_of_variables():
+    scales, pull = torch.tensor([[5.0, 3.1, 3.0, 1.0]], **DOUBLE), torch.tensor([1.0, -2, 3, 4], **DOUBLE)
+    ties = NearTies.of(scales[0], torch.full_like(pull, 0.1))
+    assert (ties.power < 1).tolist() == [False, True, False, False]
+    own = ties.encode({"scales": scales})["scales"].requires_grad_()
+    values, log_jacobian, pull_back = ties.decode({"scales": own})
+    jacobian = torch.autograd.functional.jacobian(lambda x: ties.decode({"scales": x}).values["scales"], own)
+    slope = torch.autograd.grad((values["scales"] @ pull + log_jacobian).sum(), own)[0]
+    torch.testing.assert_close(
+        [values["scales"], log_jacobian[0], pull_back({"scales": pull[None]})["scales"]],
+        [scales, jacobian.view(4, 4).logdet(), slope],
+    )
+
+
+@pytest.mark.parametrize(
+    ("rows", "noise", "route"), [(900, 1.0, "pooled"), (90, 1.0, "non"), (900, 0.05, "non")]
+)
+def test_scores_are_pooled_where_the_rows_are_many_and_alike(rows, noise, route):
+    """Precise columns with gaps make the rows that have them unlike those that do not."""
+    model = M.ExponentialFamilyPCA(12, 1, ["gaussian"] * 2 + ["bernoulli"] * 10).double()
+    truth = set_values(copy.deepcopy(model), loadings=torch.full((12, 1), 12**-0.5), scales=3.0, noise=noise)
+    X = truth.simulate(rows, seed=0)
+    X[::2, :2] = torch.nan
+    assert (
+        tmb.sample(model, X, chains=2, warmup=0, draws=4, starts=1, **QUIET).info["route"].startswith(route)
     )
 
 

@@ -39,6 +39,10 @@ CASES = {
     "groups": lambda: (M.HierarchicalPPCA(5, 1, 2), [gaps(40), torch.arange(40) % 2]),
     "CCA": lambda: (M.CCA([3, 2], 1), spiked(40, 5, (5.0,)).split([3, 2], 1)),
     "scores": lambda: (M.ExponentialFamilyPCA(5, 1, priors=TAME), [(spiked(20, 5) > 0).double()]),
+    "tied scores": lambda: (
+        M.ExponentialFamilyPCA(6, 2, "ordinal", n_categories=3, priors={"mean": TAME["mean"]}),
+        [(spiked(80, 6, (2.0, 2.0)) + 1).round().clamp(0, 2)],
+    ),
     "robust factors": lambda: (M.RobustFactorAnalysis(5, 1), [gaps()]),
     "adjusted counts": lambda: (
         M.ExponentialFamilyPCA(5, 1, "negative_binomial", n_covariates=1, priors=TAME),

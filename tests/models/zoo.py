@@ -4,7 +4,7 @@ import copy
 
 import torch
 
-from tests.support import set_values
+from tests.support import generator, set_values
 from torchmanifold_bayes import models as M
 
 MIXED = ["bernoulli", "poisson", "gaussian", "categorical", "binomial"]
@@ -12,6 +12,7 @@ NORMAL = torch.distributions.Normal(0.0, 1.0)
 TAME = {"mean": NORMAL, "scales": torch.distributions.HalfNormal(2.0)}
 NOISE = {"noise": torch.distributions.LogNormal(0.0, 0.3)}
 SPARSE = NOISE | {"global_scale": torch.distributions.LogNormal(-2.0, 0.3)}
+EFFECTS = {"coefficients": NORMAL}
 NETWORK = {"intercept": NORMAL, "eigenvalues": torch.distributions.Normal(0.0, 3.0)}
 ZOO = {
     "ppca": lambda: M.PPCA(4, 2, priors=NOISE),
@@ -19,6 +20,9 @@ ZOO = {
     "grassmann factor": lambda: M.GrassmannFactorAnalysis(4, 2),
     "robust": lambda: M.RobustFactorAnalysis(4, 1),
     "negative binomial": lambda: M.ExponentialFamilyPCA(5, 1, "negative_binomial", priors=TAME),
+    "adjusted counts": lambda: M.ExponentialFamilyPCA(5, 1, "poisson", n_covariates=1, priors=TAME | EFFECTS),
+    "adjusted ppca": lambda: M.PPCA(4, 1, n_covariates=2, priors=NOISE),
+    "adjusted factor": lambda: M.FactorAnalysis(4, 1, n_covariates=1),
     "sociable network": lambda: M.NetworkEigenmodel(
         8, 1, node_effects=True, learn_scale=True, priors={"intercept": NORMAL}
     ),
@@ -52,6 +56,9 @@ def truth_and_data(name, prior, index, rows):
     model = copy.deepcopy(prior.module)
     set_values(model, **{key: prior[key][0, index] for key in model._names})
     options = {"residual": True} if "kle" in name else {}
+    if count := getattr(model, "n_covariates", 0):
+        covariates = torch.randn(rows, count, generator=generator(), dtype=model.center.dtype)
+        return model, (model.simulate(rows, covariates, seed=index), covariates)
     data = model.simulate(*([] if isinstance(model, M.NetworkEigenmodel) else [rows]), seed=index, **options)
     return model, data if isinstance(data, tuple) else (data,)
 

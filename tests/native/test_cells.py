@@ -8,7 +8,7 @@ from torch import distributions as D
 
 from tests.native.test_interpreter import interpreted
 from tests.support import DOUBLE, generator
-from torchmanifold_bayes.models.densities.cell_sums import cell_sums
+from torchmanifold_bayes.models.densities.cell_sums import cell_sums, dispersed_sums, level_sums
 from torchmanifold_bayes.models.likelihoods.elimination import contracted, rough_product
 from torchmanifold_bayes.parameters.batched import value_and_slopes
 
@@ -46,7 +46,7 @@ def test_the_value_and_slopes_are_those_of_torchs_distributions(link, trials):
 
 
 @pytest.mark.parametrize("need_value", [False, True])
-@pytest.mark.parametrize("k", [3, 9])
+@pytest.mark.parametrize("k", [3, 5, 9])
 @pytest.mark.parametrize(("link", "trials"), LAWS)
 def test_the_compiled_sums_match_torch(link, trials, k, need_value, compiled):
     data = cells(link, trials)
@@ -59,6 +59,50 @@ def test_the_compiled_sums_match_torch(link, trials, k, need_value, compiled):
     expected = [torch.stack(parts) for parts in zip(*map(function, points(k)), strict=True)]
     tolerance = 1e-11 if need_value else 1e-3
     torch.testing.assert_close(interpreted(function, points(k)), expected, atol=tolerance, rtol=tolerance)
+
+
+def with_extras(link, need_value):
+    """A function of one point, whose last columns give each column of the table its cuts or its size."""
+    data = cells("logit", 3) if link == "ordinal" else cells("poisson", 1)
+
+    def function(point):
+        left, right = point[None].split([ROWS, COLUMNS], 1)
+        positive = (1.5 * right[..., -3:]).exp()
+        sums, extras = (
+            (level_sums, positive.cumsum(2) - 2) if link == "ordinal" else (dispersed_sums, positive[..., 0])
+        )
+        return [extras, *sums(left, right, extras, *data, need_value=need_value)]
+
+    return function, data
+
+
+@pytest.mark.parametrize("link", ["ordinal", "negative binomial"])
+def test_levels_and_dispersed_counts_have_the_slopes_of_their_laws(link):
+    (function, (values, mask, offset)), point = with_extras(link, True), points(3)[0]
+    extras, *found = function(point)
+
+    def total(leaves):
+        eta, own = leaves[0] @ leaves[1].mT + offset, leaves[2]
+        if link == "ordinal":
+            ends = torch.nn.functional.pad(torch.nn.functional.pad(own, (1, 0), value=-99), (0, 1), value=99)
+            low, high = (ends[:, torch.arange(COLUMNS), values.long() + step] for step in (0, 1))
+            terms = (((high - eta).sigmoid() - (low - eta).sigmoid()) / -(low - high).expm1()).log()
+        else:
+            law = D.NegativeBinomial(own.unsqueeze(1), logits=eta)
+            terms = law.log_prob(values) - (values + own).lgamma() + own.lgamma() + (values + 1).lgamma()
+        return (terms * mask).sum((1, 2))
+
+    torch.testing.assert_close(
+        found, value_and_slopes(total, [*point[None].split([ROWS, COLUMNS], 1), extras])
+    )
+
+
+@pytest.mark.parametrize("need_value", [False, True])
+@pytest.mark.parametrize("link", ["ordinal", "negative binomial"])
+def test_compiled_levels_and_dispersed_counts_match_torch(link, need_value, compiled):
+    function, tolerance = with_extras(link, need_value)[0], 1e-10 if need_value else 1e-3
+    expected = [torch.stack(parts) for parts in zip(*map(function, points(6)), strict=True)]
+    torch.testing.assert_close(interpreted(function, points(6)), expected, atol=tolerance, rtol=tolerance)
 
 
 def test_the_compiled_probit_is_right_far_into_its_tails(compiled):

@@ -15,9 +15,10 @@ from ..tables import as_column, paired, read_labels
 from .base import Model, generator_for, variant
 from .densities.components import MarkovDensity, projection_obstacle
 from .likelihoods import markov
-from .likelihoods.low_rank import Observed
+from .likelihoods.low_rank import LowRankGaussian, Observed
 from .priors import Priors
 from .starts.regrouping import SEEDS
+from .templates.mixture import imputed
 from .variants.emissions import Emission, NetworkEmission, PPCAEmission
 
 
@@ -119,6 +120,22 @@ class SubspaceHMM(Model):
     def forward(self, X: Any, sequences: Any = None) -> Tensor:
         """`state_probabilities`."""
         return self.state_probabilities(X, sequences)
+
+    def impute(
+        self, X: Any, sequences: Any = None, *, draw: bool = False, seed: int | Generator | None = None
+    ) -> Tensor:
+        """Rows with each missing cell replaced by its mean given the whole series, or with `draw` by a draw.
+
+        Each time's state is drawn by itself, so the draws are right for any one row, but not for two together.
+        """
+        if not isinstance(self.emission, PPCAEmission):
+            raise TypeError("impute needs states that emit rows; for networks, use state_probabilities.")
+        table, *rest = self.prepare(X, sequences)
+        gaussian, shares = (
+            LowRankGaussian.of(self.batched_values(table)),
+            self.state_probabilities(table, *rest),
+        )
+        return imputed(gaussian, table, shares, draw, generator_for(seed, table))
 
     def most_likely_path(self, X: Any, sequences: Any = None) -> Tensor:
         """The Viterbi path `(time,)`."""

@@ -9,6 +9,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
+from ..models import NetworkEigenmodel
 from ..posterior import Posterior, varimax
 from ..posterior.mixing import has_orthonormal_columns, reference, turn_towards, unmixed
 from ..posterior.summary import axis_labels, quantiles
@@ -65,13 +66,15 @@ def _weights(frames: torch.Tensor, scales: torch.Tensor | None) -> torch.Tensor:
 def scree(posterior: Posterior, name: str = "scales", *, level: float = 0.9, ax: Axes | None = None) -> Axes:
     """The median and central interval of each entry of a vector parameter, with the noise level if there is one.
 
-    Each view, group or state has a line of its own. A model with no scales shows its eigenvalues.
+    Each view, group or state has a line of its own. A model with no scales shows its eigenvalues, or its topics' weights.
 
     >>> ax = scree(tmb.models.sample_prior(tmb.models.PPCA(6, 3), seed=0))
     """
+    if name == "scales" and not set(_views(posterior, name)) <= set(posterior):
+        name = next((other for other in ("eigenvalues", "alpha") if other in posterior), name)
+    if not set(_views(posterior, name)) <= set(posterior):
+        raise ValueError(f"The posterior has no {name!r}; name must be a vector among {list(posterior)}.")
     ax = axes_for(ax)
-    if name == "scales" and name not in posterior and "eigenvalues" in posterior:
-        name = "eigenvalues"
     lines = {
         f"{own}[{index}]" if posterior[own].ndim > 3 else own: draws
         for own in _views(posterior, name)
@@ -160,11 +163,8 @@ def biplot(
     >>> ax = biplot(tmb.models.sample_prior(tmb.models.PPCA(6, 2), seed=0), torch.randn(20, 6))
     """
     few, pair = posterior.thinned(300), list(components)
-    if (
-        any(few[name].ndim != 4 for name in _views(few, "loadings"))
-        or "intercept" in few
-        and "eigenvalues" in few
-    ):
+    has_one_frame = all(name in few and few[name].ndim == 4 for name in _views(few, "loadings"))
+    if not has_one_frame or isinstance(few.module, NetworkEigenmodel):
         raise ValueError(
             "A biplot needs one set of loadings and a score for each row; use plots.loadings for this model."
         )

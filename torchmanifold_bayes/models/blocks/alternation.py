@@ -178,7 +178,11 @@ class Alternation:
 
     def sweep(self, moves: bool = True) -> Tensor:
         """Returns how far the columns moved, in sds and root mean square. Unless it `moves`, it renews only the spreads."""
-        before, terms, sums = self.columns, self._column_terms(), [0.0] * 3
+        before, terms, sums = (
+            self.columns,
+            self._column_terms(),
+            [torch.zeros_like(self.cells.values[0, 0])] * 3,
+        )
         dispersions = None if self.count % BLOCKS.dispersion_period else self.dispersions
         for own, cells in self._chunks():
             eta = torch.addmm(cells.offset, self.rows[own].float(), terms[0].mT)
@@ -197,7 +201,7 @@ class Alternation:
                 )
                 for point in (center - spread, center + spread):
                     dispersions.add(counts, mask, point, 0.5)
-        self._move_columns(*sums, moves=moves)
+        self._move_columns(sums[0], sums[1], sums[2], moves)
         if moves:
             self._expand()
         if dispersions is not None:
@@ -208,8 +212,8 @@ class Alternation:
 
     def marginal_precisions(self) -> tuple[Tensor, Tensor]:
         """Of each row and column with the other side integrated out: a cell counts less by what that side takes of it."""
-        k, (columns, second, covariance), rows, gram = self.rank, self._column_terms(), [], 0.0
-        squares = _packed(_outer(self.columns[:, :k]))
+        k, (columns, second, covariance), rows = self.rank, self._column_terms(), []
+        squares, gram = _packed(_outer(self.columns[:, :k])), torch.zeros_like(covariance)
         for own, cells in self._chunks():
             x, eta = (
                 _packed(_outer(self.rows[own])),

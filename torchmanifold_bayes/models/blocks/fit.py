@@ -23,7 +23,7 @@ _READABLE = dict.fromkeys(("mean", "coefficients"), Normal) | dict.fromkeys(
 )
 """The priors that may replace the defaults."""
 _LEAST_START, _LEAST_SCALE = 0.1, 1e-3
-"""A component that starts at nothing would stay there. The weights of a surplus component shrink to nothing, and a scale must be positive."""
+"""A component that started at nothing would stay there. A surplus one ends there, but its scale must be positive."""
 
 
 def _obstacle(model: Any) -> str | None:
@@ -88,7 +88,8 @@ class ColumnsAndRows:
         model.set_start(**{name: mean.new_ones(()) for name in model._names if "dispersion" in name})
 
     def start(self, *data: Any, initialize: bool, is_held: bool) -> None:
-        model, (cells, covariates, *_) = self.model, (*self.model.summarize_data(*data), None)
+        model, (cells, *others) = self.model, self.model.summarize_data(*data)
+        covariates = others[0] if others else None
         if initialize:
             self._initialize(data[0], cells, covariates)
         model._require_scores(len(model.scores), len(cells.values))

@@ -80,7 +80,7 @@ class NoncenteredDensity(BatchedDensity):
         self, values: Values, scores: Tensor, linear: Linear, need_value: bool
     ) -> tuple[Slopes, Values]:
         """The likelihood at these scores, and the gradients of the parameters that the whitening does not involve."""
-        others = {
+        others: Values = {
             name: values[name].to(scores.dtype) for name in ("cut_gaps", "dispersion") if name in values
         }
         given = self.sums[scores.dtype](scores, linear, others, need_value)

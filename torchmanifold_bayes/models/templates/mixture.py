@@ -36,6 +36,16 @@ def component_priors(model: Model) -> Priors:
     return {"scales": prior.half_normal(total), "noise": prior.log_normal(typical / 3, 1.5), "mean": means}
 
 
+def imputed(
+    gaussian: LowRankGaussian, table: Tensor, shares: Tensor, draw: bool, generator: Generator | None
+) -> Tensor:
+    """For each row's probabilities `(rows, component)`."""
+    each = gaussian.complete(table, draw, generator)[0]
+    if draw:
+        return each.take_along_dim(categorical(shares.log(), generator).view(1, -1, 1), 0)[0]
+    return torch.where(table.isnan(), (each * shares.mT.unsqueeze(-1)).sum(0), table)
+
+
 class MixtureModel(Model):
     """What mixtures with the components summed out share."""
 
@@ -56,14 +66,9 @@ class MixtureModel(Model):
 
     def impute(self, X: Any, *, draw: bool = False, seed: int | Generator | None = None) -> Tensor:
         """`X` with each missing cell replaced by its conditional mean, or with `draw` by a random draw."""
-        table, generator = self.read_table(X), generator_for(seed, self.center)
-        each, shares = (
-            self._gaussian(self.batched_values(table)).complete(table, draw, generator)[0],
-            self.predict_proba(table),
-        )
-        if draw:
-            return each.take_along_dim(categorical(shares.log(), generator).view(1, -1, 1), 0)[0]
-        return torch.where(table.isnan(), (each * shares.mT.unsqueeze(-1)).sum(0), table)
+        table = self.read_table(X)
+        gaussian = self._gaussian(self.batched_values(table))
+        return imputed(gaussian, table, self.predict_proba(table), draw, generator_for(seed, self.center))
 
     def simulate(self, rows: int, *, seed: int | Generator | None = None, return_labels: bool = False) -> Any:
         """New rows `(rows, n_features)`, and with `return_labels` their components as well."""

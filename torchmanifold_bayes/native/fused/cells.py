@@ -1,4 +1,4 @@
-"""The twin of `cell_sums` and its kin, for one vector of chains. It visits only the observed cells, a piece of a row at a time.
+"""The twin of `cell_sums` and its kin, for one vector of chains. It visits only the observed cells.
 
 A force needs few digits, so without the value it takes two rows at a time, as pairs of float32s.
 """
