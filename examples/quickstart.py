@@ -19,3 +19,6 @@ tmb.plots.loadings(posterior, ax=middle).set_title("What is it made of?")
 tmb.plots.biplot(posterior, X, labels="cultivar " + (wine.target + 1).astype(str), arrows=4, ax=right)
 right.set_title("Where does each wine lie?")
 example.save()
+
+tmb.report(posterior, X, rotation="varimax").save(page := example.out / "quickstart.html")
+print(f"Saved {page}")

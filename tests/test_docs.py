@@ -1,4 +1,5 @@
 import re
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,6 +14,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 )
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "nutrimouse.csv" in page.read_text().partition("```python")[2]:
+        if not (source := ROOT.parent / "shared" / "data" / "nutrimouse.csv").exists():
+            pytest.skip("the mice are not here")
+        shutil.copy(source, tmp_path)
     namespace = {"__name__": "page"}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), namespace)
     plt.close("all")

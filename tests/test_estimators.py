@@ -1,5 +1,8 @@
+import functools
+
 import numpy as np
 import pytest
+from sklearn.datasets import load_diabetes, load_iris
 
 import torchmanifold_bayes as tmb
 from tests.support import spiked, with_holes
@@ -55,3 +58,21 @@ def test_auto_keeps_one_component_of_noise_and_other_words_are_refused():
     for wanted in ("mle", 1.5, 0.0):
         with pytest.raises(ValueError, match="n_components must be"):
             E.BayesianPCA(wanted, **SHORT).fit(X)
+
+
+@pytest.mark.parametrize(
+    "load", [load_iris, functools.partial(load_diabetes, scaled=False)], ids=["iris", "diabetes"]
+)
+def test_the_default_imputer_matches_iterative_regressions_in_mixed_units(load, compiled):
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer
+
+    X = load().data
+    hidden = np.random.default_rng(0).random(X.shape) < 0.15
+    holed, ours = np.where(hidden, np.nan, X), E.BayesianImputer(random_state=0)
+    errors = [
+        ((each.fit_transform(holed) - X) / X.std(0))[hidden].std() for each in (ours, IterativeImputer())
+    ]
+    lower, upper = ours.interval(holed)
+    assert errors[0] < 1.02 * errors[1] and 0.8 < ((lower < X) & (X < upper))[hidden].mean() < 0.97
+    assert ours.mean_ == pytest.approx(X.mean(0), rel=0.05) and (lower == X)[~hidden].all()

@@ -15,11 +15,11 @@ from tests.support import BRIEF, QUIET, spiked
 PACKAGE = Path(tmb.__file__).parent
 LAYERS = {
     "": "_torch_private recording _checks _constants _random native tables geometry distributions parameters posterior "
-    "inference kernels nn models plots estimators _released",
+    "inference kernels nn models plots reporting estimators _released",
     "native": "runtime vectors fused interpreter sweeps layers",
     "inference": "routing modes mcmc",
     "inference.mcmc": "base dynamics adaptation mode_jumping kernels driver",
-    "models": "priors likelihoods intake starts sweeps coordinates densities routes released base templates variants",
+    "models": "priors likelihoods intake starts blocks sweeps coordinates densities routes released base templates variants",
 }
 """In each folder, the parts that may import only those before them. A part is a folder or a file."""
 

@@ -17,6 +17,7 @@ from .parameters.manifolds import Grassmann, grassmann, special_orthogonal, stie
 from .parameters.optim import keep_on_manifold
 from .parameters.routes import Route
 from .posterior import ColumnSigns, Labels, Posterior, Rotation, compare_subspaces, varimax
+from .reporting import report
 
 __all__ = [
     "BatchedDensity",
@@ -42,6 +43,7 @@ __all__ = [
     "kernels",
     "models",
     "nn",
+    "report",
     "sample",
     "special_orthogonal",
     "stiefel",

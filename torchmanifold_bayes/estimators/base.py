@@ -41,9 +41,14 @@ class SampledEstimator(BaseEstimator):
             array_to_tensor(check_array(values.numpy(), input_name="X", estimator=self, **options)), names
         )
 
+    def _default_options(self) -> dict[str, Any]:
+        return {}
+
     def _sample(self, model: nn.Module, *data: Any) -> None:
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        options: dict[str, Any] = {"seed": seed, "progress": False, **(self.sample_options or {})}
+        options: dict[str, Any] = (
+            {"seed": seed, "progress": False} | self._default_options() | (self.sample_options or {})
+        )
         self.posterior_ = sample(model, *data, **options)
 
     def _table(self, X: Any) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 
 from .. import native
 from ..parameters.batched import Values
+from ..parameters.data import digest
 from ..parameters.frame_charts import FrameChart
 from ..parameters.sites import fixed_values
 from ..parameters.target import Target
@@ -70,6 +71,8 @@ def make_posterior(
     info = info | {"undeclared_frames": frames, "axes": {name: axes[name] for name in axes if name in values}}
     info["temperature"] = target.temperature
     info["parameters"] = [site.name for site in target.unknowns]
+    if "scores" in values and getattr(target.module, "has_row_parameters", False):
+        info["data_digest"] = digest(target.data)
     if "coordinates" in hooks:
         info["coordinates"] = hooks.coordinates()
     if "unidentified" in hooks:

@@ -1,5 +1,6 @@
 """Models as modules. Each works with `sample`, `fit_map` and `fit_vi`; docs/models.md compares them."""
 
+from ..tables import table_from_covariance
 from . import variants
 from .base import Model
 from .cca import CCA
@@ -16,7 +17,18 @@ from .sparse import SparsePCA
 from .subspace_mixture import SubspaceMixture
 from .supervised import SupervisedPCA
 from .topics import SphericalTopicModel
-from .workflows import choose_rank, mean_components, mean_scores, predictive_interval, sample_prior
+from .workflows import (
+    check_fit,
+    choose_rank,
+    factors,
+    imputations,
+    labelled,
+    mean_components,
+    mean_scores,
+    parallel_analysis,
+    predictive_interval,
+    sample_prior,
+)
 
 __all__ = [
     "CCA",
@@ -35,10 +47,16 @@ __all__ = [
     "SubspaceHMM",
     "SubspaceMixture",
     "SupervisedPCA",
+    "check_fit",
     "choose_rank",
+    "factors",
+    "imputations",
+    "labelled",
     "mean_components",
     "mean_scores",
+    "parallel_analysis",
     "predictive_interval",
     "sample_prior",
+    "table_from_covariance",
     "variants",
 ]

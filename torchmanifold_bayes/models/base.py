@@ -14,10 +14,12 @@ from ..parameters.batched import BatchedDensity, Values
 from ..parameters.bounds import Bounds
 from ..parameters.charts import decreasing_positive
 from ..parameters.constrain import assign, chart_of, constrain, stored_tensor
+from ..parameters.hooks import Hooks
 from ..parameters.keeping import keep_frames
 from ..parameters.placing import placed_like
 from ..parameters.routes import Route, preferred
 from ..tables import (
+    MomentsOnly,
     as_column,
     column_label,
     dependencies,
@@ -276,7 +278,10 @@ class Model(private.ResizingModule):
 
     def log_prob(self, *data: Any) -> Tensor:
         """The log posterior density, up to a constant."""
-        return self.log_prior() + self.log_likelihood(*data).sum()
+        return self.log_prior() + self.log_likelihood(*self._unwrapped(data)).sum()
+
+    def _unwrapped(self, data: tuple[Any, ...]) -> Sequence[Any]:
+        return Hooks(self).unwrapped(data) if data and isinstance(data[0], MomentsOnly) else data
 
     def routes(self, *data: Any) -> Iterable[Route]:
         """Hook: the ways to sample that may beat the general one, best first."""

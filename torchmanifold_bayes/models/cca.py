@@ -7,14 +7,15 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from .._checks import require_count
 from ..geometry.frames import identity
 from ..parameters.batched import Values
+from ..parameters.hooks import NEEDS_ROWS
 from ..parameters.manifolds import axes_parameter
-from ..posterior.symmetries import ColumnSigns, Symmetry
-from ..tables import own_names
+from ..posterior.symmetries import ColumnSigns, Symmetry, best_matching
+from ..tables import Table, own_names
 from . import priors as prior
 from .base import generator_for
 from .intake.views import read_views, view_columns
@@ -28,6 +29,13 @@ _STARTS = 12
 """Enough to find, nine times in ten, a mode that draws a fifth of random starts."""
 
 
+def _in_order(first: Tensor, second: Tensor) -> Tensor:
+    """The singular values of firstᵀsecond, each in the place of the component that its variates resemble most."""
+    left, values, right = torch.linalg.svd((first.mT @ second).nan_to_num(0.0))
+    likeness = normalize(first @ left, dim=-1).square() + normalize(second @ right.mT, dim=-1).square()
+    return values.gather(-1, best_matching(-likeness.flatten(0, -3)).view(values.shape))
+
+
 class CCA(GroupedModel):
     """View v of a row is mean + W_v Λ_v z + B_v Γ_v z_v + noise, with z shared by the views and z_v private.
 
@@ -35,7 +43,10 @@ class CCA(GroupedModel):
     parameters are `loadings_v` W `(d_v, rank)`, `scales_v` Λ (decreasing in view 0), `private_loadings_v` B and
     `private_scales_v` Γ. `noise` has one sd per view, and `mean` runs over all columns. The priors are those of
     `PPCA`, in each view's units. The posterior adds "correlations" `(pairs, rank)`: the canonical correlations of
-    each pair of views, in the order (0, 1), (0, 2), ...
+    each pair of views, in the order (0, 1), (0, 2), ..., and within a pair in the order of the components.
+
+    Without private components, a view's own structure takes up the shared ones, and on few rows their correlations
+    can be large by chance. `check_fit` says when that has happened.
 
     With `n_groups`, a number or a `variants.Groups`, every parameter gains a leading group dimension, and each
     view's shared frames get the MACG prior of `HierarchicalPPCA`, with `shared_v` and one `dispersion` per view.
@@ -132,6 +143,13 @@ class CCA(GroupedModel):
         """Hook: the views, and the groups if there are any, as checked tensors. A view of None is all missing."""
         return read_views(self, data, fitting)
 
+    def from_moments(self, table: Table) -> list[Table]:
+        """Hook: the views' columns, side by side."""
+        if self.grouping.lead:
+            raise ValueError(NEEDS_ROWS)
+        ends = itertools.pairwise([0, *itertools.accumulate(self.widths[:-1]), None])
+        return [Table(table.values[:, a:b], table.columns and table.columns[a:b]) for a, b in ends]
+
     def summarize_data(self, *data: Any) -> tuple[Any, ...]:
         table, groups = torch.cat(data[: len(self.widths)], 1), data[len(self.widths) :]
         return table, groups[0] if groups else torch.zeros(len(table), dtype=torch.long, device=table.device)
@@ -157,11 +175,12 @@ class CCA(GroupedModel):
                 ..., : self.rank, : self.rank
             ]
             roots.append(torch.linalg.cholesky_ex(explained).L)
-        pairs = torch.stack([torch.linalg.svdvals(a.mT @ b) for a, b in itertools.combinations(roots, 2)], -2)
-        return self._per_group(pairs)
+        return self._per_group(
+            torch.stack([_in_order(a, b) for a, b in itertools.combinations(roots, 2)], -2)
+        )
 
     def correlations(self) -> Tensor:
-        """The canonical correlations `([group,] pairs, rank)`."""
+        """The canonical correlations `([group,] pairs, rank)`, in the order of the components."""
         return self._correlations(self.batched_values())[0]
 
     def forward(self, *data: Any) -> Tensor:

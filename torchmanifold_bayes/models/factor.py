@@ -30,7 +30,7 @@ class FactorAnalysis(ScaledFrameModel):
 
     It is `PPCA` with one standard deviation `noise` per column, `(n_features,)`. That has the prior
     LogNormal(log(column sd / 2), 0.75), which keeps it from collapsing to zero. The other parameters, priors and
-    arguments are those of `PPCA`.
+    arguments are those of `PPCA`. Its "explained_variance" leaves out the noise.
 
     >>> model = FactorAnalysis(n_features=10, rank=2, shrinkage=True)
     >>> filled = model.impute(model.simulate(5, seed=0))
@@ -53,6 +53,11 @@ class FactorAnalysis(ScaledFrameModel):
 
     def default_priors(self) -> Priors:
         return super().default_priors() | {"noise": prior.log_normal(NOISE_SHARE * self.spread, NOISE_SPREAD)}
+
+    def _explained(self, values: Values) -> Tensor:
+        """A factor explains only what the columns share."""
+        signal = values["scales"].square()
+        return signal / (signal.sum(-1, keepdim=True) + values["noise"].square().sum(-1, keepdim=True))
 
     def _start_on(self, X: Tensor) -> None:
         fit, unit = fit_standardized(self, X, self.rank), self.spread.double()

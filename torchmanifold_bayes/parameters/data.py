@@ -1,5 +1,6 @@
 """Turning the data arguments of an inference call into tensors."""
 
+import zlib
 from typing import Any
 
 import torch
@@ -51,3 +52,12 @@ def raw_row_count(data: tuple[Any, ...]) -> int:
     """Of a table that has not been read yet; zero if that is not plain."""
     first = data[0] if data else None
     return len(first) if isinstance(first, list | tuple) else next(iter(getattr(first, "shape", ())), 0)
+
+
+def digest(data: tuple[Any, ...]) -> int:
+    """A checksum of dense tensors, which does not depend on their precision or device."""
+    total = 0
+    for item in data:
+        if isinstance(item, Tensor) and item.layout == torch.strided:
+            total = zlib.crc32(item.detach().float().nan_to_num(-0.123).contiguous().numpy(force=True), total)
+    return total

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from torch import Generator, Tensor, nn
 
+from ..tables import MomentsOnly, Table
 from .batched import BatchedDensity, Values
 from .data import as_tensors, require_no_infinity
 from .routes import BlockFit, Route
@@ -15,11 +16,21 @@ Total = Callable[[Tensor], Tensor]
 """Sums a tensor over the ranks that hold other rows."""
 
 
+NEEDS_ROWS = (
+    "This model needs real rows, and table_from_covariance gives only their moments. Use PPCA, FactorAnalysis, "
+    "GrassmannFactorAnalysis, SparsePCA or CCA, without covariates or groups."
+)
+
+
 class StartHooks(Protocol):
     def prepare(self, *data: Any, fitting: bool = False) -> Sequence[Any]:
         """The caller's data as tensors. It must accept its own output."""
         require_no_infinity(data := as_tensors(data, fitting))
         return data
+
+    def from_moments(self, table: Table) -> Sequence[Any]:
+        """Its data, from made-up rows with a published covariance. Only a likelihood of the moments may offer this."""
+        raise ValueError(NEEDS_ROWS)
 
     def initialize(self, *data: Any, generator: Generator | None = None) -> None:
         """Start from the data, in place."""
@@ -115,10 +126,18 @@ class Hooks(StartHooks, RouteHooks, SearchHooks, SizeHooks, ResultHooks):
 
     def __init__(self, module: nn.Module | None) -> None:
         for name in dir(Hooks):
-            hook = None if name[0] == "_" else getattr(module, name, None)
+            hook = None if name[0] == "_" or name == "unwrapped" else getattr(module, name, None)
             # A submodule or a tensor may happen to have a hook's name.
             if callable(hook) and not isinstance(hook, nn.Module):
                 setattr(self, name, hook)
+
+    def unwrapped(self, data: Sequence[Any]) -> Sequence[Any]:
+        """The data as a fit takes them."""
+        return (
+            (*self.from_moments(data[0].table), *data[1:])
+            if data and isinstance(data[0], MomentsOnly)
+            else data
+        )
 
     def __contains__(self, name: str) -> bool:
         return name in vars(self)

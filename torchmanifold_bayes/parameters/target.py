@@ -146,7 +146,10 @@ class Target:
             vars(self.module)["is_as_released"] = True
         # A warm start keeps the names and classes that it has, but a module that has none learns them.
         data = tuple(
-            self.hooks.prepare(*data, fitting=initialize or not getattr(self.module, "knows_labels", True))
+            self.hooks.prepare(
+                *self.hooks.unwrapped(data),
+                fitting=initialize or not getattr(self.module, "knows_labels", True),
+            )
         )
         self.dtype = torch.float32
         for item in (*module.parameters(), *data):

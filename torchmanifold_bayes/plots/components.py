@@ -9,15 +9,24 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
+from .._checks import require_count
 from ..models import NetworkEigenmodel
+from ..models.templates.gaussian import GaussianModel
+from ..models.templates.grouped import GroupedModel
+from ..models.templates.latent import LatentModel
+from ..models.workflows.rows import are_fitted, drawn_scores
+from ..parameters.data import raw_row_count
 from ..posterior import Posterior, varimax
 from ..posterior.mixing import has_orthonormal_columns, reference, turn_towards, unmixed
 from ..posterior.summary import axis_labels, quantiles
 from ..tables import paired, read_labels
-from .style import array, axes_for, plain
+from .style import array, axes_for, legend, plain
+
+_SCORES = 5 * 10**6
+"""Rows times draws, in a biplot."""
 
 
-def _spread(draws: torch.Tensor, level: float) -> np.ndarray:
+def intervals(draws: torch.Tensor, level: float) -> np.ndarray:
     return array(quantiles(draws.flatten(0, 1), [(1 - level) / 2, 0.5, (1 + level) / 2]))
 
 
@@ -32,7 +41,7 @@ def _views(posterior: Posterior, name: str) -> list[str]:
     return [name] if name in posterior or not numbered else sorted(numbered, key=lambda own: (len(own), own))
 
 
-def _matrix(
+def matrix_draws(
     posterior: Posterior, name: str, group: int | None
 ) -> tuple[torch.Tensor, torch.Tensor | None, list[str]]:
     """Draws `(chain, draw, n, k)`, any scales of their columns, and their rows' labels.
@@ -59,6 +68,13 @@ def _matrix(
     return torch.cat([_weights(*part) for part in parts], 2), None, labels
 
 
+def largest_rows(draws: torch.Tensor, top: int | None) -> list[int]:
+    """All rows in their order, or the `top` whose entries have the largest mean square."""
+    if top is None or require_count("top", top) >= draws.shape[2]:
+        return list(range(draws.shape[2]))
+    return torch.linalg.vector_norm(draws, dim=(0, 1, 3)).topk(top).indices.tolist()
+
+
 def _weights(frames: torch.Tensor, scales: torch.Tensor | None) -> torch.Tensor:
     return frames if scales is None else frames * scales.unsqueeze(-2)
 
@@ -83,7 +99,7 @@ def scree(posterior: Posterior, name: str = "scales", *, level: float = 0.9, ax:
         )
     }
     for label, draws in lines.items():
-        lower, middle, upper = _spread(draws, level)
+        lower, middle, upper = intervals(draws, level)
         places, label = (
             np.arange(len(middle)),
             plain([label])[0] if len(lines) > 1 else f"{level:.0%} interval",
@@ -97,7 +113,7 @@ def scree(posterior: Posterior, name: str = "scales", *, level: float = 0.9, ax:
         xticks=places,
         ylim=(0 if ax.dataLim.ymin >= 0 else None, None),
     )
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -108,33 +124,37 @@ def loadings(
     components: Sequence[int] | None = None,
     group: int | None = None,
     rotate: bool = False,
+    top: int | None = None,
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
     """An interval for each entry of an `(n, k)` parameter. `rotate` shows the varimax rotation of loadings × scales.
 
     Columns that are identified only as a subspace are first rotated to its principal axes, and labelled so. Views
-    are shown one below another, times their scales. `group` chooses among groups, mixture components or states.
+    are shown one below another, times their scales. `group` chooses among groups, mixture components or states. On a wide
+    table, `top` shows only that many features: those that load most on the chosen `components`.
 
     >>> ax = loadings(tmb.models.sample_prior(tmb.models.PPCA(6, 2), seed=0), components=[0])
     """
-    (draws, scales, names), ax, turned = _matrix(posterior, name, group), axes_for(ax), list[int]()
+    (draws, scales, names), ax, turned = matrix_draws(posterior, name, group), axes_for(ax), list[int]()
     if rotate:
         draws = varimax(_weights(draws, scales))
     elif has_orthonormal_columns(draws):
         draws, turned = unmixed(draws, scales)
-    lower, middle, upper = _spread(draws, level)
-    chosen, rows = list(range(draws.shape[3]) if components is None else components), np.arange(len(middle))
+    chosen = list(range(draws.shape[3]) if components is None else components)
+    shown = largest_rows(draws[..., chosen], top)
+    (lower, middle, upper), rows = intervals(draws[:, :, shown], level), np.arange(len(shown))
+    names, word = [names[row] for row in shown], "factor" if "communalities" in posterior else "component"
     for place, j in enumerate(chosen):
         shift = 0.6 * (place - (len(chosen) - 1) / 2) / len(chosen)
         errors = [middle[:, j] - lower[:, j], upper[:, j] - middle[:, j]]
-        label = f"component {j}" + " (in a subspace)" * (j in turned)
+        label = f"{word} {j}" + " (in a subspace)" * (j in turned)
         ax.errorbar(middle[:, j], rows + shift, xerr=errors, fmt="o", markersize=3, label=label)
     ax.axvline(0, color="0.6", linewidth=0.8)
     if len(rows) <= 50:
         ax.set_yticks(rows, names)
     ax.set(xlabel=f"loading, with {level:.0%} interval", ylim=(len(rows) - 0.5, -0.5))
-    ax.legend(fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -144,6 +164,17 @@ def _ellipse(ax: Axes, cloud: np.ndarray, level: float, **style: Any) -> None:
     ax.add_patch(
         Ellipse(cloud.mean(0), long, short, angle=np.degrees(np.arctan2(*vectors[::-1, 1])), **style)
     )
+
+
+def _scores(few: Posterior, data: tuple[Any, ...], turns: torch.Tensor) -> torch.Tensor:
+    """Draws of each row's own scores, where the model can give them, and else of what its forward gives."""
+    if isinstance(few.module, GaussianModel | GroupedModel | LatentModel):
+        data = tuple(few.module.prepare(*data))
+        is_fitted = are_fitted(few, data)
+        scores = few.apply(lambda module: drawn_scores(module, data, is_fitted).float(), seed=0)
+    else:
+        scores = few.apply(lambda module: module(*data))
+    return scores @ turns.to(scores)
 
 
 def biplot(
@@ -156,26 +187,25 @@ def biplot(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """Rows' scores, coloured by `labels`, and the longest loadings. Ellipses show what the parameters leave open.
+    """Rows' scores, coloured by `labels`, and the longest loadings. Each ellipse is a credible region.
 
     `others` are the model's further data, such as covariates, an offset or more views.
 
     >>> ax = biplot(tmb.models.sample_prior(tmb.models.PPCA(6, 2), seed=0), torch.randn(20, 6))
     """
-    few, pair = posterior.thinned(300), list(components)
+    few, pair = posterior.thinned(max(50, min(300, _SCORES // max(raw_row_count((X,)), 1)))), list(components)
     has_one_frame = all(name in few and few[name].ndim == 4 for name in _views(few, "loadings"))
     if not has_one_frame or isinstance(few.module, NetworkEigenmodel):
         raise ValueError(
             "A biplot needs one set of loadings and a score for each row; use plots.loadings for this model."
         )
-    (frames, scales, names), ax = _matrix(few, "loadings", None), axes_for(ax)
+    (frames, scales, names), ax = matrix_draws(few, "loadings", None), axes_for(ax)
     if max(pair) >= frames.shape[-1]:
         raise ValueError(f"components must be below the rank, {frames.shape[-1]}, but got {components}.")
     X, labels = paired({"X": X, "labels": labels})
     weights = _weights(frames, scales)
     turns = turn_towards(reference(weights), weights)
-    scores = few.apply(lambda module: module(X, *others))
-    scores = array((scores @ turns.to(scores)).flatten(0, 1)[..., pair])
+    scores = array(_scores(few, (X, *others), turns[..., pair]).flatten(0, 1))
     centers = scores.mean(0)
     groups, classes = read_labels(
         [0] * len(centers) if labels is None else labels, len(centers), None, "labels"
@@ -195,5 +225,5 @@ def biplot(
     ax.set(xlabel=f"component {pair[0]}", ylabel=f"component {pair[1]}")
     ax.margins(0.1)
     if labels is not None:
-        ax.legend(frameon=False, fontsize="small")
+        legend(ax)
     return ax

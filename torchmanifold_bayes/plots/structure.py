@@ -12,7 +12,7 @@ from ..models import KarhunenLoeve, SubspaceMixture
 from ..posterior import Posterior
 from ..posterior.mixing import unmixed
 from ..posterior.summary import central_interval
-from .style import array, axes_for, plain
+from .style import array, axes_for, legend, plain
 
 
 def kle_bands(
@@ -46,7 +46,7 @@ def kle_bands(
             label=f"{level:.0%} of new paths",
         )
         ax.plot(grid, array(paths[:: max(1, len(paths) // 6)]).T, color="C0", linewidth=0.6)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -63,7 +63,7 @@ def dimension_probabilities(posterior: Posterior, *, ax: Axes | None = None) -> 
     for k, (row, name) in enumerate(zip(chances, plain(names), strict=True)):
         ax.bar(places + (k + 0.5) * width - 0.4, row, width, label=name)
     ax.set(xlabel="dimension", ylabel="posterior probability", xticks=places, ylim=(0, 1))
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -76,7 +76,7 @@ def state_timeline(probabilities: Tensor, *, times: Any = None, ax: Axes | None 
     times = np.arange(len(chances)) if times is None else np.asarray(times)
     ax.stackplot(times, chances.T, step="mid", labels=[f"state {k}" for k in range(chances.shape[1])])
     ax.set(xlabel="time", ylabel="probability", ylim=(0, 1), xlim=(times[0], times[-1]))
-    ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    legend(ax)
     return ax
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from ..posterior import Posterior
-from .style import array, axes_for
+from .style import array, axes_for, legend
 
 
 def subspace_trace(
@@ -31,7 +31,7 @@ def subspace_trace(
         label=f"{level:.0%} radius; R-hat {ball.rhat:.3f}",
     )
     ax.set(xlabel="draw", ylabel=f"{metric} distance to the mean", ylim=(0, None))
-    ax.legend(frameon=False, loc="lower right")
+    legend(ax)
     return ax
 
 
@@ -50,5 +50,5 @@ def sphere(draws: Tensor, *, count: int = 2000, ax: Axes | None = None) -> Axes:
     for j, column in enumerate(points[:: -(-len(points) // count)].T):
         space.scatter(*column, s=3, alpha=0.4, label=f"column {j}")
     space.set(xticks=[-1, 0, 1], yticks=[-1, 0, 1], zticks=[-1, 0, 1], box_aspect=(1, 1, 1))
-    space.legend(frameon=False, markerscale=3, fontsize="small")
+    legend(space, markerscale=3)
     return space

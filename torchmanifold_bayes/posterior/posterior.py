@@ -22,7 +22,7 @@ from .diagnostics import Diagnosis, diagnose, diagnose_together, with_history
 from .mixing import mixing_notes
 from .storage import read_tree, write_tree
 from .subspace import SubspaceSummary, summarize_subspace
-from .summary import Summary, central_interval, printable, summarize
+from .summary import Summary, central_interval, entry_frame, printable, summarize
 
 _CHUNK_NUMBERS = 2**19
 _CHUNK_WEIGHTS = 2**21
@@ -141,6 +141,13 @@ class Posterior(Mapping[str, Tensor]):
         mixing = [note for name in chosen if name not in skipped for note in mixing_notes(name, chosen[name])]
         notes += mixing[:_MOST_NOTES]
         return summarize(chosen, self.info, level, max_entries or (None if names else 8), notes)
+
+    def to_pandas(self, name: str, statistic: str | None = None, *, level: float = 0.9) -> Any:
+        """One parameter as a labelled DataFrame, with a row for each entry: its "mean", "sd", "lower" and "upper" ends.
+
+        With one of those as `statistic`, it has only that, and a matrix keeps its shape.
+        """
+        return entry_frame(name, self._pooled(name), self.info, statistic, require_fraction("level", level))
 
     def subspace(self, name: str, *, level: float = 0.9, metric: str = "projection") -> SubspaceSummary:
         """The mean subspace of a frame, the trace of "projection" or "geodesic" distances to it, and a radius."""

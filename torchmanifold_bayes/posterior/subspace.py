@@ -46,7 +46,8 @@ def summarize_subspace(frames: Tensor, level: float, metric: str) -> SubspaceSum
 def varimax(loadings: Tensor) -> Tensor:
     """Rotate draws `(chain, draw, n, k)` of loadings to the varimax solution of their common mean.
 
-    Each draw is turned to lie nearest to that solution, so quantiles over the draws are intervals.
+    Each draw is turned to lie nearest to that solution, so quantiles over the draws are intervals. Pass a frame times its
+    scales, never the frame alone. For a built-in model, `tmb.models.factors` gives the rotation that is usually published.
 
     >>> rotated = varimax(torch.eye(6, 2) + 0.1 * torch.randn(2, 50, 6, 2))
     """

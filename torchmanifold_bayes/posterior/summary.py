@@ -10,7 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import require_choice
 from .diagnostics import entries, statistic
+
+_STATISTICS = ["mean", "sd", "lower", "upper"]
+_PIECE_NUMBERS = 2**22
+"""Sorting takes several times the room of what is sorted."""
 
 
 def quantiles(draws: Tensor, levels: Sequence[float]) -> Tensor:
@@ -75,6 +80,31 @@ def axis_labels(name: str, shape: Sequence[int], info: Mapping[str, Any]) -> lis
     return [
         info.get("coordinates", {}).get(axis) or range(size) for axis, size in zip(axes, shape, strict=True)
     ]
+
+
+def entry_frame(
+    name: str, pooled: Tensor, info: Mapping[str, Any], statistic: str | None, level: float
+) -> Any:
+    import pandas
+
+    require_choice("statistic", statistic, (None, *_STATISTICS))
+    labels = axis_labels(name, pooled.shape[1:], info) or [[name]]
+    axes = info.get("axes", {}).get(name) or [None] * len(labels)
+    axes = [None if axes.count(axis) > 1 else axis for axis in axes]
+    pieces = pooled.reshape(len(pooled), -1).split(max(1, _PIECE_NUMBERS // len(pooled)), 1)
+    columns = torch.cat(
+        [torch.stack([p.mean(0), p.std(0), *central_interval(p, level)], 1) for p in pieces]
+    ).numpy()
+
+    def index(part: slice) -> Any:
+        levels = pandas.MultiIndex.from_product(labels[part], names=axes[part])
+        return levels if levels.nlevels > 1 else levels.get_level_values(0)
+
+    if statistic is None or len(labels) == 1:
+        table = pandas.DataFrame(columns, index(slice(None)), _STATISTICS)
+        return table[[statistic]] if statistic else table
+    cells = columns[:, _STATISTICS.index(statistic)].reshape(-1, pooled.shape[-1])
+    return pandas.DataFrame(cells, index(slice(-1)), index(slice(-1, None)))
 
 
 def summarize(

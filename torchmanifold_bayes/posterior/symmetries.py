@@ -81,6 +81,11 @@ class Symmetry:
 
 
 class _ColumnSymmetry(Symmetry):
+    """Aligned columns of the first member have a positive sum, on average."""
+
+    free: Tensor | None = None
+    """The columns whose signs are arbitrary, if not all are."""
+
     def __init__(self, *names: str, rows: bool = False) -> None:
         self.names, self.rows = names, rows
 
@@ -153,6 +158,7 @@ class _ColumnSymmetry(Symmetry):
         numbers = max(members[0][0, 0].numel(), 1)
         sample = _spread(members[0], _reference_draws(numbers))
         reference = self.aligned_mean(sample, sample[-1])
+        reference = reference * (1 - 2 * (reference.sum(-2, keepdim=True) < 0))
         size = max(1, _PIECE_NUMBERS // numbers)
 
         def align_chain(chain: int, stop: object) -> None:
@@ -162,19 +168,22 @@ class _ColumnSymmetry(Symmetry):
                     self._apply_to(member, move)
 
         native.in_threads(align_chain, len(members[0]), members[0][0].numel() * members[0].is_cpu)
+        # The reference is of a few draws, and a sum near zero may fall the other way over all.
+        is_negative = members[0].sum(-2, keepdim=True).sum((0, 1)) < 0
+        if (is_negative := is_negative if self.free is None else is_negative & self.free).any():
+            for member in members:
+                for chain in member:
+                    ColumnSigns()._apply_to(chain, (1 - 2 * is_negative[None]).to(member.dtype))
 
 
 class ColumnSigns(_ColumnSymmetry):
     """The density is unchanged when one column is negated in all the named matrices together.
 
-    The first name decides the signs. Its leading dimensions, such as groups, are aligned separately. With
+    The first name decides the signs, and its columns get a positive sum. Its leading dimensions, such as groups, are aligned separately. With
     `rows`, the symmetry acts on rows.
 
     >>> symmetry = ColumnSigns("loadings", "scores")
     """
-
-    free: Tensor | None = None
-    """The columns whose signs are arbitrary, if not all are."""
 
     def generators(self, point: Values, generator: Generator) -> list[Move]:
         # Every column has a code of its own, which is not zero: each is flipped, and no two always together.

@@ -1,10 +1,12 @@
 """The one intake of tables, labels and networks, for built-in models, users' modules and estimators."""
 
+from .covariance import table_from_covariance
 from .dependence import dependencies
 from .labels import as_column, read_labels
 from .matching import in_order, names_disagree, own_names, paired, read_table, row_labels
 from .networks import as_networks
 from .reading import (
+    MomentsOnly,
     Table,
     array_to_tensor,
     as_table,
@@ -15,8 +17,10 @@ from .reading import (
     refuse_cells,
 )
 from .slips import listed, warn_of_slips
+from .writing import filled_like, row_names
 
 __all__ = [
+    "MomentsOnly",
     "Table",
     "array_to_tensor",
     "as_column",
@@ -25,6 +29,7 @@ __all__ = [
     "as_tensor",
     "column_label",
     "dependencies",
+    "filled_like",
     "has_infinity",
     "in_order",
     "is_frame",
@@ -36,5 +41,7 @@ __all__ = [
     "read_table",
     "refuse_cells",
     "row_labels",
+    "row_names",
+    "table_from_covariance",
     "warn_of_slips",
 ]

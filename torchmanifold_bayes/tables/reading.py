@@ -2,6 +2,7 @@
 
 import collections
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -15,6 +16,17 @@ _PIECE_ROWS = 2**14
 class Table(NamedTuple):
     values: Tensor
     columns: list[str] | None
+
+
+@dataclass(frozen=True)
+class MomentsOnly:
+    """Made-up rows with a given covariance. A fit unwraps the `table`, and everything else refuses it."""
+
+    table: Table
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.table.values.shape)
 
 
 def column_label(names: Sequence[str] | None, index: int) -> str:
@@ -163,6 +175,11 @@ def as_table(item: Any, name: str = "X") -> Table:
     """Dense real numbers, and the column names if there are any. `name` is the argument's, for errors."""
     if isinstance(item, Table):
         return item
+    if isinstance(item, MomentsOnly):
+        raise ValueError(
+            f"{name} comes from table_from_covariance, so it has no real rows to score, impute, plot or leave out. "
+            "Pass the rows themselves."
+        )
     if isinstance(item, Tensor):
         if item.is_complex():
             raise _not_real(name)

@@ -62,8 +62,10 @@ class LowRankGaussian(NamedTuple):
 
     def draw_scores(self, data: Observed, generator: Generator | None) -> Tensor:
         scores, root = self.scores(data)
-        noise = normal(scores, generator).unsqueeze(-1)
-        return scores + torch.linalg.solve_triangular(root.mT, noise, upper=True).squeeze(-1)
+        noise = normal(scores, generator)
+        if data.mask is None:
+            return scores + torch.linalg.solve_triangular(root.squeeze(-3), noise, upper=False, left=False)
+        return scores + torch.linalg.solve_triangular(root.mT, noise.unsqueeze(-1), upper=True).squeeze(-1)
 
     def reconstruct(self, scores: Tensor) -> Tensor:
         return self.mean.unsqueeze(-2) + scores @ self.weights.mT

@@ -8,8 +8,9 @@ from torch import Generator, Tensor
 
 from ..._checks import require_count
 from ...parameters.batched import Values
+from ...parameters.hooks import NEEDS_ROWS
 from ...parameters.routes import Route
-from ...tables import paired
+from ...tables import Table, paired
 from ..base import generator_for
 from ..densities.gaussian_rows import RowsDensity
 from ..likelihoods.low_rank import LowRankGaussian, Observed
@@ -38,6 +39,12 @@ class GaussianModel(AdjustedModel):
     def prepare(self, X: Any, covariates: Any = None, *, fitting: bool = False) -> tuple[Tensor, ...]:
         """Hook: the data as checked tensors. When fitting, the column names are remembered."""
         return self._prepared(X, covariates, fitting)
+
+    def from_moments(self, table: Table) -> tuple[Table, ...]:
+        """Hook: the likelihood sees only the rows' moments."""
+        if self.n_covariates or type(self).row_log_likelihood is not GaussianModel.row_log_likelihood:
+            raise ValueError(NEEDS_ROWS)
+        return (table,)
 
     def summarize_data(self, *data: Any) -> tuple[Any, ...]:
         return Observed.of(data[0]), *data[1 : 1 + bool(self.n_covariates)]

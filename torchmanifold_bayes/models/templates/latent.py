@@ -215,12 +215,16 @@ class LatentModel(AdjustedModel):
         if prefix + "scores" in state:
             self.scores.data = self.scores.new_zeros(len(state[prefix + "scores"]), self.rank)
 
+    def _drawn_scores(self, cells: Cells, generator: Generator | None) -> Tensor:
+        linear = self._single(cells.values)
+        return torch.cat(
+            [draw_scores(self._laws(part), linear, part, generator) for part in cells.chunks(_CHUNK)]
+        )
+
     def _filled(self, cells: Cells, draw: bool, generator: Generator | None) -> Tensor:
         """A value for every cell given its row's observed ones: the best guess, or a draw."""
         if draw:
-            linear = self._single(cells.values)
-            parts = [draw_scores(self._laws(part), linear, part, generator) for part in cells.chunks(_CHUNK)]
-            return self._draw(torch.cat(parts), cells, generator)
+            return self._draw(self._drawn_scores(cells, generator), cells, generator)
         owners = self.layout.owners
         return self.layout.best_guess(self.center[owners] + self.spread[owners] * self._expected_slots(cells))
 

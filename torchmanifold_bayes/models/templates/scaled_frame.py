@@ -111,7 +111,7 @@ class ScaledFrameModel(GaussianModel):
         return (signal + noise) / (signal.sum(-1, keepdim=True) + self.n_features * noise)
 
     def explained_variance(self) -> Tensor:
-        """The share `(rank,)` of the total variance that lies along each component, average noise included."""
+        """The share `(rank,)` of the total variance that lies along each component. PPCA's includes the noise there."""
         return self._explained(self.batched_values())[0]
 
     def derived(self, values: Values) -> Values:
