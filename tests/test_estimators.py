@@ -74,5 +74,5 @@ def test_the_default_imputer_matches_iterative_regressions_in_mixed_units(load, 
         ((each.fit_transform(holed) - X) / X.std(0))[hidden].std() for each in (ours, IterativeImputer())
     ]
     lower, upper = ours.interval(holed)
-    assert errors[0] < 1.02 * errors[1] and 0.8 < ((lower < X) & (X < upper))[hidden].mean() < 0.97
+    assert errors[0] < 1.02 * errors[1] and 0.8 < ((lower < X) & (upper > X))[hidden].mean() < 0.97
     assert ours.mean_ == pytest.approx(X.mean(0), rel=0.05) and (lower == X)[~hidden].all()

@@ -124,7 +124,7 @@ def test_every_model_gets_what_applies_to_it(name):
         assert all(value.isfinite().all() for value in found.values()) and found["scores"].shape[2] == len(
             data[0]
         )
-        assert 0 <= found["communalities"].min() and found["communalities"].max() <= 1
+        assert found["communalities"].min() >= 0 and found["communalities"].max() <= 1
     else:
         with pytest.raises(TypeError, match="linear factor model"):
             M.factors(posterior)

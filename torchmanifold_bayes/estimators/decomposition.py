@@ -89,8 +89,8 @@ class BayesianImputer(OneToOneFeatureMixin, _PPCAEstimator):
     """Replaces NaN by its posterior predictive mean under `tmb.models.PPCA`.
 
     The arguments are `BayesianPCA`'s, but by default `n_components` is as many as the rows can support, up to 24: weak
-    components still help to predict. If the columns' sds differ more than twofold, each is divided by its own first. `scale_`
-    holds those divisors, and `posterior_` is that of the divided table.
+    components still help to predict. If the columns' sds differ more than twofold, each is divided by its own first.
+    `scale_` holds those divisors, and `posterior_` is that of the divided table.
 
     >>> imputer = BayesianImputer(1, random_state=0).fit(torch.randn(50, 1) * 5 + torch.randn(50, 3))
     >>> filled = imputer.transform([[1.0, float("nan"), 2.0]])

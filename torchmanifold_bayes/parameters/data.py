@@ -59,5 +59,7 @@ def digest(data: tuple[Any, ...]) -> int:
     total = 0
     for item in data:
         if isinstance(item, Tensor) and item.layout == torch.strided:
-            total = zlib.crc32(item.detach().float().nan_to_num(-0.123).contiguous().numpy(force=True), total)
+            total = zlib.crc32(
+                item.detach().float().nan_to_num(-0.123).contiguous().numpy(force=True).data, total
+            )
     return total

@@ -22,7 +22,7 @@ def heat_map(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """The medians of an `(n, k)` parameter, such as the loadings of `tmb.models.factors`, with rows grouped by their largest.
+    """The medians of an `(n, k)` parameter, such as rotated loadings, with rows grouped by their largest.
 
     A cell's number is written if its interval leaves out zero. Only the `top` rows of largest loadings are shown.
 

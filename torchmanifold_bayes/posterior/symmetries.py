@@ -179,8 +179,8 @@ class _ColumnSymmetry(Symmetry):
 class ColumnSigns(_ColumnSymmetry):
     """The density is unchanged when one column is negated in all the named matrices together.
 
-    The first name decides the signs, and its columns get a positive sum. Its leading dimensions, such as groups, are aligned separately. With
-    `rows`, the symmetry acts on rows.
+    The first name decides the signs, and its columns get a positive sum. Its leading dimensions, such as groups, are
+    aligned separately. With `rows`, the symmetry acts on rows.
 
     >>> symmetry = ColumnSigns("loadings", "scores")
     """

@@ -1,6 +1,7 @@
 """The plots that apply to a posterior, as PNG files."""
 
 import base64
+import functools
 import io
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,10 +22,10 @@ _WIDTH, _HEIGHT, _ROW_HEIGHT, _DPI = 5.0, 3.6, 0.2, 130
 _MOST_CHAINS, _MOST_DRAWS, _MOST_GROUPS = 8, 500, 4
 
 
-def _png(draw: Callable[[Axes], Any], height: float = _HEIGHT) -> str:
+def _png(draw: Callable[..., Any], height: float = _HEIGHT) -> str:
     """A figure of its own, which pyplot never sees and a notebook does not show twice."""
     figure, file = Figure((_WIDTH, max(height, _HEIGHT)), layout="constrained"), io.BytesIO()
-    draw(figure.add_subplot())
+    draw(ax=figure.add_subplot())
     with warnings.catch_warnings():
         # The tables have the names that a font lacks or a margin cannot hold.
         warnings.filterwarnings("ignore", "Glyph|constrained_layout")
@@ -62,12 +63,12 @@ def _of_factors(factors: Posterior, level: float) -> Iterator[tuple[str, str]]:
         )
         yield (
             f"Standardised loadings{where}. A number is written where the {level:.0%} interval leaves out zero.",
-            _png(lambda ax: plots.heat_map(factors, ax=ax, **options), height),  # noqa: B023
+            _png(functools.partial(plots.heat_map, factors, **options), height),
         )
         yield (
             f"The variance that each factor holds{where}.",
-            _png(lambda ax: plots.variance_shares(factors, ax=ax, **options)),
-        )  # noqa: B023
+            _png(functools.partial(plots.variance_shares, factors, **options)),
+        )
 
 
 def figures(

@@ -77,9 +77,8 @@ def _version() -> str:
 def method(posterior: Posterior, rotation: str | None, checks: FitCheck | None, level: float) -> str:
     """`rotation` is "" if there are no factors."""
     model, info = posterior.module, posterior.info
-    said = [
-        f"We fitted {'the model' if model is None else f'a model ({title(posterior)})'} with torchmanifold_bayes{_version()}."
-    ]
+    subject = "the model" if model is None else f"a model ({title(posterior)})"
+    said = [f"We fitted {subject} with torchmanifold_bayes{_version()}."]
     if isinstance(model, Model):
         own = ", ".join(model.priors)
         said.append(f"The priors were the library's defaults{f', except for {own}' if own else ''}.")

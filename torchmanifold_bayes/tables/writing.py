@@ -24,7 +24,7 @@ def row_names(item: Any) -> list[Any] | None:
 
 def _filled_pandas(frame: Any, gaps: np.ndarray, cells: np.ndarray) -> Any:
     frame = frame.copy()
-    for place in gaps.any(0).nonzero()[0]:
+    for place in np.flatnonzero(gaps.any(0)):
         column, new = frame.iloc[:, place], cells[gaps[:, place], place]
         kind = column.dtype.kind
         is_whole = bool((new == new.round()).all()) and (kind != "b" or set(new) <= {0, 1})
@@ -44,7 +44,7 @@ def _filled_pandas(frame: Any, gaps: np.ndarray, cells: np.ndarray) -> Any:
 
 def _filled_frame(frame: Any, gaps: np.ndarray, cells: np.ndarray) -> Any:
     columns = []
-    for place in gaps.any(0).nonzero()[0]:
+    for place in np.flatnonzero(gaps.any(0)):
         old, new = frame[frame.columns[place]], cells[:, place]
         series = nw.new_series(old.name, new, backend=frame.implementation)
         fits = old.dtype.is_float() or (old.dtype.is_integer() and (new == new.round()).all())

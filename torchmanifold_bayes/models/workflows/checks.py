@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..._random import Seed, as_generator, borrowed_global_state
@@ -17,7 +16,7 @@ from ..network import NetworkEigenmodel
 from ..templates.latent import LatentModel
 from . import discrepancies
 from .cures import sentences
-from .rows import are_fitted, drawn_rows, has_rows, require_model
+from .rows import are_fitted, drawn_rows, has_rows, require_model, whole_table
 
 _FALSE_ALARMS = 0.025
 """Shared among all tests. A median over the draws at most doubles it, and in practice lowers it."""
@@ -105,8 +104,9 @@ def check_fit(posterior: Posterior, *data: Any, seed: Seed = None) -> FitCheck:
     """Compare the fitted data with what the model would replicate, and say where they differ and what to do.
 
     A table's columns are checked for dispersion, zeros, heavy tails and correlation left over, and its rows for outliers. A
-    network is checked for its degrees, and `CCA` against shuffled rows. Of tables that do come from the model, at most one in
-    twenty gets any problem. With thousands of rows, a misfit may be found that is too small to matter, so sizes are given too.
+    network is checked for its degrees, and `CCA` against shuffled rows. Of tables that do come from the model, at most
+    one in twenty gets any problem. With thousands of rows, a misfit may be found that is too small to matter, so sizes
+    are given too.
 
     >>> X = torch.randn(200, 1) + torch.randn(200, 5) * torch.tensor([0.2, 0.5, 1, 1, 2])
     >>> problems = check_fit(tmb.sample(tmb.models.PPCA(5, 1), X, seed=0, progress=False), X, seed=0).problems
@@ -120,8 +120,7 @@ def check_fit(posterior: Posterior, *data: Any, seed: Seed = None) -> FitCheck:
         raise TypeError("check_fit needs the data that were fitted: check_fit(posterior, X).")
     has_only_moments = isinstance(data[0], MomentsOnly)
     given = tuple(model.prepare(*model._unwrapped(data)))
-    table = torch.cat(given[: len(model.widths)], 1) if isinstance(model, CCA) else given[0]
-    table = model._joined(*given) if hasattr(model, "_joined") else table
+    table = whole_table(model, given)
     is_fitted, generator = are_fitted(posterior, given), as_generator(seed, table.device)
     is_dear = isinstance(model, LatentModel | NetworkEigenmodel)
     draws = max(_FEWEST_DRAWS, min(_DRAWS, _CELLS // (table.numel() * (_DEAR_CELL if is_dear else 1))))

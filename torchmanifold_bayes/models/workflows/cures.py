@@ -67,7 +67,7 @@ def sentences(model: Any, failures: dict[str, Failures], columns: list[str], who
             found.append(
                 f"{kind}dispersion: the residual variance is not the model's in {_named(own)}. {cure}"
             )
-    if own := failed.get("zeros"):
+    if own := failed.get("zeros", []):
         is_mended = Poisson in _kinds(model, own, columns) and own[0][1] > 1
         cure = (
             'Use family="negative_binomial".'
@@ -75,25 +75,25 @@ def sentences(model: Any, failures: dict[str, Failures], columns: list[str], who
             else 'Model their presence instead, with family="bernoulli".'
         )
         found.append(f"The number of zeros is not the model's in {_named(own, '{} ({:.2f}×)')}. {cure}")
-    if own := failed.get("heavy tails"):
+    if own := failed.get("heavy tails", []):
         cure = _for_tails(model, _kinds(model, own, columns))
         found.append(
             f"Heavy tails: too many cells lie beyond {FAR:g} sds in {_named(own, '{} ({:.0f}×)')}. {cure}"
         )
-    if own := failed.get("correlation left over"):
+    if own := failed.get("correlation left over", []):
         found.append(
             f"Correlation is left over between {_named(own, '{} ({:+.2f})')}. {more} If two columns say the same, drop one."
         )
-    elif own := failed.get("shared residual"):
+    elif own := failed.get("shared residual", []):
         found.append(
             f"Correlation is left over, spread across the columns: {own[0][1]:.1f}× what noise gives. {more}"
         )
-    if own := failed.get("outlying rows"):
+    if own := failed.get("outlying rows", []):
         cure = _for_tails(model, _kinds(model, [], columns)).replace("those columns", "the columns")
         found.append(
             f"Outlying rows, with their squared distance over the usual one: {_named(own, '{} ({:.0f}×)')}. {cure}"
         )
-    if own := failed.get("degrees"):
+    if own := failed.get("degrees", []):
         cure = "Raise the rank." if "node_effects" in model._names else "Pass node_effects=True."
         found.append(
             f"The nodes' degrees stray from the model's {own[0][1]:.1f}× as far as they should. {cure}"

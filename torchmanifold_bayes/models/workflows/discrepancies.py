@@ -73,7 +73,7 @@ def of_rows(rows: Rows, table: Tensor) -> dict[str, Tensor]:
         "shared residual": _leading_direction(filled, seen.sum(0)),
     }
     if filled.shape[1] <= _MOST_PAIRED:
-        first, second = torch.triu_indices(*[filled.shape[1]] * 2, 1, device="cpu")
+        first, second = torch.triu_indices(filled.shape[1], filled.shape[1], 1, device="cpu")
         products, norms = (filled.mT @ filled)[first, second], (squares.mT @ seen.double()).sqrt()
         # Given one column's residuals, the sum of products is exactly normal.
         tails = 2 * torch.special.ndtr(-products.abs() / norms[first, second].maximum(norms[second, first]))

@@ -163,10 +163,10 @@ def factors(
       also "private_shares" `(view,)`.
     - "scores" `(row, factor)`, if the data are given, with each row's own uncertainty.
 
-    Every draw is rotated, and then matched to the others. Factors are sorted by size, and signed so that their loadings have a
-    positive sum. A model of groups adds a first dimension. Cells that are not Gaussian are standardised on the scale of their
-    link: a logistic one has the noise π²/3, and a count of mean μ and dispersion φ has log(1 + 1/μ + φ). Large tables keep
-    fewer draws, but at least 100.
+    Every draw is rotated, and then matched to the others. Factors are sorted by size, and signed so that their loadings
+    have a positive sum. A model of groups adds a first dimension. Cells that are not Gaussian are standardised on the
+    scale of their link: a logistic one has the noise π²/3, and a count of mean μ and dispersion φ has log(1 + 1/μ + φ).
+    Large tables keep fewer draws, but at least 100.
 
     Args:
         rotation: "varimax", "oblimin" or "promax"; the first and last use Kaiser's normalisation. None keeps the model's own

@@ -2,11 +2,17 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._checks import require_fraction
 from ..._random import Seed
 from ...posterior import Posterior
+from .rows import whole_table
+
+
+def _tails(draws: Tensor, kept: int) -> Tensor:
+    return torch.cat([draws.topk(kept, 0, largest, sorted=False).values for largest in (False, True)])
 
 
 def predictive_interval(
@@ -25,7 +31,19 @@ def predictive_interval(
         raise TypeError(
             "posterior must hold a model that has impute; posterior.predictive() gives new data from any."
         )
-    filled = posterior.thinned(draws).apply(lambda module: module.impute(*data, draw=True), seed=seed)
-    ordered = filled.flatten(0, 1).sort(0).values
-    outside = int((1 - level) / 2 * (len(ordered) - 1))
-    return ordered[[outside, -1 - outside]]
+    few, model = posterior.thinned(draws), posterior.module
+    kept = 1 + int((1 - level) / 2 * (few.chains * few.draws - 1))
+    table = whole_table(model, model.prepare(*data)).cpu() if hasattr(model, "prepare") else None
+    held: list[Tensor] = []
+    for chunk in few._results(lambda module: module.impute(*data, draw=True), seed):
+        if not held:
+            first = chunk[0].cpu()
+            is_known = table is not None and table[..., : first.shape[-1]].shape == first.shape
+            gaps = table[..., : first.shape[-1]].isnan() if is_known else torch.ones_like(first).bool()  # type: ignore[index]
+        held.append(chunk.cpu()[:, gaps])
+        # Only the tails of the gaps' draws are held: all draws of a long table would not fit in memory.
+        if sum(map(len, held)) > 3 * kept:
+            held = [_tails(torch.cat(held), kept)]
+    ends = torch.stack([first, first])
+    ends[:, gaps] = torch.cat(held).sort(0).values[[kept - 1, -kept]]
+    return ends

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._random import categorical, gamma
 from ...parameters.data import digest
 from ...posterior import Posterior
+from ..cca import CCA
 from ..hmm import SubspaceHMM
 from ..karhunen_loeve import KarhunenLoeve
 from ..likelihoods.low_rank import LowRankGaussian, Observed
@@ -49,6 +50,13 @@ def require_model(posterior: Any, purpose: str) -> Any:
             f"{purpose} needs the posterior's model; pass one with Posterior.load(path, module=model)."
         )
     return posterior.module
+
+
+def whole_table(model: Any, data: tuple[Tensor, ...]) -> Tensor:
+    """Of prepared data, all the cells that the model explains: any views side by side, and a response last."""
+    if isinstance(model, CCA):
+        return torch.cat(data[: len(model.widths)], 1)
+    return model._joined(*data) if hasattr(model, "_joined") else data[0]
 
 
 def gaussian_of(model: Any) -> LowRankGaussian:
