@@ -1,9 +1,12 @@
+import functools
 import re
 import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+import torchmanifold_bayes as tmb
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -13,6 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.stem
 )
 def test_the_code_runs(page, tmp_path, monkeypatch):
+    if page.stem == "answers":  # Its eight fits take five minutes in full.
+        monkeypatch.setattr(tmb, "sample", functools.partial(tmb.sample, chains=2, warmup=15, draws=20))
     monkeypatch.chdir(tmp_path)
     if "nutrimouse.csv" in page.read_text().partition("```python")[2]:
         if not (source := ROOT.parent / "shared" / "data" / "nutrimouse.csv").exists():

@@ -13,6 +13,7 @@ import torchmanifold_bayes as tmb
 from tests.models.zoo import ZOO, example
 from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, generator, independent_z, spiked, with_holes
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.geometry import simple_structure
 from torchmanifold_bayes.models.workflows.rows import FACTOR_MODELS
 
 ROTATIONS = ["varimax", "oblimin", "promax"]
@@ -206,3 +207,12 @@ def test_results_come_as_labelled_frames():
     assert M.labelled(M.mean_scores(posterior, X), posterior, X).index.equals(X.index)
     assert list(M.labelled(M.mean_components(posterior), posterior).index) == list(X)
     assert list(M.labelled(M.predictive_interval(posterior, X), posterior, X)["upper"]) == list(X)
+
+
+@pytest.mark.parametrize("turn", [simple_structure.varimax_turn, simple_structure.oblimin_turn])
+def test_many_rows_rotate_by_their_moments_as_they_do_one_by_one(turn, monkeypatch):
+    loadings = torch.randn(2, 90, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) ** 3
+    start = torch.eye(3, dtype=torch.float64).expand(2, 3, 3)
+    by_moments = turn(loadings, start)
+    monkeypatch.setattr(simple_structure, "_condensed", lambda rows: rows)
+    torch.testing.assert_close(by_moments, turn(loadings, start), atol=1e-5, rtol=0)

@@ -21,11 +21,33 @@ def rotated(loadings: Tensor, turn: Tensor) -> Tensor:
     return loadings @ torch.linalg.inv_ex(turn)[0].mT
 
 
-def _until_settled(step: Callable[..., tuple[Tensor, ...]], loadings: Tensor, *state: Tensor) -> Tensor:
+def _condensed(loadings: Tensor) -> Tensor:
+    """Both criteria see the rows only through their fourth moments `(batch, k², k, k)`, which many rows are cheaper as."""
+    n, k = loadings.shape[1:]
+    if 2 * n <= k**3:
+        return loadings
+    pairs = ((part.unsqueeze(2) * part.unsqueeze(3)).flatten(2) for part in loadings.split(k * k, 1))
+    return sum(part.mT @ part for part in pairs).unflatten(2, (k, k))  # type: ignore[union-attr]
+
+
+def _cubic_terms(condensed: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor]:
+    """With L = Λ mixing: Λᵀ times L's cubes, and Λᵀ times L scaled by each row's sum of squares."""
+    if condensed.ndim == 3:
+        squares = (turned := condensed @ mixing).square()
+        return condensed.mT @ (turned * squares), condensed.mT @ (turned * squares.sum(2, keepdim=True))
+    weighted = (mixing.unsqueeze(1) * mixing.unsqueeze(2)).flatten(1, 2).mT @ condensed.flatten(2)
+    weighted = weighted.unflatten(2, mixing.shape[1:])
+    return (weighted * mixing.mT.unsqueeze(2)).sum(3).mT, weighted.sum(1) @ mixing
+
+
+def _until_settled(step: Callable[..., tuple[Tensor, ...]], condensed: Tensor, *state: Tensor) -> Tensor:
     """`step` returns how far each is from its end, and then the new state, whose first part is T."""
-    active, state = torch.arange(len(loadings), device=loadings.device), tuple(part.clone() for part in state)
+    active, state = (
+        torch.arange(len(condensed), device=condensed.device),
+        tuple(part.clone() for part in state),
+    )
     for _ in range(_MOST_STEPS):
-        distance, *moved = step(loadings[active], *(part[active] for part in state))
+        distance, *moved = step(condensed[active], *(part[active] for part in state))
         for part, new in zip(state, moved, strict=True):
             part[active] = new
         if not len(active := active[distance > _TOLERANCE]):
@@ -41,16 +63,15 @@ def varimax_criterion(loadings: Tensor) -> Tensor:
 def varimax_turn(loadings: Tensor, start: Tensor) -> Tensor:
     """With Kaiser's normalisation, under which every row counts alike."""
 
-    def step(rows: Tensor, turn: Tensor) -> tuple[Tensor, ...]:
-        turned = rows @ turn
-        squares = turned.square()
+    def step(rows: Tensor, turn: Tensor, gram: Tensor) -> tuple[Tensor, ...]:
+        pulled = gram @ turn
+        slope = _cubic_terms(rows, turn)[0] / n - pulled * (turn * pulled).sum(1, keepdim=True)
         # Averaging with the old turn ends the cycles into which the plain iteration can fall.
-        new = polar(
-            rows.mT @ (turned * (squares - squares.mean(1, keepdim=True))) / rows.shape[1] + 0.05 * turn
-        )
-        return (new - turn).abs().amax((1, 2)) * 10, new
+        new = polar(slope + 0.05 * turn)
+        return (new - turn).abs().amax((1, 2)) * 10, new, gram
 
-    return _until_settled(step, normalize(loadings, dim=2), start)
+    rows, n = normalize(loadings, dim=2), loadings.shape[1]
+    return _until_settled(step, _condensed(rows), start, rows.mT @ rows / n)
 
 
 def promax_turn(loadings: Tensor, start: Tensor) -> Tensor:
@@ -62,14 +83,10 @@ def promax_turn(loadings: Tensor, start: Tensor) -> Tensor:
     return normalize(turn @ torch.linalg.inv_ex(fit)[0].mT, dim=1)
 
 
-def _overlap(turned: Tensor) -> Tensor:
-    squares = turned.square()
-    return squares.sum(2, keepdim=True) - squares
-
-
 def oblimin_criterion(loadings: Tensor) -> Tensor:
     """Quartimin, the default of the oblimin family."""
-    return (loadings.square() * _overlap(loadings)).sum((1, 2)) / 4
+    squares = loadings.square()
+    return (squares * (squares.sum(2, keepdim=True) - squares)).sum((1, 2)) / 4
 
 
 def oblimin_turn(loadings: Tensor, start: Tensor) -> Tensor:
@@ -77,10 +94,10 @@ def oblimin_turn(loadings: Tensor, start: Tensor) -> Tensor:
 
     def slope_at(rows: Tensor, turn: Tensor) -> tuple[Tensor, Tensor]:
         inverse = torch.linalg.inv_ex(turn)[0]
-        turned = rows @ inverse.mT
-        pushed = turned * _overlap(turned)
-        slope = -(turned.mT @ pushed @ inverse).mT
-        return (turned * pushed).sum((1, 2)) / 4, slope - turn * (turn * slope).sum(1, keepdim=True)
+        own, total = _cubic_terms(rows, inverse.mT)
+        pushed = inverse @ (total - own)
+        slope = -(pushed @ inverse).mT
+        return pushed.diagonal(dim1=1, dim2=2).sum(1) / 4, slope - turn * (turn * slope).sum(1, keepdim=True)
 
     def step(rows: Tensor, turn: Tensor, length: Tensor, value: Tensor, slope: Tensor) -> tuple[Tensor, ...]:
         trial = normalize(turn - length[:, None, None] * slope, dim=1)
@@ -95,4 +112,5 @@ def oblimin_turn(loadings: Tensor, start: Tensor) -> Tensor:
 
     # The criterion is of the fourth degree, so this makes its size that of one factor's.
     rows = loadings / (loadings.square().sum(2).square().sum(1) / loadings.shape[2]).pow(0.25)[:, None, None]
-    return _until_settled(step, rows, start, torch.full_like(rows[:, 0, 0], 0.5), *slope_at(rows, start))
+    rows = _condensed(rows)
+    return _until_settled(step, rows, start, torch.full_like(start[:, 0, 0], 0.5), *slope_at(rows, start))

@@ -22,8 +22,8 @@ from ..posterior.summary import axis_labels, quantiles
 from ..tables import paired, read_labels
 from .style import array, axes_for, legend, plain
 
-_SCORES = 5 * 10**6
-"""Rows times draws, in a biplot."""
+_SCORES, _CELLS = 5 * 10**6, 10**8
+"""Rows times draws, and cells times draws, in a biplot."""
 
 
 def intervals(draws: torch.Tensor, level: float) -> np.ndarray:
@@ -193,7 +193,8 @@ def biplot(
 
     >>> ax = biplot(tmb.models.sample_prior(tmb.models.PPCA(6, 2), seed=0), torch.randn(20, 6))
     """
-    few, pair = posterior.thinned(max(50, min(300, _SCORES // max(raw_row_count((X,)), 1)))), list(components)
+    per_row = min(_SCORES, _CELLS // getattr(posterior.module, "n_features", 1))
+    few, pair = posterior.thinned(max(50, min(300, per_row // max(raw_row_count((X,)), 1)))), list(components)
     has_one_frame = all(name in few and few[name].ndim == 4 for name in _views(few, "loadings"))
     if not has_one_frame or isinstance(few.module, NetworkEigenmodel):
         raise ValueError(

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._checks import require_count, require_fraction
 from .._random import Seed, as_generator, borrowed_global_state
-from .._torch_private import tree_leaves, tree_map
+from .._torch_private import tree_flatten, tree_leaves, tree_map, tree_unflatten
 from ..parameters.base_weights import without_base_weights
 from ..parameters.batched import Values
 from ..parameters.copies import copy_module, with_precision
@@ -216,8 +216,18 @@ class Posterior(Mapping[str, Tensor]):
 
         `seed` fixes any random numbers that the function takes from torch's global state, which is restored.
         """
-        chunks = [tree_map(Tensor.cpu, chunk) for chunk in self._results(function, seed)]
-        return tree_map(lambda *parts: torch.cat(parts).unflatten(0, (self.chains, self.draws)), *chunks)
+        # Joining the chunks at the end would take several times the result's memory.
+        wholes, start, total = list[Tensor](), 0, self.chains * self.draws
+        for chunk in self._results(function, seed):
+            parts, layout = tree_flatten(chunk)
+            wholes = wholes or [part.new_empty((total, *part.shape[1:]), device="cpu") for part in parts]
+            for place, (whole, part) in enumerate(zip(wholes, parts, strict=True)):
+                if part.shape[1:] != whole.shape[1:]:
+                    raise ValueError("function must give results of one shape for all the draws.")
+                wholes[place] = whole.to(torch.promote_types(whole.dtype, part.dtype))
+                wholes[place][start : start + len(part)] = part.cpu()
+            start += len(parts[0])
+        return tree_unflatten([whole.unflatten(0, (self.chains, self.draws)) for whole in wholes], layout)
 
     def expect(self, function: Callable[[Any], Any], *, seed: Seed = None) -> Any:
         """The posterior mean of `function(module)`, without holding all its values at once."""

@@ -20,7 +20,7 @@ from .rows import are_fitted, drawn_rows, has_rows, require_model, whole_table
 
 _FALSE_ALARMS = 0.025
 """Shared among all tests. A median over the draws at most doubles it, and in practice lowers it."""
-_DRAWS, _FEWEST_DRAWS, _CELLS, _DEAR_CELL = 41, 5, 3 * 10**7, 10
+_DRAWS, _FEWEST_DRAWS, _CELLS, _DEAR_CELL = 41, 5, 2 * 10**7, 10
 _RELATED, _LIKE_SHUFFLED, _SHUFFLED_ROWS = 0.2, 0.1, 1000
 """A correlation whose interval lies above the first is doubted if more than this share of shuffles are as related."""
 WHOLE = "the whole table"

@@ -26,8 +26,8 @@ from .rows import FACTOR_MODELS, are_fitted, drawn_scores, gaussian_of, require_
 _TURNS = {"varimax": simple.varimax_turn, "promax": simple.promax_turn, "oblimin": simple.oblimin_turn}
 _STARTS = 20
 """The criteria have local optima, so the mean's rotation is the best from so many."""
-_LOADINGS, _SCORES, _CELLS, _DEAR_CELL, _FEWEST_DRAWS = 2**21, 2**26, 4 * 10**8, 80, 100
-"""Budgets over all draws, which keep a call to seconds and 300 MB. A cell that is not Gaussian counts as many."""
+_LOADINGS, _SCORES, _CELLS, _DEAR_CELL, _FEWEST_DRAWS = 2**21, 2**25, 4 * 10**8, 80, 100
+"""Budgets over all draws, which keep a call to seconds and under a gigabyte. A cell that is not Gaussian counts as many."""
 
 
 def _link_variances(model: LatentModel, values: dict[str, Tensor], means: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ _LEAST_EIGENVALUE = 1.5
 """With thousands of rows, trifles stand out too. A factor must add half of one column's noise: three loadings of 0.45 do."""
 _SDS = 2.5
 """Of a simulated eigenvalue above its mean: noise gets there in about one table of fifty."""
-_TRIALS, _FEWEST_TRIALS, _WORK = 100, 8, 3 * 10**9
+_TRIALS, _FEWEST_TRIALS, _WORK = 100, 8, 15 * 10**8
 _ROWS_PER_COLUMN, _PENALTY = 3, 3.0
 """With fewer rows, a column's regression on the others needs a ridge, of so many median eigenvalues."""
 _CELLS_WITH_GAPS = 2**19
