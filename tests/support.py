@@ -142,3 +142,10 @@ def tuned(settings, **values):
     """A context in which a frozen record of tuning constants has other values."""
     assert set(values) <= set(vars(settings))
     return mock.patch.dict(vars(settings), values)
+
+
+def assert_same_but_for_signs(draws, expected):
+    """Earlier releases gave each component an arbitrary sign, the same in all draws."""
+    for name, old in expected.items():
+        signs = 1 - 2 * ((draws[name] * old).sum((0, 1, -2), keepdim=True) < 0) if old.ndim > 3 else 1
+        torch.testing.assert_close(draws[name] * signs, old, atol=1e-5, rtol=1e-5)

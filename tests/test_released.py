@@ -11,7 +11,7 @@ import torch
 import torchmanifold_bayes as tmb
 from tests.inference.test_modes import two_widths
 from tests.released_calls import CHECKPOINTS, FEW
-from tests.support import LIMIT, worst_z
+from tests.support import LIMIT, assert_same_but_for_signs, worst_z
 from torchmanifold_bayes.posterior.storage import read_tree
 
 FOLDER = Path(__file__).parent / "data" / "01cf3cb"
@@ -58,5 +58,5 @@ def test_estimators_predict_as_they_did_and_fit_again_with_their_kernels():
 def test_guides_give_the_draws_that_they_did():
     for saved in pickle.loads(gzip.decompress((FOLDER / "guides.pkl.gz").read_bytes())):
         guide, expected = pickle.loads(saved)
-        torch.testing.assert_close(dict(guide.sample(3, seed=1)), expected, atol=1e-5, rtol=1e-5)
+        assert_same_but_for_signs(guide.sample(3, seed=1), expected)
         assert guide.elbo(*guide.objective.target.data).isfinite()

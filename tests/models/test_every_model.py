@@ -47,7 +47,11 @@ def test_every_route_runs_and_the_state_travels(name, tmp_path):
     assert any(p.grad is not None and p.grad.abs().sum() > 0 for p in model.parameters())
 
 
-@pytest.mark.parametrize("name", [*PLAIN[1:], "kle", "ppca with holes", "logit", "hmm in sequences"])
+# The routes' tests cover the densities that have other coordinates.
+OWN_COORDINATES = [name for name in PLAIN[1:] if name != "adjusted counts"]
+
+
+@pytest.mark.parametrize("name", [*OWN_COORDINATES, "kle", "ppca with holes", "logit", "hmm in sequences"])
 def test_the_batched_density_is_the_modules_own(name):
     model, data = example(
         {"ppca with holes": "ppca", "logit": "probit", "hmm in sequences": "hmm"}.get(name, name)

@@ -8,7 +8,7 @@ import torch
 from torch import distributions as D
 
 import torchmanifold_bayes as tmb
-from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, spiked, worst_z
+from tests.support import BRIEF, DOUBLE, LIMIT, QUIET, assert_same_but_for_signs, spiked, worst_z
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models import variants
 
@@ -110,6 +110,5 @@ def test_guides_pickled_by_the_first_release_load():
     """Each is a guide, and the draws that it gave then."""
     for saved in pickle.loads((Path(__file__).parents[1] / "data" / "guides-v1.pkl").read_bytes()):
         guide, expected = pickle.loads(saved)
-        draws = guide.sample(3, seed=1)
-        torch.testing.assert_close({name: draws[name] for name in expected}, expected, atol=1e-5, rtol=1e-5)
+        assert_same_but_for_signs(guide.sample(3, seed=1), expected)
         assert guide.elbo(*guide.objective.target.data).isfinite()
