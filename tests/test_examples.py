@@ -6,8 +6,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 FOLDER = Path(__file__).parents[1] / "examples"
-SKIPPED = ("common", "adapter")
-"""One is no example, and the other downloads a model."""
+SKIPPED = ("common", "adapter", "trainer")
+"""One is no example, and the others download models."""
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ _KERNELS = ("gibbs", "hmc", "metropolis", "nuts", "sghmc")
 _MOVED = {
     **{f"inference.mcmc.{name}": [f"inference.mcmc.kernels.{name}"] for name in _KERNELS},
     "inference.mcmc.sample": ["inference.mcmc.driver.sample"],
+    "nn.orthogonal": ["nn.freezing"],
     "parameters.hooks": ["parameters.batched"],
     "models.columns": ["models.likelihoods.slots"],
     "models.families": ["models.likelihoods.families"],

@@ -1,5 +1,7 @@
 """Every use of torch's private interface, so that a new release of torch needs one file checked."""
 
+import sys
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +20,8 @@ REPLACING_METHODS = ("_apply", "_load_from_state_dict")
 """The methods of a module that may replace its parameters."""
 RECURRENT_WEIGHTS, RECURRENT_NAMES = "_flat_weights", "_flat_weights_names"
 """Where a recurrent layer caches its computed weights."""
+COMPILED_CHILD = "_orig_mod"
+"""What `torch.compile` calls the module that it wraps."""
 
 
 class DispatchMode(TorchDispatchMode):
@@ -28,7 +32,7 @@ class DispatchMode(TorchDispatchMode):
 
 
 class ResizingModule(nn.Module):
-    """A module with tensors whose shapes follow its data."""
+    """A module that adjusts itself, or the state, before a `state_dict` is loaded."""
 
     def resize_for(self, state: dict[str, Tensor], prefix: str) -> None:
         """Called before a `state_dict` is loaded."""
@@ -68,6 +72,11 @@ def is_bare(tensor: Tensor) -> bool:
     ):
         return False
     return not (torch._C._len_torch_dispatch_stack() or torch._C._functorch.is_legacy_batchedtensor(tensor))
+
+
+def is_dispatching() -> bool:
+    """Whether a `TorchDispatchMode` sees each operation."""
+    return bool(torch._C._len_torch_dispatch_stack())
 
 
 def is_transforming() -> bool:
@@ -154,6 +163,38 @@ def own_children(module: nn.Module) -> dict[str, Any]:
 
 def forward_pre_hooks(module: nn.Module) -> list[Any]:
     return list(module._forward_pre_hooks.values())
+
+
+def has_forward_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def convolve(layer: Any, input: Tensor, kernel: Tensor) -> Tensor:
+    """With the layer's stride, padding and dilation."""
+    return layer._conv_forward(input, kernel, None)
+
+
+def outermost_call() -> Any:
+    """An object that lives as long as the outermost call of a module that is under way; None outside any."""
+    frame: Any = sys._getframe()
+    found = None
+    while frame := frame.f_back:
+        found = frame if frame.f_code is nn.Module._call_impl.__code__ else found
+    call = found and found.f_locals.get("forward_call")
+    # A bound method is made for each call, unless the module holds it.
+    is_fresh = isinstance(call, types.MethodType) and "forward" not in vars(found.f_locals["self"])  # type: ignore[union-attr]
+    return call if is_fresh else None
+
+
+def saves_through_hooks() -> bool:
+    """Whether autograd's saved tensors are being intercepted, as by activation checkpointing."""
+    if hasattr(torch._C._autograd, "_top_saved_tensors_default_hooks"):
+        return torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
 
 
 def step_post_hooks(optimizer: torch.optim.Optimizer) -> list[Any]:

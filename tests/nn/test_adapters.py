@@ -56,7 +56,7 @@ def test_its_state_holds_a_trained_head_and_no_frozen_weight():
     train(net, lambda: (net(x) - y).square().mean(), 5)
     state = tmb.nn.adapter_state(net)
     assert sum(map(torch.numel, state.values())) == 2 * (40 + 30 + 1) + 3 * 31
-    assert other.load_state_dict(state, strict=False).missing_keys == ["0.base.weight", "0.base.bias"]
+    assert other.load_state_dict(state, strict=False).missing_keys == ["0.weight", "0.bias"]
     assert torch.equal(other(x), net(x))
     assert len(tmb.nn.adapter_state(net.requires_grad_(False))) == 3
 

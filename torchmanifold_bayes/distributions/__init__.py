@@ -3,6 +3,7 @@
 from .bingham import Bingham, ordered_bingham
 from .frames import MatrixAngularCentralGaussian, UniformStiefel
 from .matrix import MatrixBingham, MatrixBinghamVonMisesFisher, MatrixLangevin
+from .rotations import MatrixFisher
 from .von_mises_fisher import VonMisesFisher
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "MatrixAngularCentralGaussian",
     "MatrixBingham",
     "MatrixBinghamVonMisesFisher",
+    "MatrixFisher",
     "MatrixLangevin",
     "UniformStiefel",
     "VonMisesFisher",

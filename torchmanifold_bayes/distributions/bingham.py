@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from .._checks import require_frame_shape
 from .._random import gamma, normal, signs
 from .base import ManifoldDistribution, outside, symmetric, unit
+from .normalizers import bingham_log_normalizer
 from .rejection import rejection_sample
 
 
@@ -103,7 +104,11 @@ def ordered_bingham(
 class Bingham(ManifoldDistribution):
     """The density ∝ exp(xᵀ matrix x) on unit vectors `(..., n)`, for a symmetric `matrix` `(..., n, n)`.
 
-    >>> points = Bingham(torch.diag(torch.tensor([5.0, 1.0, 0.0]))).sample((10,))
+    `log_prob` is differentiable in the matrix, at tied eigenvalues too, and its normaliser is right to 10⁻⁹. With n = 4
+    it is a loss for a head that predicts a quaternion.
+
+    >>> law = Bingham(torch.diag(torch.tensor([5.0, 1.0, 0.0])))
+    >>> log_density = law.log_prob(law.sample((10,)))
     """
 
     def __init__(self, matrix: Tensor) -> None:
@@ -113,6 +118,12 @@ class Bingham(ManifoldDistribution):
 
     def log_prob_unnormalized(self, value: Tensor) -> Tensor:
         return ((value.unsqueeze(-2) @ self.matrix).squeeze(-2) * value).sum(-1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        matrix, point = self.matrix.double(), unit(value.double())
+        energy = ((point.unsqueeze(-2) @ matrix).squeeze(-2) * point).sum(-1)
+        log_density = energy - bingham_log_normalizer(torch.linalg.eigvalsh(matrix))
+        return log_density.to(torch.promote_types(self.matrix.dtype, value.dtype))
 
     def _from_axes(self, point: Tensor) -> Tensor:
         return (point.unsqueeze(-2) @ self._vectors.mT).squeeze(-2).to(self.matrix.dtype)

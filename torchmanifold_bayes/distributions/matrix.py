@@ -10,6 +10,7 @@ from .. import geometry
 from .._checks import require_count, require_frame_shape
 from .._random import normal, uniform
 from .base import ManifoldDistribution, outside, symmetric
+from .normalizers import langevin_log_normalizer
 from .rejection import rejection_sample
 from .von_mises_fisher import draw_column, log_scaled_normalizer
 
@@ -83,7 +84,12 @@ class MatrixLangevin(_ChainSampled):
     `sample` is exact, by Hoff's rejection method. Its acceptance falls fast once seven or more singular values
     are large and alike; it then stops with an error, and `sample_chain` is the way.
 
-    >>> frames = MatrixLangevin(5 * torch.eye(4, 2)).sample((10,))
+    `log_prob` is differentiable in the field. Its normaliser is right to 10⁻⁸ for up to two columns and for 3 × 3, and
+    approximate beyond; docs/inference.md has the errors. Square frames include reflections: for rotations use
+    `MatrixFisher`.
+
+    >>> law = MatrixLangevin(5 * torch.eye(4, 2))
+    >>> log_density = law.log_prob(law.sample((10,)))
     """
 
     def __init__(self, field: Tensor) -> None:
@@ -99,6 +105,13 @@ class MatrixLangevin(_ChainSampled):
 
     def log_prob_unnormalized(self, value: Tensor) -> Tensor:
         return (self.field * value).sum((-2, -1))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        field = self.field.double()
+        normalizer = langevin_log_normalizer(torch.linalg.svdvals(field), self.event_shape[0])
+        return ((field * value).sum((-2, -1)) - normalizer).to(
+            torch.promote_types(self.field.dtype, value.dtype)
+        )
 
     @torch.no_grad()
     def gibbs_step(self, value: Tensor, generator: Generator | None = None) -> Tensor:

@@ -4,11 +4,13 @@ import math
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import register_kl
 
 from .._checks import has_values
 from .._random import gamma, normal, uniform
 from ..geometry.quadrature import unit_interval_rule
 from .base import ReparameterizedDistribution, outside, unit
+from .frames import UniformStiefel
 from .rejection import rejection_sample
 
 
@@ -95,6 +97,7 @@ class VonMisesFisher(ReparameterizedDistribution):
     """The density exp(κ locᵀx) / normaliser on unit vectors `(..., n)`. `loc` is normalised; κ ≥ 0 is `(...)`.
 
     `rsample` differentiates through the distribution function of the angle, so its gradients are unbiased.
+    `torch.distributions.kl_divergence` knows it against another such law, and against `UniformStiefel(n, 1)`.
 
     >>> distribution = VonMisesFisher(torch.tensor([0.0, 0.0, 1.0]), 20.0)
     >>> log_density = distribution.log_prob(distribution.rsample((5,)))
@@ -151,3 +154,25 @@ class VonMisesFisher(ReparameterizedDistribution):
         if kappa.requires_grad and torch.is_grad_enabled():
             gap = gap + (kappa - kappa.detach()) * self._gap_slope(gap, kappa.detach())
         return _around(self.loc.expand(*shape, -1).unsqueeze(-1), gap, None, generator).squeeze(-1)
+
+
+def _require_same_sphere(n: int, shape: torch.Size) -> None:
+    if tuple(shape) not in ((n,), (n, 1)):
+        raise ValueError(
+            f"The second law must be of unit vectors in {n} dimensions, but is of shape {tuple(shape)}."
+        )
+
+
+@register_kl(VonMisesFisher, VonMisesFisher)
+def _kl_between(p: VonMisesFisher, q: VonMisesFisher) -> Tensor:
+    _require_same_sphere(p.n, q.event_shape)
+    own, other = p.concentration.double(), q.concentration.double()
+    gap, apart = _mean_gap(own, p.n), (p.loc.double() - q.loc.double()).square().sum(-1) / 2
+    normalizers = log_scaled_normalizer(other, p.n) - log_scaled_normalizer(own, p.n)
+    return (normalizers + (other - own) * gap + other * apart * (1 - gap)).to(p.loc.dtype)
+
+
+@register_kl(VonMisesFisher, UniformStiefel)
+def _kl_from_uniform(p: VonMisesFisher, q: UniformStiefel) -> Tensor:
+    _require_same_sphere(p.n, q.event_shape)
+    return -p.entropy().expand(torch.broadcast_shapes(p.batch_shape, q.batch_shape))

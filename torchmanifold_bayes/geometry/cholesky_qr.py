@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -84,7 +85,13 @@ def quickly_orthonormal(matrix: Tensor, by_columns: bool) -> Tensor:
         return orthonormalize(matrix)
 
 
-def quick_product(rows: Tensor, matrix: Tensor) -> Tensor | None:
+def sound_inverse(matrix: Tensor) -> Tensor | None:
+    return _sound_inverse(matrix, _twin(matrix))
+
+
+def quick_product(
+    rows: Tensor, matrix: Tensor, invert: Callable[[Tensor], Tensor | None] = sound_inverse
+) -> Tensor | None:
     """`rows` through a wide or square layer, or None unless they are few enough to gain by this route.
 
     A square layer's weight is `orthonormalize(matrix)`, and a wide one's is its transpose.
@@ -100,7 +107,7 @@ def quick_product(rows: Tensor, matrix: Tensor) -> Tensor | None:
     ):
         return None
     twin = _twin(matrix, rows.numel() // n)
-    if (n == k and not twin) or (inverse := _sound_inverse(matrix, twin)) is None:
+    if (n == k and not twin) or (inverse := invert(matrix)) is None:
         return None
     step = Product if n > k else Rotation
     if rows.ndim == 2:

@@ -10,15 +10,11 @@ from torch.utils.data import DataLoader
 
 from .._checks import require_count
 from .._random import as_generator, borrowed_global_state
-from ..parameters.data import row_count, take_rows
+from ..parameters.data import as_arguments, row_count, take_rows
 from ..parameters.target import Target
 
 _EPOCH_ROWS = 1024
 """A pass without gradients has room for larger batches than a step."""
-
-
-def _as_tuple(batch: Any) -> tuple[Any, ...]:
-    return tuple(batch) if isinstance(batch, list | tuple) else (batch,)
 
 
 def split_loader(data: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
@@ -26,7 +22,7 @@ def split_loader(data: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
     if len(data) != 1 or not isinstance(data[0], DataLoader):
         return data, None
     with borrowed_global_state(as_generator(0)):
-        return _as_tuple(next(iter(data[0]))), data[0]
+        return as_arguments(next(iter(data[0]))), data[0]
 
 
 class Minibatches:
@@ -65,11 +61,11 @@ class Minibatches:
         with borrowed_global_state(self.generator):
             batches = iter(self.loader)
             first = next(batches)
-        yield from (self.target.convert(_as_tuple(batch)) for batch in itertools.chain([first], batches))
+        yield from (self.target.convert(as_arguments(batch)) for batch in itertools.chain([first], batches))
 
     def draw(self) -> tuple[Any, ...]:
         if self.loader is not None:
-            return self.target.convert(_as_tuple(self._from_loader(self.loader)))
+            return self.target.convert(as_arguments(self._from_loader(self.loader)))
         if self.size == self.rows:
             return self.target.data
         rows = torch.randint(self.rows, (self.size,), generator=self.generator, device=self.target.device)

@@ -1,8 +1,11 @@
 """Layers with orthonormal weights, their variational versions, and adapters."""
 
-from .adapters import AdaptedLinear, adapt, adapter_state
+from .adapted import AdaptedLinear
+from .adapter_files import load_adapter, save_adapter
+from .adapters import adapt, adapter_state
+from .freezing import freeze
 from .layers import LowRankLinear, OrthogonalLinear, SubspaceProjection
-from .orthogonal import freeze, orthogonalize
+from .orthogonal import orthogonalize
 from .variational import VariationalLinear, kl_divergence, make_variational, posterior_mean
 
 __all__ = [
@@ -15,7 +18,9 @@ __all__ = [
     "adapter_state",
     "freeze",
     "kl_divergence",
+    "load_adapter",
     "make_variational",
     "orthogonalize",
     "posterior_mean",
+    "save_adapter",
 ]

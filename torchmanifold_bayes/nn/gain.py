@@ -20,7 +20,7 @@ def part_names(leaf: str) -> tuple[str, str]:
 
 
 @torch.no_grad()
-def frame_and_gain(weight: Tensor) -> tuple[Tensor, Tensor]:
+def frame_and_gain(weight: Tensor, blocks: int = 1) -> tuple[Tensor, Tensor]:
     """A frame near the weight, and the gains that give each row its former length."""
     rows = weight.flatten(1).to(torch.promote_types(weight.dtype, torch.float32))
     lengths = rows.norm(dim=1, keepdim=True)
@@ -28,7 +28,7 @@ def frame_and_gain(weight: Tensor) -> tuple[Tensor, Tensor]:
     gain = torch.ones_like(lengths)
     # The second round sees the rows without their gains.
     for _ in range(2):
-        frame = polar(rows / gain)
+        frame = polar((rows / gain).unflatten(0, (blocks, -1))).flatten(0, 1)
         gain = lengths / frame.norm(dim=1, keepdim=True).clamp_min(_LEAST_GAIN)
     return frame.reshape(weight.shape).to(weight.dtype).contiguous(), gain[:, 0].to(weight.dtype)
 
@@ -37,18 +37,19 @@ class Gain(nn.Module):
     """It stores nothing: frame and gain are its owner's parameters, which inference finds under their own names."""
 
     owner: nn.Module
+    blocks = 1
 
-    def __init__(self, owner: nn.Module, leaf: str) -> None:
+    def __init__(self, owner: nn.Module, leaf: str, blocks: int = 1) -> None:
         super().__init__()
         # Set like this, the owner does not become a child of its own child.
-        vars(self)["owner"], self.names = owner, part_names(leaf)
+        vars(self)["owner"], self.names, self.blocks = owner, part_names(leaf), blocks
 
     def forward(self) -> Tensor:
         frame, gain = getattr(self.owner, self.names[0]), getattr(self.owner, self.names[1])
         return frame * gain.reshape(-1, *[1] * (frame.ndim - 1))
 
     def right_inverse(self, weight: Tensor) -> tuple[()]:
-        for name, value in zip(self.names, frame_and_gain(weight), strict=True):
+        for name, value in zip(self.names, frame_and_gain(weight, self.blocks), strict=True):
             assign(self.owner, name, value)
         return ()
 

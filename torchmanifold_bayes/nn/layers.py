@@ -11,7 +11,6 @@ from torch.nn.functional import linear
 from .. import _torch_private as private
 from .._checks import require_count, require_positive
 from ..geometry import uniform_frames
-from ..geometry.cholesky_qr import quick_product
 from ..parameters.constrain import chart_of, constrain
 from ..parameters.frame_charts import GramSchmidt
 from .gain import has_gain
@@ -72,9 +71,9 @@ class OrthogonalLinear(_Layer):
         maps: Any = getattr(self, "parametrizations", None)
         name = "frame" if has_gain(self, "weight") and len(maps.weight) == 1 else "weight"
         chart = chart_of(self, name)
-        if type(chart) is not GramSchmidt or chart.oriented or private.caches_parametrizations():
+        if type(chart) is not GramSchmidt or private.caches_parametrizations():
             return None
-        output = quick_product(input, maps[name].original)
+        output = chart.product(input, maps[name].original)
         return output if output is None or name == "weight" else output * self.gain
 
     def forward(self, input: Tensor) -> Tensor:

@@ -30,10 +30,12 @@ class FrameNoise(nn.Module):
     the scales alone, and no basis of the frame's complement is needed.
     """
 
+    blocks = 1
+
     def __init__(self, chart: FrameChart, like: Tensor, scale: float, generator: Generator | None) -> None:
         super().__init__()
         self.n, self.k, self.wide, self.subspace = chart.n, chart.k, chart.wide, chart.subspace
-        self.generator, self.stochastic = generator, False
+        self.generator, self.stochastic, self.blocks = generator, False, chart.blocks
         self.log_scale = nn.Parameter(like.new_full((self.k,), math.log(scale / math.sqrt(self.n))))
 
     def _scales(self) -> tuple[Tensor, Tensor]:
@@ -46,6 +48,7 @@ class FrameNoise(nn.Module):
         scale, pair_scale = self._scales()
         with without_autocast(weight):
             matrix = weight.flatten(1).to(scale.dtype)
+            matrix = matrix if self.blocks == 1 else matrix.unflatten(0, (self.blocks, -1))
             frame = matrix.mT if self.wide else matrix
             noise = normal(frame, self.generator)
             inside = frame.mT @ noise
@@ -66,7 +69,9 @@ class FrameNoise(nn.Module):
             scales, chart = torch.cat([pair_scale[rows, columns], scales]), cayley_chart
         with without_autocast(scale):
             log_prior = chart(scales * normal(scales, self.generator), self.n, self.k)[1]
-        return -scales.log().sum() - len(scales) * math.log(2 * math.pi * math.e) / 2 - log_prior
+        return -self.blocks * (
+            scales.log().sum() + len(scales) * math.log(2 * math.pi * math.e) / 2 + log_prior
+        )
 
 
 def _orthonormal_weights(module: nn.Module) -> list[str]:

@@ -2,23 +2,28 @@
 
 import copy
 import math
+import weakref
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import geometry
-from ..geometry.cholesky_qr import quickly_orthonormal
+from ..geometry.cholesky_qr import quick_product, quickly_orthonormal, sound_inverse
 from ..geometry.frames import from_basis, nearest_rotation, to_basis, widened, with_positive_determinant
 from ..geometry.givens import angle_count, cosine_powers
 from .basis import store_basis, stored_basis
 from .charts import Chart
 from .manifolds import watch_manifold
 from .placing import placed_setting
+from .reuse import reused
 
 _RADIUS_SD = 0.1
+_MOST_PENDING = 3
+"""With so many of a layer's products in live graphs it is in a loop, where one weight for all steps is cheaper."""
+_pending: weakref.WeakKeyDictionary[Chart, weakref.WeakSet[Any]] = weakref.WeakKeyDictionary()
 
 
 class FrameChart(Chart):
@@ -31,15 +36,17 @@ class FrameChart(Chart):
     wide: bool
     subspace = False
     oriented = False
+    blocks = 1
+    """The value's rows are so many frames, one above another."""
     # Whether the chart adds nothing to the model, so that inference may move the frame itself instead.
     transparent = True
 
-    def bound_to(self, value: Tensor, layout: str = "matrix") -> Self:
+    def bound_to(self, value: Tensor, layout: str = "matrix", blocks: int = 1) -> Self:
         """A copy for values of this shape. `layout` is "matrix", "vector" or "kernel" (rows flattened)."""
         chart = copy.deepcopy(self)
         chart.layout = "vector" if value.ndim == 1 else layout
         chart.shape = tuple(value.shape[{"matrix": -2, "vector": -1, "kernel": 0}[chart.layout] :])
-        rows, columns = chart.shape[0], math.prod(chart.shape[1:])
+        chart.blocks, rows, columns = blocks, chart.shape[0] // blocks, math.prod(chart.shape[1:])
         chart.n, chart.k, chart.wide = max(rows, columns), min(rows, columns), rows < columns
         return chart.to(value.device, value.dtype)
 
@@ -48,10 +55,12 @@ class FrameChart(Chart):
         self.oriented = True
 
     def arrange(self, frame: Tensor) -> Tensor:
-        return (frame.mT if self.wide else frame).reshape(frame.shape[:-2] + self.shape).contiguous()
+        lead = frame.shape[: -2 if self.blocks == 1 else -3]
+        return (frame.mT if self.wide else frame).reshape(lead + self.shape).contiguous()
 
     def tall(self, value: Tensor) -> Tensor:
         matrix = value.reshape(*value.shape[: -len(self.shape)], self.shape[0], -1)
+        matrix = matrix if self.blocks == 1 else matrix.unflatten(-2, (self.blocks, -1))
         return matrix.mT if self.wide else matrix
 
     def frame(self, raw: Tensor) -> Tensor:
@@ -61,6 +70,9 @@ class FrameChart(Chart):
         return frame
 
     def forward(self, raw: Tensor) -> Tensor:
+        return reused(self._value, raw)
+
+    def _value(self, raw: Tensor) -> Tensor:
         return self.arrange(self.frame(raw))
 
     def right_inverse(self, value: Tensor) -> Tensor:
@@ -78,8 +90,12 @@ class FrameChart(Chart):
 class Embedded(FrameChart):
     """The coordinates are the frame itself, which geoopt or a geodesic kernel keeps orthonormal."""
 
-    def frame(self, raw: Tensor) -> Tensor:
+    def forward(self, raw: Tensor) -> Tensor:
         watch_manifold(raw, "An orthonormal weight")
+        # A tall frame is its own value, and there is nothing to reuse.
+        return super().forward(raw) if self.wide else self._value(raw)
+
+    def frame(self, raw: Tensor) -> Tensor:
         return raw
 
 
@@ -89,6 +105,20 @@ class GramSchmidt(FrameChart):
     def frame(self, raw: Tensor) -> Tensor:
         frame = quickly_orthonormal(raw, self.wide)
         return with_positive_determinant(frame) if self.oriented else frame
+
+    def _inverse(self, raw: Tensor) -> Tensor | None:
+        return sound_inverse(raw)
+
+    def product(self, rows: Tensor, raw: Tensor) -> Tensor | None:
+        """`rows` through the weight without forming it, if that is quicker."""
+        pending = _pending.setdefault(self, weakref.WeakSet())
+        if self.oriented or self.blocks > 1 or len(pending) >= _MOST_PENDING:
+            return None
+        output = quick_product(rows, raw, lambda raw: reused(self._inverse, raw, differentiable=False))
+        if output is not None and output.grad_fn is not None:
+            node: Any = output.grad_fn
+            pending.add(node if rows.ndim == 2 else node.next_functions[0][0])
+        return output
 
 
 class Polar(FrameChart):
@@ -139,8 +169,8 @@ class Givens(FrameChart):
                 self, geometry.polar((center.mT if center.shape[-2] < center.shape[-1] else center).double())
             )
 
-    def bound_to(self, value: Tensor, layout: str = "matrix") -> Self:
-        chart = super().bound_to(value, layout)
+    def bound_to(self, value: Tensor, layout: str = "matrix", blocks: int = 1) -> Self:
+        chart = super().bound_to(value, layout, blocks)
         if self.centered and stored_basis(chart)[1].shape[-2:] != (chart.n, chart.k):
             raise ValueError(f"center must have the parameter's shape, {chart.shape}.")
         return chart

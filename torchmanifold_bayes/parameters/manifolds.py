@@ -24,7 +24,8 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message=".*torch.jit.*")
     import geoopt as geoopt
 
-_ACCELERATOR_CHECK_PERIOD = 100
+_FIRST_CHECKS, _ACCELERATOR_CHECK_PERIOD = 10, 100
+"""Updates. A wrong optimiser shows in the first few, and later checks only make an accelerator wait."""
 
 
 def _tolerance(dtype: torch.dtype) -> float:
@@ -152,17 +153,24 @@ def grassmann(
 
 def special_orthogonal(
     n: int,
-    *,
+    *sizes: int,
     batch_shape: Sequence[int] = (),
     generator: Generator | None = None,
     dtype: torch.dtype | None = None,
     device: Any = None,
 ) -> Tensor:
-    """As `stiefel`, for rotations `(*batch_shape, n, n)`. Their determinant stays +1, and their prior is uniform.
+    """As `stiefel`, for rotations `(..., n, n)`; one size is enough for one. Their determinant stays +1.
 
-    >>> pose, one_per_camera = special_orthogonal(3), special_orthogonal(3, batch_shape=(6,))
+    Their prior is uniform. `batch_shape` puts more dimensions in front.
+
+    >>> pose, one_per_camera = special_orthogonal(3), special_orthogonal(6, 3, 3)
     """
-    shape = *batch_shape, require_count("n", n, 2), n
+    shape = *batch_shape, n, *(sizes or [n])
+    if shape[-2] != require_count("n", shape[-1], 2):
+        raise ValueError(
+            f"A rotation is square, but the sizes end in {shape[-2:]}. For a batch, write special_orthogonal"
+            f"{(n, *sizes, shape[-1])}, or special_orthogonal({shape[-1]}, batch_shape={(n, *sizes[:-1])})."
+        )
     frames = geometry.uniform_frames(*shape, generator=generator, dtype=dtype, device=device)
     return frame_parameter(with_positive_determinant(frames), oriented=True)
 
@@ -208,8 +216,15 @@ def watch_manifold(parameter: Tensor, name: str) -> None:
     """`require_on_manifold` for forward passes: once per update, and sparingly where it would synchronise."""
     if torch.compiler.is_compiling() or not isinstance(parameter, geoopt.ManifoldParameter):
         return
-    version, checked = private.version(parameter), parameter.__dict__.get("_checked_version")
-    sparing = parameter.device.type != "cpu" and version > 10
-    if checked is None or not 0 <= version - checked < (_ACCELERATOR_CHECK_PERIOD if sparing else 1):
+    # A fused optimiser leaves the version as it was, so every pass that may lead to a step counts as an update too.
+    seen, version = vars(parameter), private.version(parameter)
+    has_changed = seen.get("_may_be_stepped", True) or version != seen.get("_checked_version")
+    updates = seen.get("_updates", 0)
+    if has_changed and (
+        parameter.is_cpu or updates < _FIRST_CHECKS or not updates % _ACCELERATOR_CHECK_PERIOD
+    ):
         require_on_manifold(parameter, name)
-        parameter.__dict__["_checked_version"] = version
+    seen["_may_be_stepped"] = parameter.requires_grad and (
+        torch.is_grad_enabled() or parameter.grad is not None
+    )
+    seen["_checked_version"], seen["_updates"] = version, updates + has_changed

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import warn
+from .data import first_row_count, take_rows, tensors_in
 
 _TRIAL_ROWS = 7
 """Few, to be cheap, and a prime, so that no other dimension is likely to match them or their multiples."""
@@ -22,21 +23,15 @@ _FAULTS = {
 }
 
 
-def _rows(data: tuple[Any, ...]) -> int | None:
-    return next((len(item) for item in data if isinstance(item, Tensor) and item.ndim), None)
-
-
 def _growth(function: Callable[..., Tensor], data: tuple[Any, ...], whole: Tensor) -> str | None:
     """Whether the total "adds", "averages" or "broadcasts" as rows are repeated; None if that cannot be told."""
-    rows = _rows(data)
+    rows = first_row_count(data)
     if rows is None or rows < 2:
         return None
 
     def total(copies: int) -> Tensor:
         index = list(range(min(_TRIAL_ROWS, rows - 1))) * copies
-        return function(
-            *(x[index] if isinstance(x, Tensor) and x.shape[:1] == (rows,) else x for x in data)
-        ).sum()
+        return function(*take_rows(data, index, rows)).sum()
 
     try:
         once, twice = total(1), total(2)
@@ -56,14 +51,14 @@ def _growth(function: Callable[..., Tensor], data: tuple[Any, ...], whole: Tenso
 
 def require_row_likelihood(likelihood: Callable[..., Tensor], data: tuple[Any, ...]) -> None:
     """A sum over the rows, or several entries for each, is let through once it is seen to add up over rows."""
-    result, rows = likelihood(*data), _rows(data)
+    result, rows = likelihood(*data), first_row_count(data)
     if not isinstance(result, Tensor):
         raise ValueError(
             f"log_likelihood must return a tensor, but returned {type(result).__name__}. {_CURE}"
         )
     shape, growth = tuple(result.shape), _growth(likelihood, data, result)
     is_vector = bool(shape) and shape[0] == result.numel() and (shape[0] > 1 or rows == 1)
-    shapes = [tuple(item.shape) for item in data if isinstance(item, Tensor)]
+    shapes = [tuple(item.shape) for item in tensors_in(data)]
     is_crossed = not is_vector and (rows or shape[:1] and shape[0]) in shape[1:] and shape not in shapes
     if growth not in _FAULTS and not is_crossed:
         is_cells = bool(shape) and shape[0] > 1 and shape[0] == (rows or shape[0])

@@ -75,7 +75,7 @@ class Site:
         chart = self.chart
         if not (self.is_flat and isinstance(chart, FrameChart) and chart.transparent):
             return self
-        embedded = Embedded().bound_to(self.value(self.start), chart.layout)
+        embedded = Embedded().bound_to(self.value(self.start), chart.layout, chart.blocks)
         manifold = GRASSMANN if chart.subspace else STIEFEL
         return replace(self, manifold=manifold, chart=embedded, start=chart.frame(self.start))
 

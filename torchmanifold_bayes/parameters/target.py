@@ -16,7 +16,7 @@ from .batched import Spliced, Values, value_and_slopes
 from .bounds import Bounded
 from .constrain import assign
 from .copies import copy_module, with_precision
-from .data import move, row_count
+from .data import map_tensors, move, row_count, tensors_in
 from .guards import Guards, masked
 from .hooks import Hooks
 from .manifolds import manifold_of, require_on_manifold
@@ -152,12 +152,10 @@ class Target:
             )
         )
         self.dtype = torch.float32
-        for item in (*module.parameters(), *data):
-            if isinstance(item, Tensor) and item.is_floating_point():
+        for item in (*module.parameters(), *tensors_in(data)):
+            if item.is_floating_point():
                 self.dtype = torch.promote_types(self.dtype, item.dtype)
-        self.data = tuple(
-            d.detach() if isinstance(d, Tensor) else d for d in move(data, self.device, self.dtype)
-        )
+        self.data: tuple[Any, ...] = map_tensors(Tensor.detach, move(data, self.device, self.dtype))
         with_precision(self.module, self.dtype)
         with torch.no_grad():
             self._reproject_frames()

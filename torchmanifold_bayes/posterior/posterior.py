@@ -7,14 +7,15 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from .._checks import require_count, require_fraction
 from .._random import Seed, as_generator, borrowed_global_state
 from .._torch_private import tree_flatten, tree_leaves, tree_map, tree_unflatten
-from ..parameters.base_weights import without_base_weights
+from ..parameters.base_weights import plain_key, without_base_weights
 from ..parameters.batched import Values
 from ..parameters.copies import copy_module, with_precision
-from ..parameters.data import as_tensors, move
+from ..parameters.data import as_arguments, as_tensors, move
 from ..parameters.sites import Shadow, find_sites, fixed_values
 from ..parameters.target import device_of
 from . import export
@@ -243,9 +244,11 @@ class Posterior(Mapping[str, Tensor]):
         return self.apply(lambda module: module.simulate(*args, **options), seed=seed)
 
     def log_likelihood(self, *data: Any) -> Tensor:
-        """The module's per-row log likelihood `(chain, draw, rows)`."""
+        """The module's per-row log likelihood `(chain, draw, rows)`. The data may be one `DataLoader`."""
         if not hasattr(self.module, "log_likelihood"):
             raise ValueError("Pointwise log likelihoods need a module with log_likelihood(*data).")
+        if len(data) == 1 and isinstance(data[0], DataLoader):
+            return torch.cat([self.log_likelihood(*as_arguments(batch)) for batch in data[0]], 2)
         if hasattr(self.module, "prepare"):
             data = self.module.prepare(*data, fitting=False)
         dtype = next(self.module.parameters()).dtype
@@ -287,7 +290,8 @@ class Posterior(Mapping[str, Tensor]):
             module = with_precision(copy_module(module), floats[0] if floats else torch.float64)
             try:
                 own = module.state_dict()
-                module.load_state_dict(saved["module"] | {key: own[key] for key in left_out if key in own})
+                keys = [key if key in own else plain_key(module, key) for key in left_out]
+                module.load_state_dict(saved["module"] | {key: own[key] for key in keys if key in own})
             except RuntimeError as error:
                 raise ValueError(f"module is not the model that {path} was sampled from: {error}") from None
         modes = [cls(mode["values"], mode["stats"], mode["info"], module) for mode in saved.get("modes", ())]
