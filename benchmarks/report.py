@@ -2,12 +2,13 @@
 
 import json
 import re
-import resource
 import statistics
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+import psutil
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -24,7 +25,11 @@ def in_fresh_process(module, *arguments, limit=1500):
 
 
 def peak_mb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 2**20
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def print_result(result):
@@ -42,7 +47,8 @@ def publish(marker, header, rows, page="performance.md"):
     print(table := as_table(header, rows))
     path, tag = DOCS / page, f"<!-- {marker} -->"
     path.write_text(
-        re.sub(f"{tag}.*?{tag}", lambda _: f"{tag}\n{table}\n{tag}", path.read_text(), flags=re.S)
+        re.sub(f"{tag}.*?{tag}", lambda _: f"{tag}\n{table}\n{tag}", path.read_text("utf-8"), flags=re.S),
+        "utf-8",
     )
 
 

@@ -138,8 +138,8 @@ def main():
                 ):
                     print(name, side, run, flush=True)
                     fresh.setdefault(f"{name} {side}", []).append(run)
-    results = (json.loads(options.results.read_text()) if options.results.exists() else {}) | fresh
-    options.results.write_text(json.dumps(results, indent=1) + "\n")
+    results = (json.loads(options.results.read_text("utf-8")) if options.results.exists() else {}) | fresh
+    options.results.write_text(json.dumps(results, indent=1) + "\n", "utf-8")
     header = [
         "case",
         "sampler",

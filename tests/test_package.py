@@ -5,17 +5,19 @@ import graphlib
 import io
 import re
 import sys
+import types
 from pathlib import Path
 
 import pytest
 
 import torchmanifold_bayes as tmb
 from tests.support import BRIEF, QUIET, spiked
+from torchmanifold_bayes.inference.progress import Progress
 
 PACKAGE = Path(tmb.__file__).parent
 LAYERS = {
-    "": "_torch_private recording _checks _constants _random native tables geometry distributions parameters posterior "
-    "inference kernels nn models plots reporting estimators _released",
+    "": "_torch_private recording _checks _constants _memory _random native tables geometry distributions parameters "
+    "posterior inference kernels nn models plots reporting estimators _released",
     "native": "runtime vectors fused interpreter sweeps layers",
     "inference": "routing modes mcmc",
     "inference.mcmc": "base dynamics adaptation mode_jumping kernels driver",
@@ -33,7 +35,7 @@ def import_graph():
     paths = {module_name(path): path for path in PACKAGE.rglob("*.py")}
     graph = {name: set() for name in paths}
     for name, path in paths.items():
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level:
                 folder = path.relative_to(PACKAGE).parts[: -node.level]
                 base = ".".join([*folder, *[node.module] * bool(node.module)])
@@ -50,6 +52,26 @@ def upward_imports(graph):
             name: i for i, part in enumerate(parts) for name in graph if f"{name}.".startswith(f"{part}.")
         }
         yield from ((a, b) for a in levels for b in graph[a] if levels.get(b, -1) > levels[a])
+
+
+def test_text_files_are_read_and_written_as_utf8():
+    """Windows would take another encoding."""
+    folders = PACKAGE, *(PACKAGE.parent / name for name in ("tests", "benchmarks", "examples"))
+    for path in (path for folder in folders for path in folder.rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("read_text", "write_text"):
+                assert "utf-8" in ast.unparse(node), f"{path}:{node.lineno}"
+
+
+def test_a_notebook_without_widgets_gets_a_bar_and_no_warning(monkeypatch, recwarn):
+    shell = types.SimpleNamespace(config={"IPKernelApp": {}})
+    monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
+    monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+    for name in ("tqdm.auto", "tqdm.autonotebook", "tqdm.notebook"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    with Progress(True, "sampling", 3) as progress:
+        assert progress.bar is not None and not recwarn
 
 
 def test_imports_point_down_the_layers():
@@ -78,7 +100,7 @@ def test_one_file_uses_torchs_private_interface():
     private = re.compile(
         r"torch(\.\w+)*\._[a-zA-Z]|\._(parameters|buffers|modules|version|schema|validate_args)\b"
     )
-    assert [path.name for path in PACKAGE.rglob("*.py") if private.search(path.read_text())] == [
+    assert [path.name for path in PACKAGE.rglob("*.py") if private.search(path.read_text("utf-8"))] == [
         "_torch_private.py"
     ]
 

@@ -58,7 +58,7 @@ def with_compiled_callees(files):
     waiting = [name for name in files if name.startswith("native/")]
     while waiting:
         path = PACKAGE / waiting.pop()
-        for dots, module in re.findall(r"from (\.+)([\w.]+) import", path.read_text()):
+        for dots, module in re.findall(r"from (\.+)([\w.]+) import", path.read_text("utf-8")):
             callee = path.parents[len(dots) - 1].joinpath(*module.split(".")).with_suffix(".py")
             name = callee.relative_to(PACKAGE).as_posix()
             if callee.is_file() and name.startswith("native/") and name not in files:
@@ -96,11 +96,13 @@ def record():
     lines = (
         f"{json.dumps(name)}: {json.dumps([order.index(e) for e in reach[name]])}" for name in sorted(reach)
     )
-    REACH.write_text(f'{{"entries": {json.dumps(order)},\n"files": {{\n' + ",\n".join(lines) + "\n}}\n")
+    REACH.write_text(
+        f'{{"entries": {json.dumps(order)},\n"files": {{\n' + ",\n".join(lines) + "\n}}\n", "utf-8"
+    )
 
 
 def recorded_reach():
-    saved = json.loads(REACH.read_text())
+    saved = json.loads(REACH.read_text("utf-8"))
     return {name: [saved["entries"][index] for index in indices] for name, indices in saved["files"].items()}
 
 

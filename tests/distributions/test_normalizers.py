@@ -78,7 +78,16 @@ def by_importance_sampling(values, n, draws):
     return float(logs.max() + weights.mean().log()), float(weights.std() / weights.mean() / draws**0.5)
 
 
-STATED = {(7, 2): 0, (40, 2): 0, (4, 3): 0.02, (5, 3): 0.02, (10, 5): 0.05, (40, 8): 0.05, (4, 4): 0.1, (6, 6): 0.3}
+STATED = {
+    (7, 2): 0,
+    (40, 2): 0,
+    (4, 3): 0.02,
+    (5, 3): 0.02,
+    (10, 5): 0.05,
+    (40, 8): 0.05,
+    (4, 4): 0.1,
+    (6, 6): 0.3,
+}
 """The manual's errors."""
 
 

@@ -15,7 +15,7 @@ import torch
 import torchmanifold_bayes as tmb
 from tests.support import QUIET, Direction, spiked
 from torchmanifold_bayes import native
-from torchmanifold_bayes.native.runtime import compiler
+from torchmanifold_bayes.native.runtime import cache, compiler
 
 pytestmark = pytest.mark.usefixtures("compiled")
 
@@ -65,6 +65,7 @@ def test_threads_work_under_inference_mode(threads):
         assert tmb.sample(tmb.models.PPCA(600, 2), spiked(20, 600), **QUIET).diagnose().converged
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="the signal would end the process")
 def test_an_interrupt_reaches_a_long_task():
     def task(index, stop):
         time.sleep(0.2)
@@ -92,13 +93,14 @@ with native.announcing_compilation(lambda: print("compiling")):
 """
 
 
-def test_a_read_only_install_caches_elsewhere_or_nowhere(tmp_path):
-    """Files stand where the folders would go, since permissions do not stop root."""
+@pytest.mark.skipif(sys.platform != "linux", reason="it moves the cache by XDG_CACHE_HOME")
+def test_the_cache_is_the_users_or_nowhere(tmp_path):
+    """A file stands where the folder would go, since permissions do not stop root."""
     package = tmp_path / "torchmanifold_bayes"
     shutil.copytree(
         Path(native.__file__).parent, package / "native", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for blocked in (package / "__init__.py", package / "native" / "__pycache__", tmp_path / "closed"):
+    for blocked in (package / "__init__.py", tmp_path / "closed"):
         blocked.touch()
 
     def run(home):
@@ -111,6 +113,9 @@ def test_a_read_only_install_caches_elsewhere_or_nowhere(tmp_path):
 
     cold, warm, nowhere = run("open"), run("open"), run("closed")
     assert str(package) in warm and cold == nowhere == "compiling\n" + warm
+    assert not list(package.rglob("*.nb?"))
+    # Of Windows' 260 characters, this leaves 100 for the path of the user's folder.
+    assert max(len(str(path.relative_to(tmp_path))) for path in tmp_path.rglob("*.nbc")) < 160
 
 
 def test_the_progress_line_says_when_it_compiles(tmp_path, monkeypatch, capsys):
@@ -126,14 +131,55 @@ def test_the_progress_line_says_when_it_compiles(tmp_path, monkeypatch, capsys):
     assert "compiling" in capsys.readouterr().err
 
 
-def test_a_change_in_any_folder_gives_a_new_cache(tmp_path, monkeypatch):
+def test_each_version_has_its_own_cache_and_old_ones_go(tmp_path, monkeypatch):
     shutil.copytree(
         Path(native.__file__).parent, tmp_path / "native", ignore=shutil.ignore_patterns("__pycache__")
     )
-    monkeypatch.setattr(compiler, "__file__", str(tmp_path / "native" / "runtime" / "compiler.py"))
+    monkeypatch.setattr(cache, "__file__", str(tmp_path / "native" / "runtime" / "cache.py"))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    sources, folders = sorted((tmp_path / "native").glob("*/__init__.py")), set()
+    sources, folders = sorted((tmp_path / "native").rglob("__init__.py")), []
     for source in sources:
-        source.write_text("# changed")
-        folders.add(compiler.cache_folder.__wrapped__())
-    assert len(folders) == len(sources) > 1
+        source.write_bytes(b"# changed")
+        assert cache.cache_folder() is None
+        monkeypatch.setattr(cache, "_AT_IMPORT", cache._sources())
+        folders.append(cache.cache_folder())
+    assert len(set(folders)) == len(sources) > 6 == len(list(tmp_path.glob("compiled-*")))
+    assert folders[-1].exists() and (tmp_path / "native").exists()
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:200] + b[200:][::-1]]
+)
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+def test_a_damaged_cache_is_rebuilt(damage, pattern, tmp_path, monkeypatch):
+    def double(x):
+        return 2 * x
+
+    def compiles():
+        with native.announcing_compilation(lambda: said.append(1)):
+            assert compiler.entry_point("f8(f8)")(double)()(2.0) == 4
+        return len(said)
+
+    said = []
+    monkeypatch.setattr(compiler, "cache_folder", lambda: tmp_path)
+    assert compiles() == compiles() == 1
+    (path,) = tmp_path.rglob(pattern)
+    path.write_bytes(damage(path.read_bytes()))
+    assert compiles() == compiles() == 2
+
+
+def test_processes_that_start_together_compile_once(tmp_path):
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    runs = [
+        subprocess.Popen([sys.executable, "-c", PROGRAM], env=settings, stdout=subprocess.PIPE, text=True)
+        for _ in range(2)
+    ]
+    warm, cold = sorted((run.communicate()[0] for run in runs), key=len)
+    assert warm and cold == "compiling\n" + warm
+
+
+def test_without_numba_the_torch_path_runs(monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    assert (
+        tmb.sample(tmb.models.PPCA(6, 2), spiked(), warmup=2, draws=4, **QUIET).info["route"] == "eigenbasis"
+    )

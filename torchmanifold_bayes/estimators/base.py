@@ -1,16 +1,29 @@
 """What the estimators share."""
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from torch import Tensor, nn
 
+from .._checks import warn
 from ..inference.mcmc.driver.sample import sample
-from ..tables import Table, array_to_tensor, as_table, is_frame, listed, names_disagree
+from ..tables import (
+    Table,
+    array_to_tensor,
+    as_table,
+    column_label,
+    is_annotated,
+    is_frame,
+    levels_of,
+    listed,
+    names_disagree,
+)
 
 _PREDICTIVE_DRAWS = 200
 
@@ -21,22 +34,63 @@ class SampledEstimator(BaseEstimator):
     sample_options: dict[str, Any] | None
     random_state: Any
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
     def _checked(self, X: Any, fitting: bool) -> Table:
+        """Without the columns that were empty in the fit, as one may be in a fold. `empty_features_` lists their places."""
+        values, names = self._whole(X, fitting)
+        if fitting:
+            self.empty_features_ = (
+                np.flatnonzero(values.isnan().all(0).numpy()) if values[0].isnan().any() else np.arange(0)
+            )
+            if len(self.empty_features_):
+                labels = listed([column_label(names, place) for place in self.empty_features_.tolist()])
+                if values.shape[1] - len(self.empty_features_) < 2:
+                    raise ValueError(
+                        f"X has no observed value in {labels}, which leaves fewer than two columns."
+                    )
+                warn(
+                    f"X has no observed value in {labels}. It is left out of the model, and an imputer fills it with 0."
+                )
+        kept = self._kept()
+        return (
+            Table(values, names)
+            if kept.all()
+            else Table(values[:, kept], names and list(compress(names, kept)))
+        )
+
+    def _kept(self) -> np.ndarray:
+        return ~np.isin(np.arange(self.n_features_in_), getattr(self, "empty_features_", ()))
+
+    def _widened(self, cells: np.ndarray, fill: float = 0.0) -> np.ndarray:
+        """With the empty columns put back in the last dimension."""
+        whole = np.full((*cells.shape[:-1], self.n_features_in_), fill, cells.dtype)
+        whole[..., self._kept()] = cells
+        return whole
+
+    def _whole(self, X: Any, fitting: bool) -> Table:
         """The library's intake reads a frame, and scikit-learn's conventions decide the rest."""
-        missing = "allow-nan" if self.__sklearn_tags__().input_tags.allow_nan else True
         sizes = {"ensure_min_samples": 2, "ensure_min_features": 2} if fitting else {}
-        options = {"dtype": np.float64, "ensure_all_finite": missing, **sizes}
+        options = {"dtype": np.float64, "ensure_all_finite": "allow-nan", **sizes}
+        if fitting:
+            self._levels, self._columns = {}, None
         if not is_frame(X):
-            X = as_table(X).values.detach().cpu() if isinstance(X, Tensor) else X
+            X = as_table(X).values.detach().cpu() if isinstance(X, Tensor) or issparse(X) else X
             return Table(array_to_tensor(validate_data(self, X, reset=fitting, **options)), None)
-        values, names = as_table(X)
-        fitted = None if fitting else self.posterior_.module.columns
+        values, names = as_table(X, "X", getattr(self, "_levels", None))
+        if fitting:
+            self._levels, self._columns = levels_of(X), names
+        # One that an earlier release pickled has only its module's.
+        fitted = self._columns if hasattr(self, "_columns") else self.posterior_.module.columns
         if names_disagree(names, fitted):
             raise ValueError(
                 "The feature names should match those that were passed during fit, in the same order. X has the "
                 f"columns {listed(names or ())}, and was fitted on {listed(fitted or ())}."
             )
-        validate_data(self, X, reset=fitting, skip_check_array=True)
+        validate_data(self, X.to_df() if is_annotated(X) else X, reset=fitting, skip_check_array=True)
         return Table(
             array_to_tensor(check_array(values.numpy(), input_name="X", estimator=self, **options)), names
         )

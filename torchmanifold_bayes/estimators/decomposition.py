@@ -33,11 +33,6 @@ class _PPCAEstimator(DensityScore, TransformerMixin, SampledEstimator):
         self.n_components, self.shrinkage = n_components, shrinkage
         self.sample_options, self.random_state = sample_options, random_state
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
     def _rank(self, table: Table) -> int:
         wanted = self.n_components
         if wanted is None or isinstance(wanted, Integral):
@@ -46,7 +41,6 @@ class _PPCAEstimator(DensityScore, TransformerMixin, SampledEstimator):
             raise ValueError(
                 f"n_components must be a count, a share between 0 and 1, or 'auto', but is {wanted!r}."
             )
-        column_moments(table.values, table.columns)  # It names a column that has no cells.
         rank = (
             parallel_analysis(table).rank if wanted == "auto" else rank_for_share(table.values, float(wanted))
         )
@@ -58,8 +52,8 @@ class _PPCAEstimator(DensityScore, TransformerMixin, SampledEstimator):
     def _fit(self, table: Table) -> Self:
         self.n_components_ = self._n_features_out = self._rank(table)
         self._sample(PPCA(table.values.shape[1], self.n_components_, shrinkage=self.shrinkage), table)
-        self.components_ = polar(mean_components(self.posterior_)).T.numpy()
-        self.mean_ = self.posterior_.mean("mean").numpy()
+        self.components_ = self._widened(polar(mean_components(self.posterior_)).T.numpy())
+        self.mean_ = self._widened(self.posterior_.mean("mean").numpy())
         self.explained_variance_ratio_ = self.posterior_.mean("explained_variance").numpy()
         return self
 
@@ -82,7 +76,7 @@ class BayesianPCA(ClassNamePrefixFeaturesOutMixin, _PPCAEstimator):
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return self.mean_ + check_array(X) @ mean_components(self.posterior_).T.numpy()
+        return self.mean_ + check_array(X) @ self._widened(mean_components(self.posterior_).T.numpy())
 
 
 class BayesianImputer(OneToOneFeatureMixin, _PPCAEstimator):
@@ -113,13 +107,16 @@ class BayesianImputer(OneToOneFeatureMixin, _PPCAEstimator):
         is_uneven = bool(sds.any()) and sds.max() > _LIKE_UNITS * sds[sds > 0].min()
         scale = sds.where(sds > 0, 1.0) if is_uneven else torch.ones_like(sds)
         self._fit(Table(values / scale, names))
-        self.scale_, self.mean_ = scale.numpy(), self.mean_ * scale.numpy()
-        self.components_ = polar(scale.unsqueeze(1) * mean_components(self.posterior_)).T.numpy()
+        self.scale_ = self._widened(scale.numpy(), 1.0)
+        self.mean_ = self.mean_ * self.scale_
+        self.components_ = self._widened(
+            polar(scale.unsqueeze(1) * mean_components(self.posterior_)).T.numpy()
+        )
         return self
 
     def _scale(self) -> np.ndarray:
         """One that an earlier release pickled divided nothing."""
-        return getattr(self, "scale_", np.ones(1))
+        return self.scale_[self._kept()] if hasattr(self, "scale_") else np.ones(1)
 
     def _table(self, X: Any) -> Tensor:
         return super()._table(X) / torch.from_numpy(self._scale())
@@ -129,13 +126,12 @@ class BayesianImputer(OneToOneFeatureMixin, _PPCAEstimator):
         return super().score_samples(X) - (~self._table(X).isnan().numpy() * np.log(self._scale())).sum(1)
 
     def transform(self, X: Any) -> np.ndarray:
-        table, cells = self._table(X), super()._table(X).numpy()
-        return np.where(
-            np.isnan(cells), self._scale() * self._expect(lambda model: model.impute(table)), cells
-        )
+        table, cells = self._table(X), self._whole(X, False).values.numpy()
+        filled = self._widened(self._scale() * self._expect(lambda model: model.impute(table)))
+        return np.where(np.isnan(cells), filled, cells)
 
     def interval(self, X: Any, level: float = 0.9) -> np.ndarray:
         """The ends `(2, rows, features)` of each cell's central predictive interval."""
-        table, cells = self._table(X), super()._table(X).numpy()
+        table, cells = self._table(X), self._whole(X, False).values.numpy()
         ends = predictive_interval(self.posterior_, table, level=level, seed=0).numpy()
-        return np.where(np.isnan(cells), self._scale() * ends, cells)
+        return np.where(np.isnan(cells), self._widened(self._scale() * ends, np.nan), cells)

@@ -15,11 +15,6 @@ from .base import DensityScore, SampledEstimator
 class _MixtureEstimator(SampledEstimator):
     max_dimension: int | None
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
     def _fit(self, count: int, X: Table, *labels: np.ndarray) -> None:
         self._sample(SubspaceMixture(X.values.shape[1], count, max_dimension=self.max_dimension), X, *labels)
         self.dimension_probabilities_ = SubspaceMixture.dimension_probabilities(self.posterior_).numpy()

@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from .._checks import require_count, warn
+from .._memory import require_memory
 from .._random import Seed, as_generator, normal
 from .._torch_private import tree_map
 from ..geometry.frames import identity
@@ -196,7 +197,9 @@ class Guide(nn.Module):
         """Independent draws, as a posterior with one chain."""
         target, symmetries, info = self._source()
         generator = self.generator if seed is None else as_generator(seed, self.generator.device)
-        sizes = [len(part) for part in torch.arange(require_count("draws", draws)).split(_CHUNK)]
+        size = require_count("draws", draws) * sum(site.start.nbytes for site in target.unknowns)
+        require_memory(size, f"draws={draws:,}", "Lower draws.", 0.5)
+        sizes = [len(part) for part in torch.arange(draws).split(_CHUNK)]
         values = _one_chain([self._draws(size, generator) for size in sizes])
         return make_posterior(
             target, symmetries, values, {}, {"method": self.method, "pareto_k": self.pareto_k} | info

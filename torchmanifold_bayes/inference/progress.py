@@ -2,9 +2,8 @@
 
 import sys
 import time
+import warnings
 from typing import Any, Self
-
-from tqdm.auto import tqdm
 
 _COMPILING = "compiling for this machine (once; up to 20 s)"
 _FIRST_REPORT_SECONDS = 10.0
@@ -15,9 +14,17 @@ def _can_redraw() -> bool:
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
 
+def _bar(phase: str, total: int | None) -> Any:
+    with warnings.catch_warnings():
+        # In a notebook without ipywidgets, tqdm warns and then draws a bar of text, which serves as well.
+        warnings.filterwarnings("ignore", "IProgress")
+        from tqdm.auto import tqdm
+    return tqdm(total=total, desc=phase, leave=False)
+
+
 class Progress:
     def __init__(self, shown: bool, phase: str = "", total: int | None = None) -> None:
-        self.bar: Any = tqdm(total=total, desc=phase, leave=False) if shown and _can_redraw() else None
+        self.bar: Any = _bar(phase, total) if shown and _can_redraw() else None
         self.logs = shown and self.bar is None
         self.phase, self.done, self.total = phase, 0, total or 0
         self.began, self.due, self.said = time.monotonic(), _FIRST_REPORT_SECONDS, set[str]()

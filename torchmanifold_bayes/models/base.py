@@ -18,11 +18,16 @@ from ..parameters.hooks import Hooks
 from ..parameters.keeping import keep_frames
 from ..parameters.placing import placed_like
 from ..parameters.routes import Route, preferred
+from ..posterior.storage import as_damage
 from ..tables import (
+    ONE_COLUMN,
+    Levels,
     MomentsOnly,
     as_column,
     column_label,
     dependencies,
+    is_covariance,
+    levels_of,
     listed,
     own_names,
     read_labels,
@@ -51,6 +56,7 @@ class Model(private.ResizingModule):
         center, spread: each column's mean and sd `(n_features,)` once `learn_units` has seen a table, and until then
             0 and 1. Priors that are written in these follow the data's units.
         columns, classes: the column names and the labels that the last fit saw.
+        levels: for each of its columns of answers in words, the levels in order. Results hold their places, from 0.
 
     >>> class Shift(Model):
     ...     def __init__(self, n_features):
@@ -65,6 +71,7 @@ class Model(private.ResizingModule):
 
     center: Tensor
     spread: Tensor
+    levels: Levels | None = None
     is_as_released = False
     """Set on the copy that resumes a checkpoint of an earlier release, which must keep the density of that time."""
 
@@ -155,9 +162,10 @@ class Model(private.ResizingModule):
 
     def read_table(self, table: Any, fitting: bool = False) -> Tensor:
         """Any table as a checked tensor `(rows, n_features)`. A fit remembers the columns, and later ones are matched."""
-        values, names = read_table(table, self.n_features, None if fitting else self.columns)
+        known = (None, "X", None) if fitting else (self.columns, "X", self.levels)
+        values, names = read_table(table, self.n_features, *known)
         if fitting:
-            self.columns = names
+            self.columns, self.levels = names, levels_of(table) or None
         values = self._cast(values)
         if fitting and has_values(values):
             self._look_over(values)
@@ -165,6 +173,11 @@ class Model(private.ResizingModule):
 
     def _look_over(self, table: Tensor) -> None:
         """Warn of what is probably a mistake in a table that is about to be fitted."""
+        if is_covariance(table):
+            warn(
+                "X looks like a covariance or correlation matrix, and its rows would be taken for observations. Pass the "
+                "observations, or else tmb.models.table_from_covariance(X, rows=their number)."
+            )
         warn_of_slips(table, self.columns)
         self._name_dependencies(table, self.columns)
 
@@ -226,7 +239,10 @@ class Model(private.ResizingModule):
         limit = min(self.n_features, rows or self.n_features) - 1
         if require_count(name, rank) > limit:
             sizes = f"{self.n_features} features" + (f" and {rows} rows" if rows else "")
-            raise ValueError(f"{name}={rank} is too large: with {sizes} the limit is {limit}. Lower {name}.")
+            raise ValueError(
+                f"{name}={rank} is too large: with {sizes} the limit is {limit}. Lower {name}."
+                + ONE_COLUMN * (self.n_features == 1)
+            )
         return rank
 
     def default_priors(self) -> Priors:
@@ -332,16 +348,19 @@ class Model(private.ResizingModule):
 
     def get_extra_state(self) -> Tensor:
         """Bytes of JSON in a tensor, so that a `state_dict` holds nothing but tensors."""
-        text = json.dumps({"version": STATE_VERSION} | self._saved_labels())
+        levels = {"levels": self.levels} if self.levels else {}
+        text = json.dumps({"version": STATE_VERSION} | self._saved_labels() | levels)
         return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
     def set_extra_state(self, state: Tensor) -> None:
-        saved = json.loads(bytes(state.tolist()))
-        if saved["version"] > STATE_VERSION:
+        with as_damage("The state_dict's _extra_state", "state"):
+            saved = json.loads(bytes(state.tolist()))
+            is_newer = saved["version"] > STATE_VERSION
+        if is_newer:
             raise ValueError(
                 f"This state_dict has version {saved['version']}; upgrade torchmanifold_bayes to read it."
             )
-        for name in self._saved_labels():
+        for name in (*self._saved_labels(), "levels"):
             setattr(self, name, saved.get(name))
 
 

@@ -150,6 +150,10 @@ class CCA(GroupedModel):
         ends = itertools.pairwise([0, *itertools.accumulate(self.widths[:-1]), None])
         return [Table(table.values[:, a:b], table.columns and table.columns[a:b]) for a, b in ends]
 
+    def _towards_first(self, weights: Tensor) -> Tensor:
+        """A turn would mix shared components with private ones."""
+        return weights * (1 - 2 * ((weights * weights[:, :1]).sum(2, keepdim=True) < 0))
+
     def summarize_data(self, *data: Any) -> tuple[Any, ...]:
         table, groups = torch.cat(data[: len(self.widths)], 1), data[len(self.widths) :]
         return table, groups[0] if groups else torch.zeros(len(table), dtype=torch.long, device=table.device)

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Generator, Tensor
 
 from .._checks import has_values, require_count
+from .._constants import constant
 from .._random import normal
-from ..tables import as_table, in_order, paired, row_labels
+from ..tables import as_table, column_label, in_order, paired, row_labels
 from .base import generator_for
 from .blocks.fit import ColumnsAndRows
+from .likelihoods.families import Binomial, Categorical
 from .likelihoods.row_scores import laplace
 from .likelihoods.slots import column_specs
 from .priors import Priors
@@ -25,7 +28,8 @@ class ExponentialFamilyPCA(LatentModel):
     except category 0. Gaussian columns are standardised first, and their parameters are in those units. NaN is
     missing. The data are `X`, or `X, offset` with offsets (such as log exposures) that broadcast to `X`.
 
-    An ordinal column holds levels from 0, and exceeds level c with probability sigmoid(η − cut c). Its cuts sum to
+    Items may be coded from 0 or from 1, or as ordered categories; results use the same codes. Counting from 0, an ordinal
+    column exceeds level c with probability sigmoid(η − cut c). Its cuts sum to
     zero, and the distances between them are its entries of `cut_gaps`. The posterior also has "cut_points". Both list
     one column after another. A column of two levels is a Bernoulli one, and has no entry.
 
@@ -70,18 +74,32 @@ class ExponentialFamilyPCA(LatentModel):
         self._check_priors()
 
     def _offset(self, offset: Any, rows: int) -> Tensor:
-        table = as_table(offset, "offset")
+        table, labels = as_table(offset, "offset"), row_labels(offset)
         is_full = table.values.shape[1:] == (self.n_features,)
         offset = self._cast((in_order(table, self.columns, "offset") if is_full else table).values)
         offset = offset.unsqueeze(1) if offset.shape == (rows,) else offset
         fits = offset.ndim <= 2 and all(
             a in (1, b) for a, b in zip(offset.shape[::-1], (self.n_features, rows), strict=False)
         )
-        if not fits or (has_values(offset) and not offset.isfinite().all()):
+        if not fits:
             raise ValueError(
-                f"offset must be finite and broadcast to ({rows}, {self.n_features}); its shape is {tuple(offset.shape)}."
-                + " If these are covariates, build the model with n_covariates."
-                * (not fits and not self.n_covariates)
+                f"offset must broadcast to ({rows}, {self.n_features}); its shape is {tuple(offset.shape)}."
+                + " If these are covariates, build the model with n_covariates." * (not self.n_covariates)
+            )
+        if has_values(offset) and not offset.isfinite().all():
+            row, column = (~torch.atleast_2d(offset).isfinite()).nonzero()[0].tolist()
+            value, is_by_row = (
+                float(torch.atleast_2d(offset)[row, column]),
+                offset.ndim == 2 and len(offset) == rows,
+            )
+            place = (
+                f"row {row if labels is None else labels[row]}"
+                if is_by_row
+                else column_label(self.columns, column)
+            )
+            raise ValueError(
+                f"offset must be finite, but is {value} in {place}. The log of a total of zero is such a value; drop "
+                "what has no counts, from X and offset alike."
             )
         return offset
 
@@ -102,7 +120,7 @@ class ExponentialFamilyPCA(LatentModel):
             X, covariates, offset = paired({"X": X, "covariates": covariates, "offset": offset})
         elif row_labels(offset) is not None and offset.ndim == 1:
             offset = offset.to_frame().T  # Its labels are those of the columns.
-        table = self._checked(self.read_table(X, fitting))
+        table = self._checked(self.read_table(X, fitting), fitting)
         data = table, *self._read_covariates(covariates, len(table), table, fitting)
         return data if offset is None else (*data, self._offset(offset, len(table)).to(table.dtype))
 
@@ -133,6 +151,16 @@ class ExponentialFamilyPCA(LatentModel):
         cells = self._own_cells(*self.prepare(X, *others, **named))
         return laplace(self._laws(cells), self._single(cells.values), cells)[0]
 
+    def _slot_centers(self) -> Tensor:
+        """A probability is not shifted with its item's codes."""
+        chances = [
+            c
+            for family, columns, _ in self.layout.blocks
+            if isinstance(family, Binomial | Categorical)
+            for c in columns
+        ]
+        return self.center.index_fill(0, constant(chances, self.center, torch.long), 0)
+
     def expected(self, X: Any, *others: Any, **named: Any) -> Tensor:
         """The mean `(rows, slots)` of a new observation of each cell, given the row's observed cells.
 
@@ -142,7 +170,7 @@ class ExponentialFamilyPCA(LatentModel):
             self._expected_slots(self._own_cells(*self.prepare(X, *others, **named))),
             self.layout.owners,
         )
-        return self.center[owners] + self.spread[owners] * means
+        return self._slot_centers()[owners] + self.spread[owners] * means
 
     def impute(
         self, X: Any, *others: Any, draw: bool = False, seed: int | Generator | None = None, **named: Any
@@ -156,7 +184,7 @@ class ExponentialFamilyPCA(LatentModel):
     def simulate(self, rows: int, *others: Any, seed: int | Generator | None = None, **named: Any) -> Tensor:
         """New rows `(rows, n_features)`."""
         (covariates, offset), generator = self._named(*others, **named), generator_for(seed, self.center)
-        blank = self.center.new_zeros(require_count("rows", rows), self.n_features)
+        blank = self.center.repeat(require_count("rows", rows), 1)
         cells = self._cells(blank, None if offset is None else self._offset(offset, rows).to(blank))
         cells = self._shifted(self._own_values(blank), cells, *self._read_covariates(covariates, rows, blank))
         return self._draw(normal(blank, generator, (rows, self.rank)), cells, generator)

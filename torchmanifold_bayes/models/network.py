@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from .._checks import require_choice
+from .._checks import has_values, require_choice, warn
 from ..parameters.batched import Values
 from ..parameters.manifolds import axes_parameter
 from ..parameters.routes import Route
 from ..posterior.symmetries import ColumnSigns, Labels, Symmetry
+from ..tables import listed
 from . import priors as prior
 from .base import Model, generator_for
 from .densities.eigenmodel import EigenmodelDensity, frame_information
@@ -103,7 +104,22 @@ class NetworkEigenmodel(Model):
         values, names = read_networks(X, self.n_features, self.family, 2, None if fitting else self.columns)
         if fitting:
             self.columns = names
+            self._warn_of_isolated_nodes(values)
         return (self._cast(values),)
+
+    def _warn_of_isolated_nodes(self, network: Tensor) -> None:
+        if "node_effects" in self._names or not has_values(network):
+            return
+        linked, seen = (
+            (mask.sum(1) - mask.diagonal().long()) > 0 for mask in (network > 0, ~network.isnan())
+        )
+        if lonely := [
+            (self.columns or range(len(network)))[i] for i in (seen & ~linked).nonzero()[:, 0].tolist()
+        ]:
+            warn(
+                f"The nodes {listed([str(node) for node in lonely])} are isolated, but this model predicts that such a node "
+                "links like an average one. Pass node_effects=True, or drop them."
+            )
 
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         """One entry for each pair i < j, zero where it is missing."""

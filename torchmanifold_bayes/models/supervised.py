@@ -129,7 +129,7 @@ class SupervisedPCA(LatentModel):
                 )
             if fitting:
                 warn_of_slips(y.unsqueeze(1), ["y"], "the response")
-        self._checked(self._joined(table, y))
+        self._checked(self._joined(table, y), fitting)
         return table, y
 
     def summarize_data(self, *data: Any) -> tuple[Any, ...]:
@@ -184,7 +184,7 @@ class SupervisedPCA(LatentModel):
     def simulate(self, rows: int, *, seed: int | Generator | None = None) -> tuple[Tensor, Tensor]:
         """New rows `(rows, n_features)` and their responses `(rows,)`."""
         generator = generator_for(seed, self.center)
-        blank = self.center.new_zeros(require_count("rows", rows), len(self.center))
+        blank = self.center.repeat(require_count("rows", rows), 1)
         scores = normal(blank, generator, (rows, self.rank))
         table = responses = self._draw(scores, self._cells(blank), generator)
         if self._is_direct:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .._checks import require_choice
 from .._random import as_generator
 from ..parameters.base_weights import TRAINED, unwrapped, without_base_weights
+from ..posterior.storage import DamagedFile
 from ..tables import listed
 from .adapted import AdaptedLinear
 from .adapters import adapter_state, adapters_for, free_layers, install, plain_paths, uncompiled
@@ -63,7 +64,10 @@ def _plain_state(module: nn.Module) -> dict[str, Tensor]:
 
 
 def _seal(config: dict[str, Any], tensors: dict[str, Tensor]) -> int:
-    return zlib.crc32(json.dumps(config).encode(), _checksum(*(tensors[key] for key in sorted(tensors))))
+    layout = {key: f"{tensors[key].dtype}{tuple(tensors[key].shape)}" for key in sorted(tensors)}
+    return zlib.crc32(
+        json.dumps([config, layout]).encode(), _checksum(*(tensors[key] for key in sorted(tensors)))
+    )
 
 
 def _configuration(module: nn.Module, tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -132,12 +136,14 @@ def _read(folder: Path) -> tuple[dict[str, Tensor], dict[str, Any], bool]:
         raise ValueError(f"{folder} holds a LoRA adapter; load it with peft.PeftModel.from_pretrained.")
     try:
         tensors, config = load(tensor_file.read_bytes()), json.loads(config_file.read_bytes())
+        is_whole = config.pop("crc32") == _seal(config, tensors)
         is_newer = config["format"] == _FORMAT and config["version"] > _VERSION
-        is_whole = is_newer or config.pop("crc32") == _seal(config, tensors)
-    except (SafetensorError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        raise ValueError(f"{folder} is damaged, or is no adapter ({error}). Save it again.") from None
+    except (SafetensorError, ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise DamagedFile(f"{folder} is damaged, or is no adapter ({error}). Save it again.") from None
     if is_newer:
-        raise ValueError(f"{folder} has version {config['version']}; upgrade torchmanifold_bayes to read it.")
+        raise (ValueError if is_whole else DamagedFile)(
+            f"{folder} has version {config['version']}; upgrade torchmanifold_bayes to read it, unless it is damaged."
+        )
     return tensors, config, is_whole
 
 
@@ -195,7 +201,7 @@ def load_adapter(base: M, folder: str | Path, *, same_base: bool = True) -> M:
             raise
         differences = ""
     if not is_whole:
-        raise ValueError(f"{damaged}{differences and ': '}{differences}. Save it again.")
+        raise DamagedFile(f"{damaged}{differences and ': '}{differences}. Save it again.")
     if differences:
         raise ValueError(
             f"base is not the network that was adapted: {differences}. Build it as that one was built."

@@ -52,7 +52,7 @@ def _factors(layer: Any, rank: int) -> dict[str, Tensor]:
     """Padded with zeros to the one rank that the configuration states."""
     base = layer.base if isinstance(layer, Adapter) else layer
     zeros = (torch.zeros(size, 1) for size in kinds.matrix_shape(base))
-    left, right = (layer.factors() if isinstance(layer, Adapter) else None) or zeros
+    left, right = (layer.factors() if base is not layer else None) or zeros
     outer, inner = (pad(part, (0, rank - part.shape[1])) for part in (left, right))
     outer, inner = (outer, inner.mT) if kinds.rows_are_outputs(base) else (inner, outer.mT)
     if isinstance(base, nn.Embedding):
@@ -86,7 +86,7 @@ def as_lora(module: nn.Module, state: dict[str, Tensor]) -> tuple[dict[str, Tens
     for path, layer in adapters.items():
         _require_expressible(path, layer)
     rank = max(factors[0].shape[1] for layer in adapters.values() if (factors := layer.factors()))
-    targets, tensors = [], {}
+    targets, tensors = list[str](), dict[str, Tensor]()
     for path, part in paths.items():
         base = part.base if isinstance(part, Adapter) else part
         # Attention reads the weight of out_proj and never calls it, so peft adapts the two together.
@@ -118,5 +118,7 @@ def as_lora(module: nn.Module, state: dict[str, Tensor]) -> tuple[dict[str, Tens
         "fan_in_fan_out": any(kinds.kind_of(layer.base).__name__ == "Conv1D" for layer in adapters.values()),
     }
     if any(".base_layer." in key for key in tensors):
-        config["peft_version"] = "0.22.0"  # Earlier ones applied out_proj's update twice, and later ones copy that.
+        config["peft_version"] = (
+            "0.22.0"  # Earlier ones applied out_proj's update twice, and later ones copy that.
+        )
     return {_PREFIX + key: value for key, value in tensors.items()}, config

@@ -1,6 +1,7 @@
 """The result of inference."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from .._checks import require_count, require_fraction
+from .._memory import require_memory
 from .._random import Seed, as_generator, borrowed_global_state
 from .._torch_private import tree_flatten, tree_leaves, tree_map, tree_unflatten
 from ..parameters.base_weights import plain_key, without_base_weights
@@ -21,7 +23,7 @@ from ..parameters.target import device_of
 from . import export
 from .diagnostics import Diagnosis, diagnose, diagnose_together, with_history
 from .mixing import mixing_notes
-from .storage import read_tree, write_tree
+from .storage import as_damage, read_tree, write_tree
 from .subspace import SubspaceSummary, summarize_subspace
 from .summary import Summary, central_interval, entry_frame, printable, summarize
 
@@ -193,7 +195,9 @@ class Posterior(Mapping[str, Tensor]):
 
         def run(start: int, size: int, batched: bool) -> Any:
             chunk = {name: value[start : start + size].to(device) for name, value in values.items()}
-            with torch.no_grad(), borrowed_global_state(generator):
+            with torch.no_grad(), borrowed_global_state(generator), warnings.catch_warnings():
+                # vmap then loops over that operation, as of attention, which is all that could be done.
+                warnings.filterwarnings("ignore", "There is a performance drop")
                 return (
                     shadow.vectorized(function, chunk, "different")
                     if batched
@@ -221,6 +225,11 @@ class Posterior(Mapping[str, Tensor]):
         wholes, start, total = list[Tensor](), 0, self.chains * self.draws
         for chunk in self._results(function, seed):
             parts, layout = tree_flatten(chunk)
+            if not wholes:
+                size = total * sum(part[0].nbytes for part in parts)
+                require_memory(
+                    size, f"The results of {total:,} draws", "Use thinned(draws) first, or expect."
+                )
             wholes = wholes or [part.new_empty((total, *part.shape[1:]), device="cpu") for part in parts]
             for place, (whole, part) in enumerate(zip(wholes, parts, strict=True)):
                 if part.shape[1:] != whole.shape[1:]:
@@ -284,18 +293,19 @@ class Posterior(Mapping[str, Tensor]):
         `apply` and `expect` need `module`, a model built with the same arguments. It is copied, not changed.
         """
         saved = read_tree(path, "posterior")
-        left_out = saved.get("base_weights", [])
+        with as_damage(path, "posterior"):
+            left_out, state = list(saved.get("base_weights", [])), dict(saved["module"])
+            modes = [cls(mode["values"], mode["stats"], mode["info"]) for mode in saved.get("modes", ())]
+            posterior = cls(saved["values"], saved["stats"], saved["info"], modes=modes)
         if module is not None:
             floats = [value.dtype for value in saved["values"].values() if value.is_floating_point()]
             module = with_precision(copy_module(module), floats[0] if floats else torch.float64)
             try:
                 own = module.state_dict()
                 keys = [key if key in own else plain_key(module, key) for key in left_out]
-                module.load_state_dict(saved["module"] | {key: own[key] for key in keys if key in own})
+                module.load_state_dict(state | {key: own[key] for key in keys if key in own})
             except RuntimeError as error:
                 raise ValueError(f"module is not the model that {path} was sampled from: {error}") from None
-        modes = [cls(mode["values"], mode["stats"], mode["info"], module) for mode in saved.get("modes", ())]
-        posterior = cls(saved["values"], saved["stats"], saved["info"], module, modes=modes)
         for each in (posterior, *modes):
-            each._saved_module, each._left_out = saved["module"], left_out
+            each.module, each._saved_module, each._left_out = module, state, left_out
         return posterior

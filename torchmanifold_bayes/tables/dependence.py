@@ -14,6 +14,8 @@ _EXACT, _ROUNDINGS = 1e-6, 8
 _SPARE_ROWS, _WIDEST_FACTORED, _MOST_DEPENDENCIES = 5, 600, 20
 """With fewer spare rows, dependence is chance. Wider tables, which a QR would slow, are searched for pairs alone."""
 _LEAST_WEIGHT = 1e-4
+_COARSEST = 1e-3
+"""Far from zero, float32 rounds by more than this share of an sd. Rounding is then a noise that a fit can follow."""
 
 
 class Dependency(NamedTuple):
@@ -95,7 +97,7 @@ def dependencies(table: Tensor, among: Collection[int] | None = None) -> list[De
     sample = screened(table, 2 * len(places) if is_narrow else FEWEST_SCREEN_ROWS)
     sample = sample if among is None else sample[:, places]
     offset = float((sample.nanmean(0).abs() / column_sds(sample)).nan_to_num(0.0, 0.0).median())
-    tolerance = max(_EXACT, _ROUNDINGS * torch.finfo(table.dtype).eps * (1 + offset))
+    tolerance = min(max(_EXACT, _ROUNDINGS * torch.finfo(table.dtype).eps * (1 + offset)), _COARSEST)
     complete = sample[~sample.isnan().any(1)]
     has_gaps = len(complete) < len(sample)
     suspects = (_suspected_pairs_with_gaps if has_gaps and is_narrow else _suspected_pairs)(sample)

@@ -1,12 +1,14 @@
 """Pairing the rows of several arguments, and a table's columns with a model's, by their labels."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
 
 from .._checks import is_cheap_to_read, warn
-from .reading import Table, as_table, has_infinity, refuse_cells
+from .reading import Levels, Table, as_table, has_infinity, is_annotated, refuse_cells
+from .text import TITLE_CURE, is_untitled, separator_cure
 
 _SHOWN = 5
 
@@ -55,13 +57,33 @@ def in_order(table: Table, expected: Sequence[str] | None, name: str = "X") -> T
     return table if order is None else Table(table.values[:, order], list(expected or ()))
 
 
-def read_table(item: Any, n_features: int, expected: Sequence[str] | None = None, name: str = "X") -> Table:
+def _shape_cure(values: Any, names: list[str] | None, n_features: int) -> str:
+    if names and len(names) < n_features and (cure := separator_cure(names[:1])):
+        return cure
+    if is_untitled(names):
+        return TITLE_CURE
+    if (
+        names
+        and len(names) > n_features
+        and (blank := [n for n in names if re.fullmatch(r"Unnamed: \d+|", n)])
+    ):
+        return f"Drop {blank[0]!r}, which has no header: it is a saved index, or follows a separator that ends each line."
+    transposed = values.ndim == 2 and values.shape[0] == n_features
+    return "It looks transposed: pass X.T." if transposed else "Rows are observations; check n_features."
+
+
+def read_table(
+    item: Any,
+    n_features: int,
+    expected: Sequence[str] | None = None,
+    name: str = "X",
+    levels: Levels | None = None,
+) -> Table:
     """`as_table`, checked against the model's width, with named columns put in the `expected` order."""
-    values, names = in_order(as_table(item, name), expected, name)
+    values, names = in_order(as_table(item, name, levels), expected, name)
     values = values.unsqueeze(1) if values.ndim == n_features == 1 else values
     if values.ndim != 2 or values.shape[1] != n_features:
-        transposed = values.ndim == 2 and values.shape[0] == n_features
-        cure = "It looks transposed: pass X.T." if transposed else "Rows are observations; check n_features."
+        cure = _shape_cure(values, names, n_features)
         raise ValueError(
             f"{name} must have shape (rows, {n_features}), but has {tuple(values.shape)}. {cure}"
         )
@@ -72,6 +94,8 @@ def read_table(item: Any, n_features: int, expected: Sequence[str] | None = None
 
 def row_labels(item: Any) -> Any:
     """Of the libraries that narwhals reads, only pandas and its likes have any."""
+    if is_annotated(item):
+        return item.obs_names
     labelled = nw.dependencies.is_pandas_like_dataframe(item) or nw.dependencies.is_pandas_like_series(item)
     return item.index if labelled else None
 
@@ -104,7 +128,7 @@ def paired(arguments: Mapping[str, Any], strict: bool = True) -> list[Any]:
             continue
         for first, reference in anchors:
             if (order := order_of(index.tolist(), reference.tolist())) is not None:
-                items[name] = item.iloc[order]
+                items[name] = item[order] if is_annotated(item) else item.iloc[order]
                 if _is_default(index) or _is_default(reference):
                     warn(
                         f"{name} and {first} have the row labels 0 to {len(index) - 1} in different orders, and were "

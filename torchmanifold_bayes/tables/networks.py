@@ -8,8 +8,18 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import torch
 
+from .._checks import warn
+from .._memory import require_memory
 from .matching import order_of, own_names, required_order, row_labels, strangers
 from .reading import Table, array_to_tensor, as_table, cells_of, opened
+
+_BYTES_PER_PAIR = 100
+"""The least that a fit takes for each cell of the adjacency matrix."""
+
+
+def require_room_for_nodes(nodes: int) -> None:
+    cure = "The model has a term for every pair of nodes, so fit a subgraph, or merge nodes."
+    require_memory(_BYTES_PER_PAIR * nodes**2, f"X, a network of n_nodes={nodes:,},", cure)
 
 
 def _is_graph(item: Any) -> bool:
@@ -18,7 +28,15 @@ def _is_graph(item: Any) -> bool:
 
 def _from_graph(graph: Any, counts: bool) -> Table:
     """Weights are counts, or else only say whether an edge is there. With no loop at all, the diagonal is missing."""
+    require_room_for_nodes(len(graph))
     matrix = sys.modules["networkx"].to_numpy_array(graph)
+    if graph.is_directed() and (matrix != matrix.T).any():
+        raise ValueError("X is a directed graph, and the model's are symmetric: pass X.to_undirected().")
+    if not counts and (weights := np.unique(matrix[matrix > 0])).size > 1:
+        warn(
+            f"The graph's edge weights, from {weights[0]:g} to {weights[-1]:g}, were ignored: each counts as a plain edge. "
+            'Keep only the edges above a threshold, or for counts use family="poisson".'
+        )
     if not counts:
         matrix = np.where(matrix > 0, 1.0, matrix)
     if not matrix.diagonal().any():

@@ -1,6 +1,9 @@
 """From arrays and data frames of any library to tensors, with NaN for missing cells."""
 
 import collections
+import contextlib
+import math
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._memory import require_memory
+from .text import Column, not_numeric
+
+Levels = dict[str, list[str]]
+"""For each column of answers in words, its levels in order."""
 _PIECE_ROWS = 2**14
+_BYTES_PER_CELL = 24
+"""A table in float64, and the two copies that any fit makes."""
 
 
 class Table(NamedTuple):
@@ -85,22 +95,29 @@ def opened(item: Any, name: str) -> Any:
 
 
 def is_frame(item: Any) -> bool:
-    return isinstance(opened(item, "X"), nw.DataFrame)
+    return is_annotated(item) or isinstance(opened(item, "X"), nw.DataFrame)
 
 
-def _not_numeric(name: str, label: str) -> ValueError:
-    return ValueError(
-        f"{name} has text, dates or other non-numbers in {label}; drop it or encode it as numbers."
-    )
+def is_annotated(item: Any) -> bool:
+    """Whether it is an AnnData, which is told by its attributes so that it need not be imported."""
+    return all(hasattr(type(item), name) for name in ("X", "obs_names", "var_names"))
 
 
-def _from_cells(cells: Sequence[Any], refusal: ValueError) -> np.ndarray:
-    if any(isinstance(cell, str | bytes | complex | np.datetime64 | np.timedelta64) for cell in cells):
-        raise refusal
-    try:
-        return np.array([np.nan if cell is None or str(cell) == "<NA>" else float(cell) for cell in cells])
-    except (TypeError, ValueError):
-        raise refusal from None
+def annotated_parts(item: Any, name: str) -> tuple[Any, list[str]]:
+    _require_distinct(item.var_names, name)
+    if item.X is None:
+        raise ValueError(f"{name} is an AnnData with no X; set its X to the layer that is to be fitted.")
+    return item.X.to_memory() if hasattr(item.X, "to_memory") else item.X, [
+        str(label) for label in item.var_names
+    ]
+
+
+def _from_cells(cells: Sequence[Any], column: Column) -> np.ndarray:
+    cells = [None if cell is None or cell is np.ma.masked or str(cell) == "<NA>" else cell for cell in cells]
+    if not any(isinstance(cell, str | bytes | complex | np.datetime64 | np.timedelta64) for cell in cells):
+        with contextlib.suppress(TypeError, ValueError):
+            return np.array([np.nan if cell is None else float(cell) for cell in cells])
+    raise not_numeric(cells, column)
 
 
 def cells_of(series: Any) -> list[Any]:
@@ -110,39 +127,88 @@ def cells_of(series: Any) -> list[Any]:
     ]
 
 
-def _from_series(series: Any, refusal: ValueError) -> np.ndarray:
-    """Integers and booleans keep their type unless some are missing."""
+def _words_of(series: Any) -> list[str] | None:
+    """The levels of an ordered category or an enum, unless they are numbers."""
+    is_arrow = series.implementation.is_pyarrow() and series.dtype == nw.Categorical
+    if not (series.dtype == nw.Enum or (is_arrow and nw.is_ordered_categorical(series))):
+        return None
+    levels = series.cat.get_categories().to_list() if is_arrow else list(series.dtype.categories)
+    return (
+        None if all(isinstance(level, numbers.Real) for level in levels) else [str(level) for level in levels]
+    )
+
+
+def levels_of(item: Any) -> Levels:
+    frame = opened(item, "X")
+    if not isinstance(frame, nw.DataFrame) or _is_one_block(frame):
+        return {}
+    return {str(column.name): words for column in frame.iter_columns() if (words := _words_of(column))}
+
+
+def _from_words(cells: list[Any], words: list[str], column: Column) -> np.ndarray:
+    codes = {None: np.nan} | {word: float(code) for code, word in enumerate(words)}
+    cells = [cell if cell is None else str(cell) for cell in cells]
+    for place in (place for place, cell in enumerate(cells) if cell not in codes):
+        row = place if column.rows is None else column.rows[place]
+        raise ValueError(
+            f"{column.name} has {cells[place]!r} in {column.label}, row {row}, whose levels are {words}. Recode it."
+        )
+    return np.array([codes[cell] for cell in cells])
+
+
+def _from_series(series: Any, column: Column, words: list[str] | None = None) -> np.ndarray:
+    """Integers and booleans keep their type unless some are missing. A level in words becomes its place, from 0."""
     dtype = series.dtype
     if dtype.is_temporal() or dtype.is_nested():
-        raise refusal
+        raise not_numeric(cells_of(series[:_PIECE_ROWS]), column)
     if (dtype.is_numeric() or dtype == nw.Boolean) and (array := series.to_numpy()).dtype.kind in "biuf":
         return array
-    return _from_cells(cells_of(series), refusal)
+    if not dtype.is_numeric() and (words := words or _words_of(series)):
+        return _from_words(cells_of(series), words, column)
+    return _from_cells(cells_of(series), column)
 
 
-def _from_frame(frame: Any, names: list[str], name: str) -> np.ndarray:
-    native = frame.to_native()
-    if nw.dependencies.is_pandas_dataframe(native):
-        # One block of NumPy numbers needs no copy, and no visit to each of what may be 20,000 columns.
-        dtypes = set(native.dtypes)
-        if len(dtypes) == 1 and all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
-            return native.to_numpy()
+def _is_one_block(frame: Any) -> bool:
+    """One block of NumPy numbers needs no copy, and no visit to each of what may be 20,000 columns."""
+    dtypes = set(frame.to_native().dtypes) if frame.implementation.is_pandas() else ()
+    return len(dtypes) == 1 and all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
+
+
+def _from_frame(frame: Any, names: list[str], name: str, levels: Levels) -> np.ndarray:
+    if _is_one_block(frame):
+        return frame.to_native().to_numpy()
+    rows = nw.maybe_get_index(frame)
     columns = [
-        _from_series(column, _not_numeric(name, column_label(names, index)))
+        _from_series(column, Column(name, column_label(names, index), rows, names), levels.get(names[index]))
         for index, column in enumerate(frame.iter_columns())
     ]
     return np.stack(columns, 1) if columns else np.zeros((len(frame), 0))
 
 
-def _read(item: Any, name: str) -> tuple[Any, list[str] | None]:
-    """A frame or series as an array, with its column names. Anything else passes through."""
+def _require_room(shape: Sequence[int], name: str) -> None:
+    what = f"{name}, made dense with its {' × '.join(f'{size:,}' for size in shape)} cells,"
+    require_memory(math.prod(shape) * _BYTES_PER_CELL, what, "Keep fewer rows or columns.")
+
+
+def _dense(item: Any, name: str) -> Any:
+    if not hasattr(item, "toarray"):
+        return item
+    _require_room(item.shape, name)
+    return item.toarray()
+
+
+def _read(item: Any, name: str, levels: Levels | None = None) -> tuple[Any, list[str] | None]:
+    """A frame, series or AnnData as an array, with its column names. Anything else passes through."""
+    if is_annotated(item):
+        cells, names = annotated_parts(item, name)
+        return np.asarray(_dense(cells, name)), names
     found = opened(item, name)
     if found is None:
         return item, None
     if isinstance(found, nw.Series):
-        return _from_series(found, _not_numeric(name, "its one column")), None
+        return _from_series(found, Column(name, "its one column", nw.maybe_get_index(found))), None
     names = [str(label) for label in found.columns]
-    return _from_frame(found, names, name), names
+    return _from_frame(found, names, name, levels or {}), names
 
 
 def _not_real(name: str) -> ValueError:
@@ -161,7 +227,7 @@ def _from_array(array: np.ndarray, name: str) -> np.ndarray:
             )
         columns = [
             _from_cells(
-                [None if cell is np.ma.masked else cell for cell in column], _not_numeric(name, f"column {j}")
+                [c.item() if isinstance(c, np.str_) else c for c in column], Column(name, f"column {j}")
             )
             for j, column in enumerate(array.reshape(len(array), -1).T)
         ]
@@ -171,8 +237,8 @@ def _from_array(array: np.ndarray, name: str) -> np.ndarray:
     return array.filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array
 
 
-def as_table(item: Any, name: str = "X") -> Table:
-    """Dense real numbers, and the column names if there are any. `name` is the argument's, for errors."""
+def as_table(item: Any, name: str = "X", levels: Levels | None = None) -> Table:
+    """Dense real numbers, and any column names. `name` is the argument's, and `levels` replace the columns' own."""
     if isinstance(item, Table):
         return item
     if isinstance(item, MomentsOnly):
@@ -183,9 +249,11 @@ def as_table(item: Any, name: str = "X") -> Table:
     if isinstance(item, Tensor):
         if item.is_complex():
             raise _not_real(name)
+        if item.layout != torch.strided:
+            _require_room(item.shape, name)
         return Table(item if item.layout == torch.strided else item.to_dense(), None)
-    array, names = _read(item, name)
-    array = array.toarray() if hasattr(array, "toarray") else np.asanyarray(array)
+    array, names = _read(item, name, levels)
+    array = np.asanyarray(_dense(array, name))
     return Table(array_to_tensor(_from_array(array, name)), names)
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import warn
+from .layout import layout_slips
 from .reading import column_label
 
 _SCREEN_NUMBERS, FEWEST_SCREEN_ROWS = 2**20, 500
@@ -121,10 +122,14 @@ def listed(labels: Sequence[str]) -> str:
 
 
 def warn_of_slips(table: Tensor, names: Sequence[str] | None, name: str = "X") -> None:
-    """Name the columns of `(rows, columns)` that look like a row number, or that hold a code such as −999."""
-    if len(table) < _FEWEST_IN_ORDER or not table.is_floating_point():
+    """Name the rows of `(rows, columns)` that are no observations, and columns of row numbers or with codes like −999."""
+    if not table.numel() or not table.is_floating_point():
         return
     sample = screened(table)
+    for slip in layout_slips(table.detach(), sample, names):
+        warn(f"In {name}, {slip}")
+    if len(table) < _FEWEST_IN_ORDER:
+        return
     if numbered := [column_label(names, j) for j in _row_numbers(table, sample)]:
         warn(
             f"In {name}, {listed(numbered)} looks like a row number or an id. If it is no measurement, drop it."

@@ -5,10 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...tables import array_to_tensor, column_label
+from ...tables import annotated_parts, array_to_tensor, column_label, is_annotated
+from ...tables.matching import required_order
 
 
 def read_counts(model: Any, X: Any, fitting: bool) -> Tensor:
+    names = None
+    if is_annotated(X) and hasattr(X.X, "tocsc"):
+        X, names = annotated_parts(X, "X")
+        order = (
+            None
+            if fitting
+            else required_order(names, model.columns, "The words of X are not those that were fitted")
+        )
+        X = X if order is None else X.tocsc()[:, order]
     if hasattr(X, "tocoo"):
         X = X.tocoo()
         index = torch.stack([array_to_tensor(X.row), array_to_tensor(X.col)]).long()
@@ -16,7 +26,7 @@ def read_counts(model: Any, X: Any, fitting: bool) -> Tensor:
     if not isinstance(X, Tensor) or X.layout == torch.strided:
         X = model.read_table(X, fitting)
     elif fitting:
-        model.columns = None
+        model.columns = names
     if X.ndim != 2 or X.shape[1] != model.n_features:
         raise ValueError(f"X must have shape (documents, {model.n_features}), but has {tuple(X.shape)}.")
     counts = model._cast(X.to_sparse_coo()).coalesce()

@@ -229,7 +229,7 @@ class Categorical(Family):
 
     def __init__(self, categories: int) -> None:
         self.width = categories - 1
-        self.cure = f"It must be a category code from 0 to {self.width}."
+        self.cure = f"It must be a category code from 0 to {self.width}, or from 1 to {categories}."
 
     def invalid(self, values: Tensor) -> Tensor:
         return (values < 0) | (values > self.width) | (values.frac().abs() > 0)
@@ -267,9 +267,7 @@ class Ordinal(Family):
 
     def __init__(self, levels: int) -> None:
         self.levels = levels
-        self.cure = (
-            f"It must be a level from 0 to {levels - 1}; subtract the lowest code, or raise n_categories."
-        )
+        self.cure = f"It must be a level from 0 to {levels - 1}, or from 1 to {levels}; recode it, or raise n_categories."
 
     def invalid(self, values: Tensor) -> Tensor:
         return (values < 0) | (values >= self.levels) | (values.frac().abs() > 0)

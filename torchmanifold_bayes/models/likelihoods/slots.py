@@ -51,6 +51,15 @@ def _family(name: str, size: int) -> Family:
     return Categorical(size) if name == "categorical" else Poisson() if name == "poisson" else Gaussian()
 
 
+def _level_count(family: Family) -> int:
+    """Zero unless its cells are codes."""
+    if isinstance(family, Binomial):
+        return 2 * (family.trials == 1)
+    return (
+        family.levels if isinstance(family, Ordinal) else isinstance(family, Categorical) * (family.width + 1)
+    )
+
+
 class Columns:
     """Slots follow the columns' order. Each family is applied to all its slots at once."""
 
@@ -128,10 +137,28 @@ class Columns:
         sizes = [self.gap_owners.count(column) for column in dict.fromkeys(self.gap_owners)]
         return torch.cat([Ordinal.cuts(own) for own in gaps.split(sizes, -1)], -1)
 
-    def check(self, table: Tensor, names: Sequence[str] | None) -> None:
+    def lowest_codes(self, table: Tensor) -> dict[int, int]:
+        """0 or 1 for each item. One that shows neither end of its range follows the others, binary items apart."""
+        counts = {
+            column: count
+            for family, columns, _ in self.blocks
+            for column in columns
+            if (count := _level_count(family)) and column < table.shape[1]
+        }
+        if not counts or not len(table):
+            return {}
+        lows, highs = table.nan_to_num(torch.inf).amin(0).tolist(), table.nan_to_num(0.0).amax(0).tolist()
+        shown = {c: 0 if lows[c] < 1 else 1 if highs[c] == count else None for c, count in counts.items()}
+        usual = {
+            is_binary: int({shown[c] for c in counts if (counts[c] == 2) == is_binary} - {None} == {1})
+            for is_binary in (False, True)
+        }
+        return {c: usual[counts[c] == 2] if code is None else code for c, code in shown.items()}
+
+    def check(self, table: Tensor, center: Tensor, names: Sequence[str] | None) -> None:
         for family, columns, _ in self.blocks:
             bad = torch.zeros_like(table, dtype=torch.bool)
-            bad[:, columns] = family.invalid(table[:, columns])
+            bad[:, columns] = family.invalid(table[:, columns] - center[columns])
             refuse_cells(bad, table, names, family.cure)
 
     def encode(self, table: Tensor) -> Tensor:

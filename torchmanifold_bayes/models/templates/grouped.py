@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..._checks import has_values, require_count
+from ..._checks import has_values, require_count, warn
+from ...geometry import polar
 from ...parameters.batched import Values
 from ...parameters.routes import Route
+from ...tables import listed, read_labels
 from ..base import Model, generator_for
 from ..densities.gaussian_rows import RowsDensity
 from ..likelihoods.low_rank import LowRankGaussian, Observed
@@ -27,12 +29,54 @@ class GroupedModel(Model):
     def _groups(self, groups: Any, rows: int, fitting: bool) -> Tensor:
         if groups is None:
             raise ValueError(f"{type(self).__name__} needs each row's group: pass groups after the data.")
-        index = self.read_labels(groups, rows, self.n_groups, "groups", fitting)
-        if has_values(index) and not ((index >= 0) & (index < self.n_groups)).all():
+        is_index = isinstance(groups, Tensor) and not groups.is_floating_point()
+        if fitting or is_index:
+            index = self.read_labels(groups, rows, self.n_groups + (not fitting), "groups", fitting)
+        else:
+            index = self._known_or_new(groups, rows)
+        if has_values(index) and not (index >= 0).all():
             raise ValueError(
                 f"groups must give every row one of the {self.n_groups} groups; drop rows with none."
             )
         return index
+
+    def _known_or_new(self, groups: Any, rows: int) -> Tensor:
+        """A group that was not fitted gets the index `n_groups`."""
+        (index, labels), known = (
+            read_labels(groups, rows, None, "groups"),
+            self.classes or list(range(self.n_groups)),
+        )
+        if new := [repr(label) for label in labels if label not in known]:
+            warn(
+                f"groups holds {listed(new)}, which the model was not fitted on, and predicts as a typical group."
+            )
+        places = [known.index(label) if label in known else self.n_groups for label in labels]
+        return torch.tensor([*places, -1], device="cpu")[index].to(self.center.device)
+
+    def _towards_first(self, weights: Tensor) -> Tensor:
+        """Each group's weights, moved as near to the first's as the likelihood's symmetry allows."""
+        return weights @ polar(weights.mT @ weights[:, :1])
+
+    def _with_new_group(self, values: Values, groups: Tensor) -> LowRankGaussian:
+        """A new group is the centre of the fitted ones, with their spread about it added to its noise."""
+        law = self._gaussian(values)
+        if has_values(groups) and not (groups == self.n_groups).any():
+            return law
+        aligned, mean = self._towards_first(law.weights), law.mean
+        spread = (aligned - aligned.mean(1, keepdim=True)).square().sum(3) + (
+            mean - mean.mean(1, keepdim=True)
+        ).square()
+        new = (part.mean(1, keepdim=True) for part in (aligned, law.variance + spread, mean))
+        return LowRankGaussian(*(torch.cat(pair, 1) for pair in zip(law, new, strict=True)))
+
+    def log_likelihood(self, *data: Any) -> Tensor:
+        """The log likelihood of each row, `(rows,)`, in a fitted group or a new one."""
+        data = self.prepare(*data)
+        table, groups = self.summarize_data(*data)[:2]
+        if not (has_values(groups) and (groups == self.n_groups).any()):
+            return super().log_likelihood(*data)
+        law = self._with_new_group(self.batched_values(table), groups)
+        return self._own_group(law.log_prob(Observed.of(table)), groups)[0]
 
     @staticmethod
     def _own_group(results: Tensor, groups: Tensor) -> Tensor:
@@ -44,19 +88,23 @@ class GroupedModel(Model):
 
     def _scores(self, table: Tensor, groups: Tensor) -> Tensor:
         return self._own_group(
-            self._gaussian(self.batched_values(table)).scores(Observed.of(table))[0], groups
+            self._with_new_group(self.batched_values(table), groups).scores(Observed.of(table))[0], groups
         )[0]
 
     def _completed(
         self, table: Tensor, groups: Tensor, draw: bool = False, generator: Generator | None = None
     ) -> Tensor:
         return self._own_group(
-            self._gaussian(self.batched_values(table)).complete(table, draw, generator), groups
+            self._with_new_group(self.batched_values(table), groups).complete(table, draw, generator), groups
         )[0]
 
     def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: HMC on each group's cached statistics."""
         table, groups = self.summarize_data(*data)
+        if (groups == self.n_groups).any():
+            raise ValueError(
+                "groups has a label that the model was not built for; fit a new model to all the groups."
+            )
         return row_routes(
             RowsDensity(self, [table[groups == group] for group in range(self.n_groups)], self._gaussian)
         )

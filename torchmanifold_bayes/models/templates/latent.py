@@ -15,7 +15,7 @@ from ...parameters.batched import BatchedDensity, Values
 from ...parameters.manifolds import axes_parameter
 from ...parameters.routes import Route
 from ...posterior.symmetries import ColumnSigns, Symmetry
-from ...tables import own_names, warn_of_slips
+from ...tables import ONE_COLUMN, own_names, warn_of_slips
 from .. import priors as prior
 from ..coordinates.stand_in import StandIn
 from ..densities.noncentered_scores import NoncenteredDensity
@@ -46,6 +46,7 @@ class LatentModel(AdjustedModel):
         if require_count("rank", rank) >= self.n_slots:
             raise ValueError(
                 f"rank={rank} is too large: the limit for these columns is {self.n_slots - 1}. Lower rank."
+                + ONE_COLUMN * (n_features == 1)
             )
         self.rank = rank
         self.center, self.spread = torch.zeros(len(specs)), torch.ones(len(specs))
@@ -133,9 +134,13 @@ class LatentModel(AdjustedModel):
     def _names_with_response(self) -> list[str]:
         return [*(self.columns or map(str, range(self.n_features))), "y"]
 
-    def _checked(self, table: Tensor) -> Tensor:
+    def _checked(self, table: Tensor, fitting: bool = False) -> Tensor:
+        """An item's `center` is its lowest code."""
         if has_values(table):
-            self.layout.check(table, self._names_with_response())
+            if fitting:
+                for column, code in self.layout.lowest_codes(table[:, : self.n_features]).items():
+                    self.center[column] = code
+            self.layout.check(table, self.center, self._names_with_response())
         return table
 
     def _look_over(self, table: Tensor) -> None:
@@ -225,8 +230,7 @@ class LatentModel(AdjustedModel):
         """A value for every cell given its row's observed ones: the best guess, or a draw."""
         if draw:
             return self._draw(self._drawn_scores(cells, generator), cells, generator)
-        owners = self.layout.owners
-        return self.layout.best_guess(self.center[owners] + self.spread[owners] * self._expected_slots(cells))
+        return self.center + self.spread * self.layout.best_guess(self._expected_slots(cells))
 
     def _draw(self, scores: Tensor, cells: Cells, generator: Generator | None) -> Tensor:
         linear = self._single(scores)
@@ -289,11 +293,17 @@ class LatentModel(AdjustedModel):
             | ({"dispersion": ("count",)} if self.layout.dispersed_slots else {})
         )
 
+    def _code(self, column: int, level: int) -> str:
+        """What the table calls an item's level."""
+        words = (self.levels or {}).get(self.columns[column] if self.columns else "", [])
+        return words[level] if level < len(words) else str(level + int(self.center[column]))
+
     def coordinates(self) -> dict[str, list[str] | None]:
         """Hook: a categorical column has one label for each category but the first."""
         owners, names = self.layout.owners[: self.n_slots], own_names(self.columns)
         suffixes = [
-            f"={slot - owners.index(c) + 1}" if owners.count(c) > 1 else "" for slot, c in enumerate(owners)
+            f"={self._code(c, slot - owners.index(c) + 1)}" if owners.count(c) > 1 else ""
+            for slot, c in enumerate(owners)
         ]
         features = {
             "feature": names and [names[c] + suffix for c, suffix in zip(owners, suffixes, strict=True)]
@@ -304,8 +314,12 @@ class LatentModel(AdjustedModel):
             features["covariate"] = own_names(self.covariate_names)
         if not (names and (gaps := self.layout.gap_owners)):
             return features
-        cuts = [(names[c], cut) for c in dict.fromkeys(gaps) for cut in range(gaps.count(c) + 1)]
+        cuts = [
+            (names[c], cut, self._code(c, cut))
+            for c in dict.fromkeys(gaps)
+            for cut in range(gaps.count(c) + 1)
+        ]
         return features | {
-            "cut": [f"{name}>{cut}" for name, cut in cuts],
-            "level": [f"{name}={cut}" for name, cut in cuts if cut],
+            "cut": [f"{name}>{code}" for name, _, code in cuts],
+            "level": [f"{name}={code}" for name, cut, code in cuts if cut],
         }

@@ -45,7 +45,8 @@ def mean_scores(posterior: Posterior, *data: Any) -> Tensor:
     >>> scores = mean_scores(prior, torch.randn(10, 5))
     """
     mean = reference(_drawn_weights(posterior))
-    groups = posterior.module.prepare(*data)[-1] if mean.ndim > 2 else None
+    # A new group is turned as the first is.
+    groups = posterior.module.prepare(*data)[-1] % len(mean) if mean.ndim > 2 else None
 
     def scores(model: Any) -> Tensor:
         own = model(*data)

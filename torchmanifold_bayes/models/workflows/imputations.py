@@ -7,7 +7,7 @@ import torch
 from ..._checks import require_count
 from ..._random import Seed, as_generator
 from ...posterior import Posterior
-from ...tables import filled_like, paired
+from ...tables import filled_like, levels_of, paired
 from ..cca import CCA
 from ..intake.views import view_columns
 from .rows import require_model
@@ -41,12 +41,12 @@ def imputations(posterior: Posterior, X: Any, m: int, *others: Any, seed: Seed =
         one = Posterior(values, info=posterior.info, module=model)
         filled = one.apply(lambda module: module.impute(*data, draw=True), seed=generator)[0, 0]
         if not has_views:
-            tables.append(filled_like(X, filled, model.columns))
+            tables.append(filled_like(X, filled, model.columns, getattr(model, "levels", None)))
             continue
         parts = enumerate(zip(views, filled.split(model.widths, 1), strict=True))
         tables.append(
             tuple(
-                own if view is None else filled_like(view, own, view_columns(model, v))
+                own if view is None else filled_like(view, own, view_columns(model, v), levels_of(view))
                 for v, (view, own) in parts
             )
         )

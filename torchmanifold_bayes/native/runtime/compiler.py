@@ -1,15 +1,15 @@
-"""How routines are compiled, and where the machine code is kept."""
+"""How routines are compiled."""
 
+import contextlib
 import functools
-import hashlib
-import os
-import tempfile
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from .cache import cache_folder, sealed
 from .progress import announcer
 
 # Routines allocate nothing, so they need no reference counts, which would cost more than their arithmetic.
@@ -25,28 +25,6 @@ def routine(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """A `routine` so short that passing its arrays would cost as much as running it."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
-
-
-@functools.cache
-def cache_folder() -> Path | None:
-    """The first place that can be written to, or None.
-
-    Numba does not notice a change in a callee's file, so the folder is named after all the sources.
-    """
-    here = Path(__file__).parents[1]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(here.rglob("*.py")))).hexdigest()
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for root in (os.environ.get("NUMBA_CACHE_DIR"), here / "__pycache__", Path(home, "torchmanifold_bayes")):
-        if not root:
-            continue
-        folder = Path(root, f"compiled-{digest[:16]}")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return None
 
 
 class _Announcement(numba.core.event.Listener):
@@ -77,11 +55,13 @@ def entry_point(signature: str) -> Callable[[Callable[..., Any]], Callable[[], A
         @functools.cache
         def load() -> Any:
             with numba.core.event.install_listener("numba:compile", _Announcement(announcer.get())):
-                try:
-                    return _dispatcher(function, cache_folder()).compile(signature)
-                except OSError:
-                    # A full disk must not stop a run.
-                    return _dispatcher(function, None).compile(signature)
+                if (root := cache_folder()) is not None:
+                    # A short name, since Windows limits a path to 260 characters.
+                    folder = root / f"{zlib.crc32(f'{function.__module__}.{function.__name__}'.encode()):08x}"
+                    # A full disk, or a lock that is never released, must not stop a run.
+                    with contextlib.suppress(OSError, NotImplementedError), sealed(folder):
+                        return _dispatcher(function, folder).compile(signature)
+                return _dispatcher(function, None).compile(signature)
 
         return load
 

@@ -17,7 +17,7 @@ from ..kernels.gibbs import Gibbs
 from ..kernels.hmc import GeodesicHMC
 from ..kernels.sghmc import SGHMC
 from ..kernels.sweep import ExactSweep
-from .draws import default_chains, work_per_chain
+from .draws import default_chains, require_room_for_chains, work_per_chain
 
 
 def own_kernel(route: Route) -> Kernel:
@@ -65,6 +65,10 @@ def make_density(
         work = torch.tensor(float(work_per_chain(Density(target, 1, custom))), device=target.device)
         chains = default_chains(int((shards or pool).mean(work)), target.device)
         chains = min(chains, kernel.most_default_chains or chains) * pool.size
+    else:
+        require_room_for_chains(
+            "chains", chains // pool.size, work_per_chain(Density(target, 1, custom)), target.device
+        )
     if chains % pool.size:
         raise ValueError(f"chains must be a multiple of the {pool.size} ranks, but is {chains}.")
     density = Density(target, chains // pool.size, custom)

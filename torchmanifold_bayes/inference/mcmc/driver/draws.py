@@ -1,13 +1,13 @@
 """Storage of draws on the CPU, and the defaults that follow from a problem's size."""
 
 import math
-import os
 from collections.abc import Collection
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...._memory import require_memory
 from ....parameters.batched import Values
 from ....parameters.density import Density
 
@@ -19,6 +19,8 @@ _MOST_CHAINS = {"cpu": 8, "accelerator": 256}
 """R-hat needs long chains however many there are, so on a CPU more than eight only add warm-ups."""
 _NUMBERS_PER_PARAMETER = 16
 """A number in the data is touched once, and a parameter about this many times in a leapfrog step."""
+_BYTES_PER_NUMBER, _BYTES_PER_CHAIN = 16, 2**15
+"""The least that a run takes: a value and a gradient for each number, and a chain's statistics and diagnostics."""
 _MOST_WAITING, _WAITING_BYTES = 500, 2**27
 """Blocks that stay on a device: enough to make the host's waits rare, in little of the device's memory."""
 
@@ -53,18 +55,16 @@ def bytes_per_draw(values: Values) -> int:
     return sum(value.numel() * value.element_size() for value in values.values())
 
 
-def physical_memory() -> float:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
-
-
 def require_room(size: int) -> None:
-    """Half of the machine's memory is the limit, because summaries need room beside the draws."""
-    memory = physical_memory()
-    if size > memory / 2:
-        raise MemoryError(
-            f"The draws would take {size / 2**30:.1f} GiB, and this machine has {memory / 2**30:.1f} GiB. Store fewer "
-            "parameters with keep=[...], ask for fewer chains, or lower draws and raise thin."
-        )
+    """Half of the memory is the limit, because summaries need room beside the draws."""
+    cure = "Store fewer parameters with keep=[...], ask for fewer chains, or lower draws and raise thin."
+    require_memory(size, "The draws", cure, 0.5)
+
+
+def require_room_for_chains(name: str, count: int, numbers: int, device: torch.device) -> None:
+    """`numbers` are what one chain holds or computes at once."""
+    size = count * (_BYTES_PER_NUMBER * numbers + _BYTES_PER_CHAIN)
+    require_memory(size, f"{name}={count:,}", f"Lower {name}; a few long ones serve best.", device=device)
 
 
 def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

@@ -17,7 +17,10 @@ from ...distributed import Pool, joined_ranks, rank_device
 from ...progress import Progress
 from ..base import Kernel
 from .call import Call
-from .draws import select
+from .draws import require_room, require_room_for_chains, select
+
+_COPIES = 2
+"""Of each parameter in a chain: its position and its momentum."""
 
 
 @torch.inference_mode(False)
@@ -87,6 +90,7 @@ def sample(
     device = inference_device(module)
     if distributed and rank_device(device) != device:
         module = copy_module(module).to(device := rank_device(device))
+    _require_room(module, chains, starts, draws, keep)
     given = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
     group = joined_ranks(device, timeout) if distributed else contextlib.nullcontext(Pool())
     with group as ranks, Progress(progress and ranks.rank == 0) as bar:
@@ -96,6 +100,21 @@ def sample(
     for problem in (*problems, *outcome.notes):
         warn(problem)
     return _kept(outcome.posterior, keep)
+
+
+def _require_room(
+    module: nn.Module, chains: int | None, starts: int | None, draws: int | None, keep: Any
+) -> None:
+    """What can be told from the parameters alone, before any work on the data."""
+    unknowns = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    for name, count in (("chains", chains), ("starts", starts)):
+        require_room_for_chains(
+            name,
+            count or 1,
+            _COPIES * sum(p.numel() for p in unknowns),
+            unknowns[0].device if unknowns else torch.device("cpu"),
+        )
+    require_room((chains or 1) * (draws or 1) * (1 if keep else sum(p.nbytes for p in unknowns)))
 
 
 def _kept(posterior: Posterior, keep: Collection[str] | None) -> Posterior:

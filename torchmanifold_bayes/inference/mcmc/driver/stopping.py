@@ -2,9 +2,10 @@
 
 import math
 
+from ...._memory import memory_limit
 from ....posterior import Posterior
 from ....posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, VERY_MANY, Diagnosis
-from .draws import bytes_per_draw, physical_memory, require_room, select
+from .draws import bytes_per_draw, require_room, select
 from .remedies import begins_again
 from .run import Run
 from .settings import STOPPING
@@ -66,7 +67,7 @@ class Plan:
         needed = math.ceil(STOPPING.verdict_draws / self.chains)
         return (
             max(room, needed)
-            if needed * self.size <= min(STOPPING.stretched_budget, physical_memory() / 4)
+            if needed * self.size <= min(STOPPING.stretched_budget, memory_limit() / 4)
             else room
         )
 
