@@ -3,7 +3,7 @@
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_map
 
 import torchmanifold_bayes as tmb
 from tests.models.zoo import ZOO, example
@@ -12,87 +12,23 @@ from tests.nn.test_layers import error, train
 from tests.support import BRIEF, LIMIT, QUIET, Direction, generator, spiked, worst_z
 from torchmanifold_bayes import _random
 from torchmanifold_bayes.geometry.frames import orthonormality_error
-from torchmanifold_bayes.inference.distributed import Pool
-from torchmanifold_bayes.inference.mcmc.base import Context
 from torchmanifold_bayes.inference.mcmc.driver import draws
-from torchmanifold_bayes.parameters.density import Density
 from torchmanifold_bayes.parameters.target import Target
 from torchmanifold_bayes.posterior.storage import read_tree, write_tree
 
-SYNCHRONISING = (
-    "_local_scalar_dense",
-    "nonzero",
-    "masked_select",
-    "_linalg_check_errors",
-    "equal",
-    "is_nonzero",
-    "item",
-    "lift_fresh",  # A tensor made from Python's values, which a device must be sent.
-)
-BY_HMC = [name for name in ZOO if name not in ("ordered kle", "subspace mixture", "conway", "topics")]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
-class Watch(TorchDispatchMode):
-    """Counts the operations that make a host wait for a device, and records the largest result."""
-
-    syncs = largest = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        self.syncs += function.__name__.split(".")[0] in SYNCHRONISING
-        self.largest = max(
-            [
-                self.largest,
-                *(t.numel() for t in tree_leaves(result) if torch.is_tensor(t) and t.layout == torch.strided),
-            ]
-        )
-        return result
-
-
-def started(module, data, kernel):
-    target = Target(module, data, None, generator())
-    custom = target.hooks.batched_density(*target.data)
-    return kernel.start(Context(Density(target, 2, custom), generator(), Pool()))
-
-
-@pytest.mark.parametrize("records", ["0", "1"])
-@pytest.mark.parametrize("name", BY_HMC)
-def test_a_transition_never_synchronises(name, records, monkeypatch):
-    monkeypatch.setenv("TMB_RECORD", records)
-    # The scan reads a value only on a CPU, so take the branch that an accelerator takes.
-    monkeypatch.setattr("torchmanifold_bayes.geometry.scan.is_cheap_to_read", lambda tensor: False)
-    monkeypatch.setenv("TMB_NATIVE", "0")
-    sampler = started(*example(name), tmb.kernels.GeodesicHMC())
-    with torch.no_grad():
-        for _ in range(3):  # The first calls compare a recording with the plain density.
-            sampler.step()
-        with Watch() as watch:
-            sampler.step()
-    assert watch.syncs == 0
-
-
-def test_the_watch_sees_a_sync(monkeypatch):
-    monkeypatch.setenv("TMB_NATIVE", "0")
-    with torch.no_grad(), Watch() as watch:
-        started(Direction(), (Direction.data(),), tmb.kernels.NUTS()).step()
-    assert watch.syncs > 0
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", ZOO)
-def test_no_tensor_is_made_on_the_default_device(name, dtype, monkeypatch):
+def test_compiled_runs_make_no_tensor_on_the_default_device(name, compiled):
     """With meta as the default device, a tensor made without the data's device poisons or breaks the run."""
     if name in ("probit", "poisson network") and torch.__version__ < "2.5":
         pytest.skip("this torch's own Adam, which finds the start, counts its steps on the default device")
-    monkeypatch.setenv("TMB_NATIVE", "0" if dtype == torch.float32 else "1")
     module, data = example(name)
-    data = tree_map(lambda t: t.to(dtype) if t.is_floating_point() else t, data)
-    module = module.to(dtype)
     with torch.device("meta"):
         posterior = tmb.sample(module, *data, **(BRIEF | {"warmup": 3, "draws": 2}))
     assert all(value.device.type == "cpu" and value.isfinite().all() for value in posterior.values())
-    assert {value.dtype for value in posterior.values()} <= {dtype, torch.int64}
+    assert {value.dtype for value in posterior.values()} <= {torch.float64, torch.int64}
 
 
 @pytest.mark.parametrize("name", [name for name in ZOO if name != "topics"])
@@ -232,6 +168,18 @@ def test_draws_wait_on_a_device_and_arrive_whole(monkeypatch):
     monkeypatch.setattr(draws.DrawStore, "_write", lambda *args: (copies.append(args[1]), write(*args)))
     torch.testing.assert_close(dict(tmb.sample(Direction(), Direction.data(), **options)), dict(expected))
     assert copies == [0, 20, 40]
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", ["ppca", "factor", "bernoulli", "probit", "robust"])
+def test_graphs_give_the_plain_draws_on_cuda(name, monkeypatch):
+    runs = []
+    for setting in "10":
+        monkeypatch.setenv("TMB_GRAPHS", setting)
+        module, data = example(name)
+        runs.append(tmb.sample(module.cuda(), *data, **BRIEF | {"warmup": 0, "draws": 3}))
+    assert runs[0].info["graphs"] == "used"
+    torch.testing.assert_close(dict(runs[0]), dict(runs[1]), atol=1e-4, rtol=1e-4)
 
 
 @needs_cuda

@@ -15,6 +15,8 @@ __all__ = ["tree_flatten", "tree_leaves", "tree_map", "tree_unflatten"]
 
 DIRECT_BINDINGS = (torch._C._VariableFunctions, torch._C._nn, torch._C._linalg, torch._C._special)  # type: ignore[attr-defined]
 """Calls through these cost a third of those through `torch.ops`."""
+ALL_TRUE = torch._is_all_true, Tensor._is_all_true
+"""By which a distribution checks its arguments."""
 Orthogonal = parametrizations._Orthogonal
 REPLACING_METHODS = ("_apply", "_load_from_state_dict")
 """The methods of a module that may replace its parameters."""

@@ -8,6 +8,8 @@ import pytest
 import torch
 from torch import nn
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchmanifold_bayes as tmb
 from tests.support import DOUBLE, LIMIT, QUIET, independent_z, spiked
@@ -121,7 +123,15 @@ def test_existing_layers_start_at_the_nearest_weight(via):
 
 @every_via
 def test_a_tall_weight_makes_no_large_tensor(via):
-    from tests.test_devices import Watch
+    class Watch(TorchDispatchMode):
+        largest = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            self.largest = max(
+                [self.largest, *(t.numel() for t in tree_leaves(result) if torch.is_tensor(t))]
+            )
+            return result
 
     with Watch() as watch:
         tmb.nn.OrthogonalLinear(20, 30_000, via=via)(torch.randn(2, 20)).sum().backward()

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassifierMixin, ClusterMixin
-from sklearn.utils import assert_all_finite, column_or_1d
+from sklearn.utils import ClassifierTags, assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from ..models import SubspaceMixture
@@ -42,6 +42,12 @@ class SubspaceClustering(DensityScore, ClusterMixin, _MixtureEstimator):
     ) -> None:
         self.n_clusters, self.max_dimension = n_clusters, max_dimension
         self.sample_options, self.random_state = sample_options, random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        # scikit-learn's check of sparse input reads these of whatever has predict_proba.
+        tags.classifier_tags = ClassifierTags(multi_class=self.n_clusters > 2)
+        return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
         self._fit(self.n_clusters, self._checked(X, fitting=True))

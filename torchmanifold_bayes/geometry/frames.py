@@ -12,6 +12,9 @@ from torch import Generator, Tensor
 from .._checks import require_frame_shape, require_real
 from .._random import normal
 
+_WITHOUT_MAGMA = 16
+"""When both their size and their number exceed this, CUDA inverts matrices through MAGMA, which makes the host wait."""
+
 
 def without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
     """Switch autocast off on the tensor's device. The meta device has none to ask about."""
@@ -40,6 +43,22 @@ def widened(tensor: Tensor) -> Tensor:
 
 def identity(size: int, like: Tensor, columns: int | None = None) -> Tensor:
     return torch.eye(size, size if columns is None else columns, dtype=like.dtype, device=like.device)
+
+
+def inverses(matrices: Tensor) -> Tensor:
+    """With no check, and no wait for a device."""
+    if matrices.is_cpu or min(matrices.shape[-1], matrices.shape[:-2].numel()) <= _WITHOUT_MAGMA:
+        return torch.linalg.inv_ex(matrices)[0]
+    parts = matrices.flatten(0, -3).split(_WITHOUT_MAGMA)
+    return torch.cat([torch.linalg.inv_ex(part)[0] for part in parts]).reshape(matrices.shape)
+
+
+def solve_by_root(right: Tensor, root: Tensor) -> Tensor:
+    """`torch.cholesky_solve`, which on CUDA takes a batch through MAGMA."""
+    if root.is_cpu:
+        return torch.cholesky_solve(right, root)
+    half = torch.linalg.solve_triangular(root, right, upper=False)
+    return torch.linalg.solve_triangular(root.mT, half, upper=True)
 
 
 @in_full_precision

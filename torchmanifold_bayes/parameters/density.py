@@ -16,6 +16,7 @@ from ..recording import Replayed
 from .batched import BatchedDensity, Values, per_chain_sum, value_and_slopes
 from .charts import ClosedFormChart
 from .frame_charts import Embedded, FrameChart
+from .masks import without_checks
 from .sites import Site
 from .target import Target
 
@@ -164,7 +165,8 @@ class Density:
         values = fixed | self._values(raws)
         if self.custom is None:
             return self.target.log_prob(values, self.data, self.rows) + self.measure(raws)
-        return self.custom.differentiable(values) + self.measure(raws)
+        density = self.custom.differentiable
+        return (without_checks(density) if self.target.masks_checks else density)(values) + self.measure(raws)
 
     def _by_autograd(self, position: Position, fixed: Values) -> tuple[Tensor, Position]:
         value, *gradient = value_and_slopes(lambda leaves: self._batched_log_prob(leaves, fixed), position)
@@ -262,6 +264,10 @@ class Density:
         if refusal := self.recordable and self._replayed(True).refusal:
             return f"The density is not recorded: {refusal}."
         return self.uncompiled and f"The density is not compiled: {self.uncompiled}."
+
+    @property
+    def replays(self) -> list[Replayed]:
+        return list(self._replays.values())
 
     def stop_replaying(self, reason: str) -> None:
         for need_value in (True, False):

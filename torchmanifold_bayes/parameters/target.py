@@ -20,6 +20,7 @@ from .data import map_tensors, move, row_count, tensors_in
 from .guards import Guards, masked
 from .hooks import Hooks
 from .manifolds import manifold_of, require_on_manifold
+from .masks import without_checks
 from .row_checks import require_row_likelihood
 from .sites import Shadow, Site, find_sites
 
@@ -315,9 +316,15 @@ class Target:
                     raise
         return self.shadow.looped(function, values) if watch.saw_error else value
 
+    @property
+    def masks_checks(self) -> bool:
+        """A CPU reads a verdict for free, and a density that catches errors must see them."""
+        return self.device.type != "cpu" and not self.may_catch and not torch.compiler.is_compiling()
+
     def _vectorized(self, function: Callable[[Any], Tensor], values: Values) -> Tensor:
+        batched = masked(function, self.guards)
         try:
-            return self.shadow.vectorized(masked(function, self.guards), values)
+            return self.shadow.vectorized(without_checks(batched) if self.masks_checks else batched, values)
         except (RuntimeError, ValueError, IndexError):
             if self.guards is None:
                 raise

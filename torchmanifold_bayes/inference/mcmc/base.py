@@ -160,6 +160,11 @@ class Sampler(Stateful):
         return ()
 
     @property
+    def graphs(self) -> str | None:
+        """On CUDA, whether its steps are replayed as graphs, or why not."""
+        return None
+
+    @property
     def evaluation(self) -> str:
         """How the density is computed: "compiled", "replayed" or "plain"."""
         return "compiled" if self.is_compiled else "plain"

@@ -7,6 +7,8 @@ from torch import Generator, Tensor
 
 from ... import native
 from ..._checks import require_count, warn
+from ..._memory import memory_limit
+from ...parameters.data import tensors_in
 from ...parameters.routes import Route
 from ...parameters.target import Target
 from ...posterior.diagnostics import SLIGHT_WEIGHT
@@ -32,6 +34,10 @@ def default_starts(target: Target, route: Route, transitions: float) -> tuple[in
         * DEFAULT.cheap_cells
         // max(cells, DEFAULT.cheap_cells)
     )
+    if target.device.type == "cuda":
+        each = max(target.work, size, *(item.numel() for item in tensors_in(target.data)))
+        room = memory_limit(target.device) // (DEFAULT.bytes_per_number * each)
+        starts = min(max(starts, min(DEFAULT.gpu_starts, DEFAULT.gpu_numbers // each)), room)
     return (
         (starts, None)
         if starts >= DEFAULT.fewest_starts

@@ -18,6 +18,11 @@ class DefaultSearch:
     cheap_cells: int = 25_000
     fewest_starts: int = 4
     """A route that draws the gaps is far quicker than the density that is climbed, so a larger table gets fewer starts."""
+    gpu_starts: int = 64
+    gpu_numbers: int = 2**23
+    """A GPU climbs from as many as take no longer than one, which is while all their numbers are about so many."""
+    bytes_per_number: int = 200
+    """Each start is probed in three directions at once, in two recordings and with gradients."""
 
 
 @dataclass(frozen=True)

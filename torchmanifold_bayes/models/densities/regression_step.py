@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._random import choose
+from ...geometry.frames import solve_by_root
 from ...parameters.batched import Values
 from ..likelihoods.low_rank import LowRankGaussian
 from ..priors.frames import log_svd_jacobian
@@ -70,7 +71,7 @@ class RegressionStep:
         pseudo_prior = pad(half @ half.mT, (0, 1, 0, 1)).unsqueeze(1)
         root = torch.linalg.cholesky_ex(sums.gram + pseudo_prior * variance.mT.unsqueeze(3)).L
         shock = for_weights.unflatten(1, sums.cross.shape[1:]) * variance.mT.sqrt()
-        drawn = torch.cholesky_solve(sums.cross.unsqueeze(3) + root @ shock.unsqueeze(3), root).squeeze(3)
+        drawn = solve_by_root(sums.cross.unsqueeze(3) + root @ shock.unsqueeze(3), root).squeeze(3)
         new = drawn[..., :-1]
         frame, scales, _ = torch.linalg.svd(new.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
         moved = {"loadings": frame, "scales": scales, "mean": mean[:, 0] + drawn[..., -1]}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...geometry.frames import identity
+from ...geometry.frames import identity, solve_by_root
 from ...parameters.batched import Spliced
 from ...recording import fused
 from ..intake.patterns import Patterns
@@ -113,7 +113,7 @@ class Moments(NamedTuple):
         root = torch.linalg.cholesky_ex(
             identity(weights.shape[3], weights) + weights.mT @ (weights / variance)
         ).L
-        spread = weights @ torch.cholesky_solve(identity(weights.shape[3], weights), root)
+        spread = weights @ solve_by_root(identity(weights.shape[3], weights), root)
         gain, total = spread / variance, first - rows * mean
         total_score, pulled = total.mT @ gain, gain
         for factor in reversed(self.factors):

@@ -4,7 +4,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from ...geometry.frames import polar
+from ...geometry.frames import inverses, polar
 from ...parameters.batched import BatchedDensity, Values
 from ..priors import Priors, PriorTerm
 from ..sweeps.eigenbasis import Eigenbasis
@@ -98,7 +98,7 @@ class WideDensity(SpectralDensity):
     def value_and_grad(self, values: Values, need_value: bool) -> tuple[Tensor | None, Values]:
         value, gradients = super().value_and_grad(values, need_value)
         block, power = values["loadings"][:, -self.rank :].double(), self.basis.power
-        gradients["loadings"][:, -self.rank :].add_(torch.linalg.inv_ex(block)[0].mT, alpha=power)
+        gradients["loadings"][:, -self.rank :].add_(inverses(block).mT, alpha=power)
         return None if value is None else value + power * torch.linalg.slogdet(block)[1], gradients
 
     def encode(self, values: Values) -> Values:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...geometry.frames import identity
+from ...geometry.frames import identity, solve_by_root
 from ...recording import fused
 
 _LARGEST_ELIMINATION = 12
@@ -49,7 +49,7 @@ def inverse_root(matrices: Tensor) -> Tensor:
 def inverse_and_logdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if matrices[0, 0].numel() <= _FEW_MATRICES:
         factor = torch.linalg.cholesky_ex(matrices.movedim((0, 1), (-2, -1))).L
-        inverse = torch.cholesky_solve(identity(len(matrices), matrices), factor).movedim((-2, -1), (0, 1))
+        inverse = solve_by_root(identity(len(matrices), matrices), factor).movedim((-2, -1), (0, 1))
         return inverse, 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     root = inverse_root(matrices)
     inverse = root[-1].unsqueeze(1) * root[-1]

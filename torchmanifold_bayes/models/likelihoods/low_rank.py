@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from ..._checks import has_values
 from ..._random import normal
-from ...geometry.frames import identity, without_autocast
+from ...geometry.frames import identity, solve_by_root, without_autocast
 from ...parameters.batched import Values
 
 
@@ -53,12 +53,12 @@ class LowRankGaussian(NamedTuple):
         with without_autocast(sd):
             if data.mask is None:
                 root = torch.linalg.cholesky_ex(identity(k, sd) + whitened.mT @ whitened).L
-                return centred @ torch.cholesky_solve((whitened / sd).mT, root).mT, root.unsqueeze(-3)
+                return centred @ solve_by_root((whitened / sd).mT, root).mT, root.unsqueeze(-3)
             root = torch.linalg.cholesky_ex(
                 identity(k, sd) + (data.mask @ outer_rows(whitened)).unflatten(-1, (k, k))
             ).L
             pull = (centred * data.mask) @ (whitened / sd)
-            return torch.cholesky_solve(pull.unsqueeze(-1), root).squeeze(-1), root
+            return solve_by_root(pull.unsqueeze(-1), root).squeeze(-1), root
 
     def draw_scores(self, data: Observed, generator: Generator | None) -> Tensor:
         scores, root = self.scores(data)

@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._random import categorical, normal
-from ...geometry.frames import identity
+from ...geometry.frames import identity, solve_by_root
 from .low_rank import outer_rows
 from .slots import Columns
 
@@ -64,7 +64,7 @@ def condition(linear: Linear, working: Working) -> tuple[Tensor, Tensor]:
     gram = working.weight @ outer_rows(linear.weights * linear.precision.sqrt().unsqueeze(-1))
     root = torch.linalg.cholesky_ex(identity(k, gram) + gram.unflatten(-1, (k, k))).L
     pull = working.pull @ scaled - working.weight @ (scaled * linear.mean.unsqueeze(-1))
-    return torch.cholesky_solve(pull.unsqueeze(-1), root).squeeze(-1), root
+    return solve_by_root(pull.unsqueeze(-1), root).squeeze(-1), root
 
 
 def linearize(columns: Columns, cells: Cells, eta: Tensor, sd: Tensor | None = None) -> Working:

@@ -1,6 +1,7 @@
 """Learning the length of HMC's trajectories."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -68,6 +69,7 @@ class ChEES(Stateful):
         momentum: Momentum,
         time: Tensor,
         weight: Tensor,
+        read: Callable[[Tensor], list[float]] = Tensor.tolist,
     ) -> float:
         own = self._statistics(system, start, None)[0]
         self.count += 1
@@ -94,7 +96,7 @@ class ChEES(Stateful):
             .clamp(CHEES.least_jump, CHEES.largest_jump)
         )
         share = torch.softmax(-CHEES.sharpness * paces.log(), 0)
-        pace, gain = ((moments[1:] / self.variance).nan_to_num_(0.0, 0.0, 0.0) @ share).tolist()
+        pace, gain = read((moments[1:] / self.variance).nan_to_num_(0.0, 0.0, 0.0) @ share)
         self.variance = torch.lerp(self.variance, variance, 2 * memory / (1 + memory))
         self.jumps = torch.lerp(self.jumps, jumps, 2 * memory / (1 + memory))
         self.pace += CHEES.pace_memory * (min(pace, CHEES.largest_slope) - self.pace)
@@ -106,10 +108,17 @@ class ChEES(Stateful):
         return min(max(gain / max(self.pace, 1e-3) * worth, -CHEES.largest_slope), CHEES.largest_slope)
 
     @torch.inference_mode()
-    def adapt(self, system: Hamiltonian, start: Position, made: Transition, mean_steps: float) -> float:
+    def adapt(
+        self,
+        system: Hamiltonian,
+        start: Position,
+        made: Transition,
+        mean_steps: float,
+        read: Callable[[Tensor], list[float]],
+    ) -> float:
         """The change of the log length that a trajectory asks for, towards the most effective draws per step."""
         time = made.stats["steps"] * made.stats["step_size"]
-        signal = self.slope(system, start, made.end, made.momentum, time, made.stats["acceptance"])
+        signal = self.slope(system, start, made.end, made.momentum, time, made.stats["acceptance"], read)
         signal -= mean_steps / (mean_steps + CHEES.overhead)
         self.power += CHEES.power_memory * (signal**2 - self.power)
         return CHEES.learning_rate * signal / math.sqrt(self.power + CHEES.quiet_power)

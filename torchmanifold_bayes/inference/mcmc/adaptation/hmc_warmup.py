@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 from typing import Any
 
@@ -38,8 +39,9 @@ class LengthWarmup(Warmup):
         start, mean_steps = sampler.state.position, sampler.mean_steps
         made = sampler.trajectory(limit)
         if sampler.kernel.trajectory_length is None:
-            change = self.criterion.adapt(sampler.system, start, made, mean_steps)
-            if self.has_walls and (walls := float(self.pool.mean(made.stats["wall"].double().mean()))):
+            read = functools.partial(self.read_with_outcomes, made.stats)
+            change = self.criterion.adapt(sampler.system, start, made, mean_steps, read)
+            if self.has_walls and (walls := self.outcomes(made.stats)[2]):
                 # ChEES does not see that a longer trajectory is likelier to be lost.
                 change = min(change, WALLS.share - walls)
             longest = max(CHEES.first_length, limit * sampler.step_size.value / CHEES.longest_jitter)

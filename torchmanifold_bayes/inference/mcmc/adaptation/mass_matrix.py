@@ -32,7 +32,7 @@ def probe_curvature(system: Hamiltonian, state: State, generator: Generator, poo
             for flow, scales in zip(system.flows, before_growth, strict=True):
                 flow.scales = [*map(torch.minimum, flow.scales, scales)]
             return
-        before_growth, change = [flow.scales for flow in system.flows], 0.0
+        before_growth, changes = [flow.scales for flow in system.flows], []
         for index, flow in enumerate(system.flows):
             before = flow.force(state.position[index], state.gradient[index])
             squares = []
@@ -50,10 +50,8 @@ def probe_curvature(system: Hamiltonian, state: State, generator: Generator, poo
             flow.rescale(
                 [rescaling(pool.mean(torch.cat(part).nanmean(0))) for part in zip(*squares, strict=True)]
             )
-            change = max(
-                change, *(float((a / b).log().abs().max()) for a, b in zip(flow.scales, old, strict=True))
-            )
-        if change < SETTLING.settled_change:
+            changes += [(a / b).log().abs().max() for a, b in zip(flow.scales, old, strict=True)]
+        if torch.stack(changes).nan_to_num(0.0).max() < SETTLING.settled_change:
             return
 
 

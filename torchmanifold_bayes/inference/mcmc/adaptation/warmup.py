@@ -55,6 +55,7 @@ class Warmup(Stateful):
         self.log_prob_sd = math.sqrt(sampler.dimension / 2)
         self.restarts: list[dict[str, Any]] = []
         self.has_walls, self.room = False, Room(sampler.pool)
+        self._read: tuple[Tensor | None, list[float]] = None, []
         self.learns_step = sampler.settings.step_size is None
 
     def probe(self, rounds: int) -> None:
@@ -76,7 +77,7 @@ class Warmup(Stateful):
                 step = (step * factor.to(step.dtype)).clamp_max(1.0)
             rise, accepted = self.pool.mean(
                 torch.stack([(sampler.state.log_prob - before).median(), stats["acceptance"].mean()])
-            )
+            ).tolist()
             calm = calm + 1 if rise < self.log_prob_sd and accepted > SETTLING.least_acceptance else 0
             if calm >= min(index + 1, SETTLING.calm_rounds):
                 break
@@ -87,9 +88,21 @@ class Warmup(Stateful):
         """One transition; a kernel with more to learn, or effort to save, does it here."""
         return self.sampler.step()
 
-    def tune_step(self, stats: Stats) -> None:
+    def read_with_outcomes(self, stats: Stats, others: Tensor) -> list[float]:
+        """Each read makes the host wait for a device, so a transition's outcomes come along, and are kept."""
         outcomes = [stats[name] for name in ("acceptance", "divergent", "wall") if name in stats]
-        accepted, divergent, *rest = self.pool.mean(torch.stack(outcomes).mean(1)).tolist()
+        numbers = torch.cat([self.pool.mean(torch.stack(outcomes).mean(1)), others]).tolist()
+        self._read = stats["acceptance"], numbers[: len(outcomes)]
+        return numbers[len(outcomes) :]
+
+    def outcomes(self, stats: Stats) -> list[float]:
+        """The mean acceptance, and the shares of the chains that diverged and that met a wall."""
+        if self._read[0] is not stats["acceptance"]:
+            self.read_with_outcomes(stats, stats["acceptance"][:0])
+        return self._read[1]
+
+    def tune_step(self, stats: Stats) -> None:
+        accepted, divergent, *rest = self.outcomes(stats)
         score, walls = accepted - STEP_SIZE.divergence_penalty * divergent, sum(rest)
         self.has_walls |= walls > 0
         if self.learns_step:

@@ -27,7 +27,7 @@ from ..base import Context, Kernel
 from ..dynamics.torch_compile import warn_uncompiled
 from ..kernels.sghmc import SGHMC
 from .checkpoint import Checkpoint, fingerprint, remembered_settings
-from .defaults import make_density, own_kernel, route_for
+from .defaults import cpu_advice, make_density, own_kernel, route_for
 from .job import Job, Outcome
 from .run import Run
 from .searching import Search
@@ -148,6 +148,8 @@ class Call:
         if self.compile and not kernel.uses_torch_compile:
             warn_uncompiled("only GeodesicHMC and NUTS are compiled")
         density = make_density(target, kernel, choice, sizes["chains"], pool, shards)
+        if not index and (advice := cpu_advice(density)):
+            warn(advice)
         seed = self.search.seed + index * pool.size + pool.rank
         own = as_generator(seed, target.device) if index else self.generator
         route = self.search.joined(choice.route)

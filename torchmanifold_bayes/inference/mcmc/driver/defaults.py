@@ -19,6 +19,9 @@ from ..kernels.sghmc import SGHMC
 from ..kernels.sweep import ExactSweep
 from .draws import default_chains, require_room_for_chains, work_per_chain
 
+_LEAST_GPU_WORK = 2**19
+"""Numbers in a step of all chains. Compiled code does so many in about the time that a graph of 100 kernels should take."""
+
 
 def own_kernel(route: Route) -> Kernel:
     if route.conditionals:
@@ -57,13 +60,25 @@ def route_for(
     return choice
 
 
+def cpu_advice(density: Density) -> str | None:
+    """For a job whose steps would leave a GPU waiting for their launch."""
+    work = density.chains * max(work_per_chain(density), density.target.work * (density.custom is None))
+    if density.target.device.type != "cuda" or work >= _LEAST_GPU_WORK:
+        return None
+    return (
+        "This job is small enough that compiled code on the CPU is likely to be quicker: pass module.cpu()."
+    )
+
+
 def make_density(
     target: Target, kernel: Kernel, choice: Choice, chains: int | None, pool: Pool, shards: Any
 ) -> Density:
     custom = choice.route.augmentation(choice.density) if choice.route.augmentation else choice.density
     if chains is None:
         work = torch.tensor(float(work_per_chain(Density(target, 1, custom))), device=target.device)
-        chains = default_chains(int((shards or pool).mean(work)), target.device)
+        chains = default_chains(
+            int((shards or pool).mean(work)), target.device, target.work * (custom is None and pool.size == 1)
+        )
         chains = min(chains, kernel.most_default_chains or chains) * pool.size
     else:
         require_room_for_chains(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._memory import require_memory
+from ...._memory import memory_limit, require_memory
 from ....parameters.batched import Values
 from ....parameters.density import Density
 
@@ -15,19 +15,26 @@ from ....parameters.density import Density
 _FREE_SIZE = {"cpu": 2**15, "accelerator": 2**21}
 FEWEST_CHAINS = 4
 """R-hat needs several chains to compare."""
-_MOST_CHAINS = {"cpu": 8, "accelerator": 256}
-"""R-hat needs long chains however many there are, so on a CPU more than eight only add warm-ups."""
+_MOST_CHAINS = {"cpu": 8, "accelerator": 16}
+"""R-hat needs long chains however many there are. So more than these shorten no run, and only add draws to judge."""
 _NUMBERS_PER_PARAMETER = 16
 """A number in the data is touched once, and a parameter about this many times in a leapfrog step."""
+_SPARE_ROOM = 4
+"""A device holds two recordings of a density, a graph's own memory, and the plain evaluation that checks them."""
 _BYTES_PER_NUMBER, _BYTES_PER_CHAIN = 16, 2**15
 """The least that a run takes: a value and a gradient for each number, and a chain's statistics and diagnostics."""
 _MOST_WAITING, _WAITING_BYTES = 500, 2**27
 """Blocks that stay on a device: enough to make the host's waits rare, in little of the device's memory."""
 
 
-def default_chains(density_size: int, device: torch.device) -> int:
+def default_chains(density_size: int, device: torch.device, numbers: int = 0) -> int:
+    """`numbers` are what one chain's density computes, all of which a recording keeps on the device."""
     kind = "cpu" if device.type == "cpu" else "accelerator"
     room = 2 ** round(math.log2(_FREE_SIZE[kind] / max(density_size, 1)))
+    if device.type == "cuda":
+        room = min(
+            room, memory_limit(device) // (_SPARE_ROOM * _BYTES_PER_NUMBER * max(numbers, density_size, 1))
+        )
     return int(min(max(room, FEWEST_CHAINS), _MOST_CHAINS[kind]))
 
 

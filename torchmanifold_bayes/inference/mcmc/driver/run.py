@@ -240,6 +240,10 @@ class Run(Stateful):
             ),
         }
         info |= {"obstacle": obstacle} if (obstacle := self.density.obstacle) else {}
+        if self.density.target.device.type == "cuda":
+            info["graphs"] = (
+                self.sampler.graphs or "not used: they serve GeodesicHMC and NUTS, unless TMB_GRAPHS=0"
+            )
         info |= {"torch_calls": list(calls)} if (calls := self.sampler.called_out) else {}
         info |= {"metric": "dense"} if getattr(self.sampler, "joint", None) else {}
         info |= {"discarded_draws": self.discarded} if self.discarded else {}

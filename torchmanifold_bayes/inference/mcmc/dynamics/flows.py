@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ....geometry.frames import identity, newton_schulz
+from ....geometry.frames import identity, inverses, newton_schulz
 from ....geometry.stiefel import canonical_flow, euclidean_flow
 from ....parameters.batched import per_chain_sum
 from ....parameters.density import Block
@@ -160,9 +160,7 @@ class FrameFlow(Flow):
             return point, [carried / (2 * stride[0]), *momentum[1:]]
         core = torch.addcmul(self.eye, momentum[1], stride[1], value=-1) if self.spins else self.eye
         core = _add_product(core, half.mT, half)
-        middle = (
-            (point + half) / core if self.k == 1 else self.times(point + half, torch.linalg.inv_ex(core)[0])
-        )
+        middle = (point + half) / core if self.k == 1 else self.times(point + half, inverses(core))
         outward = _add_product(outward, middle, self.times(half.mT, outward), -2)
         return torch.lerp(point, middle, 2.0), [outward, *momentum[1:]]
 

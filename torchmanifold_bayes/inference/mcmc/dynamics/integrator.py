@@ -100,6 +100,11 @@ class Hamiltonian:
     called_out: Sequence[str] = ()
     """The operations for which that code calls torch."""
 
+    @property
+    def graphs(self) -> str | None:
+        """On CUDA, whether its steps are replayed as graphs, or why not."""
+        return None
+
     def __init__(self, density: Density, flows: list[Any], kicks: Kicks = LEAPFROG) -> None:
         self.density, self.flows, self.kicks = density, flows, kicks
         self.is_joint = isinstance(flows[0], JointFlow)

@@ -7,7 +7,7 @@ momentum. Any fixed rotation keeps the uniform measure, so no Jacobian arises; d
 import torch
 from torch import Tensor
 
-from ....geometry.frames import identity, newton_schulz
+from ....geometry.frames import identity, inverses, newton_schulz
 from ....parameters.density import Block, Position
 from ..base import Stateful
 from .flows import Parts
@@ -18,7 +18,7 @@ def _turned(frame: Tensor, anchor: Tensor, move: Tensor) -> Tensor:
     anchor = anchor.expand_as(move)
     left, right = torch.cat([move, anchor], -1), torch.cat([anchor, -move], -1).mT
     core = identity(left.shape[-1], frame) - right @ left / 2
-    return frame + left @ (torch.linalg.inv_ex(core)[0] @ (right @ frame))
+    return frame + left @ (inverses(core) @ (right @ frame))
 
 
 class JointFlow(Stateful):

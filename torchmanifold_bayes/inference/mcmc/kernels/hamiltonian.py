@@ -16,6 +16,8 @@ from ..adaptation.robbins_monro import Tuned
 from ..adaptation.settings import STEP_SIZE
 from ..adaptation.warmup import Warmup
 from ..base import Context, Kernel, Move, Sampler, Stats
+from ..dynamics import cuda_graphs
+from ..dynamics.captured import CapturedHamiltonian
 from ..dynamics.flows import make_flow
 from ..dynamics.integrator import LEAPFROG, Hamiltonian, Kicks, State, jittered, metropolis
 from ..dynamics.torch_compile import compile_system
@@ -59,6 +61,8 @@ class HamiltonianSampler(Sampler):
         self.system = Hamiltonian(density, self.flows, self._kicks(density))
         if context.torch_compile:
             compile_system(self.system)
+        elif cuda_graphs.serves(position[0]):
+            self.system = CapturedHamiltonian(density, self.flows, self.system.kicks)
         elif native.serves(position[0]):
             from ..dynamics.compiled import fastest
 
@@ -84,6 +88,10 @@ class HamiltonianSampler(Sampler):
     @property
     def called_out(self) -> Sequence[str]:
         return self.system.called_out if self.is_compiled else ()
+
+    @property
+    def graphs(self) -> str | None:
+        return self.system.graphs
 
     @property
     def restarts(self) -> list[dict[str, Any]]:
