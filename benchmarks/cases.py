@@ -139,6 +139,8 @@ def invariants(name, draws):
     """Quantities `(chain, draw, ·)` that the symmetries leave alone. Loadings give a fixed subset of 120 products."""
     draws = {key: np.asarray(value) for key, value in draws.items()}
     frames, rng = draws["loadings"], np.random.default_rng(0)
+    if name == "rows":
+        return np.concatenate([np.sort(abs(draws["weights"])), (frames**2).sum(-1)], -1)
     d, k = frames.shape[2:]
     first, column = rng.integers(d, size=120), np.arange(120) % k
     second = np.where(np.arange(120) < 60, first, rng.integers(d, size=120))

@@ -1,110 +1,125 @@
-"""The CUDA tests, and the same work on the GPU and the CPU, as one report."""
+"""The CUDA tests, and then five jobs on the GPU with graphs and without, on two CPU cores, and by NumPyro on the same GPU.
+
+It needs no installation, prints as it goes, and ends within eight minutes. Each run has a process and a time limit of its
+own.
+"""
 
 import argparse
+import importlib.util
+import json
 import os
 import platform
 import subprocess
 import sys
 import time
-import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import torch
 
-import torchmanifold_bayes as tmb
+from .report import DOCS, as_table
 
-from .cases import Case, invariants, score
-from .report import DOCS, as_table, median_times
-
-SIZES = ((512, 64), (4096, 16), (256, 256))
-
-
-def run_tests():
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "--tb=line",
-        "-rf",
-        "tests/test_devices.py",
-        "-k",
-        "cuda",
-    ]
-    result = subprocess.run(command, cwd=DOCS.parent, capture_output=True, text=True)
-    return result.returncode, result.stdout.strip()
+JOBS = ("mid", "big", "protein", "counts", "rows")
+SIDES = {"graphs": "GPU, graphs", "plain": "GPU, no graphs", "numpyro": "NumPyro, GPU", "cpu": "CPU"}
+BUDGET, TESTS_LIMIT, RUN_LIMIT, CPU_LIMIT, LEAST_LIMIT = 460, 120, 45, 120, 12
+"""Seconds."""
+SPARE_CORES = 6
+"""With so many, the CPU's runs go on beside the GPU's."""
+AGREEMENT = 4.5, 0.1
+"""In Monte Carlo standard errors; and in posterior sds, for an approximation that has no such error."""
 
 
-def sampling(name, side, device):
-    case = Case.named(name)
-    module, data = (case.model, (case.data,)) if side == "built-in" else case.user_module()
-    began = time.perf_counter()
-    posterior = tmb.sample(module.to(device), *data, seed=0, progress=False)
-    seconds, found = time.perf_counter() - began, score(invariants(name, posterior))
-    rate = found["ess"] / posterior.info["sampling_seconds"]
-    return [f"{seconds:.1f}", posterior.chains, f"{rate:.0f}", f"{found['rhat']:.3f}"]
+def in_process(arguments, limit, **settings):
+    """The output and the exit status, which is None after the limit."""
+    options = {"cwd": DOCS.parent, "env": os.environ | settings, "timeout": limit}
+    command = [sys.executable, "-W", "ignore", "-m", *arguments]
+    try:
+        done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options)
+    except subprocess.TimeoutExpired as late:
+        return (late.stdout or b"").decode(errors="replace"), None
+    return done.stdout.decode(errors="replace"), done.returncode
 
 
-def layer_step(layer, device):
-    layer, x = layer.to(device), torch.randn(128, layer.in_features, device=device)
-    optimizer = torch.optim.Adam(layer.parameters())
-
-    def step():
-        optimizer.zero_grad()
-        layer(x).tanh().sum().backward()
-        optimizer.step()
-        if x.is_cuda:
-            torch.cuda.synchronize()
-
-    return step
+def reason_to_skip(job, side, limit):
+    if side != "cpu" and not torch.cuda.is_available():
+        return "no GPU"
+    if job == "counts" and side in ("plain", "numpyro"):
+        return "it is fitted by blocks"
+    if side == "numpyro" and not importlib.util.find_spec("numpyro"):
+        return "no NumPyro"
+    return "out of time" if limit < LEAST_LIMIT else None
 
 
-def layers(n, k, device):
-    kinds = (torch.nn.Linear, tmb.nn.OrthogonalLinear)
-    return [
-        f"{t:.2f}" for t in median_times({kind: layer_step(kind(n, k), device) for kind in kinds}, 3).values()
-    ]
+def measured(job, side, limit, folder):
+    if reason := reason_to_skip(job, side, limit):
+        result = {"text": f"skipped: {reason}"}
+    else:
+        settings = {"TMB_GRAPHS": "0" if side == "plain" else "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        output, status = in_process(["benchmarks.gpu_jobs", job, side, str(folder)], limit, **settings)
+        lines = output.strip().splitlines() or [""]
+        if status == 0:
+            result = json.loads(next(line for line in reversed(lines) if line.startswith("{")))
+        else:
+            result = {"text": f"over {limit:.0f} s" if status is None else f"FAILED: {lines[-1][:200]}"}
+            print(*lines[-12:] * (status is not None), sep="\n")
+    print(f"{job}, {SIDES[side]}: {result['text']}", flush=True)
+    return result
 
 
-def rows(measure, settings, devices, width):
-    """A failure is a finding too, and must not cost the rest of the report."""
-    for setting in settings:
-        for device in devices:
-            print(*setting, device, file=sys.stderr, flush=True)
-            try:
-                yield [*setting, device, *measure(*setting, device)]
-            except Exception as error:
-                yield [*setting, device, f"FAILED: {error!r:.200}", *[""] * (width - 1)]
+def distance(own, reference):
+    """Whether two runs agree, and by how much they differ at most."""
+    if "mean" not in own or "mean" not in reference:
+        return "not checked"
+    (first, sd, error), (second, _, other) = (
+        torch.tensor([run[key] for key in ("mean", "sd", "error")]) for run in (own, reference)
+    )
+    gaps, errors = (first - second).abs(), error.hypot(other)
+    agrees = bool((gaps <= (AGREEMENT[0] * errors).maximum(AGREEMENT[1] * sd)).all())
+    return f"{'agrees' if agrees else 'FAILED: differs'}, {(gaps / sd).max():.2f} sd"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cuda", help='"cpu" only tries the report itself')
+    parser.add_argument("--cases", nargs="*", default=JOBS, choices=JOBS)
     parser.add_argument(
-        "--cases", nargs="*", default=["mid", "big", "bits"], choices=["small", "mid", "big", "bits"]
+        "--data", type=Path, default=DOCS.parents[1] / "shared" / "data", help="the folder of tables"
     )
-    options = parser.parse_args()
-    if options.device != "cpu" and not torch.cuda.is_available():
-        sys.exit(
-            f"torch {torch.__version__} finds no CUDA device. Check nvidia-smi, or set TORCH to a build with CUDA."
+    options, end, has_gpu = parser.parse_args(), time.monotonic() + BUDGET, torch.cuda.is_available()
+    card = torch.cuda.get_device_name() if has_gpu else "no GPU"
+    print(
+        f"{card}; torch {torch.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores",
+        flush=True,
+    )
+
+    def run(job, side):
+        limit = min(CPU_LIMIT if side == "cpu" else RUN_LIMIT, end - time.monotonic())
+        return measured(job, side, limit, options.data.resolve())
+
+    with ThreadPoolExecutor(1) as pool:
+        is_beside = has_gpu and (os.cpu_count() or 1) >= SPARE_CORES
+        waiting = {job: pool.submit(run, job, "cpu") for job in options.cases if is_beside}
+        tests, status = "skipped: no GPU", 0
+        if has_gpu:
+            arguments = ["pytest", "-q", "--tb=line", "-rf", "tests/test_devices.py", "-k", "cuda"]
+            tests, status = in_process(arguments, TESTS_LIMIT)
+        print(
+            f"CUDA tests: {tests.strip()[-4000:]}" + " (stopped at the limit)" * (status is None), flush=True
         )
-    warnings.simplefilter("ignore")
-    devices, (status, tests) = list(dict.fromkeys([options.device, "cpu"])), run_tests()
-    name = "no GPU" if options.device == "cpu" else torch.cuda.get_device_name(options.device)
-    runs = [(c, side) for c in options.cases for side in ("built-in", "user-written")[: 1 + (c != "bits")]]
-    parts = [
-        f"# {name}\n\ntorch {torch.__version__}, CUDA {torch.version.cuda}, Python {platform.python_version()}, "
-        f"{os.cpu_count()} cores",
-        f"## Tests\n\n```text\n{tests}\n```",
-        "## Sampling with the defaults",
-        as_table(
-            ["case", "model", "device", "seconds", "chains", "ESS/s", "R-hat"],
-            rows(sampling, runs, devices, 4),
-        ),
-        "## A layer's Adam step, in ms",
-        as_table(["in", "out", "device", "unconstrained", "orthonormal"], rows(layers, SIZES, devices, 2)),
+        # What matters most comes first, in case the time runs out.
+        sides = ["graphs", *["cpu"] * (not is_beside), "plain", "numpyro"]
+        results = {(job, side): run(job, side) for side in sides for job in options.cases}
+        results |= {(job, "cpu"): result.result() for job, result in waiting.items()}
+    rows = [
+        [
+            job,
+            *(results[job, side]["text"] for side in SIDES),
+            distance(results[job, "graphs"], results[job, "cpu"]),
+        ]
+        + [distance(results[job, "plain"], results[job, "cpu"])]
+        for job in options.cases
     ]
-    print(report := "\n\n".join(parts))
-    sys.exit(status or "FAILED" in report)
+    print(table := as_table(["job", *SIDES.values(), "graphs beside the CPU", "no graphs beside it"], rows))
+    sys.exit(bool(status) or "FAILED" in table)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,20 @@
-"""One Adam step of an orthonormal layer at batch 128, and the cost of the Givens map."""
+"""One Adam step of an orthonormal layer at batch 128, a loop over time, an adapter, and the Givens map."""
 
-import geotorch
+import contextlib
+import sys
+
 import torch
 from torch import nn
+from torch.nn.utils import parametrize
 
 import torchmanifold_bayes as tmb
 from torchmanifold_bayes.parameters.manifolds import geoopt
 
+from . import adapters
 from .report import median_times, publish
 
 SIZES = ((512, 64), (4096, 16), (256, 256))
+STEPS, WIDTH = 100, 128
 DEFAULT = 'via="qr"'
 
 
@@ -25,6 +30,8 @@ def training_step(forward, optimizer, width):
 
 
 def contenders(n, k):
+    import geotorch
+
     layers = {"unconstrained": nn.Linear(n, k)}
     layers |= {
         f'via="{via}"': tmb.nn.OrthogonalLinear(n, k, via=via) for via in ("qr", "geoopt", "polar", "givens")
@@ -46,6 +53,37 @@ def contenders(n, k):
             lambda x: torch.addmm(bias, x, frame), geoopt.optim.RiemannianAdam([frame, bias]), n
         )
     }
+
+
+def unrolled(cell, context=contextlib.nullcontext):
+    inputs = torch.randn(STEPS, 32, WIDTH)
+
+    def step():
+        state = torch.zeros(32, WIDTH)
+        with context():
+            for x in inputs:
+                state = (
+                    (cell(state) + x).tanh()
+                    if isinstance(cell, tmb.nn.OrthogonalLinear | nn.Linear)
+                    else cell(x, state)
+                )
+        state.sum().backward()
+
+    return step
+
+
+def recurrent_rows():
+    cells = {
+        "`OrthogonalLinear`": (nn.Linear(WIDTH, WIDTH), tmb.nn.OrthogonalLinear(WIDTH, WIDTH)),
+        "`RNNCell`": (nn.RNNCell(WIDTH, WIDTH), tmb.nn.orthogonalize(nn.RNNCell(WIDTH, WIDTH), "weight_hh")),
+        "`GRUCell`, by gates": (
+            nn.GRUCell(WIDTH, WIDTH),
+            tmb.nn.orthogonalize(nn.GRUCell(WIDTH, WIDTH), "weight_hh", blocks=3),
+        ),
+    }
+    for name, (plain, cell) in cells.items():
+        times = median_times({0: unrolled(plain), 1: unrolled(cell), 2: unrolled(cell, parametrize.cached)})
+        yield [name, *(f"{each:.1f}" for each in times.values())]
 
 
 def givens_cost(dtype):
@@ -70,7 +108,17 @@ def givens_cost(dtype):
     ]
 
 
-if __name__ == "__main__":
+def publish_networks():
+    publish(
+        "recurrent",
+        ["ms per pass", "unconstrained", "orthonormal", "in `parametrize.cached`"],
+        list(recurrent_rows()),
+    )
+    header = ["network", "LoRA, ms", "`adapt`", "ratio", "LoRA, peak MB", "`adapt`", "ratio"]
+    publish("adapters", header, list(adapters.rows()))
+
+
+def publish_layers():
     results = [median_times(contenders(*size), rounds=5) for size in SIZES]
     rows = [[name, *(f"{times[name]:.2f}" for times in results)] for name in results[0]]
     ratios = (
@@ -94,3 +142,10 @@ if __name__ == "__main__":
         ["1000 × 10", "Givens, ms", "QR, ms", "ratio"],
         [givens_cost(dtype) for dtype in (torch.float32, torch.float64)],
     )
+
+
+if __name__ == "__main__":
+    # With an argument, only the tables of networks.
+    publish_networks()
+    if not sys.argv[1:]:
+        publish_layers()

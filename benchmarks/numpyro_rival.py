@@ -1,4 +1,4 @@
-"""NumPyro's NUTS on the polar expansion, in float64, with two chains on two cores."""
+"""NumPyro's NUTS on the polar expansion, in float64, with two chains on two cores, or with many on a GPU."""
 
 import time
 
@@ -44,6 +44,14 @@ def log_density(case):
             return jnp.log(jax.scipy.special.erfc(-signs * eta * 0.5**0.5)).sum() - prior / 2
 
         return protein
+    if case.name == "rows":
+        X, y = jnp.asarray(case.X.numpy()), jnp.asarray(case.y.numpy())
+
+        def directions(v):
+            logits = jnp.tanh(X @ v["loadings"]) @ v["weights"]
+            return jnp.sum(y * logits - jax.nn.softplus(logits)) - jnp.sum(v["weights"] ** 2) / 50
+
+        return directions
     if case.name == "bits":
         cells, mask = jnp.asarray(case.data.nan_to_num(0.0).numpy()), jnp.asarray(~case.data.isnan().numpy())
 
@@ -79,30 +87,33 @@ def free_start(case):
     if "noise" in start:
         return free | {"log_noise": np.log(start["noise"])}
     return free | {
-        name: start[name] for name in ("mean", "scores", "eigenvalues", "intercept") if name in start
+        name: start[name]
+        for name in ("mean", "scores", "eigenvalues", "intercept", "weights")
+        if name in start
     }
 
 
-def run(case, seed, least_draws=0, limit=600.0, settings=None):
+def run(case, seed, least_draws=0, limit=600.0, settings=None, chains=2):
     """Samples until it has converged and has `least_draws` in all, or to `limit` seconds.
 
     The whole run is one compiled loop, and checking convergence is not charged to it.
     """
     dense, warmup = settings or SETTINGS.get(case.name, (False, 300))
     density, start, chunk = log_density(case), free_start(case), 100 if least_draws else 20
+    spread = jax.pmap if chains <= jax.local_device_count() else lambda function: jax.jit(jax.vmap(function))
     began = time.perf_counter()
     kernel = NUTS(
         potential_fn=lambda free: jnp.sum(free["Z"] ** 2) / 2 - density(constrained(free)), dense_mass=dense
     )
-    state = jax.pmap(lambda key: kernel.init(key, warmup, start, (), {}))(
-        jax.random.split(jax.random.PRNGKey(seed), 2)
+    state = spread(lambda key: kernel.init(key, warmup, start, (), {}))(
+        jax.random.split(jax.random.PRNGKey(seed), chains)
     )
 
     def step(state, _):
         state = kernel.sample(state, (), {})
         return state, ({k: v for k, v in constrained(state.z).items() if k != "scores"}, state.num_steps)
 
-    advance = jax.pmap(lambda state: jax.lax.scan(step, state, length=chunk))
+    advance = spread(lambda state: jax.lax.scan(step, state, length=chunk))
     gradients = 0
     for _ in range(warmup // chunk):
         state, (_, steps) = advance(state)
@@ -119,6 +130,10 @@ def run(case, seed, least_draws=0, limit=600.0, settings=None):
             result, check_at = score(np.concatenate(kept, 1)), 1.1 * len(kept)
             if (converged := result["rhat"] <= 1.01 and result["ess"] >= 400) or late:
                 answer = {"seconds": setup + sampling, "converged": converged, "peak_mb": peak_mb()}
-        if answer and (2 * chunk * len(kept) >= least_draws or late):
-            counts = {"sampling_seconds": sampling, "gradients": gradients, "draws": 2 * chunk * len(kept)}
+        if answer and (chains * chunk * len(kept) >= least_draws or late):
+            counts = {
+                "sampling_seconds": sampling,
+                "gradients": gradients,
+                "draws": chains * chunk * len(kept),
+            }
             return score(np.concatenate(kept, 1)) | answer | counts

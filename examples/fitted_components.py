@@ -34,7 +34,7 @@ class FittedComponents(nn.Module):
             rows.log_prob(X),
             D.Normal(0.0, 1.0).log_prob(self.path),
             D.HalfNormal(2.0).log_prob(self.sds),
-            D.LKJCholesky(len(self.sds), 1.0).log_prob(self.correlation),
+            D.LKJCholesky(len(self.sds), self.sds.new_ones(())).log_prob(self.correlation),
         )
         return sum(term.sum() for term in terms)
 

@@ -21,7 +21,7 @@ class MatrixFisher(ManifoldDistribution):
     """The density ∝ exp(tr(fieldᵀR)) on rotations `(..., 3, 3)`, for any `field` `(..., 3, 3)`.
 
     It is `MatrixLangevin` without the reflections. Minus `log_prob` is a loss for a head that predicts a rotation by nine
-    free numbers, and its normaliser is right to 10⁻⁹.
+    free numbers, and its normaliser is right to 10⁻⁸.
 
     >>> law = MatrixFisher(8 * torch.eye(3))
     >>> log_density = law.log_prob(law.sample((10,)))

@@ -63,6 +63,27 @@ def _run_and_copy(step: Step) -> None:
         old.copy_(new)
 
 
+def masks_of(name: str, args: Sequence[Any]) -> list[Tensor]:
+    """Those by which the operation indexes. A device must find their entries, and the host waits for the count."""
+    indices = tensors_in(args[1]) if name in ("index", "index_put", "index_put_", "_index_put_impl_") else ()
+    return [index for index in indices if index.dtype == torch.bool]
+
+
+def _by_places(step: Step, live: set[int]) -> Step:
+    """With the entries of its constant masks found once and for all."""
+    masks = masks_of(step.name, step.args)
+    if not masks or step.args[0].is_cpu or any(private.storage_of(mask) in live for mask in masks):
+        return step
+    places = [
+        part
+        for index in step.args[1]
+        for part in (
+            index.nonzero().unbind(1) if index is not None and index.dtype == torch.bool else [index]
+        )
+    ]
+    return Step(step.op, (step.args[0], places, *step.args[2:]), step.kwargs, step.written, step.made)
+
+
 def _bind(step: Step) -> Callable[[], Any]:
     """The cheapest call that performs the step, found by performing it."""
     for call in _direct_calls(step):
@@ -88,7 +109,11 @@ class Replay:
                 if old.data_ptr() != new.data_ptr():
                     old.copy_(new)
             if self.calls is None:
-                self.calls = [_bind(step) for step in self.recording.steps]
+                steps = self.recording.steps
+                live = set(map(private.storage_of, self.recording.inputs)).union(
+                    *(step.changes for step in steps)
+                )
+                self.calls = [_bind(_by_places(step, live)) for step in steps]
             else:
                 for call in self.calls:
                     call()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .... import _torch_private as private
+from ....recording.replay import masks_of
 
 _WARM_UPS = 4
 """A density's recording and its two checked replays come first, and then the libraries set up their workspaces."""
@@ -59,8 +60,9 @@ class _Inspection(private.DispatchMode):
         self.obstacles: set[str] = set()
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if op.overloadpacket.__name__ in _WAITING or torch.Tag.nondeterministic_seeded in op.tags:
-            self.obstacles.add(op.overloadpacket.__name__.lstrip("_"))
+        name = op.overloadpacket.__name__
+        if name in _WAITING or masks_of(name, args) or torch.Tag.nondeterministic_seeded in op.tags:
+            self.obstacles.add(name.strip("_"))
         return op(*args, **kwargs or {})
 
 
