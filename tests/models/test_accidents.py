@@ -73,6 +73,7 @@ FILES = {
     "padded": (saved().replace(",", ", "), None),
     "units": (with_line("-,g/l,mg/kg,%,t", 1), r"row 0 holds.*skiprows=\[1\]"),
     "title": (with_line("Survey of 2024,,,,", 0), "title.*skiprows"),
+    "bare title": (with_line("Survey of 2024", 0), "title.*skiprows"),
     "title and numbers": ("Run 4,,,,\n" + saved(header=[400, 450, 500, 550, 600]), "title"),
     "column numbers": (with_line("1,2,3,4,5", 1), "header of numbers"),
     "no header": (saved(header=False), "header=None"),

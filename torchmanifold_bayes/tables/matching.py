@@ -60,6 +60,8 @@ def in_order(table: Table, expected: Sequence[str] | None, name: str = "X") -> T
 def _shape_cure(values: Any, names: list[str] | None, n_features: int) -> str:
     if names and len(names) < n_features and (cure := separator_cure(names[:1])):
         return cure
+    if not values.numel():
+        return "It has no cells. If the file has some, check its separator and its line endings."
     if is_untitled(names):
         return TITLE_CURE
     if (

@@ -42,8 +42,8 @@ def is_untitled(names: Sequence[str] | None) -> bool:
 
 
 TITLE_CURE = (
-    "A title seems to stand above the header: skip its lines "
-    + _PAIR.format("skiprows=1", "skip_rows=1")
+    "A title seems to stand above the header: skip its n lines "
+    + _PAIR.format("skiprows=n", "skip_rows=n")
     + "."
 )
 
@@ -113,18 +113,22 @@ def not_numeric(cells: Sequence[Any], column: Column) -> ValueError:
         cure = separator_cure([*column.names, texts[len(texts) // 2]]) or separator_cure(
             [texts[len(texts) // 2]]
         )
-    if not cure and is_untitled(column.names):
+    # Under a first line of fewer fields, pandas takes the others for an index.
+    is_under_title = (
+        len(odd) == 1 and place == 0 and getattr(column.rows, "nlevels", 1) > 1 and len(column.names) <= 2
+    )
+    if not cure and (is_untitled(column.names) or is_under_title):
         cure = TITLE_CURE
     if not cure and 2 * len(formatted) >= len(odd):
         cure = _of_number_format(texts)
     if not cure and texts and 2 * sum(bool(re.fullmatch(_DECORATED, text)) for text in texts) > len(odd):
-        cure = "Remove its unit or symbol, and write minus as a hyphen, as by .str.replace; then convert it to numbers."
+        cure = "Remove any unit or symbol, and begin a negative number with a hyphen, as by .str.replace; then convert it."
     if not cure and texts and len(seen) > len(odd) and (len(set(texts)) <= 3 or 2 * len(odd) < len(seen)):
         cure = _of_stray_words(
             [place for place, _ in odd], list(dict.fromkeys(cell for _, cell in odd)), len(cells)
         )
     if not cure and not odd and isinstance(cell, str):
-        cure = "These are numbers that are stored as text: convert them, as by .astype(float)."
+        cure = "These are numbers that are stored as text: convert them, as by .astype(float), or strip and cast them."
     cure = (
         cure
         or "Drop it, make it the index, or encode it as numbers; answers in words may be an ordered category."

@@ -46,6 +46,8 @@ def mean_and_scatter(table: Tensor, total: Callable[[Tensor], Tensor] | None = N
 
 def column_moments(table: Tensor, names: Sequence[str] | None) -> tuple[Tensor, Tensor, Tensor]:
     """Each column's count of observed cells, mean and standard deviation, in float64."""
+    if not len(table):
+        raise ValueError("X has no rows; check that the file has more than its header.")
     counts = sum_over_chunks(table, lambda chunk: (~chunk.isnan()).sum(0))
     if (counts == 0).any():
         raise ValueError(
