@@ -9,9 +9,10 @@ from torch.nn import functional as F
 
 import tests.inference.test_integrator as suite
 import torchmanifold_bayes as tmb
-from tests.models.zoo import example
+from tests.models.zoo import ZOO, example
 from tests.support import DOUBLE, VALIDATES_UNSEEN, frames, generator
-from tests.test_devices import BY_HMC, started
+from torchmanifold_bayes.inference.distributed import Pool
+from torchmanifold_bayes.inference.mcmc.base import Context
 from torchmanifold_bayes.inference.mcmc.dynamics.compiled import CompiledHamiltonian, fastest
 from torchmanifold_bayes.inference.mcmc.dynamics.integrator import Hamiltonian
 from torchmanifold_bayes.inference.mcmc.dynamics.program import TrajectoryProgram
@@ -19,7 +20,9 @@ from torchmanifold_bayes.native.interpreter.fastest import fastest_call
 from torchmanifold_bayes.native.interpreter.machine import Machine
 from torchmanifold_bayes.native.interpreter.program import Program
 from torchmanifold_bayes.native.interpreter.values import Unsupported
+from torchmanifold_bayes.parameters import density as densities
 from torchmanifold_bayes.parameters.batched import value_and_slopes
+from torchmanifold_bayes.parameters.target import Target
 from torchmanifold_bayes.recording import record
 
 pytestmark = pytest.mark.usefixtures("compiled")
@@ -363,6 +366,15 @@ def test_trajectories_match_the_torch_integrator(case, with_density, steps, kick
     assert twin.is_compiled == with_density
     strides = suite.strides(system, 0.05)
     torch.testing.assert_close(*(each.integrate(state, momentum, strides, steps) for each in (twin, system)))
+
+
+BY_HMC = [name for name in ZOO if name not in ("ordered kle", "subspace mixture", "conway", "topics")]
+
+
+def started(module, data, kernel):
+    target = Target(module, data, None, generator())
+    custom = target.hooks.batched_density(*target.data)
+    return kernel.start(Context(densities.Density(target, 2, custom), generator(), Pool()))
 
 
 @pytest.mark.parametrize("name", BY_HMC)
