@@ -1,7 +1,7 @@
 """The CUDA tests, and then five jobs on the GPU with graphs and without, on two CPU cores, and by NumPyro on the same GPU.
 
-It needs no installation, prints as it goes, and ends within eight minutes. Each run has a process and a time limit of its
-own.
+The package need not be installed, only its requirements, pandas and pytest. It prints as it goes, and ends within eight
+minutes. Each run has a process and a time limit of its own.
 """
 
 import argparse
@@ -100,7 +100,16 @@ def main():
         waiting = {job: pool.submit(run, job, "cpu") for job in options.cases if is_beside}
         tests, status = "skipped: no GPU", 0
         if has_gpu:
-            arguments = ["pytest", "-q", "--tb=line", "-rf", "tests/test_devices.py", "-k", "cuda"]
+            arguments = [
+                "pytest",
+                "--noconftest",
+                "-q",
+                "--tb=line",
+                "-rf",
+                "tests/test_devices.py",
+                "-k",
+                "cuda",
+            ]
             tests, status = in_process(arguments, TESTS_LIMIT)
         print(
             f"CUDA tests: {tests.strip()[-4000:]}" + " (stopped at the limit)" * (status is None), flush=True

@@ -88,8 +88,8 @@ def test_a_finished_run_is_extended_and_a_foreign_one_refused(tmp_path):
     for cause, arguments in others.items():
         with pytest.raises(ValueError, match=f"made with other {cause}"):
             tmb.sample(*arguments, checkpoint=tmp_path, **OPTIONS)
-    state = tmp_path / "state.npz"
-    state.write_bytes(state.read_bytes()[:500])
+    for state in tmp_path.glob("*state.npz"):
+        state.write_bytes(state.read_bytes()[:500])
     with pytest.raises(ValueError, match="truncated"):
         ppca(checkpoint=tmp_path)
 

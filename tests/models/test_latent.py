@@ -82,8 +82,8 @@ def test_ordinal_levels_are_checked_and_named():
         "cut_points[a>0]",
         "cut_points[a>1]",
     ]
-    with pytest.raises(ValueError, match="subtract the lowest code"):
-        tmb.sample(model, X + 1, **BRIEF)
+    with pytest.raises(ValueError, match="recode it"):
+        tmb.sample(model, X + 2, **BRIEF)
 
 
 @pytest.mark.parametrize("is_pooled", [False, True])

@@ -35,7 +35,7 @@ from ..tables import (
     warn_of_slips,
 )
 from .densities.plain import ModelDensity, checked_rows
-from .intake.moments import column_moments
+from .intake.moments import column_moments, with_enough_digits
 from .priors import Priors, half_normal, normal
 from .priors.support import Restricted, checked_bounds
 from .priors.terms import independent_log_prior
@@ -169,6 +169,7 @@ class Model(private.ResizingModule):
         values = self._cast(values)
         if fitting and has_values(values):
             self._look_over(values)
+            values = with_enough_digits(values)
         return values
 
     def _look_over(self, table: Tensor) -> None:

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from .. import _torch_private as private
 from .. import geometry
-from .._checks import has_values, require_count, require_frame_shape, require_real
+from .._checks import has_values, is_cheap_to_read, require_count, require_frame_shape, require_real
 from ..geometry.frames import (
     nearest_rotation,
     orthonormality_error,
@@ -216,15 +216,18 @@ def watch_manifold(parameter: Tensor, name: str) -> None:
     """`require_on_manifold` for forward passes: once per update, and sparingly where it would synchronise."""
     if torch.compiler.is_compiling() or not isinstance(parameter, geoopt.ManifoldParameter):
         return
-    # A fused optimiser leaves the version as it was, so every pass that may lead to a step counts as an update too.
-    seen, version = vars(parameter), private.version(parameter)
-    has_changed = seen.get("_may_be_stepped", True) or version != seen.get("_checked_version")
-    updates = seen.get("_updates", 0)
-    if has_changed and (
-        parameter.is_cpu or updates < _FIRST_CHECKS or not updates % _ACCELERATOR_CHECK_PERIOD
-    ):
-        require_on_manifold(parameter, name)
-    seen["_may_be_stepped"] = parameter.requires_grad and (
-        torch.is_grad_enabled() or parameter.grad is not None
+    # A fused optimiser leaves the version as it was. A CPU looks at the numbers instead. Elsewhere, every pass that may
+    # lead to a step counts as an update.
+    seen, is_cheap = vars(parameter), is_cheap_to_read(parameter)
+    mark = (
+        private.version(parameter),
+        float(parameter.detach().sum(dtype=torch.float64)) if is_cheap else None,
     )
-    seen["_checked_version"], seen["_updates"] = version, updates + has_changed
+    has_changed, updates = (
+        mark != seen.get("_checked") or seen.get("_may_be_stepped", False),
+        seen.get("_updates", 0),
+    )
+    if has_changed and (is_cheap or updates < _FIRST_CHECKS or not updates % _ACCELERATOR_CHECK_PERIOD):
+        require_on_manifold(parameter, name)
+    is_learning = parameter.requires_grad and (torch.is_grad_enabled() or parameter.grad is not None)
+    seen.update(_checked=mark, _updates=updates + has_changed, _may_be_stepped=is_learning and not is_cheap)

@@ -9,8 +9,11 @@ from torch import Tensor
 
 from ... import native
 from ...tables import column_label
+from ...tables.slips import column_sds, screened
 
 _CHUNK_NUMBERS = 2**22
+_FARTHEST_IN_FLOAT32 = 5000
+"""In sds. A rounding is then a fifth of the standard error of a mean of 100,000 rows."""
 
 
 def row_chunks(table: Tensor) -> tuple[Tensor, ...]:
@@ -42,6 +45,15 @@ def mean_and_scatter(table: Tensor, total: Callable[[Tensor], Tensor] | None = N
         return centred.mT @ centred
 
     return mean, add(sum_over_chunks(table, scatter))
+
+
+def with_enough_digits(table: Tensor) -> Tensor:
+    """In float64 if its columns lie so far from zero that float32 could not resolve their means' posterior."""
+    if table.dtype != torch.float32 or not table.numel():
+        return table
+    sample = screened(table)
+    sds = column_sds(sample)
+    return table.double() if (sample.nanmean(0).abs() > _FARTHEST_IN_FLOAT32 * sds)[sds > 0].any() else table
 
 
 def column_moments(table: Tensor, names: Sequence[str] | None) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._checks import has_values
 from ...tables import paired, read_table
+from .moments import with_enough_digits
 
 
 def view_columns(model: Any, view: int) -> list[str] | None:
@@ -44,4 +45,5 @@ def read_views(model: Any, data: tuple[Any, ...], fitting: bool) -> tuple[Tensor
     table = torch.cat(views, 1)
     if fitting and has_values(table):
         model._look_over(table)
+        table = with_enough_digits(table)
     return (*table.split(model.widths, 1), *(model._groups(groups, size, fitting) for groups in data[count:]))

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _KEPT_VERSIONS = 6
-"""Each takes up to about 10 MB. Several environments may be in use side by side."""
+"""Each takes about 5 MB. Several environments may be in use side by side."""
 _WAIT_SECONDS = 120
 """For another process, which is compiling the same routine."""
 

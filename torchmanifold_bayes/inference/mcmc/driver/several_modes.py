@@ -191,9 +191,9 @@ def _together(landscape: Landscape, modes: list[_Mode], is_hurried: bool = False
     parts.sort(key=lambda part: -part.weight)
     notes = [note for mode in modes for note in mode.outcome.notes]
     if weighty_count([part.info for part in parts]) == 1:
-        share = f"{1 - parts[0].weight:.1%}".replace("0.0%", "less than 0.1%")
+        share = f"an estimated {rest:.1%}" if (rest := 1 - parts[0].weight) >= 0.001 else "less than 0.1%"
         notes.append(
-            f"The search also found modes with an estimated {share} of the mass. They are mixed into "
+            f"The search also found modes with {share} of the mass. They are mixed into "
             "the draws by that weight, and posterior.modes() gives each by itself."
         )
     return Outcome(_pooled(landscape, parts, landscape.generator), list(dict.fromkeys(notes)))
