@@ -134,6 +134,8 @@ class AdaptedLinear(_AroundBase):
             frame = uniform_frames(size, rank, generator=generator, device=device, dtype=dtype)
             private.own_parameters(self)[name] = nn.Parameter(frame)
             orthogonalize(self, name, via=via)
+            # Sharing so thin a frame between calls would add a thirtieth to a transformer's step.
+            self.parametrizations[name][0].is_reused_in_training = False
             if via in ("qr", "polar"):
                 stored_tensor(self, name).data.mul_(length)
         self.scales = nn.Parameter(torch.zeros(rank, device=device, dtype=dtype))

@@ -68,7 +68,7 @@ class OrthogonalLinear(_Layer):
         """The output before the bias, if there is a quicker way to it than through the weight."""
         if self.in_features < self.out_features or torch.compiler.is_compiling():
             return None
-        maps: Any = getattr(self, "parametrizations", None)
+        maps: Any = private.own_children(self).get("parametrizations")
         name = "frame" if has_gain(self, "weight") and len(maps.weight) == 1 else "weight"
         chart = chart_of(self, name)
         if type(chart) is not GramSchmidt or private.caches_parametrizations():

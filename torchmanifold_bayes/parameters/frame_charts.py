@@ -36,6 +36,7 @@ class FrameChart(Chart):
     wide: bool
     subspace = False
     oriented = False
+    is_reused_in_training = True
     blocks = 1
     """The value's rows are so many frames, one above another."""
     # Whether the chart adds nothing to the model, so that inference may move the frame itself instead.
@@ -70,7 +71,8 @@ class FrameChart(Chart):
         return frame
 
     def forward(self, raw: Tensor) -> Tensor:
-        return reused(self._value, raw)
+        is_reused = self.is_reused_in_training or not torch.is_grad_enabled()
+        return reused(self._value, raw) if is_reused else self._value(raw)
 
     def _value(self, raw: Tensor) -> Tensor:
         return self.arrange(self.frame(raw))

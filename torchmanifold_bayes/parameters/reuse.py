@@ -19,28 +19,30 @@ _kept: weakref.WeakKeyDictionary[nn.Module, dict[str, "_Result"]] = weakref.Weak
 
 
 def _memory(tensor: Tensor) -> Any:
-    return tensor.detach().contiguous().view(-1).view(torch.uint8).numpy().data
+    """A view of its bytes, from the first entry to the last, in whatever order they lie."""
+    span = 1 + sum((size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return tensor.detach().as_strided((span,), (1,)).view(torch.uint8).numpy().data
 
 
 class _Result:
     def __init__(self, key: tuple[Any, ...], raw: Tensor, value: Tensor | None) -> None:
         self.key, self.value = key, value
         self.watched = [raw] if value is None else [raw, value]
-        self.versions = [private.version(tensor) for tensor in self.watched]
-        self.numbers = [bytes(_memory(tensor)) for tensor in self.watched] if raw.is_cpu else []
+        self.marks = self._marks()
+        self.views = [_memory(tensor) for tensor in self.watched] if raw.is_cpu else []
+        self.numbers = [bytes(view) for view in self.views]
         self.call: Callable[[], Any] = lambda: None
 
+    def _marks(self) -> list[tuple[int, int]]:
+        return [(private.version(tensor), tensor.data_ptr()) for tensor in self.watched]
+
     def holds(self, key: tuple[Any, ...], raw: Tensor) -> bool:
-        if (
-            key != self.key
-            or raw is not self.watched[0]
-            or self.versions != [*map(private.version, self.watched)]
-        ):
+        if key != self.key or raw is not self.watched[0] or self.marks != self._marks():
             return False
         if not self.numbers:
             return self.call() is not None
         # This is one memcmp, at a tenth of the cost of torch.equal.
-        return all(old.startswith(_memory(new)) for old, new in zip(self.numbers, self.watched, strict=True))
+        return all(map(bytes.startswith, self.numbers, self.views))
 
 
 class _Shared(torch.autograd.Function):

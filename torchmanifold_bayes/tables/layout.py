@@ -12,8 +12,8 @@ _EDGE_ROWS, _FEWEST_ROWS = 3, 5
 _TOTAL_ROUNDING, _MEAN_ROUNDING, _PRINTED = 2e-3, 0.01, 0.011
 """Of a total, beside its size; of a mean, beside the column's sd; and of a correlation that was printed to two decimals."""
 _FEWEST_IN_HEADER, _FAR_SDS = 4, 5
-_MOST_COMPARED = 200
-"""Columns. A slip shows in the first so many as well as in all."""
+_MOST_COMPARED, _SUMMED_CELLS = 200, 2**21
+"""A slip shows in the first so many columns as well as in all; and a total, in those that hold so many cells."""
 
 
 def _totals(table: Tensor, sample: Tensor) -> Iterator[str]:
@@ -96,4 +96,5 @@ def layout_slips(table: Tensor, sample: Tensor, names: Sequence[str] | None) -> 
         yield from _numbers_as_header(table[:, :_MOST_COMPARED], sample[:, :_MOST_COMPARED])
         yield from _row_as_header(names, sample)
     if len(table) > _FEWEST_ROWS:
-        yield from _totals(table.detach()[:, :_MOST_COMPARED], sample[:, :_MOST_COMPARED])
+        width = min(_MOST_COMPARED, max(_FEWEST_IN_HEADER, _SUMMED_CELLS // len(table)))
+        yield from _totals(table[:, :width], sample[:, :width])

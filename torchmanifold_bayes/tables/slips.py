@@ -94,10 +94,17 @@ def _code_in(column: np.ndarray) -> tuple[float, int] | None:
     return None
 
 
+def _ends(piece: Tensor) -> tuple[Tensor, Tensor]:
+    low, high = piece.amin(0), piece.amax(0)
+    if not low.isnan().any():
+        return low, high
+    return piece.nan_to_num(torch.inf).amin(0), piece.nan_to_num(-torch.inf).amax(0)
+
+
 def _codes(table: Tensor, sample: Tensor) -> dict[int, tuple[float, int]]:
     pieces = table.detach().split(max(1, _SCREEN_NUMBERS // table.shape[1]))
-    low = torch.stack([piece.nan_to_num(torch.inf).amin(0) for piece in pieces]).amin(0)
-    high = torch.stack([piece.nan_to_num(-torch.inf).amax(0) for piece in pieces]).amax(0)
+    lows, highs = zip(*map(_ends, pieces), strict=True)
+    low, high = torch.stack(lows).amin(0), torch.stack(highs).amax(0)
     # A gap of a quarter of the range leaves one of its eighths empty.
     eighths = ((sample - low.cpu()) / (high - low).cpu() * 8).nan_to_num(0.0).long().clamp(0, 7)
     has_gap = (
