@@ -11,7 +11,7 @@ from .._checks import warn
 from .layout import layout_slips
 from .reading import column_label
 
-_SCREEN_NUMBERS, FEWEST_SCREEN_ROWS = 2**20, 500
+_SCREEN_NUMBERS, FEWEST_SCREEN_ROWS = 2**18, 500
 """Screens read evenly spaced rows, about this many cells in all; what they find is confirmed on the whole column."""
 _MOST_NAMED = 5
 _FEWEST_IN_ORDER, _FEWEST_WITH_GAPS = 8, 25
