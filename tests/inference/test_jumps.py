@@ -7,6 +7,7 @@ import torchmanifold_bayes as tmb
 from tests.inference.forced_jumps import forced_jumps
 from tests.support import DOUBLE, LIMIT, QUIET, generator, set_values, spiked, with_holes, worst_z
 from torchmanifold_bayes.inference.mcmc.driver import checkpoint
+from torchmanifold_bayes.inference.mcmc.driver.checkpoint import last_whole_state
 from torchmanifold_bayes.inference.mcmc.driver.run import Run
 from torchmanifold_bayes.inference.mcmc.mode_jumping import proposal, regions
 from torchmanifold_bayes.models.coordinates.flat_weights import FlatWeights
@@ -120,7 +121,7 @@ def test_a_run_that_is_killed_among_its_jumps_resumes_bit_for_bit(tmp_path, monk
     monkeypatch.setattr(checkpoint, "_PERIOD_SECONDS", 1e9)
     with pytest.raises(SystemExit):
         tmb.sample(Islands(), checkpoint=tmp_path, **QUIET)
-    assert [path.name for path in tmp_path.glob("draws-*")] == ["draws-000001.npz"]
+    assert last_whole_state(tmp_path)["first_file"] == 1
     resumed = tmb.sample(Islands(), checkpoint=tmp_path, **QUIET)
     assert (
         torch.equal(resumed["x"], whole["x"])

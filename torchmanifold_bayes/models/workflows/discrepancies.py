@@ -99,10 +99,11 @@ def of_network(model: Any, network: Tensor) -> dict[str, Tensor]:
     expected = (edge_mean(model.family, natural_parameter(model.batched_values())[0]) * seen).sum(1)
 
     def misfit(edges: Tensor) -> Tensor:
-        return ((edges.where(seen, 0).sum(1) - expected).square() / (expected + 1)).sum().log()
+        return ((edges.where(seen, 0).sum(1) - expected).square() / (expected + 1)).sum().log1p()
 
     sd, mean = torch.std_mean(torch.stack([misfit(model.simulate()) for _ in range(_REPLICATES)]))
-    gap = float(misfit(network) - mean)
+    # A nearly empty or full network has identical replicates. Others have an sd of about √(2 / nodes).
+    gap, sd = float(misfit(network) - mean), sd.clamp_min(len(network) ** -0.5)
     return {
         "degrees": _found(
             np.exp(gap), stats.t.sf(gap / float(sd) / (1 + 1 / _REPLICATES) ** 0.5, _REPLICATES - 1)
