@@ -21,7 +21,7 @@ from .report import DOCS, as_table
 
 JOBS = ("mid", "big", "protein", "counts", "rows")
 SIDES = {"graphs": "GPU, graphs", "plain": "GPU, no graphs", "numpyro": "NumPyro, GPU", "cpu": "CPU"}
-BUDGET, TESTS_LIMIT, RUN_LIMIT, CPU_LIMIT, LEAST_LIMIT = 460, 120, 45, 120, 12
+BUDGET, TESTS_LIMIT, RUN_LIMIT, CPU_LIMIT, LEAST_LIMIT = 460, 120, 45, 300, 12
 """Seconds."""
 SPARE_CORES = 6
 """With so many, the CPU's runs go on beside the GPU's."""
