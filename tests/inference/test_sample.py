@@ -122,6 +122,7 @@ def test_warnings_name_precision_short_runs_and_undeclared_signs():
         tmb.sample(bimodal, chains=16, starts=1, **QUIET)
 
 
+@pytest.mark.slow
 def test_warm_up_state_does_not_grow(monkeypatch):
     sizes, adapt = [], HMCSampler.adapt
 

@@ -123,6 +123,7 @@ def test_data_from_other_models_raise_no_alarm(name, compiled):
     assert count <= 1
 
 
+@pytest.mark.slow
 def test_rubins_rules_cover(compiled):
     """The slope of one column on another, where the response is lost whenever a third column is high."""
     weights, m, hits = torch.tensor([[1.5, 1.0, 1.2, 0.8]], **DOUBLE), 10, []

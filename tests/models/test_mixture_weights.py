@@ -121,6 +121,7 @@ def share_with_the_left():
     return is_left.gather(-1, wider)[..., 0], float((masses[0] - masses[1]).sigmoid())
 
 
+@pytest.mark.slow
 def test_jumps_visit_two_groupings_by_their_exact_weights():
     draws, exact = share_with_the_left()
     assert 0.05 < exact < 0.4 and worst_z(draws, exact) < LIMIT
