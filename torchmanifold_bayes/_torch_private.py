@@ -73,7 +73,7 @@ def is_bare(tensor: Tensor) -> bool:
         or is_zero_without_memory(tensor)
     ):
         return False
-    return not (torch._C._len_torch_dispatch_stack() or torch._C._functorch.is_legacy_batchedtensor(tensor))
+    return not (is_dispatching() or torch._C._functorch.is_legacy_batchedtensor(tensor))
 
 
 def is_dispatching() -> bool:

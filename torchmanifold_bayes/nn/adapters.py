@@ -119,11 +119,6 @@ def adapt(
     return module
 
 
-def require_adapter(module: nn.Module) -> None:
-    if not any(isinstance(part, Adapter) for part in module.modules()):
-        raise ValueError("module has no adapter; call adapt first, or use module.state_dict().")
-
-
 def adapter_state(module: nn.Module) -> dict[str, Tensor]:
     """An adapted network's `state_dict` without its frozen weights, and without the prefixes of any wrappers.
 
@@ -132,7 +127,8 @@ def adapter_state(module: nn.Module) -> dict[str, Tensor]:
     >>> net = adapt(torch.nn.Sequential(torch.nn.Linear(8, 6)), ["0"], rank=2)
     >>> report = net.load_state_dict(adapter_state(net), strict=False)
     """
-    require_adapter(module)
+    if not any(isinstance(part, Adapter) for part in module.modules()):
+        raise ValueError("module has no adapter; call adapt first, or use module.state_dict().")
     return {uncompiled(key): value for key, value in without_base_weights(unwrapped(module))[0].items()}
 
 

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .. import _torch_private as private
 from ..parameters.base_weights import Adapter, unwrapped
 from . import kinds
-from .adapters import plain_paths
+from .adapters import plain_paths, uncompiled
 
 _PREFIX = "base_model.model."
 
@@ -106,7 +105,7 @@ def as_lora(module: nn.Module, state: dict[str, Tensor]) -> tuple[dict[str, Tens
     whole = _saved_whole(paths, targets, [key for key in state if not key.startswith(own_keys)])
     for path in whole:
         saved = paths[path].state_dict(prefix=path + ".")
-        tensors |= {key.replace(private.COMPILED_CHILD + ".", ""): value for key, value in saved.items()}
+        tensors |= {uncompiled(key): value for key, value in saved.items()}
     config = {
         "peft_type": "LORA",
         "base_model_name_or_path": getattr(unwrapped(module), "name_or_path", None) or None,

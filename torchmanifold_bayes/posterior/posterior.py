@@ -230,7 +230,7 @@ class Posterior(Mapping[str, Tensor]):
                 require_memory(
                     size, f"The results of {total:,} draws", "Use thinned(draws) first, or expect."
                 )
-            wholes = wholes or [part.new_empty((total, *part.shape[1:]), device="cpu") for part in parts]
+                wholes = [part.new_empty((total, *part.shape[1:]), device="cpu") for part in parts]
             for place, (whole, part) in enumerate(zip(wholes, parts, strict=True)):
                 if part.shape[1:] != whole.shape[1:]:
                     raise ValueError("function must give results of one shape for all the draws.")

@@ -62,8 +62,10 @@ def route_for(
 
 def cpu_advice(density: Density) -> str | None:
     """For a job whose steps would leave a GPU waiting for their launch."""
+    if density.target.device.type != "cuda":
+        return None
     work = density.chains * max(work_per_chain(density), density.target.work * (density.custom is None))
-    if density.target.device.type != "cuda" or work >= _LEAST_GPU_WORK:
+    if work >= _LEAST_GPU_WORK:
         return None
     return (
         "This job is small enough that compiled code on the CPU is likely to be quicker: pass module.cpu()."
