@@ -4,6 +4,7 @@ import argparse
 import collections
 import contextlib
 import io
+import re
 import time
 import warnings
 
@@ -22,6 +23,11 @@ KINDS = {
     "a row number": "row number",
     "a code for gaps": "far from the other",
 }
+INDEX_NAMES = (
+    r"id$|^id|^t$|year|date|season|month|period|round|case|^obs|seq|no$|nr$|num|index|order|^row|rank|code|subject|patient|"
+    r"person|student|child|kid|woman|study|trial|pair|game|mission|equation|unit|site|cell|pump|bag|school|district|county|psu"
+)
+"""Names that say that a column numbers the rows or dates them. This list is model-labelled."""
 
 
 def public_tables():
@@ -47,7 +53,11 @@ def alarms():
         )
         for kind in (kind for kind, phrase in KINDS.items() if phrase in said):
             found[kind].append(name)
-    for kind in KINDS:
+        numbered = re.findall(r"In X, (column [^.]*) looks like a row number", said)
+        columns = re.findall(r"'([^']*)'", " ".join(numbered))
+        if others := [column for column in columns if not re.search(INDEX_NAMES, column.lower())]:
+            found["a row number, not so named"].append(f"{name}({', '.join(others)})")
+    for kind in (*KINDS, "a row number, not so named"):
         print(f"{kind}: {len(found[kind])} of {count}:", *found[kind][:25])
 
 

@@ -132,3 +132,19 @@ def test_kl_divergences_match_monte_carlo(n, own, other):
     assert abs(kl_divergence(p, p)) < 1e-9
     with pytest.raises(ValueError, match="unit vectors"):
         kl_divergence(p, tmb.distributions.UniformStiefel(n, 2))
+
+
+@pytest.mark.parametrize("n", [2, 3, 50, 5000])
+@pytest.mark.parametrize("law", ["bingham", "langevin"])
+def test_normalizers_are_smooth_over_fourteen_decades_in_float32(law, n):
+    sizes = torch.logspace(-6, 8, 141).requires_grad_()
+    if law == "bingham":
+        logs = bingham_log_normalizer(sizes.unsqueeze(1) * torch.eye(1, n))
+    else:
+        logs = langevin_log_normalizer(sizes.unsqueeze(1).expand(-1, 2) / 2, n)
+    slopes, logs = torch.autograd.grad(logs.sum(), sizes)[0].double(), logs.detach()
+    # A log normaliser is convex, so each chord's slope lies between those at its ends. A jump in either would break that.
+    widths = sizes.detach().double().diff()
+    chords, slack = logs.diff() / widths, 1e-6 + 1e-9 / widths
+    assert (chords >= slopes[:-1] - slack).all() and (chords <= slopes[1:] + slack).all()
+    assert slopes[0] < 0.51 and slopes[-1] == pytest.approx(1, abs=1e-3)

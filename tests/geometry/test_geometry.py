@@ -73,8 +73,9 @@ def test_means_are_stationary(n):
     close(G.projection_distance(G.projection_mean(cloud), top), 0.0, 1e-8)
 
 
-def test_polar_gradient_is_right_at_orthonormal_input():
-    assert gradcheck(G.polar, frames(5, 3).requires_grad_())
+@pytest.mark.parametrize("values", [[1, 1, 1], [2, 2, 0.5]])
+def test_polar_gradient_is_right_at_orthonormal_input_and_at_ties(values):
+    assert gradcheck(G.polar, (frames(5, 3) * torch.tensor(values)).requires_grad_())
 
 
 @pytest.mark.parametrize("shape", [(3, 2), (4, 4), (5, 1), (70, 3), (1100, 2)])

@@ -17,6 +17,7 @@ import torch
 import torchmanifold_bayes as tmb
 from tests.support import BRIEF, QUIET
 from torchmanifold_bayes import models as M
+from torchmanifold_bayes.models.workflows.rows import drawn_scores
 
 close = torch.testing.assert_close
 
@@ -208,6 +209,8 @@ def test_a_new_group_is_predicted_nearly_as_a_known_one(kind):
     known, unknown = (posterior.log_likelihood(*new, [label] * 40).mean() for label in "ad")
     assert abs(unknown - known) < 0.5
     assert np.corrcoef(*(M.mean_scores(posterior, *new, [label] * 40)[:, 0] for label in "ad"))[0, 1] > 0.95
+    drawn = (drawn_scores(posterior.module, posterior.module.prepare(*new, [g] * 40), False) for g in "ad")
+    assert np.corrcoef(*(scores.detach()[:, 0] for scores in drawn))[0, 1] > 0.5
 
 
 def test_what_a_graph_has_that_the_model_lacks_is_named():
@@ -259,3 +262,31 @@ def test_what_cannot_fit_is_refused_by_name():
     names = ["chains=", "chains=", "starts=", "draws", "n_nodes=", "n_nodes=", "X, made dense"]
     for line, name in zip(lines.splitlines(), names, strict=True):
         assert name in line and "the limit here is" in line
+
+
+def test_a_stray_top_code_is_named():
+    X = items().assign(pH=1.0 + np.arange(len(items())) % 2)
+    X.iloc[7, 0] = 3
+    model = M.ExponentialFamilyPCA(5, 1, FAMILIES, n_categories=3)
+    assert "3 in column 'pH', row 7" in said(lambda: model.prepare(X, fitting=True))[1]
+    X.iloc[:7, 0] = 3
+    assert not said(lambda: model.prepare(X, fitting=True))[1]
+
+
+def test_views_remember_their_levels():
+    first = items().apply(lambda c: pd.Categorical.from_codes(c.fillna(-1).astype(int), WORDS, ordered=True))
+    second = first.iloc[::-1].reset_index(drop=True).apply(lambda c: c.cat.reorder_categories(WORDS[::-1]))
+    model, again = M.CCA([5, 5], 1), M.CCA([5, 5], 1)
+    fitted = model.prepare(first, second, fitting=True)
+    again.load_state_dict(model.state_dict())
+    later = again.prepare(first.apply(lambda c: c.cat.reorder_categories(WORDS[::-1])), second.astype(object))
+    torch.testing.assert_close(later, fitted, equal_nan=True)
+
+
+def test_a_new_index_in_a_tensor_of_groups_is_warned_of_once():
+    model, X = M.HierarchicalPPCA(5, 1, 3), table(4)
+    with pytest.warns(tmb.InferenceWarning, match="groups holds 3") as caught:
+        found = model.log_likelihood(*model.prepare(X, torch.arange(4)))
+    assert len(caught) == 1
+    with pytest.warns(tmb.InferenceWarning, match="'new'"):
+        close(found, model.log_likelihood(X, [0, 1, 2, "new"]))

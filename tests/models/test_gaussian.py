@@ -263,3 +263,18 @@ def test_predictive_intervals_cover():
         tmb.sample(M.PPCA(6, 2), X, chains=8, warmup=60, draws=60, **QUIET), X, seed=0
     )
     assert independent_z(((lower <= whole) & (whole <= upper))[X.isnan()], 0.9) < LIMIT
+
+
+def test_chains_with_other_signs_are_judged_on_what_is_identified():
+    X = spiked(600, 12, (12.0, 9.0, 6.5, 4.5, 3.0))
+    for model in (M.PPCA(12, 5), M.FactorAnalysis(12, 5)):
+        posterior = tmb.sample(model, X, chains=4, **QUIET)
+        signs = torch.randn(4, 1, 1, 5, generator=torch.Generator().manual_seed(0)).sign()
+        flipped = {name: value * (signs if name == "loadings" else 1) for name, value in posterior.items()}
+        assert not tmb.Posterior(flipped).diagnose().converged
+        for symmetry in model.symmetries():
+            symmetry.align(flipped)
+        assert (
+            posterior.diagnose().converged
+            and tmb.Posterior(flipped, info=posterior.info).diagnose().converged
+        )

@@ -273,3 +273,11 @@ def test_ordinary_tables_get_no_warning():
     ]
     for table in (*made, *(load().data for load in (load_wine, load_breast_cancer, load_diabetes))):
         assert said_of(table) == ""
+
+
+def test_trends_ranks_and_designs_are_no_slips():
+    rng = np.random.default_rng(0)
+    population = (1e5 * np.exp(0.01 * np.arange(200) + rng.normal(0, 1e-4, 200))).round()
+    ranks = {name: rng.permutation(200) for name in "abc"}
+    for columns in ({"c": population}, ranks, {"c": rng.choice([0, 281, 365], 200)}):
+        assert said_of(frame(200, **columns)) == ""

@@ -134,8 +134,8 @@ def test_a_tall_weight_makes_no_large_tensor(via):
             return result
 
     with Watch() as watch:
-        tmb.nn.OrthogonalLinear(20, 30_000, via=via)(torch.randn(2, 20)).sum().backward()
-    assert watch.largest <= 20 * 30_000 * 20
+        tmb.nn.OrthogonalLinear(50, 30_000, via=via)(torch.randn(2, 50)).sum().backward()
+    assert watch.largest <= 20 * 30_000 * 50
 
 
 def test_shrinkage_learns_the_rank():

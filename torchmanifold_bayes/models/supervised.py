@@ -163,14 +163,14 @@ class SupervisedPCA(LatentModel):
 
     def forward(self, X: Any, y: Any = None) -> Tensor:
         """The most probable scores `(rows, rank)`, given X and any responses that are passed."""
-        cells = self._own_cells(X, y)
+        cells = self._own_cells(*self.prepare(X, y))
         return laplace(self._laws(cells), self._single(cells.values), cells)[0]
 
     def predict_proba(self, X: Any) -> Tensor:
         """Class probabilities `(rows, n_classes)`, integrating over the scores given X alone."""
         if not self.n_classes:
             raise ValueError("predict_proba needs a binary or multiclass response; use predict.")
-        chances = self._expected_slots(self._own_cells(X))[:, self.n_slots :]
+        chances = self._expected_slots(self._own_cells(*self.prepare(X)))[:, self.n_slots :]
         return pad(chances, (1, 0)) + pad(
             (1 - chances.sum(-1, keepdim=True)).clamp_min(0), (0, self.n_classes - 1)
         )
@@ -179,7 +179,8 @@ class SupervisedPCA(LatentModel):
         """`(rows,)`: the index of the likeliest class, or the response's mean, given X alone."""
         if self.n_classes:
             return self.predict_proba(X).argmax(-1)
-        return self.center[-1] + self.spread[-1] * self._expected_slots(self._own_cells(X))[:, -1]
+        means = self._expected_slots(self._own_cells(*self.prepare(X)))
+        return self.center[-1] + self.spread[-1] * means[:, -1]
 
     def simulate(self, rows: int, *, seed: int | Generator | None = None) -> tuple[Tensor, Tensor]:
         """New rows `(rows, n_features)` and their responses `(rows,)`."""

@@ -23,6 +23,9 @@ _CLUSTER_GAP, _MOST_CODES = 0.25, 3
 _FAR_NINES_SDS, _FAR_RANGES, _VERY_FAR_RANGES = 4, 2, 15
 """How far from the other values a code lies. Of 200 public tables, few had a true value as far out."""
 _SPARSE_SHARE = 0.75
+_TREND = 0.6
+"""The steps of a population or a square are correlated by more than this with the next, and those of an id are not."""
+_FEWEST_RANKED = 3
 
 
 def screened(table: Tensor, rows: int = FEWEST_SCREEN_ROWS) -> Tensor:
@@ -36,7 +39,7 @@ def column_sds(table: Tensor) -> Tensor:
 
 
 def _is_row_number(column: np.ndarray) -> bool:
-    """Evenly spaced values in any units and order, perhaps with rows dropped; or whole numbers that only rise."""
+    """Evenly spaced values in any units and order, perhaps with rows dropped; or whole numbers that rise by fits."""
     ordered, steps = np.sort(column), np.diff(column)
     gaps = np.diff(ordered)
     if len(column) < _FEWEST_IN_ORDER or not gaps.min() > 0:
@@ -46,7 +49,10 @@ def _is_row_number(column: np.ndarray) -> bool:
     on_grid = np.abs(multiples - multiples.round()).max() < 0.01
     if on_grid and multiples.mean() < (2 if is_long else 1.01):
         return is_sorted or is_long
-    return is_sorted and is_long and bool((column == column.round()).all())
+    if not (is_sorted and is_long and (column == column.round()).all()):
+        return False
+    offsets = steps - steps.mean()
+    return bool(offsets[1:] @ offsets[:-1] <= _TREND * (offsets @ offsets))
 
 
 def _row_numbers(table: Tensor, sample: Tensor) -> list[int]:
@@ -58,16 +64,20 @@ def _row_numbers(table: Tensor, sample: Tensor) -> list[int]:
     whole = (sample[:, candidates].frac() == 0).all(0)
     places = candidates[(gaps > spacing * 0.4 * ~whole).all(0)].tolist()
     found = [j for j in places if _is_row_number(table[:, j].detach().cpu().double().numpy())]
-    # Where most columns look so, the table holds ranks or a design.
+    # Where most columns look so, or several do in no order, the table holds a design or ranks.
+    shuffled = [j for j in found if len(sample[:, j].diff().sign().unique()) > 1]
+    found = [j for j in found if j not in shuffled or len(shuffled) < _FEWEST_RANKED]
     return found if 2 * len(found) <= table.shape[1] else []
 
 
-def _is_code(value: float, share: float, distance: float, width: float, sd: float) -> bool:
+def _is_code(value: float, share: float, distance: float, width: float, sd: float, others: int) -> bool:
     """By convention a code is all nines, or else zero, negative, or such as 998 and 77. Others must lie further out."""
     digits = f"{abs(value):.10g}".replace(".", "")
     if set(digits) == {"9"}:
         return distance > max(_FAR_NINES_SDS * sd, width / 2, 2)
     is_usual = value == round(value) and (value <= 0 or re.fullmatch(r"9+\d|88+|77+", digits))
+    if others <= _MOST_CODES and not (is_usual and value):
+        return False  # So few values are the levels of a design, and may lie anywhere.
     return share < 0.5 and distance > (_FAR_RANGES if is_usual else _VERY_FAR_RANGES) * width
 
 
@@ -88,7 +98,7 @@ def _code_in(column: np.ndarray) -> tuple[float, int] | None:
         value, count = float(values[top]), int(counts[top])
         is_suspect = group is not core and len(group) <= _MOST_CODES and count > 1
         if is_suspect and _is_code(
-            value, count / counts.sum(), max(low - value, value - high), high - low, sd
+            value, count / counts.sum(), max(low - value, value - high), high - low, sd, len(core)
         ):
             return value, count
     return None
@@ -139,7 +149,7 @@ def warn_of_slips(table: Tensor, names: Sequence[str] | None, name: str = "X") -
         return
     if numbered := [column_label(names, j) for j in _row_numbers(table, sample)]:
         warn(
-            f"In {name}, {listed(numbered)} looks like a row number or an id. If it is no measurement, drop it."
+            f"In {name}, {listed(numbered)} looks like a row number, an id or a date. If it is no measurement, drop it."
         )
     coded = [
         f"{column_label(names, j)} holds {code:g} in {count} rows"

@@ -7,12 +7,19 @@ import torch
 from torch import Tensor
 
 from ..._checks import has_values
-from ...tables import paired, read_table
+from ...tables import Levels, levels_of, paired, read_table
 from .moments import with_enough_digits
 
 
 def view_columns(model: Any, view: int) -> list[str] | None:
     return model.columns and model.columns[sum(model.widths[:view]) :][: model.widths[view]]
+
+
+def view_levels(model: Any, view: int) -> Levels:
+    own = f"{view}:"
+    return {
+        key.removeprefix(own): words for key, words in (model.levels or {}).items() if key.startswith(own)
+    }
 
 
 def read_views(model: Any, data: tuple[Any, ...], fitting: bool) -> tuple[Tensor, ...]:
@@ -24,7 +31,9 @@ def read_views(model: Any, data: tuple[Any, ...], fitting: bool) -> tuple[Tensor
     titles = [*(f"view {v}" for v in range(count)), "groups"]
     data = tuple(paired(dict(zip(titles, data, strict=False))))
     read = {
-        v: read_table(view, width, None if fitting else view_columns(model, v), titles[v])
+        v: read_table(view, width, None, titles[v])
+        if fitting
+        else read_table(view, width, view_columns(model, v), titles[v], view_levels(model, v))
         for v, (view, width) in enumerate(zip(data, model.widths, strict=False))
         if view is not None
     }
@@ -37,6 +46,10 @@ def read_views(model: Any, data: tuple[Any, ...], fitting: bool) -> tuple[Tensor
         named = [read[v].columns if v in read else None for v in range(count)]
         numbered = [names or map(str, range(w)) for names, w in zip(named, model.widths, strict=True)]
         model.columns = list(itertools.chain(*numbered)) if any(named) else None
+        # Two views may each have a column of one name.
+        model.levels = {
+            f"{v}:{name}": words for v in read for name, words in levels_of(data[v]).items()
+        } or None
     size = rows.pop()
     views = [
         model._cast(read[v][0] if v in read else torch.full((size, w), torch.nan))

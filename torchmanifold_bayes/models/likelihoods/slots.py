@@ -7,13 +7,15 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..._checks import require_choice, require_count
+from ..._checks import require_choice, require_count, warn
 from ..._constants import picked
-from ...tables import refuse_cells
+from ...tables import column_label, refuse_cells
 from .families import Binomial, Categorical, Family, Gaussian, NegativeBinomial, Ordinal, Poisson
 
 _NAMES = ("bernoulli", "binomial", "poisson", "negative_binomial", "categorical", "ordinal", "gaussian")
 Spec = tuple[str, int]
+_MOST_STRAYS = 2
+"""So few cells of one code are as likely to be mistyped as to be its top level."""
 
 
 def _per_column(name: str, value: Any, count: int) -> list[Any]:
@@ -137,7 +139,7 @@ class Columns:
         sizes = [self.gap_owners.count(column) for column in dict.fromkeys(self.gap_owners)]
         return torch.cat([Ordinal.cuts(own) for own in gaps.split(sizes, -1)], -1)
 
-    def lowest_codes(self, table: Tensor) -> dict[int, int]:
+    def lowest_codes(self, table: Tensor, names: Sequence[str] | None) -> dict[int, int]:
         """0 or 1 for each item. One that shows neither end of its range follows the others, binary items apart."""
         counts = {
             column: count
@@ -149,6 +151,13 @@ class Columns:
             return {}
         lows, highs = table.nan_to_num(torch.inf).amin(0).tolist(), table.nan_to_num(0.0).amax(0).tolist()
         shown = {c: 0 if lows[c] < 1 else 1 if highs[c] == count else None for c, count in counts.items()}
+        from_zero = {counts[c] for c, code in shown.items() if code == 0}
+        for column in (c for c, code in shown.items() if code == 1 and counts[c] in from_zero):
+            if len(rows := (table[:, column] == counts[column]).nonzero()) <= _MOST_STRAYS:
+                warn(
+                    f"X has {counts[column]} in {column_label(names, column)}, row {int(rows[0])}, and no 0 there, so that "
+                    "item is read as coded from 1, though others start at 0. If the cell is a slip, mend it."
+                )
         usual = {
             is_binary: int({shown[c] for c in counts if (counts[c] == 2) == is_binary} - {None} == {1})
             for is_binary in (False, True)

@@ -10,11 +10,20 @@ from ..._checks import has_values, require_count, warn
 from ...geometry import polar
 from ...parameters.batched import Values
 from ...parameters.routes import Route
-from ...tables import listed, read_labels
+from ...tables import as_column, listed, read_labels
 from ..base import Model, generator_for
 from ..densities.gaussian_rows import RowsDensity
+from ..densities.plain import checked_rows
 from ..likelihoods.low_rank import LowRankGaussian, Observed
 from ..routes.gaussian_rows import row_routes
+
+_NEW = -2
+"""The index of a group that was not fitted. Prepared data are read again, so it must be none that a caller would pass."""
+
+
+def _warn_of_new(labels: list[Any]) -> None:
+    shown = listed([repr(label) for label in labels])
+    warn(f"groups holds {shown}, which the model was not fitted on, and predicts as a typical group.")
 
 
 class GroupedModel(Model):
@@ -30,27 +39,29 @@ class GroupedModel(Model):
         if groups is None:
             raise ValueError(f"{type(self).__name__} needs each row's group: pass groups after the data.")
         is_index = isinstance(groups, Tensor) and not groups.is_floating_point()
-        if fitting or is_index:
-            index = self.read_labels(groups, rows, self.n_groups + (not fitting), "groups", fitting)
+        if fitting:
+            index = self.read_labels(groups, rows, self.n_groups, "groups", fitting)
+        elif is_index and (groups := as_column(groups, "groups")).shape == (rows,):
+            index = groups.long().to(self.center.device)
+            if has_values(index) and (is_new := (index >= self.n_groups) | (index < _NEW)).any():
+                _warn_of_new(index[is_new].unique().tolist())
+                index = index.masked_fill(is_new, _NEW)
         else:
             index = self._known_or_new(groups, rows)
-        if has_values(index) and not (index >= 0).all():
+        if has_values(index) and (index == -1).any():
             raise ValueError(
                 f"groups must give every row one of the {self.n_groups} groups; drop rows with none."
             )
         return index
 
     def _known_or_new(self, groups: Any, rows: int) -> Tensor:
-        """A group that was not fitted gets the index `n_groups`."""
         (index, labels), known = (
             read_labels(groups, rows, None, "groups"),
             self.classes or list(range(self.n_groups)),
         )
-        if new := [repr(label) for label in labels if label not in known]:
-            warn(
-                f"groups holds {listed(new)}, which the model was not fitted on, and predicts as a typical group."
-            )
-        places = [known.index(label) if label in known else self.n_groups for label in labels]
+        if new := [label for label in labels if label not in known]:
+            _warn_of_new(new)
+        places = [known.index(label) if label in known else _NEW for label in labels]
         return torch.tensor([*places, -1], device="cpu")[index].to(self.center.device)
 
     def _towards_first(self, weights: Tensor) -> Tensor:
@@ -60,7 +71,7 @@ class GroupedModel(Model):
     def _with_new_group(self, values: Values, groups: Tensor) -> LowRankGaussian:
         """A new group is the centre of the fitted ones, with their spread about it added to its noise."""
         law = self._gaussian(values)
-        if has_values(groups) and not (groups == self.n_groups).any():
+        if has_values(groups) and not (groups == _NEW).any():
             return law
         aligned, mean = self._towards_first(law.weights), law.mean
         spread = (aligned - aligned.mean(1, keepdim=True)).square().sum(3) + (
@@ -72,16 +83,18 @@ class GroupedModel(Model):
     def log_likelihood(self, *data: Any) -> Tensor:
         """The log likelihood of each row, `(rows,)`, in a fitted group or a new one."""
         data = self.prepare(*data)
-        table, groups = self.summarize_data(*data)[:2]
-        if not (has_values(groups) and (groups == self.n_groups).any()):
-            return super().log_likelihood(*data)
-        law = self._with_new_group(self.batched_values(table), groups)
+        summary = self.summarize_data(*data)
+        table, groups = summary[:2]
+        values = self.batched_values(table)
+        if not (has_values(groups) and (groups == _NEW).any()):
+            return checked_rows(self.row_log_likelihood(values, *summary), 1)[0]
+        law = self._with_new_group(values, groups)
         return self._own_group(law.log_prob(Observed.of(table)), groups)[0]
 
     @staticmethod
     def _own_group(results: Tensor, groups: Tensor) -> Tensor:
-        """From `(chain, group, rows, ...)` to `(chain, rows, ...)`."""
-        return results[:, groups, torch.arange(len(groups), device=groups.device)]
+        """From `(chain, group, rows, ...)` to `(chain, rows, ...)`. A new group is the last."""
+        return results[:, groups.clamp_min(-1), torch.arange(len(groups), device=groups.device)]
 
     def row_log_likelihood(self, values: Values, *summary: Any) -> Tensor:
         return self._own_group(self._gaussian(values).log_prob(Observed.of(summary[0])), summary[1])
@@ -101,7 +114,7 @@ class GroupedModel(Model):
     def routes(self, *data: Any) -> Iterator[Route]:
         """Hook: HMC on each group's cached statistics."""
         table, groups = self.summarize_data(*data)
-        if (groups == self.n_groups).any():
+        if (groups == _NEW).any():
             raise ValueError(
                 "groups has a label that the model was not built for; fit a new model to all the groups."
             )

@@ -138,7 +138,8 @@ class LatentModel(AdjustedModel):
         """An item's `center` is its lowest code."""
         if has_values(table):
             if fitting:
-                for column, code in self.layout.lowest_codes(table[:, : self.n_features]).items():
+                codes = self.layout.lowest_codes(table[:, : self.n_features], self.columns)
+                for column, code in codes.items():
                     self.center[column] = code
             self.layout.check(table, self.center, self._names_with_response())
         return table
@@ -184,8 +185,8 @@ class LatentModel(AdjustedModel):
         return Linear(*(part[0] for part in self._linear(self.batched_values(like))))
 
     def _own_cells(self, *data: Any) -> Cells:
-        """Of any data, with the offsets that the module's own values give them."""
-        summary = self.summarize_data(*self.prepare(*data))
+        """Of prepared data, with the offsets that the module's own values give them."""
+        summary = self.summarize_data(*data)
         return self._shifted(self._own_values(summary[0].values), *summary)
 
     def log_prob(self, *data: Any) -> Tensor:
@@ -198,7 +199,7 @@ class LatentModel(AdjustedModel):
 
     def log_likelihood(self, *data: Any) -> Tensor:
         """The log likelihood `(rows,)` of any rows, with their scores integrated out by a 32-point rule."""
-        cells = self._own_cells(*data)
+        cells = self._own_cells(*self.prepare(*data))
         linear = self._single(cells.values)
         parts = [
             importance_points(self._laws(part), linear, part)[1].logsumexp(0) for part in cells.chunks(_CHUNK)

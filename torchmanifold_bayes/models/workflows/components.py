@@ -46,7 +46,7 @@ def mean_scores(posterior: Posterior, *data: Any) -> Tensor:
     """
     mean = reference(_drawn_weights(posterior))
     # A new group is turned as the first is.
-    groups = posterior.module.prepare(*data)[-1] % len(mean) if mean.ndim > 2 else None
+    groups = posterior.module.prepare(*data)[-1].clamp_min(0) if mean.ndim > 2 else None
 
     def scores(model: Any) -> Tensor:
         own = model(*data)

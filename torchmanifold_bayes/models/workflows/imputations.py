@@ -7,9 +7,9 @@ import torch
 from ..._checks import require_count
 from ..._random import Seed, as_generator
 from ...posterior import Posterior
-from ...tables import filled_like, levels_of, paired
+from ...tables import filled_like, paired
 from ..cca import CCA
-from ..intake.views import view_columns
+from ..intake.views import view_columns, view_levels
 from .rows import require_model
 
 
@@ -46,7 +46,7 @@ def imputations(posterior: Posterior, X: Any, m: int, *others: Any, seed: Seed =
         parts = enumerate(zip(views, filled.split(model.widths, 1), strict=True))
         tables.append(
             tuple(
-                own if view is None else filled_like(view, own, view_columns(model, v), levels_of(view))
+                own if view is None else filled_like(view, own, view_columns(model, v), view_levels(model, v))
                 for v, (view, own) in parts
             )
         )

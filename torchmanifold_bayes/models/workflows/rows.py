@@ -59,11 +59,12 @@ def whole_table(model: Any, data: tuple[Tensor, ...]) -> Tensor:
     return model._joined(*data) if hasattr(model, "_joined") else data[0]
 
 
-def gaussian_of(model: Any) -> LowRankGaussian:
-    """With one leading dimension, for its groups, components or states."""
+def gaussian_of(model: Any, labels: Tensor | None = None) -> LowRankGaussian:
+    """With one leading dimension, for its groups, components or states; and last a new group, if `labels` have one."""
     values = model.batched_values()
     law = getattr(model, "_gaussian", None) or getattr(model, "_law_with_gaps", LowRankGaussian.of)
-    weights, variance, mean = law(values)
+    has_groups = labels is not None and isinstance(model, GroupedModel)
+    weights, variance, mean = model._with_new_group(values, labels) if has_groups else law(values)
     weights = weights.reshape(-1, *weights.shape[-2:])
     return LowRankGaussian(
         weights, *(part.reshape(-1, part.shape[-1]).expand(weights.shape[:2]) for part in (variance, mean))
@@ -83,7 +84,7 @@ def _table_and_labels(model: Any, *data: Tensor) -> tuple[Tensor, Tensor | None]
 
 
 def _own(results: Tensor, labels: Tensor | None) -> Tensor:
-    return results[0] if labels is None else results.take_along_dim(labels.view(1, -1, 1), 0)[0]
+    return results[0] if labels is None else GroupedModel._own_group(results.unsqueeze(0), labels)[0]
 
 
 def _gaussian_scores(model: Any, law: LowRankGaussian, table: Tensor) -> tuple[Tensor, Tensor | float]:
@@ -107,7 +108,7 @@ def drawn_scores(model: Any, data: tuple[Tensor, ...], is_fitted: bool) -> Tenso
     if isinstance(model, LatentModel):
         return model.scores if is_fitted else model._drawn_scores(model._own_cells(*data), None)
     table, labels = _table_and_labels(model, *data)
-    law = gaussian_of(model)
+    law = gaussian_of(model, labels)
     scores = _gaussian_scores(model, law, table.to(law.mean))[0]
     return _own(scores, labels)[:, : model.rank if isinstance(model, GroupedModel) else None]
 
@@ -118,7 +119,8 @@ def drawn_rows(model: Any, data: tuple[Tensor, ...], is_fitted: bool) -> Rows:
         linear = model._single(cells.values)
         eta = linear.eta(scores.to(cells.values), cells)
         return Rows(scores, *quantile_residuals(model._laws(cells), eta, linear.precision, cells))
-    (table, labels), law = _table_and_labels(model, *data), gaussian_of(model)
+    table, labels = _table_and_labels(model, *data)
+    law = gaussian_of(model, labels)
     scores, stretch = _gaussian_scores(model, law, table.to(law.mean))
     residuals = (table - law.reconstruct(scores)) / law.variance.sqrt().unsqueeze(1)
     return Rows(_own(scores, labels) / stretch, _own(residuals, labels) / stretch)
