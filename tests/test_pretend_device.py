@@ -3,6 +3,7 @@
 import copy
 import runpy
 import sys
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,6 +15,7 @@ from torch import nn
 import torchmanifold_bayes as tmb
 from tests.models.zoo import ZOO, example
 from tests.nn import test_adapters as adapters
+from tests.nn.test_real_layers import tiny_transformer
 from tests.pretend_cuda import PretendCuda
 from tests.support import LIMIT, QUIET, Density, Direction, spiked, worst_z
 from tests.test_devices import KERNELS
@@ -22,6 +24,7 @@ from torchmanifold_bayes.inference.mcmc.dynamics.integrator import Hamiltonian
 from torchmanifold_bayes.inference.mcmc.kernels.hamiltonian import HamiltonianSampler
 from torchmanifold_bayes.inference.modes import climbing
 from torchmanifold_bayes.inference.modes.search import default_starts
+from torchmanifold_bayes.parameters import masks
 from torchmanifold_bayes.parameters.routes import GENERAL
 from torchmanifold_bayes.parameters.start_checks import checked
 from torchmanifold_bayes.parameters.target import Target
@@ -116,6 +119,12 @@ def test_other_default_trajectories_do_not_wait(case, device, monkeypatch):
     assert calls[-2:] == [[], []] and (case != "gaps" or posterior.info["graphs"] == "used")
 
 
+def exponential_draws(log_prob):
+    module = Density(log_prob, x=nn.Parameter(torch.ones(1).double()))
+    kernel = tmb.kernels.GeodesicHMC(step_size=3.0, max_steps=2)
+    return tmb.sample(module.cuda(), kernel=kernel, **FEW | {"chains": 200, "draws": 60})["x"][:, 30:]
+
+
 @pytest.mark.parametrize(
     "log_prob",
     [
@@ -129,12 +138,17 @@ def test_other_default_trajectories_do_not_wait(case, device, monkeypatch):
 )
 def test_checks_become_masks_that_keep_the_law(log_prob, device, monkeypatch):
     calls = waits_in(device, monkeypatch, Hamiltonian, "transition")
-    module, kernel = (
-        Density(log_prob, x=nn.Parameter(torch.ones(1).double())),
-        tmb.kernels.GeodesicHMC(step_size=3.0, max_steps=2),
-    )
-    draws = tmb.sample(module.cuda(), kernel=kernel, **FEW | {"chains": 200, "draws": 60})["x"][:, 30:]
+    draws = exponential_draws(log_prob)
     assert not any(calls[-50:]) and draws.min() > 0 and worst_z(draws, 1.0) < LIMIT
+
+
+def test_a_check_whose_mask_is_dropped_changes_the_law(device, monkeypatch):
+    plain = masks._Collecting.__exit__
+    monkeypatch.setattr(
+        masks._Collecting, "__exit__", lambda self, *error: (self.verdicts.clear(), plain(self, *error))[1]
+    )
+    draws = exponential_draws(lambda m: D.Exponential(1.0).log_prob(m.x).sum())
+    assert draws.min() < 0 and worst_z(draws, 1.0) > LIMIT
 
 
 def test_warm_up_and_the_search_wait_once_a_step(device, monkeypatch):
@@ -282,3 +296,45 @@ def test_the_examples_own_modules_run(name, tmp_path, monkeypatch):
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     plt.close("all")
     assert set(said) == {"used"}
+
+
+def test_the_digits_classifier_is_fitted_and_predicts(tmp_path, monkeypatch):
+    pytest.importorskip("sklearn")
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.setattr(sys, "argv", ["digits", "--quick", "--out", str(tmp_path)])
+    script = runpy.run_path(str(EXAMPLES / "digits_classifier.py"))
+    plt.close("all")
+    x, y = script["X"][:40], script["Y"][:40]
+    net = script["mode"](partial(tmb.nn.OrthogonalLinear, gain=True), 1, x, y)
+    pair = partial(script["log_prior"], scale=1), script["log_likelihood"]
+    with PretendCuda():
+        for route in script["ROUTES"].values():
+            fit = route(net.cuda(), x, y, log_prob=pair, temperature=0.01, **QUIET)
+            assert script["logits"](fit, x.cuda()).isfinite().all()
+
+
+def test_a_model_is_trained_as_a_networks_head(device):
+    encoder, head = nn.Linear(6, 5).cuda(), tmb.models.PPCA(5, 2).cuda()
+    optimizer = tmb.keep_on_manifold(torch.optim.Adam([*encoder.parameters(), *head.parameters()], 0.01))
+    x, losses = spiked().float().cuda(), []
+    for _ in range(3):
+        optimizer.zero_grad()
+        losses.append(-head.log_likelihood(encoder(x)).mean() - head.log_prior() / len(x))
+        losses[-1].backward()
+        optimizer.step()
+    assert losses[-1] < losses[0] and tmb.sample(head, encoder(x).detach(), **FEW).info["graphs"] == "used"
+
+
+@pytest.mark.parametrize("name", ["gpt2", "bert", "resnet"])
+def test_adapted_transformers_train_and_merge(name, monkeypatch):
+    trainer, base = tiny_transformer(name, monkeypatch)
+    recipe = trainer.RECIPES[name]
+    with PretendCuda():
+        batch = {key: value.cuda() for key, value in trainer.rows(name).items()}
+        net = tmb.nn.adapt(base.cuda().eval(), recipe.layers, 2, train=recipe.train)
+        optimizer = torch.optim.SGD([p for p in net.parameters() if p.requires_grad], 0.1)
+        (before := net(**batch).loss).backward()
+        optimizer.step()
+        after = net(**batch)
+        assert after.logits.is_cuda and after.loss != before
+        torch.testing.assert_close(tmb.nn.freeze(net)(**batch).logits, after.logits, atol=1e-4, rtol=1e-4)

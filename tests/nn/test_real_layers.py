@@ -217,8 +217,8 @@ def test_another_base_or_a_changed_folder_is_refused_and_changes_nothing(tmp_pat
         tmb.nn.load_adapter(base, tmp_path)
 
 
-@pytest.mark.parametrize("name", ["gpt2", "bert", "resnet"])
-def test_a_tiny_transformers_model_goes_through_a_trainer(name, tmp_path, monkeypatch):
+def tiny_transformer(name, monkeypatch):
+    """The example's module, and a network of that kind."""
     transformers, _ = pytest.importorskip("transformers"), pytest.importorskip("peft")
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
     import trainer
@@ -229,6 +229,12 @@ def test_a_tiny_transformers_model_goes_through_a_trainer(name, tmp_path, monkey
         "bert": lambda: transformers.BertConfig(**tiny, intermediate_size=16),
         "resnet": lambda: transformers.ResNetConfig(embedding_size=8, hidden_sizes=[16, 32], depths=[1, 1]),
     }[name]()
-    trainer.RECIPES[name].kind.from_config(config).save_pretrained(tmp_path / "base")
+    return trainer, trainer.RECIPES[name].kind.from_config(config)
+
+
+@pytest.mark.parametrize("name", ["gpt2", "bert", "resnet"])
+def test_a_tiny_transformers_model_goes_through_a_trainer(name, tmp_path, monkeypatch):
+    trainer, base = tiny_transformer(name, monkeypatch)
+    base.save_pretrained(tmp_path / "base")
     gaps = trainer.round_trip(name, tmp_path / "base", tmp_path, in_new_process=False)
     assert gaps.pop("untrained") > 1e-3 and max(gaps.values()) < 1e-5, gaps

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
+from ..._random import choose
 from ...parameters.batched import Values
 from ..likelihoods.low_rank import Observed
 from ..starts.components import Components, fits_from
@@ -98,13 +99,9 @@ def _averaged(sweep: Any, values: Values, count: int, generator: Generator) -> t
         mass, share = judged(sweep, values, seen)
         masses, shares = masses + mass, shares.lerp(share, 1 / index)
         is_nearer = (share - shares).abs().sum((1, 2)) < (nearest - shares).abs().sum((1, 2)) + 1
-        usual = {name: _where(is_nearer, value, usual[name]) for name, value in values.items()}
-        nearest = _where(is_nearer, share, nearest)
+        usual = {name: choose(is_nearer, value, usual[name]) for name, value in values.items()}
+        nearest = choose(is_nearer, share, nearest)
     return masses / count, shares, usual
-
-
-def _where(chains: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
-    return chosen.where(chains.view(-1, *[1] * (chosen.dim() - 1)), other)
 
 
 def _cull(

@@ -89,6 +89,12 @@ def _logit_cross_entropy(
     return (1 - y) * x + _softplus(-x)
 
 
+def _tanh(x: Value) -> Value:
+    """Beyond 20 it is one to rounding, and the exponential might overflow."""
+    grown = (2 * (x > 20).choose(20.0, x)).apply(Op.EXPM1)
+    return grown / (grown + 2)
+
+
 def _sigmoid(x: Value) -> Value:
     return 1 / (1 + (-x).apply(Op.EXP))
 
@@ -125,7 +131,6 @@ _FUNCTIONS = (
     "exp",
     "log",
     "expm1",
-    "tanh",
     "sin",
     "cos",
     "erf",
@@ -174,6 +179,7 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "bitwise_not": lambda x: 1 - x,
     "bitwise_and": lambda x, y: x * y,
     "bitwise_or": lambda x, y: x + y,
+    "tanh": _tanh,
     "sinh": lambda x: (x.apply(Op.EXPM1) - (-x).apply(Op.EXPM1)) / 2,
     "asinh": lambda x: (
         (x < 0).choose(-1.0, 1.0) * _log1p(absolute(x) + x * x / ((x * x + 1).apply(Op.SQRT) + 1))

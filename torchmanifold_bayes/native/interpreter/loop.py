@@ -16,7 +16,7 @@ from ..runtime.compiler import entry_point, inlined, routine
 from ..runtime.streams import normal, uniform
 from ..runtime.teams import next_piece, post
 from ..vectors.factors import cholesky, lower_upper, substitute
-from ..vectors.functions import exponential, logarithm, scaled_erfc
+from ..vectors.functions import exponential, less_one, logarithm, scaled_erfc
 from ..vectors.lanes import (
     WIDTH,
     choose,
@@ -74,8 +74,11 @@ def _arithmetic(memory: np.ndarray, operation: int, out: int, count: int, at: np
 def _vector_function(memory: np.ndarray, operation: int, out: int, count: int, at: np.ndarray) -> None:
     for i in range(count):
         x = load(memory, item(at, 2 * i))
-        if operation == Op.SQRT or operation == Op.EXP:
-            store(memory, out + i, square_root(x) if operation == Op.SQRT else exponential(x))
+        if operation == Op.SQRT:
+            store(memory, out + i, square_root(x))
+        elif operation == Op.EXP or operation == Op.EXPM1:
+            power = exponential(x)
+            store(memory, out + i, power if operation == Op.EXP else less_one(x, power))
         elif operation == Op.LOG:
             store(memory, out + i, logarithm(x))
         else:
@@ -105,10 +108,6 @@ def _function(operation: int, x: float, y: float) -> float:
         return _digamma(x)
     if operation == Op.FLOOR:
         return np.floor(x)
-    if operation == Op.EXPM1:
-        return math.expm1(x)
-    if operation == Op.TANH:
-        return math.tanh(x)
     if operation == Op.SIN:
         return math.sin(x)
     if operation == Op.COS:

@@ -8,7 +8,7 @@ from numpy.polynomial import Polynomial, chebyshev
 from scipy.special import erfcx
 
 from ..runtime.compiler import inlined
-from .lanes import choose, exponent_field, shifted_into_exponent, spread
+from .lanes import choose, exponent_field, magnitude, shifted_into_exponent, spread
 
 _LEAST, _GREATEST = -707.0, math.log(2) * 1024
 """Below the first, an exponential is taken for zero: numbers so near underflow are slow."""
@@ -56,6 +56,15 @@ def exponential(x: Any) -> Any:
     # One doubling comes last, since 2¹⁰²⁴ is no float.
     result = _series(rest) * shifted_into_exponent(rounded + spread(_EXPONENT_BIAS - 1.0)) * spread(2.0)
     return choose(low, spread(0.0), choose(high, spread(math.inf), result))
+
+
+_less_one_series = _polynomial(1 / math.factorial(power + 1) for power in range(14))
+
+
+@inlined
+def less_one(x: Any, power: Any) -> Any:
+    """exp(x) − 1 from x and its exponential, without the cancellation near zero."""
+    return choose(magnitude(x) < spread(math.log(2) / 2), x * _less_one_series(x), power - spread(1.0))
 
 
 _atanh_series = _polynomial(2 / (2 * power + 3) for power in range(10))

@@ -27,12 +27,7 @@ def probe_curvature(system: Hamiltonian, state: State, generator: Generator, poo
             momentum = system.momentum(state.position, generator)
             probes.append(system.at(system.drift(state.position, momentum, system.strides(step))[0]))
         outside = torch.stack([is_outside(probe) for probe in probes])
-        if before_growth and pool.mean(outside.to(step.dtype).mean()) > WALLS.share:
-            # Walls show no curvature, so the growth that reached them is taken back.
-            for flow, scales in zip(system.flows, before_growth, strict=True):
-                flow.scales = [*map(torch.minimum, flow.scales, scales)]
-            return
-        before_growth, changes = [flow.scales for flow in system.flows], []
+        probed, changes = [flow.scales for flow in system.flows], []
         for index, flow in enumerate(system.flows):
             before = flow.force(state.position[index], state.gradient[index])
             squares = []
@@ -51,8 +46,16 @@ def probe_curvature(system: Hamiltonian, state: State, generator: Generator, poo
                 [rescaling(pool.mean(torch.cat(part).nanmean(0))) for part in zip(*squares, strict=True)]
             )
             changes += [(a / b).log().abs().max() for a, b in zip(flow.scales, old, strict=True)]
-        if torch.stack(changes).nan_to_num(0.0).max() < SETTLING.settled_change:
+        summary = pool.mean(outside.to(step.dtype).mean()), torch.stack(changes).nan_to_num(0.0).max()
+        share_outside, change = torch.stack(summary).tolist()
+        if before_growth and share_outside > WALLS.share:
+            # Walls show no curvature, so the growth that reached them is taken back.
+            for flow, own, earlier in zip(system.flows, probed, before_growth, strict=True):
+                flow.scales = [*map(torch.minimum, own, earlier)]
             return
+        if change < SETTLING.settled_change:
+            return
+        before_growth = probed
 
 
 class Window(Stateful):

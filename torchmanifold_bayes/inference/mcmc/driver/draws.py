@@ -16,7 +16,7 @@ _FREE_SIZE = {"cpu": 2**15, "accelerator": 2**21}
 FEWEST_CHAINS = 4
 """R-hat needs several chains to compare."""
 _MOST_CHAINS = {"cpu": 8, "accelerator": 16}
-"""R-hat needs long chains however many there are. So more than these shorten no run, and only add draws to judge."""
+"""R-hat needs long chains however many there are. So more than these hardly shorten a run, and add draws to judge."""
 _NUMBERS_PER_PARAMETER = 16
 """A number in the data is touched once, and a parameter about this many times in a leapfrog step."""
 _SPARE_ROOM = 4
