@@ -29,6 +29,8 @@ APART = 0.4
 """Two runs differ if a mean differs by this many posterior sds. At an ESS of 400 each, that is over five standard errors."""
 BELOW = 10.0
 """A run is in the wrong mode if another mode is this much higher. Modes nearer in height may trade places in mass."""
+LONG_RUN = {"draws": 2000, "thin": 15}
+"""Of the run that settles a dispute. It is about three times the most that a default run may take."""
 
 # fmt: off
 TABLES = {
@@ -108,14 +110,14 @@ def factor_deficit(X, rank, noise):
     return losses[0] - min(losses)
 
 
-def fit(pair, seed, starts):
+def fit(pair, seed, starts, **length):
     model, X = model_and_table(*pair)
     random = np.random.default_rng(seed)
     columns, began = random.permutation(X.shape[1]), time.process_time()
-    signal.setitimer(signal.ITIMER_PROF, LIMIT_SECONDS)
+    signal.setitimer(signal.ITIMER_PROF, 0 if length else LIMIT_SECONDS)
     try:
         posterior = tmb.sample(
-            model, random.permutation(X)[:, columns], seed=seed, starts=starts, progress=False
+            model, random.permutation(X)[:, columns], seed=seed, starts=starts, progress=False, **length
         )
     except KeyboardInterrupt:
         return Fit(False, LIMIT_SECONDS, "out of time")
@@ -162,13 +164,19 @@ def study(pair, starts):
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGPROF, signal.default_int_handler)
     runs = [fit(pair, seed, starts) for seed in SEEDS]
+    # An unconverged run's mean may be high by chance. If it accuses another, a far longer one from its seed takes its word.
+    lowest = min((run.level for run in runs if run.converged), default=np.inf)
+    accusers = [at for at, run in enumerate(runs) if not run.converged and run.level > lowest + BELOW]
+    for at in accusers:
+        print("disputed", *pair, f"by level {runs[at].level:.0f}", flush=True)
+        runs[at] = runs[at]._replace(level=fit(pair, SEEDS[at], starts, **LONG_RUN).level)
     gaps = [gap(*two) for two in itertools.combinations([run for run in runs if run.converged], 2)]
     notes = [
         f"{run.verdict} {run.seconds:.1f} s, level {run.level:.0f}, deficit {run.deficit:.0f}" for run in runs
     ]
     wrong = sum(is_wrong(run, runs) for run in runs)
     print("WRONG" if wrong else "ok", *pair, f"gap {max(gaps, default=0):.2f}", *notes, sep=" | ", flush=True)
-    return pair[1], runs, wrong, max(gaps, default=0)
+    return pair[1], runs, wrong, max(gaps, default=0), len(accusers)
 
 
 def row(name, results):
@@ -183,6 +191,7 @@ def row(name, results):
         *verdicts,
         len(runs) - sum(verdicts),
         wrong,
+        sum(result[4] for result in results),
         f"{largest:.2f}",
         f"{seconds:.1f}",
     ]
@@ -202,7 +211,7 @@ def main():
         row("all", results)
     ]
     header = ["model", "pairs", "runs", "converged", "several modes", "unconverged", "converged and wrong"]
-    header += ["largest gap, sds", "median seconds"]
+    header += ["disputes", "largest gap, sds", "median seconds"]
     print(as_table(header, rows)) if options.words or options.starts else publish(
         "modes", header, rows, "diagnostics.md"
     )

@@ -135,11 +135,20 @@ def jumping_error(visited, monkeypatch, count=1.0):
     sweep, draws, X = visited
     order, random = X[:, 0].argsort().argsort(), generator()
     values = sweep({name: value[::500] for name, value in draws.items()}, random)
-    right = torch.stack([(order >= cut) * 0.7 + 0.15 for cut in (1, 4, 7, 4)]).double()
+    # Shares that are sharp in one grouping and vague in the next make the labels' probabilities matter.
+    groupings = (1, 0.03), (4, 0.4), (7, 0.03), (4, 0.15)
+    right = torch.stack([torch.where(order >= cut, 1 - doubt, doubt) for cut, doubt in groupings]).double()
     jumps = Jumps(sweep.sweeper, torch.stack([1 - right, right], 1).numpy(), [0, 0, 1, 0])
     allowed, (means, others, *rest), groupings = jumps.constants
     jumps.constants = (allowed, (means, others * [1, 1, count], *rest), groupings)
     jumps.rates = np.array([[0.0, 0.0], [0.8, 0.2], [0.3, 0.7], [0.7, 0.2]])
+
+    # Sweeps would soon undo what a wrong jump did, so there are ten rounds to each.
+    def ten_rounds(*chain):
+        run = Jumps.for_chain(jumps, *chain)
+        return lambda stop: [run(stop) for _ in range(10)]
+
+    jumps.for_chain = ten_rounds
     monkeypatch.setattr(sweep, "jumps", jumps)
     monkeypatch.setattr(compiled_mixture, "_MOST_SWEEPS", 1)
 
@@ -148,7 +157,7 @@ def jumping_error(visited, monkeypatch, count=1.0):
             [each["dimensions"].sum(-1), each["noise"].log().sum(-1), each["weights"].amin(-1)], -1
         )
 
-    jumping = torch.stack([features(values := sweep(values, random)) for _ in range(1000)], 1)
+    jumping = torch.stack([features(values := sweep(values, random)) for _ in range(400)], 1)
     plain = features(draws).view(16, -1, 3)
     errors = sum(each.var((0, 1)) / statistic("ess", each, method="mean") for each in (jumping, plain)).sqrt()
     return ((jumping.mean((0, 1)) - plain.mean((0, 1))).abs() / errors).max()

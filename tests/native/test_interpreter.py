@@ -275,7 +275,18 @@ AWKWARD = [
 
 @pytest.mark.parametrize(
     "function",
-    [torch.log, torch.log1p, torch.lgamma, torch.digamma, S.log_ndtr, torch.erfc, torch.atanh, torch.acos],
+    [
+        torch.log,
+        torch.log1p,
+        torch.lgamma,
+        torch.digamma,
+        S.log_ndtr,
+        torch.erfc,
+        torch.atanh,
+        torch.acos,
+        torch.tanh,
+        torch.expm1,
+    ],
 )
 def test_functions_keep_their_digits_at_awkward_points(function):
     points = torch.tensor([*AWKWARD, torch.nan], **DOUBLE)

@@ -23,11 +23,12 @@ from tests.support import (
 from torchmanifold_bayes import models as M
 from torchmanifold_bayes.models.sweeps.eigenbasis import Eigenbasis
 from torchmanifold_bayes.models.sweeps.plane_rotations import RotationSweep
-from torchmanifold_bayes.native.sweeps.rotations import sweep_frames
+from torchmanifold_bayes.native.sweeps.rotations import has_weak_column, sweep_frames
 
 pytestmark = pytest.mark.usefixtures("compiled")
 TABLES = {
     "tall": lambda: (spiked(8, 3, (2.5,)), 1, False),
+    "well determined": lambda: (spiked(11, 4, (4.0,)), 1, False),
     "over-ranked": lambda: (spiked(7, 4, (2.0,)), 3, False),
     "shrunk": lambda: (spiked(7, 4, (2.0,)), 2, True),
     "wide": lambda: (spiked(4, 9, (2.0,)), 2, False),
@@ -95,6 +96,13 @@ def error_of(name):
     return worst_z(
         features(X, *(posterior[key] for key in ("loadings", "scales", "noise"))), *by_importance(name)
     )
+
+
+@pytest.mark.parametrize("name", ["well determined", "over-ranked"])
+def test_only_a_weak_column_gets_the_longer_sweep(name):
+    X, rank, _ = TABLES[name]()
+    values = torch.linalg.svdvals(X - X.mean(0)).square().numpy()
+    assert has_weak_column(values, rank, len(X)) == (name == "over-ranked")
 
 
 @pytest.mark.parametrize("name", TABLES)

@@ -12,10 +12,12 @@ from torch import Generator, Tensor
 from ..runtime.compiler import entry_point, inlined, routine
 from ..runtime.streams import new_streams, uniform
 from ..runtime.threads import in_threads
-from .angles import draw_angle, move_angle
+from .angles import draw_angle, move_angle, renew_angle
 
 _EXTRA_PIVOTS = 2
 """A weak column spreads beyond the first k rows, so the next few also meet every row."""
+_MOST_LEAK = 0.1
+"""A column with less than this share outside its own row gains nothing from rotations among the rows beyond the first k."""
 _ROTATION_CYCLES, _EXCHANGE_CYCLES, _ENTRY_CYCLES = 150, 150, 8
 
 
@@ -23,6 +25,12 @@ def sweep_cycles(n: int, k: int, power: float) -> float:
     """Roughly what one sweep costs."""
     rotations, exchanges = (k + _EXTRA_PIVOTS + 1) * n, n * k * (power > 0)
     return (rotations + exchanges) * (_ROTATION_CYCLES + _ENTRY_CYCLES * k) + exchanges * _EXCHANGE_CYCLES
+
+
+def has_weak_column(a: np.ndarray, k: int, rows: float) -> bool:
+    """By the first-order variance of the k-th eigenvector of a scatter matrix of so many rows."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return not (a[k - 1] * a[k:] / (a[k - 1] - a[k:]) ** 2).sum() < _MOST_LEAK * rows
 
 
 def scratch_for(k: int) -> np.ndarray:
@@ -52,7 +60,7 @@ def _redraw_rows(
     stream: np.ndarray, frame: np.ndarray, a: np.ndarray, b: np.ndarray, p: int, q: int
 ) -> float:
     h, r = _row_moments(frame, b, p, q, a[p] - a[q])
-    cosine, sine = draw_angle(stream, h, r)
+    cosine, sine = renew_angle(stream, h, r)
     turn_rows(frame, p, q, cosine, sine)
     return sine * sine
 
@@ -119,7 +127,13 @@ def _exchange_with_block(
 
 @routine
 def sweep_frame(
-    stream: np.ndarray, frame: np.ndarray, a: np.ndarray, b: np.ndarray, power: float, scratch: np.ndarray
+    stream: np.ndarray,
+    frame: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    power: float,
+    is_weak: bool,
+    scratch: np.ndarray,
 ) -> float:
     """One sweep in place. Returns the mean squared sine of the leading rows' rotations."""
     n, k = frame.shape
@@ -127,10 +141,10 @@ def sweep_frame(
     turned, count = 0.0, 0
     # With the pivot changing fastest, neighbouring rotations share no row and overlap in the processor.
     for distance in range(1, rows):
-        for p in range(min(k + _EXTRA_PIVOTS, rows - distance)):
+        for p in range(min(k + _EXTRA_PIVOTS * is_weak, rows - distance)):
             turned += _redraw_rows(stream, frame, a, b, p, p + distance)
             count += 1
-    for p in range(k + _EXTRA_PIVOTS, rows):
+    for p in range(k + _EXTRA_PIVOTS, rows * is_weak):
         q = int(uniform(stream) * (rows - 1))
         _redraw_rows(stream, frame, a, b, p, q + (q >= p))
     if power > 0:
@@ -168,7 +182,7 @@ def _sweep_repeatedly(
 ) -> None:
     for _ in range(sweeps):
         if not stop[0]:
-            sweep_frame(stream, frame, a, b, power, scratch)
+            sweep_frame(stream, frame, a, b, power, np.bool_(True), scratch)
     reorthonormalize(frame)
 
 

@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from ..runtime.compiler import entry_point, inlined, routine
 from ..runtime.streams import new_streams
 from ..runtime.threads import in_threads
-from .rotations import reorthonormalize, scratch_for, sweep_cycles, sweep_frame
+from .rotations import has_weak_column, reorthonormalize, scratch_for, sweep_cycles, sweep_frame
 from .slices import slicer
 
 HALF_NORMAL, HALF_CAUCHY, FIXED = 0.0, 1.0, 2.0
@@ -139,7 +139,8 @@ def _write_sorted(
 
 
 @entry_point(
-    "void(u8[::1], f8[::1], f8[::1], f8[:, ::1], f8[::1], i8, f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1])"
+    "void(u8[::1], f8[::1], f8[::1], f8[:, ::1], f8[::1], i8, b1, f8[:, :, ::1],"
+    " f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1])"
 )
 def _run_chain(
     stream: np.ndarray,
@@ -148,6 +149,7 @@ def _run_chain(
     frame: np.ndarray,
     deviations: np.ndarray,
     sweeps: int,
+    is_weak: bool,
     columns: np.ndarray,
     numbers: np.ndarray,
     vectors: np.ndarray,
@@ -162,7 +164,7 @@ def _run_chain(
             if stop[0]:
                 return
             precision_gaps(deviations, b)
-            turned = sweep_frame(stream, frame, a, b, model[_POWER], scratch)
+            turned = sweep_frame(stream, frame, a, b, model[_POWER], is_weak, scratch)
             _split_scatter(frame, a, scatter)
             draw_deviations(stream, model, deviations, scatter)
         reorthonormalize(frame)
@@ -203,13 +205,14 @@ def run_chains(
     (chains, n, k), run = frames.shape, _run_chain()
     streams, constants, values = new_streams(chains, generator), np.array(model, float), a.numpy()
     columns, numbers = np.empty((chains, draws, k, n)), np.empty((chains, draws, k + 3))
+    is_weak = model.power > 0 or has_weak_column(values, k, model.rows)
     states = list(zip(frames.numpy(), deviations.numpy(), strict=True))
 
     def advance(c: int, stop: np.ndarray) -> None:
         # Private copies keep two threads off one cache line.
         frame, own = states[c][0].copy(), states[c][1].copy()
         room = np.empty((2, k + 1)), scratch_for(k)
-        run(streams[c], constants, values, frame, own, sweeps, columns[c], numbers[c], *room, stop)
+        run(streams[c], constants, values, frame, own, sweeps, is_weak, columns[c], numbers[c], *room, stop)
         states[c][0][:], states[c][1][:] = frame, own
 
     in_threads(advance, chains, draws * sweeps * cycles_per_sweep(model, n, k))
