@@ -54,6 +54,12 @@ def unwrapped(tensor: Tensor) -> Tensor:
     return torch._C._functorch.get_unwrapped(tensor) if is_wrapped(tensor) else tensor
 
 
+def has_batching_rule(op: Any) -> bool:
+    """Without one, vmap loops over the batch, and prints a warning each time."""
+    keys = "FuncTorchBatched", "FuncTorchBatchedDecomposition"
+    return any(torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), key) for key in keys)
+
+
 def call_batched(function: Callable[..., list[Tensor]], tensors: list[Tensor]) -> list[Tensor]:
     """`torch.vmap(function)(*tensors)`, at a fifth of its overhead."""
     functorch, size = torch._C._functorch, len(tensors[0])
@@ -213,3 +219,20 @@ def validates(distribution: Any) -> bool:
 
 def stop_validating(distribution: Any) -> None:
     distribution._validate_args = False
+
+
+class _WithoutPrimitives(DispatchMode):
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return (op.prim_impl if op.namespace == "prims" else op)(*args, **kwargs or {})
+
+
+def decomposition(op: Any) -> Callable[..., Any] | None:
+    """Torch's own statement of an operation in simpler ones, if it has any."""
+    if (rule := torch._decomp.decomposition_table.get(op)) is None:
+        return None
+
+    def decomposed(*args: Any, **kwargs: Any) -> Any:
+        with _WithoutPrimitives():
+            return rule(*args, **kwargs)
+
+    return decomposed

@@ -1,5 +1,6 @@
 """`sample(..., starts=n)` on targets whose modes have known weights and different widths."""
 
+import dataclasses
 import math
 import warnings
 
@@ -253,3 +254,13 @@ def test_a_run_that_reaches_both_modes_replaces_one_that_stayed_in_its_own(monke
     health, first = posterior.diagnose(), posterior["x"][..., 0]
     assert health.converged and len(posterior.modes()) == 1
     assert abs(first.mean() + 2) < LIMIT * first.std() / health.ess**0.5
+
+
+def test_bumps_of_one_mode_do_not_use_up_the_runs(monkeypatch):
+    monkeypatch.setattr(several_modes, "WEIGHING", dataclasses.replace(several_modes.WEIGHING, most_runs=2))
+    monkeypatch.setattr(several_modes, "visits", lambda *_: False)
+    bumpy = Density(lambda m: (0.6 * (4 * m.x).cos() - m.x.square() / 8).sum(), x=torch.zeros(1).double())
+    further, plain = [], several_modes._sample_further
+    monkeypatch.setattr(several_modes, "_sample_further", lambda *given: further.append(0) or plain(*given))
+    posterior = tmb.sample(bumpy, starts=32, **QUIET)
+    assert len(further) > 1 and posterior.diagnose().converged and len(posterior.modes()) == 1

@@ -158,6 +158,26 @@ FUNCTIONS = {
         (x.T @ SCATTER * x.T).sum(1) + SCATTER @ x + SKEWED.T @ x + x.T @ SKEWED @ x[:, 0]
     ),
     "scaled tables": lambda x: scaled_tables(x.repeat(4, 2) * DATA.repeat(3, 2)[:20, :6], x),
+    "activations": lambda x: (
+        F.gelu(x)
+        + F.gelu(x, approximate="tanh")
+        + F.elu(x)
+        + F.silu(x)
+        + F.leaky_relu(x)
+        + F.hardtanh(x)
+        + F.mish(x)
+    ),
+    "losses": lambda x: (
+        F.mse_loss(x, x.flip(0))
+        + F.huber_loss(x, x.flip(1), reduction="none")
+        + F.binary_cross_entropy(x.sigmoid(), DATA[:5, :3].sigmoid())
+    ),
+    "layers": lambda x: F.layer_norm(x, (3,), x[0], x[1])[:4] + F.embedding(INDEX, x) + L.cross(x[0], x[1]),
+    "spreads": lambda x: (
+        x.var(0) + x.std() + x.var(1, correction=0, keepdim=True) + torch.mul(*torch.var_mean(x, 0))
+    ),
+    "pairs": lambda x: F.pdist(x) + F.pdist(x[[0, 1, 1, 2, 3]]),
+    "blocks": lambda x: torch.block_diag(x, DATA[:2, :2], x[:2].T),
     "float32": lambda x: (x.float() * 2).double() + (x > 0).double(),
 }
 
@@ -186,6 +206,23 @@ def require_match(formula, inputs, tolerance=1e-8):
 def test_values_and_gradients_match_torch(name):
     inputs = torch.randn(6, 5, 3, generator=generator(1), **DOUBLE)
     require_match(lambda x: FUNCTIONS[name](x).sin(), inputs, 1e-5 if name == "float32" else 1e-8)
+
+
+@pytest.mark.parametrize(
+    "name", ["activations", "losses", "layers", "spreads", "pairs", "blocks", "matrix_exp"]
+)
+def test_common_operations_need_no_call_to_torch(name, monkeypatch):
+    monkeypatch.delattr("torchmanifold_bayes.native.interpreter.lowering.call_out")
+    inputs = torch.tensor([0.0, 1, -1, 30, -30], **DOUBLE).view(-1, 1, 1) * DATA[:5, :3].sign()
+    require_match(FUNCTIONS[name], inputs / (4 if name in ("losses", "matrix_exp") else 1), 1e-7)
+
+
+@pytest.mark.parametrize("size", [0.0, 1e-9, 0.3, 40.0, 1e6])
+def test_the_exponential_of_a_generator_keeps_its_small_entries(size):
+    rates = torch.rand(4, 4, 4, generator=generator(), **DOUBLE) ** 4
+    inputs = size * (rates - rates.sum(2).diag_embed())
+    (found,) = interpreted(lambda x: [L.matrix_exp(x)], inputs)
+    torch.testing.assert_close(found, L.matrix_exp(inputs), atol=0, rtol=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -302,6 +339,11 @@ def test_ties_and_zeros_get_the_gradients_that_torch_gives_them():
         lambda x: torch.cdist(x[:, None], x[:, None]) * torch.arange(4) + x.prod() + L.det(x.view(2, 2)),
     ):
         require_match(formula, inputs)
+
+
+def test_an_operation_that_vmap_cannot_batch_prints_nothing(capfd, recwarn):
+    require_match(lambda x: F.pdist(x, 1.0), torch.randn(4, 5, 3, generator=generator(), **DOUBLE))
+    assert not capfd.readouterr().err and not recwarn
 
 
 def test_an_error_in_a_call_to_torch_is_one_chains_alone():

@@ -41,7 +41,7 @@ class _CallOut:
 
     def __init__(self, step: Step, live: list[Tensor]) -> None:
         self.step, self.live, self.layouts = step, [id(t) for t in live], [_Layout(t) for t in live]
-        self.is_batched = not step.written
+        self.is_batched = not step.written and private.has_batching_rule(step.op)
 
     def _of_one_chain(self, *tensors: Tensor) -> list[Tensor]:
         given, step = dict(zip(self.live, tensors, strict=True)), self.step
@@ -75,6 +75,11 @@ class _CallOut:
             except _ERRORS:
                 made = sum(result.numel() for result in self.step.results)
                 lanes[:made, lane], lanes[made, lane] = math.nan, 0
+
+
+def call_cycles(step: Step) -> float:
+    """The least that a call would cost."""
+    return _CALL_CYCLES + WIDTH * _CYCLES_PER_NUMBER * sum(step.sizes.values())
 
 
 def call_out(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..vectors.lanes import WIDTH
-from .formulas import absolute, plus_scaled
+from .formulas import absolute, maximum, plus_scaled
 from .opcodes import Op
 from .reductions import every, norm, product_of, total
 from .values import Unsupported, Value
@@ -16,6 +16,8 @@ _LARGEST, _LARGEST_PIVOTED = 128, 32
 """Sides beyond which the libraries win. Elimination and Jacobi's method are not blocked here, so they lose sooner."""
 _SUBSTITUTED_BATCH = 4
 """From this many triangular systems on, substitution across them is faster than one after another."""
+_LARGEST_EXPONENTIAL, _SERIES_NORM, _SERIES_TERMS, _MOST_SQUARINGS = 10, 0.5, 14, 48
+"""Within that norm, the next term is below rounding. A matrix that needs more squarings has lost all its digits."""
 # Cycles for one term, here for a vector of chains and in torch for one chain.
 _BLOCKED, _UNBLOCKED, _JACOBI = np.array([1.0, 0.5]), np.array([2.0, 1.5]), np.array([25, 25 / WIDTH])
 
@@ -203,6 +205,22 @@ def _svd(x: Value, full_matrices: bool = False, compute_uv: bool = True, driver:
     return [_transposed(both[..., :n] * (1 / values)), values[..., 0], both[..., n:]]
 
 
+def _exponential(x: Value) -> Value:
+    """By scaling and squaring. Every chain takes all the squarings, and keeps those that its own norm needs."""
+    _require_small(n := x.shape[-1], _LARGEST_EXPONENTIAL)
+    size = norm(x, 2, [-2, -1]) / _SERIES_NORM
+    halvings = (maximum(size, 0.5).apply(Op.LOG) / math.log(2) + 1).apply(Op.FLOOR)
+    small, result = (
+        x * halvings.assembler.elementwise(Op.POWER, 0.5, halvings),
+        x.assembler.constant(np.eye(n)),
+    )
+    for power in range(_SERIES_TERMS, 0, -1):
+        result = _times(small, result) / power + np.eye(n)
+    for done in range(_MOST_SQUARINGS):
+        result = (halvings > done).choose(_times(result, result), result)
+    return (halvings <= _MOST_SQUARINGS).choose(result, math.nan)
+
+
 FACTORING: dict[str, Callable[..., Any]] = {
     "_linalg_solve_ex": _solve,
     "_linalg_det": _determinant,
@@ -214,6 +232,7 @@ LINEAR_ALGEBRA: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), _plus_product),
     **FACTORING,
     "_linalg_svd": _svd,
+    "linalg_matrix_exp": _exponential,
     "linalg_inv_ex": _inverse,
     "linalg_lu_factor_ex": _lower_upper,
     "linalg_lu_solve": _solve_factored,

@@ -9,18 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._torch_private import storage_of
+from ..._torch_private import decomposition, storage_of
 from ...recording.recorder import (
     Recording,
     Step,
+    Unrecordable,
     map_tensors,
+    record,
     storage_size,
     tensors_in,
     whole_storage,
 )
 from . import cell_plans, pair_plans, row_plans
 from .assembler import Assembler
-from .call_outs import call_out
+from .call_outs import call_cycles, call_out
 from .formulas import FORMULAS
 from .linear_algebra import FACTORING, LINEAR_ALGEBRA
 from .opcodes import Op
@@ -44,8 +46,22 @@ TOO_LARGE = "torch is faster at this size"
 _INDEXED = dict.fromkeys(("index", "index_put", "_index_put_impl", "take"), 1)
 _INDEXED |= dict.fromkeys(("index_select", "gather", "index_copy", "index_fill", "scatter"), 2)
 """By name, which argument is the index."""
+_LOWERING_ERRORS = (TypeError, ValueError, IndexError, AttributeError, RuntimeError)
+_DEEPEST = 2
+"""Of decompositions within each other. Some lead back to the operation that they began with."""
 _MOVES = {
-    *("cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "constant_pad_nd"),
+    *(
+        "cat",
+        "stack",
+        "flip",
+        "roll",
+        "repeat",
+        "tril",
+        "triu",
+        "diag_embed",
+        "block_diag",
+        "constant_pad_nd",
+    ),
     *("select_backward", "slice_backward", "diagonal_backward", "select_scatter", "slice_scatter"),
     *_INDEXED,
 }
@@ -63,8 +79,8 @@ def _factors_transpose(op: Any, arguments: int) -> bool:
 
 
 class _Lowering:
-    def __init__(self, assembler: Assembler, keeps_checks: bool) -> None:
-        self.keeps_checks = keeps_checks
+    def __init__(self, assembler: Assembler, keeps_checks: bool, depth: int) -> None:
+        self.keeps_checks, self.depth = keeps_checks, depth
         self.assembler, self.zero = assembler, assembler.constant(0.0).addresses
         self.storages: dict[int, tuple[np.ndarray, torch.dtype]] = {}
         self.live: set[int] = set()
@@ -186,9 +202,35 @@ class _Lowering:
         for tensor, value in zip(step.results, results, strict=True):
             self.write(tensor, value)
 
+    def _decomposed(self, step: Step) -> list[Value] | None:
+        """By torch's statement of it in simpler operations, if those all compile, and cost less than a call to torch."""
+        if step.written or self.depth == _DEEPEST or (rule := decomposition(step.op)) is None:
+            return None
+        live = [tensor for tensor in tensors_in((step.args, step.kwargs)) if storage_of(tensor) in self.live]
+
+        def function(*tensors: Tensor) -> list[Tensor]:
+            given = dict(zip(map(id, live), tensors, strict=True))
+            args, kwargs = map_tensors(lambda tensor: given.get(id(tensor), tensor), (step.args, step.kwargs))
+            return tensors_in(rule(*args, **kwargs))
+
+        own = Assembler()
+        inputs = [own.variable(*tensor.shape) for tensor in live]
+        try:
+            outputs, flag = _lowered(own, record(function, live), inputs, self.depth + 1)
+        except (Unrecordable, Unsupported, *_LOWERING_ERRORS):
+            return None
+        fits = [value.shape for value in outputs] == [tensor.shape for tensor in step.results]
+        if not fits or own.calls or sum(own.cycles) > call_cycles(step):
+            return None
+        results, passed = self.assembler.include(own, inputs, outputs, flag, [*map(self.read, live)])
+        self.checks += [passed] * (flag.addresses.item() >= 0 and self.keeps_checks)
+        return results
+
     def _in_torch(self, step: Step) -> list[Value]:
         if step.name in _FUSED or any(tensor.is_complex() for tensor in step.results):
             raise Unsupported(f"{step.name}{step.line} has no compiled form")
+        if (results := self._decomposed(step)) is not None:
+            return results
         results, passed = call_out(
             self.assembler, step, lambda t: self.read(t) if storage_of(t) in self.live else None
         )
@@ -208,7 +250,7 @@ class _Lowering:
             if any(tensor.is_complex() for tensor in step.results):
                 raise Unsupported("a complex result")
             results = self._compute(step)
-        except (Unsupported, TypeError, ValueError, IndexError, AttributeError, RuntimeError):
+        except (Unsupported, *_LOWERING_ERRORS):
             results = self._in_torch(step)
         if (
             isinstance(results, Value)
@@ -223,7 +265,7 @@ class _Lowering:
 
 
 def _lowered(
-    assembler: Assembler, recording: Recording, inputs: Sequence[Value]
+    assembler: Assembler, recording: Recording, inputs: Sequence[Value], depth: int = 0
 ) -> tuple[list[Value], Value]:
     """The outputs, and whether every check passed."""
     if (step := recording.may_catch) is not None:
@@ -232,13 +274,13 @@ def _lowered(
     involved = {key: size for s in recording.steps if s.name not in _FUSED for key, size in s.sizes.items()}
     if sum(involved.values()) > _MOST_NUMBERS:
         raise Unsupported(TOO_LARGE)
-    lowering = _Lowering(assembler, recording.keeps_checks)
+    lowering = _Lowering(assembler, recording.keeps_checks, depth)
     for tensor, value in zip(recording.inputs, inputs, strict=True):
         lowering.write(tensor, value)
     for step in recording.steps:
         try:
             lowering.run(step)
-        except (TypeError, ValueError, IndexError, AttributeError, RuntimeError) as error:
+        except _LOWERING_ERRORS as error:
             raise Unsupported(f"{step.name}{step.line} has no compiled form") from error
     checks = Value(assembler, [check.addresses.item() for check in lowering.checks])
     passed = every(checks)[0] if lowering.checks else assembler.constant(1.0)

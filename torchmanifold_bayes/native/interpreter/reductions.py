@@ -54,6 +54,11 @@ def _mean(x: Value, dim: Any = None, keepdim: bool = True, dtype: Any = None) ->
     return total(x, dim) / _terms_last(x, dim)[0].shape[1]
 
 
+def _variance(x: Value, dim: Any = None, correction: float | None = None, keepdim: bool = True) -> Value:
+    offsets, count = x - _mean(x, dim), _terms_last(x, dim)[0].shape[1]
+    return total(offsets * offsets, dim) / max(count - (1 if correction is None else correction), 0)
+
+
 def _by_halves(pick: Callable[[Value, Value], Value]) -> Callable[..., Value]:
     def reduce(x: Value, dim: Any = None, keepdim: bool = True) -> Value:
         terms, kept = _terms_last(x, dim)
@@ -174,9 +179,29 @@ def _distances_backward(slope: Value, x: Value, y: Value, p: float, distances: V
     )
 
 
+def _pair_differences(x: Value, p: float) -> tuple[Value, np.ndarray]:
+    """And the two rows of each pair."""
+    if p != 2 or x.shape[-1] > _MOST_COORDINATES:
+        raise Unsupported("these distances")
+    pairs = np.stack(np.triu_indices(x.shape[0], 1))
+    return x[pairs[0]] - x[pairs[1]], pairs
+
+
+def _pair_distances_backward(slope: Value, x: Value, p: float, distances: Value) -> Value:
+    (differences, pairs), zeros = _pair_differences(x, p), x.assembler.constant(np.zeros(x.shape))
+    pulls = differences * distances.choose(slope / distances, 0.0)[:, None]
+    first, second = (
+        add_at(zeros, rows[:, None] * x.shape[1] + np.arange(x.shape[1]), pulls) for rows in pairs
+    )
+    return first - second
+
+
 REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": total,
     "mean": _mean,
+    "var": _variance,
+    "std": lambda *given, **named: _variance(*given, **named).apply(Op.SQRT),
+    "var_mean": lambda x, dim=None, **named: [_variance(x, dim, **named), _mean(x, dim)],
     "all": every,
     "any": lambda x, dim=None, keepdim=True: 1 - every(x.apply(Op.EQUAL, 0.0), dim),
     "amax": _by_halves(maximum),
@@ -200,5 +225,7 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "argmin": lambda *given, **named: _extreme(minimum)(*given, **named)[1],
     "_cdist_forward": _distances,
     "_euclidean_dist": _distances,
+    "_pdist_forward": lambda x, p=2: norm(_pair_differences(x, p)[0], 2, -1),
+    "_pdist_backward": _pair_distances_backward,
     "_cdist_backward": _distances_backward,
 }

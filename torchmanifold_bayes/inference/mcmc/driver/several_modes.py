@@ -262,7 +262,7 @@ def _doubted(outcome: Outcome, doubt: str, is_interrupted: bool = False) -> Outc
 
 def sample_modes(landscape: Landscape, peaks: list[Peak], job_at: Callable[[int], Job]) -> Outcome:
     """`job_at(index)` prepares the run of one of the peaks."""
-    modes, runs, left = [_Mode(landscape, peaks[0], job_at(0).finish())], 1, len(peaks) - 1
+    modes, left = [_Mode(landscape, peaks[0], job_at(0).finish())], len(peaks) - 1
     if not left:
         return modes[0].outcome
     try:
@@ -270,10 +270,9 @@ def sample_modes(landscape: Landscape, peaks: list[Peak], job_at: Callable[[int]
             raise KeyboardInterrupt
         for index, peak in enumerate(peaks[1:], 1):
             if not any(m.can_be_compared and visits(landscape, m.draws, m.peak, peak) for m in modes):
-                if runs == WEIGHING.most_runs:
+                if len(modes) == WEIGHING.most_runs:
                     break
                 _sample_further(landscape, peak, job_at(index), modes)
-                runs += 1
             left -= 1
         outcome = _together(landscape, modes)
     except KeyboardInterrupt:
