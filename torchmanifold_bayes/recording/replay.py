@@ -49,7 +49,8 @@ def _direct_calls(step: Step) -> Iterator[Callable[[], Any]]:
         yield functools.partial(step.made[0].copy_, step.args[0])
     elif step.written and not step.made and hasattr(Tensor, step.name) and "out" not in step.kwargs:
         yield functools.partial(getattr(Tensor, step.name), *step.args, **step.kwargs)
-    elif step.made and not step.written:
+    # A loss's mean lies in the storage of its terms, and its out= form would put the terms there.
+    elif step.made and not step.written and not step.name.endswith(("_loss", "cross_entropy")):
         out = step.made[0] if len(step.made) == 1 else tuple(step.made)
         for function in (
             getattr(space, step.name) for space in private.DIRECT_BINDINGS if hasattr(space, step.name)
