@@ -298,6 +298,7 @@ def test_the_examples_own_modules_run(name, tmp_path, monkeypatch):
     assert set(said) == {"used"}
 
 
+@pytest.mark.slow
 def test_the_digits_classifier_is_fitted_and_predicts(tmp_path, monkeypatch):
     pytest.importorskip("sklearn")
     monkeypatch.syspath_prepend(EXAMPLES)

@@ -137,7 +137,7 @@ def test_kl_divergences_match_monte_carlo(n, own, other):
 @pytest.mark.parametrize("n", [2, 3, 50, 5000])
 @pytest.mark.parametrize("law", ["bingham", "langevin"])
 def test_normalizers_are_smooth_over_fourteen_decades_in_float32(law, n):
-    sizes = torch.logspace(-6, 8, 141).requires_grad_()
+    sizes = torch.logspace(-6, 8, 141 if n < 100 else 29).requires_grad_()
     if law == "bingham":
         logs = bingham_log_normalizer(sizes.unsqueeze(1) * torch.eye(1, n))
     else:

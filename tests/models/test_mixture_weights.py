@@ -163,10 +163,12 @@ def jumping_error(visited, monkeypatch, count=1.0):
     return ((jumping.mean((0, 1)) - plain.mean((0, 1))).abs() / errors).max()
 
 
+@pytest.mark.slow
 def test_jumps_with_free_dimensions_keep_the_posterior(visited, monkeypatch):
     assert jumping_error(visited, monkeypatch) < LIMIT
 
 
+@pytest.mark.slow
 def test_that_needs_the_prior_of_the_weights(visited, monkeypatch):
     assert jumping_error(visited, monkeypatch, count=3.0) > LIMIT
 
