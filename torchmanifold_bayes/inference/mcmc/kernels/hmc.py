@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,9 +58,10 @@ class GeodesicHMC(HamiltonianKernel):
         return HMCSampler(self, context)
 
 
-def _halton(index: int) -> float:
+def _halton(indices: np.ndarray) -> np.ndarray:
     """The base-2 radical inverse, which fills (0, 1) more evenly than random numbers do."""
-    return int(f"{index + 1:032b}"[::-1], 2) / 2**32
+    places = np.arange(int(indices.max() + 1).bit_length())
+    return (((indices[:, None] + 1) >> places & 1) * 0.5 ** (places + 1)).sum(1)
 
 
 class HMCSampler(HamiltonianSampler):
@@ -112,15 +114,15 @@ class HMCSampler(HamiltonianSampler):
     def mean_steps(self) -> float:
         return self.length.value / self.step_size.value
 
-    def _next_steps(self, limit: int) -> int:
-        self.count += 1
-        share = CHEES.longest_jitter - 1 + _halton(self.count - 1)
-        steps, stages = min(self.mean_steps, limit / CHEES.longest_jitter) * share, self.system.kicks.stages
-        return stages * max(1, min(round(steps / stages), limit // stages))
+    def _next_steps(self, limit: int, transitions: int = 1) -> np.ndarray:
+        shares = CHEES.longest_jitter - 1 + _halton(np.arange(self.count, self.count + transitions))
+        self.count += transitions
+        steps, stages = min(self.mean_steps, limit / CHEES.longest_jitter) * shares, self.system.kicks.stages
+        return stages * np.minimum(np.rint(steps / stages), limit // stages).clip(1).astype(np.int32)
 
     def trajectory(self, limit: int) -> Transition:
         """One transition of at most `limit` steps."""
-        steps, step = self._next_steps(limit), self.jittered_step()
+        steps, step = self._next_steps(limit).item(), self.jittered_step()
         made = self.system.transition(self.state, step, steps, self.generator)
         self.state = made.state
         made.stats.update(step_size=step, steps=torch.full_like(step, steps, dtype=torch.int32))
@@ -148,10 +150,10 @@ class HMCSampler(HamiltonianSampler):
         system: Any = self.system
         most, chains = self.kernel.max_steps, len(self.state.log_prob)
         draws = block_size(thin * system.cycles(round(min(self.mean_steps, most))), limit)
-        steps = [[self._next_steps(most) for _ in range(thin)] for _ in range(draws)]
+        steps = self._next_steps(most, draws * thin).reshape(draws, thin)
         self.state, positions, stats = system.transitions(
-            self.state, self.step_size.value, steps, self.generator
+            self.state, self.step_size.value, steps.tolist(), self.generator
         )
-        stats["steps"] = torch.tensor(steps, dtype=torch.int32, device="cpu").expand(chains, -1, -1)
+        stats["steps"] = torch.from_numpy(steps).expand(chains, -1, -1)
         values = system.density.values([points.flatten(0, 1) for points in positions])
         return {name: value.unflatten(0, (chains, draws)) for name, value in values.items()}, thinned(stats)
