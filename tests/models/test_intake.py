@@ -259,6 +259,9 @@ def test_row_numbers_and_codes_are_warned_of():
     X = spiked(30_000, 100)
     X[[7, 11], 42] = -9999
     assert "column 42 holds -9999 in 2 rows" in said_of(X)
+    X[[6, 71], 42], X[[100, 29_999], 3] = torch.nan, 9999
+    for table in (X, X.T.contiguous().T):
+        assert "column 3 holds 9999 in 2 rows, column 42 holds -9999 in 2 rows" in said_of(table)
 
 
 def test_ordinary_tables_get_no_warning():

@@ -26,6 +26,8 @@ _SPARSE_SHARE = 0.75
 _TREND = 0.6
 """The steps of a population or a square are correlated by more than this with the next, and those of an id are not."""
 _FEWEST_RANKED = 3
+_FOLDED_ROWS = 64
+"""Torch finds the extremes of a few long columns up to five times as fast when this many rows are laid side by side."""
 
 
 def screened(table: Tensor, rows: int = FEWEST_SCREEN_ROWS) -> Tensor:
@@ -105,14 +107,16 @@ def _code_in(column: np.ndarray) -> tuple[float, int] | None:
 
 
 def _ends(piece: Tensor) -> tuple[Tensor, Tensor]:
-    low, high = piece.amin(0), piece.amax(0)
-    if not low.isnan().any():
-        return low, high
-    return piece.nan_to_num(torch.inf).amin(0), piece.nan_to_num(-torch.inf).amax(0)
+    fold = _FOLDED_ROWS if piece.is_contiguous() and len(piece) % _FOLDED_ROWS == 0 else 1
+    wide = piece.view(len(piece) // fold, -1) if fold > 1 else piece
+    low, high = wide.amin(0), wide.amax(0)
+    if low.isnan().any():
+        low, high = wide.nan_to_num(torch.inf).amin(0), wide.nan_to_num(-torch.inf).amax(0)
+    return low.view(fold, -1).amin(0), high.view(fold, -1).amax(0)
 
 
 def _codes(table: Tensor, sample: Tensor) -> dict[int, tuple[float, int]]:
-    pieces = table.detach().split(max(1, _SCREEN_NUMBERS // table.shape[1]))
+    pieces = table.detach().split(_FOLDED_ROWS * max(1, _SCREEN_NUMBERS // _FOLDED_ROWS // table.shape[1]))
     lows, highs = zip(*map(_ends, pieces), strict=True)
     low, high = torch.stack(lows).amin(0), torch.stack(highs).amax(0)
     # A gap of a quarter of the range leaves one of its eighths empty.
