@@ -108,7 +108,7 @@ def _code_in(column: np.ndarray) -> tuple[float, int] | None:
 
 def _ends(piece: Tensor) -> tuple[Tensor, Tensor]:
     fold = _FOLDED_ROWS if piece.is_contiguous() and len(piece) % _FOLDED_ROWS == 0 else 1
-    wide = piece.view(len(piece) // fold, -1) if fold > 1 else piece
+    wide = piece.reshape(len(piece) // fold, -1)
     low, high = wide.amin(0), wide.amax(0)
     if low.isnan().any():
         low, high = wide.nan_to_num(torch.inf).amin(0), wide.nan_to_num(-torch.inf).amax(0)
@@ -116,7 +116,8 @@ def _ends(piece: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _codes(table: Tensor, sample: Tensor) -> dict[int, tuple[float, int]]:
-    pieces = table.detach().split(_FOLDED_ROWS * max(1, _SCREEN_NUMBERS // _FOLDED_ROWS // table.shape[1]))
+    rows = max(1, _SCREEN_NUMBERS // table.shape[1])
+    pieces = table.detach().split(rows // _FOLDED_ROWS * _FOLDED_ROWS or rows)
     lows, highs = zip(*map(_ends, pieces), strict=True)
     low, high = torch.stack(lows).amin(0), torch.stack(highs).amax(0)
     # A gap of a quarter of the range leaves one of its eighths empty.
