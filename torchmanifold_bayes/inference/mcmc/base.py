@@ -63,6 +63,8 @@ class Context:
     starts: Values | None = None
     """For a kernel that `uses_conditionals`, values that are dealt to the chains in turn."""
     route: Route = GENERAL
+    programs: dict[Any, Any] | None = None
+    """Compiled code that the runs from several peaks share."""
 
 
 def block_size(cycles_per_draw: float, limit: int) -> int:

@@ -190,6 +190,10 @@ class Landscape:
         is_free = self._climber.is_compiled and self.ranks.size == 1
         return torch.inference_mode() if is_free else contextlib.nullcontext()
 
+    def threads(self) -> contextlib.AbstractContextManager[None]:
+        """For many calls of a density from `around`. Beside compiled code, torch's threads would only spin."""
+        return native.single_threaded_torch() if self.twins else contextlib.nullcontext()
+
     def ceilings(self) -> Tensor:
         """For each entry of a vector, a move beyond which its chart is too far from linear."""
         limits = [

@@ -122,7 +122,9 @@ def log_masses(landscape: Landscape, draws: Values) -> Iterator[Mass]:
     shaping = shaping[
         :: math.ceil(len(shaping) / max(WEIGHING.least_shaping, WEIGHING.shaping_per_entry * len(centre)))
     ]
-    root = _root(shaping, with_slopes(rough, shaping.to(local.unit))[1].double())
+    with landscape.threads():
+        forces = with_slopes(rough, shaping.to(local.unit))[1].double()
+    root = _root(shaping, forces)
     is_dense = root.ndim == 2
     log_volume = torch.linalg.slogdet(root).logabsdet if is_dense else root.log().sum()
     held = torch.linalg.solve(root, held - centre, left=False) if is_dense else (held - centre) / root
@@ -139,6 +141,7 @@ def log_masses(landscape: Landscape, draws: Values) -> Iterator[Mass]:
         ends = held[:: math.ceil(len(held) / most)]
         white = torch.cat([normal(ends, landscape.generator), ends])
         is_forward = torch.arange(len(white), device=white.device) < len(ends)
-        mass = bennett(*_works(exact, force, white, is_forward, steps, landscape.generator).chunk(2))
+        with landscape.threads():
+            mass = bennett(*_works(exact, force, white, is_forward, steps, landscape.generator).chunk(2))
         errors[steps] = mass.error
         yield mass

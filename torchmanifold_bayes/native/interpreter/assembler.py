@@ -10,7 +10,7 @@ import numpy as np
 
 from ..vectors.matrices import BLOCK_COLUMNS, BLOCK_ROWS
 from .opcodes import Family, Op
-from .recycling import recycle, redirect
+from .recycling import redirect
 from .scaling import Scaling
 from .values import Value, without_repeats
 
@@ -228,12 +228,13 @@ class Assembler:
         counted: Any = np.ones(pairs.shape[:-1], bool)
         if skips_zeros:
             counted = ~np.isin(pairs, np.concatenate([zero[None], *self._zeros])).any(-1)
-        lengths, out = counted.sum(-1), np.full(counted.shape[:-1], zero)
-        count, size = int(np.count_nonzero(lengths)), int(lengths.sum())
-        table = np.concatenate(
-            [count + 2 * lengths[lengths > 0].cumsum(), self.in_slots(pairs[counted].ravel())]
-        )
-        costs = size * _PER_VECTOR, counted.size * 2 * _TORCH_PER_NUMBER
+        return self.listed_dots(pairs[counted], counted.sum(-1), counted.size * 2 * _TORCH_PER_NUMBER)
+
+    def listed_dots(self, pairs: np.ndarray, lengths: np.ndarray, in_torch: float) -> Value:
+        """The sum of the products in each run of the addresses `(term, 2)`."""
+        out, count = np.full(lengths.shape, self._address(0.0)), int(np.count_nonzero(lengths))
+        table = np.concatenate([count + 2 * lengths[lengths > 0].cumsum(), self.in_slots(pairs.ravel())])
+        costs = len(pairs) * _PER_VECTOR, in_torch
         out[lengths > 0] = self.emit(
             Op.DOT, self.variable(count), count, table, *costs, slice(count, None)
         ).addresses
@@ -421,21 +422,6 @@ class Assembler:
         self.cycles += other.cycles
         self.torch_cycles += other.torch_cycles
         return [*map(moved, outputs)], moved(flag)
-
-    def recycle(self, first: int) -> None:
-        """In the routine so far, for which the slots from `first` on were made. Nothing may read those afterwards."""
-        own = slice(self._start, None)
-        code, operands = self.code[own], [table[reads] for table, reads in self.operands[own] if reads]
-        if not code or len(operands) < len(code):
-            return
-        starts = self._starts[bisect.bisect_left(self._starts, first) :]
-        outs = recycle([line[2] for line in code], operands, starts, self.slots)
-        self.code[own] = [
-            (*line[:2], out, *line[3:]) for line, out in zip(code, outs, strict=True) if out is not None
-        ]
-        columns: list[list[Any]] = [self.cycles, self.torch_cycles, self.operands]
-        for column in columns:
-            column[own] = [entry for entry, out in zip(column[own], outs, strict=True) if out is not None]
 
     def as_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For machines to share: the code and then the spreading, the tables, and the cycles before each instruction."""

@@ -18,6 +18,8 @@ _SUBSTITUTED_BATCH = 4
 """From this many triangular systems on, substitution across them is faster than one after another."""
 _LARGEST_EXPONENTIAL, _SERIES_NORM, _SERIES_TERMS, _MOST_SQUARINGS = 10, 0.5, 14, 48
 """Within that norm, the next term is below rounding. A matrix that needs more squarings has lost all its digits."""
+_LEAST_SPARSE, _SPARSE_SHARE, _SPARSE_SIDE = 2048, 0.55, 4
+"""A large matrix that is no fuller than this, such as a triangle, is not worth filling in to multiply so few columns."""
 # Cycles for one term, here for a vector of chains and in torch for one chain.
 _BLOCKED, _UNBLOCKED, _JACOBI = np.array([1.0, 0.5]), np.array([2.0, 1.5]), np.array([25, 25 / WIDTH])
 
@@ -53,6 +55,22 @@ def _lower(x: Value, is_unit: bool = False) -> Value:
     return x.like(np.where(np.eye(n, dtype=bool), one.addresses, inside) if is_unit else inside)
 
 
+def _sparse_times(x: Value, y: Value) -> Value | None:
+    """Without the terms in which `x` is the constant zero, if that pays."""
+    (m, k), n = x.shape[-2:], y.shape[-1]
+    if m * k < _LEAST_SPARSE or n > _SPARSE_SIDE or x.addresses.size + y.addresses.size > (m + n) * k:
+        return None
+    left, right = x.addresses.reshape(m, k), y.addresses.reshape(k, n)
+    rows, inner = (left != x.assembler.constant(0.0).addresses).nonzero()
+    if len(rows) > _SPARSE_SHARE * m * k:
+        return None
+    # A row's results come together, so that they pass over its entries while those are in the cache.
+    order = rows.repeat(n) * n + np.tile(np.arange(n), len(rows))
+    pairs = np.stack([left[rows, inner].repeat(n), right[inner].ravel()], 1)[order.argsort(kind="stable")]
+    lengths = np.bincount(order, minlength=m * n).reshape(*max(x.shape, y.shape, key=len)[:-2], m, n)
+    return x.assembler.listed_dots(pairs, lengths, m * k * n * _UNBLOCKED[1])
+
+
 def _times(x: Value, y: Value) -> Value:
     """Of matrices with any batch dimensions."""
     _require_small(min(*x.shape[-2:], y.shape[-1]))
@@ -66,6 +84,10 @@ def _times(x: Value, y: Value) -> Value:
         return _times(x, table) * factor
     if table and factor and factor.shape[-1] == 1 and x.addresses.size < y.addresses.size:
         return _times(x * _transposed(factor), table)
+    if sparse := _sparse_times(x, y):
+        return sparse
+    if y.addresses.size >= _LEAST_SPARSE and (sparse := _sparse_times(_transposed(y), _transposed(x))):
+        return _transposed(sparse)
     lead, both = _broadcast(x, y)
     flat = (each.reshape(math.prod(lead), *each.shape[-2:]) for each in both)
     return x.like(x.assembler.product(*map(x.like, flat)).addresses.reshape(*lead, x.shape[-2], y.shape[-1]))

@@ -16,7 +16,7 @@ from ..runtime.compiler import entry_point, inlined, routine
 from ..runtime.streams import normal, uniform
 from ..runtime.teams import next_piece, post
 from ..vectors.factors import cholesky, lower_upper, substitute
-from ..vectors.functions import exponential, less_one, logarithm, scaled_erfc
+from ..vectors.functions import exponential, less_one, logarithm, scaled_erfc_of_size
 from ..vectors.lanes import (
     WIDTH,
     choose,
@@ -25,17 +25,14 @@ from ..vectors.lanes import (
     item,
     leading_integers,
     load,
-    magnitude,
     paired,
     spread,
     square_root,
     store,
 )
 from ..vectors.matrices import eliminate, multiply_own, multiply_pairs, multiply_shared, orthogonalize
+from .fused_loops import run_loop
 from .opcodes import Family, Op
-
-_FAR = 1e300
-"""`ERFCX` is of the magnitude. This stands in for an infinite one, at which its series would give NaN."""
 
 
 @inlined
@@ -82,9 +79,7 @@ def _vector_function(memory: np.ndarray, operation: int, out: int, count: int, a
         elif operation == Op.LOG:
             store(memory, out + i, logarithm(x))
         else:
-            store(
-                memory, out + i, scaled_erfc(choose(spread(_FAR) < magnitude(x), spread(_FAR), magnitude(x)))
-            )
+            store(memory, out + i, scaled_erfc_of_size(x))
 
 
 @routine
@@ -258,6 +253,8 @@ def interpreter(with_rows: bool, with_cells: bool) -> Any:
                 elif family == Family.MATRIX:
                     for i in range(count):
                         _matrix(memory, operation, out + i * at[0] * at[1], np.int64(at[0]), np.int64(at[1]))
+                elif operation == Op.LOOP:
+                    run_loop(memory, shared, at, out, out + count)
                 elif operation == Op.CALL_OUT:
                     pause[0], pause[1], pause[2] = entry, line + 1, cursor
                     return line

@@ -12,7 +12,7 @@ from .opcodes import Family, Op
 _LEAST_PIECE = 6000
 """Cycles. A shorter piece gains less than it costs to hand over, and to fetch its results from another core's cache."""
 _ELEMENTWISE = Family.ARITHMETIC, Family.VECTOR_FUNCTION, Family.LANE_FUNCTION
-_OPERANDS = {Op.COPY: 1, Op.MULTIPLY_ADD: 3, Op.CHOOSE: 3}
+_OPERANDS = {Op.COPY: 1, Op.MULTIPLY_ADD: 3, Op.CHOOSE: 3, Op.LOOP: 0}
 _PLAN = 9
 """Entries of a product's table before the addresses of its factors."""
 
@@ -62,7 +62,7 @@ def _of_products(batch: int, at: np.ndarray, members: int) -> Iterator[Piece]:
 
 
 def _pieces(operation: Op, count: int, at: np.ndarray, members: int) -> Iterator[Piece]:
-    if operation.family in _ELEMENTWISE:
+    if operation.family in _ELEMENTWISE or operation is Op.LOOP:
         for low, high in _even(count, members):
             yield low, high - low, low * _OPERANDS.get(operation, 2)
     elif operation in (Op.SUM, Op.DOT) and count >= members:

@@ -16,21 +16,29 @@ def _distinct(blocks: np.ndarray) -> set[int]:
     return set((blocks if len(blocks) < _FEW else np.bincount(blocks).nonzero()[0]).tolist())
 
 
-def recycle(outs: list[int], operands: list[np.ndarray], starts: list[int], end: int) -> list[int | None]:
-    """Where each instruction now writes, or None if it can go. Its `operands` are changed in place.
+class Uses:
+    """Which block each instruction writes, and which are read by each that is needed, the last instruction first.
 
-    The blocks from `starts` to `end` are the routine's own. Those that no instruction writes hold constants.
+    The blocks from `starts` to `end` are the routine's own. Those that no instruction writes hold constants, and block 0
+    stands for all the slots that outlive the routine.
     """
-    # Block 0 stands for all the slots that outlive the routine.
-    firsts = [0, *starts]
-    sizes = np.diff([*firsts, end]).tolist()
-    block_of = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-    written = block_of[np.maximum(outs, 0)].tolist()
-    needed, dying = {0}, dict[int, set[int]]()
-    for line in reversed(range(len(outs))):
-        if written[line] in needed:
-            dying[line] = _distinct(block_of.take(operands[line])) - needed
-            needed |= dying[line]
+
+    def __init__(self, outs: list[int], operands: list[np.ndarray], starts: list[int], end: int) -> None:
+        self.firsts = [0, *starts]
+        self.sizes: list[int] = np.diff([*self.firsts, end]).tolist()
+        self.block_of = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
+        self.written: list[int] = self.block_of[np.maximum(outs, 0)].tolist()
+        self.read, self.dying, needed = dict[int, set[int]](), dict[int, set[int]](), {0}
+        for line in reversed(range(len(outs))):
+            if self.written[line] in needed:
+                self.read[line] = _distinct(self.block_of.take(operands[line]))
+                self.dying[line] = self.read[line] - needed
+                needed |= self.dying[line]
+
+
+def recycle(outs: list[int], operands: list[np.ndarray], uses: Uses) -> list[int | None]:
+    """Where each instruction now writes, or None if it can go. Its `operands` are changed in place."""
+    firsts, sizes, block_of, written, dying = uses.firsts, uses.sizes, uses.block_of, uses.written, uses.dying
     free, placed = defaultdict[int, list[int]](list), dict[int, int]()
     shifts, result = np.zeros(len(sizes), np.int32), list[int | None]([None] * len(outs))
     for line in reversed(dying):

@@ -102,10 +102,15 @@ def norm(x: Value, ord: float = 2, dim: Any = None, keepdim: bool = True, dtype:
 
 def add_at(base: Value, places: np.ndarray, terms: Value) -> Value:
     """`base`, with each term added at its flat index."""
-    addresses = np.concatenate(
-        [base.addresses.ravel(), np.broadcast_to(terms.addresses, places.shape).ravel()]
-    )
-    places = np.concatenate([np.arange(base.addresses.size), places.ravel()])
+    added, places = np.broadcast_to(terms.addresses, places.shape).ravel(), places.ravel()
+    is_empty = (base.addresses == base.assembler.constant(0.0).addresses).all()
+    if is_empty and np.bincount(places).max(initial=0) <= 1:
+        # So it is with the gradient of a selection. What follows can then see which entries are zero.
+        addresses = base.addresses.flatten()
+        addresses[places] = added
+        return base.like(addresses)
+    addresses = np.concatenate([base.addresses.ravel(), added])
+    places = np.concatenate([np.arange(base.addresses.size), places])
     return base.assembler.sums(base.like(addresses[places.argsort(kind="stable")]), np.bincount(places))
 
 

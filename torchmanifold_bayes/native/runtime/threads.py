@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -20,11 +20,12 @@ _TOO_LONG_TO_BLOCK = 2e8
 _POLL_SECONDS = 0.05
 """A signal may be delivered to a worker, which does not wake the thread that waits."""
 
-_lent_threads: ContextVar[int | None] = ContextVar("lent_threads", default=None)
+_lent: ContextVar[tuple[int, ThreadPoolExecutor] | None] = ContextVar("lent_threads", default=None)
+"""Starting a thread can take a millisecond, so one pool serves a whole loan. One that lived on would not survive a fork."""
 
 
 def thread_count() -> int:
-    return _lent_threads.get() or torch.get_num_threads()
+    return lent[0] if (lent := _lent.get()) else torch.get_num_threads()
 
 
 @contextmanager
@@ -34,13 +35,14 @@ def single_threaded_torch() -> Iterator[None]:
     if threads == 1:
         yield
         return
-    token = _lent_threads.set(threads)
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-        _lent_threads.reset(token)
+    with ThreadPoolExecutor(threads) as pool:
+        token = _lent.set((threads, pool))
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+            _lent.reset(token)
 
 
 def in_threads(task: Callable[[int, np.ndarray], T], count: int, cycles: float) -> list[T]:
@@ -67,10 +69,11 @@ def in_threads(task: Callable[[int, np.ndarray], T], count: int, cycles: float) 
                 return
             results[index] = task(index, stop)
 
-    # A pool that outlived the call would not survive a fork.
-    with ThreadPoolExecutor(threads) as pool:
+    workers = []
+    with nullcontext(lent[1]) if (lent := _lent.get()) else ThreadPoolExecutor(threads) as pool:
         try:
-            workers = [pool.submit(work) for _ in range(threads - joins_in)]
+            for _ in range(threads - joins_in):
+                workers.append(pool.submit(work))
             if joins_in:
                 work()
             while wait(workers, _POLL_SECONDS).not_done:
@@ -79,5 +82,6 @@ def in_threads(task: Callable[[int, np.ndarray], T], count: int, cycles: float) 
                 worker.result()
         except BaseException:
             stop[0] = 1
+            wait(workers)
             raise
     return [results[index] for index in range(count)]

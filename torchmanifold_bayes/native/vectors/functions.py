@@ -22,6 +22,8 @@ _ROUGH_LEAST, _ROUGH_ROUNDER = -50.0, 1.5 * 2.0**23 + 127
 """The same for float32, with its exponent's bias."""
 _PIVOT = 3.5
 """(x + pivot) erfcx(x) is nearly a polynomial in (x − pivot)/(x + pivot)."""
+_FAR = 1e300
+"""It stands in for infinity, at which that polynomial would give NaN."""
 _SLOPE_REACH, _TAIL_SLOPE = 4.75, 0.98
 """Within this reach, the eighth root of the slope of log Φ is nearly a polynomial. Below it the slope is nearly a line."""
 
@@ -122,6 +124,11 @@ def scaled_erfc(x: Any) -> Any:
     """exp(x²) erfc(x), for x ≥ 0."""
     inverse = spread(1.0) / (x + spread(_PIVOT))
     return _erfcx_series((x - spread(_PIVOT)) * inverse) * inverse
+
+
+@inlined
+def scaled_erfc_of_size(x: Any) -> Any:
+    return scaled_erfc(choose(spread(_FAR) < magnitude(x), spread(_FAR), magnitude(x)))
 
 
 def _slope_root(x: Any) -> Any:

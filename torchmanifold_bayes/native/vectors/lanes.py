@@ -40,14 +40,14 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, _vector(kind))
 
 
-def _picked(builder: Any, first: Any, second: Any, places: Iterable[int]) -> Any:
+def picked(builder: Any, first: Any, second: Any, places: Iterable[int]) -> Any:
     listed = list(places)
     return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(listed))(listed))
 
 
 def _interleaved(builder: Any, *halves: Any) -> Any:
     first, second = (builder.fptrunc(half, ir.VectorType(ir.FloatType(), WIDTH)) for half in halves)
-    return _picked(builder, first, second, (lane // 2 + lane % 2 * WIDTH for lane in range(2 * WIDTH)))
+    return picked(builder, first, second, (lane // 2 + lane % 2 * WIDTH for lane in range(2 * WIDTH)))
 
 
 def _as(kind: Any, builder: Any, values: Iterable[Any]) -> list[Any]:
@@ -61,24 +61,29 @@ def _common(*kinds: Any) -> Any:
 
 
 def _register(function: Any, build: Callable[[Any, Any, Any], Any]) -> None:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result, kind = (
+            build(builder, *_as(signature.return_type, builder, args)),
+            _vector(signature.return_type),
+        )
+        # Truth is 1.0 and falsehood 0.0.
+        return result if result.type == kind else builder.uitofp(result, kind)
+
     type_callable(function)(lambda context: lambda a, b: _common(a, b))
-    lower_builtin(function, _Lanes, _Lanes)(
-        lambda context, builder, signature, args: build(builder, *_as(signature.return_type, builder, args))
-    )
+    lower_builtin(function, _Lanes, _Lanes)(lower)
 
 
-def _comparison(symbol: str) -> Callable[[Any, Any, Any], Any]:
-    """Truth is 1.0 and falsehood 0.0."""
-    return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(symbol, a, b), a.type)
-
-
-_register(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=["contract"]))
-_register(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=["contract"]))
-_register(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=["contract"]))
-_register(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
-_register(operator.lt, _comparison("<"))
-_register(operator.le, _comparison("<="))
-_register(operator.eq, _comparison("=="))
+OPERATORS: dict[Any, Callable[[Any, Any, Any], Any]] = {
+    operator.add: lambda builder, a, b: builder.fadd(a, b, flags=["contract"]),
+    operator.sub: lambda builder, a, b: builder.fsub(a, b, flags=["contract"]),
+    operator.mul: lambda builder, a, b: builder.fmul(a, b, flags=["contract"]),
+    operator.truediv: lambda builder, a, b: builder.fdiv(a, b),
+    operator.lt: lambda builder, a, b: builder.fcmp_ordered("<", a, b),
+    operator.le: lambda builder, a, b: builder.fcmp_ordered("<=", a, b),
+    operator.eq: lambda builder, a, b: builder.fcmp_ordered("==", a, b),
+}
+for _operator, _build in OPERATORS.items():
+    _register(_operator, _build)
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any, element: Any = None) -> Any:
@@ -151,7 +156,7 @@ def paired(typing: Any, first: Any, second: Any) -> Any:
 @intrinsic
 def halves(typing: Any, pairs: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = (_picked(builder, args[0], args[0], range(half, 2 * WIDTH, 2)) for half in range(2))
+        parts = (picked(builder, args[0], args[0], range(half, 2 * WIDTH, 2)) for half in range(2))
         return context.make_tuple(builder, signature.return_type, [builder.fpext(p, _VECTOR) for p in parts])
 
     return types.UniTuple(_lanes, 2)(_pairs), build
@@ -163,15 +168,14 @@ def bits_as_pairs(typing: Any, value: Any) -> Any:
     return _pairs(_lanes), lambda context, builder, signature, args: builder.bitcast(args[0], _PAIRS)
 
 
+def in_every_lane(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), number, _INDEX(0))
+    return picked(builder, first, first, [0] * WIDTH)
+
+
 @intrinsic
 def spread(typing: Any, value: Any) -> Any:
-    """One number in every lane."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(None), args[0], _INDEX(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
-
-    return _lanes(types.float64), build
+    return _lanes(types.float64), lambda context, builder, signature, args: in_every_lane(builder, *args)
 
 
 @intrinsic
@@ -183,46 +187,48 @@ def choose(typing: Any, flag: Any, chosen: Any, other: Any) -> Any:
     return _common(flag, chosen, other)(flag, chosen, other), build
 
 
-def _of_each_lane(name: str) -> Any:
-    def function(typing: Any, value: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            kind = ir.FunctionType(args[0].type, [args[0].type])
-            suffix = f"v{2 * WIDTH}f32" if value.are_paired else f"v{WIDTH}f64"
-            return builder.call(
-                cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), args
-            )
+def _bits(value: Any) -> int:
+    return 32 if value.type == _PAIRS else 64
 
-        return value(value), build
+
+def _of_each_lane(name: str, builder: Any, value: Any) -> Any:
+    kind, name = ir.FunctionType(value.type, [value.type]), f"llvm.{name}.v{value.type.count}f{_bits(value)}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+
+
+def _shifted_into_exponent(builder: Any, value: Any) -> Any:
+    """The power of two whose exponent field is the last bits of `value`."""
+    words, fraction = (
+        ir.VectorType(ir.IntType(_bits(value)), value.type.count),
+        {32: 23, 64: 52}[_bits(value)],
+    )
+    return builder.bitcast(
+        builder.shl(builder.bitcast(value, words), words([fraction] * words.count)), value.type
+    )
+
+
+def _exponent_field(builder: Any, value: Any) -> Any:
+    """Of a positive float64, as a number."""
+    words = ir.VectorType(ir.IntType(64), value.type.count)
+    field = builder.lshr(builder.bitcast(value, words), words([52] * words.count))
+    return builder.sitofp(builder.trunc(field, ir.VectorType(_INDEX, words.count)), value.type)
+
+
+def _unary(build: Callable[[Any, Any], Any]) -> Any:
+    def function(typing: Any, value: Any) -> Any:
+        return value(value), lambda context, builder, signature, args: build(builder, *args)
 
     return intrinsic(function)
 
 
-square_root, magnitude = _of_each_lane("sqrt"), _of_each_lane("fabs")
-
-
-@intrinsic
-def shifted_into_exponent(typing: Any, value: Any) -> Any:
-    """The power of two whose exponent field is the last bits of `value`."""
-    bits, fraction = (32, 23) if value.are_paired else (64, 52)
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = ir.VectorType(ir.IntType(bits), args[0].type.count)
-        shifted = builder.shl(builder.bitcast(args[0], words), words([fraction] * words.count))
-        return builder.bitcast(shifted, args[0].type)
-
-    return value(value), build
-
-
-@intrinsic
-def exponent_field(typing: Any, value: Any) -> Any:
-    """Of a positive float64, as a number."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = ir.VectorType(ir.IntType(64), WIDTH)
-        field = builder.lshr(builder.bitcast(args[0], words), words([52] * WIDTH))
-        return builder.sitofp(builder.trunc(field, ir.VectorType(_INDEX, WIDTH)), _VECTOR)
-
-    return _lanes(_lanes), build
+FUNCTIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "square_root": functools.partial(_of_each_lane, "sqrt"),
+    "magnitude": functools.partial(_of_each_lane, "fabs"),
+    "shifted_into_exponent": _shifted_into_exponent,
+    "exponent_field": _exponent_field,
+}
+"""As `OPERATORS`, each writes LLVM's instructions for a vector of any width."""
+square_root, magnitude, shifted_into_exponent, exponent_field = map(_unary, FUNCTIONS.values())
 
 
 @intrinsic

@@ -80,7 +80,7 @@ class Call:
         options["as_released"] = self.remembered.get("as_released", False)
         target = Target(module, data, log_prob, self.generator, initialize, self.ranks, **options)
         self.target = checked(target)
-        self.sites = target.sites
+        self.sites, self.programs = target.sites, dict[Any, Any]()
         with torch.no_grad(), native.announcing_compilation(self.bar.compiling):
             self.choice = self._route(self.remembered)
             kernel = self.kernel or own_kernel(self.choice.route)
@@ -153,7 +153,8 @@ class Call:
         seed = self.search.seed + index * pool.size + pool.rank
         own = as_generator(seed, target.device) if index else self.generator
         route = self.search.joined(choice.route)
-        context = Context(density, own, pool, self.compile and kernel.uses_torch_compile, dealt, route)
+        is_compiled = self.compile and kernel.uses_torch_compile
+        context = Context(density, own, pool, is_compiled, dealt, route, self.programs)
         length = (
             kernel.default_warmup(density.chains * pool.size) if sizes["warmup"] is None else sizes["warmup"]
         )

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from ....native.interpreter.assembler import Routine
 from ....native.interpreter.machine import Machine
-from ....native.interpreter.program import verified_twin
+from ....native.interpreter.program import is_twin, verified_twin
 from ....native.interpreter.values import Unsupported, Value
 from ....parameters.density import Density, Position
 from ....recording import Recording, Unrecordable
@@ -209,7 +209,9 @@ class CompiledHamiltonian(Hamiltonian):
         )
 
 
-def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian | None:
+def _with_density(
+    system: Hamiltonian, state: State, path: str, programs: dict[Any, Any]
+) -> Hamiltonian | None:
     density, held = system.density, list(system.density.held.values())
 
     def assemble(recording: Recording) -> CompiledHamiltonian | None:
@@ -222,13 +224,19 @@ def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian |
     strides = system.strides(torch.full_like(state.log_prob, _CHECK_STEP, dtype=state.position[0].dtype))
     momentum = system.momentum(state.position, Generator("cpu").manual_seed(0))
     elsewhere = system.drift(state.position, momentum, strides)[0]
+    function, trials = functools.partial(density.of_tensors, True), [*elsewhere, *held]
+    key = path, system.kicks, *(site.name for site in density.sites), *(tensor.shape for tensor in trials)
+    if key in programs and not (recording := programs[key][1]).is_stale:
+        twin = CompiledHamiltonian(system, programs[key][0], recording, state)
+        with contextlib.suppress(RuntimeError, ValueError, IndexError):
+            if is_twin(twin, function, trials, recording.resolution):
+                return twin
     try:
-        return verified_twin(
-            functools.partial(density.of_tensors, True),
-            [*state.position, *held],
-            assemble,
-            [*elsewhere, *held],
-        )
+        twin = verified_twin(function, [*state.position, *held], assemble, trials)
+        # A route's coordinates follow the start, so each peak has a density of its own.
+        if density.custom is None:
+            programs[key] = twin.program, twin.recording
+        return twin
     except Unrecordable as reason:
         density.stop_replaying(str(reason))
     except Unsupported as reason:
@@ -236,10 +244,19 @@ def _with_density(system: Hamiltonian, state: State, path: str) -> Hamiltonian |
     return None
 
 
-def fastest(system: Hamiltonian, state: State, path: str) -> Hamiltonian:
-    """As much of the system in compiled code as the interpreter can run faster. Sizes decide, never a timer."""
-    density = system.density
-    if density.is_replayed and density.combine is None and (whole := _with_density(system, state, path)):
+def fastest(
+    system: Hamiltonian, state: State, path: str, programs: dict[Any, Any] | None = None
+) -> Hamiltonian:
+    """As much of the system in compiled code as the interpreter can run faster. Sizes decide, never a timer.
+
+    `programs` keeps what was compiled, for a later run on the same density.
+    """
+    density, programs = system.density, {} if programs is None else programs
+    if (
+        density.is_replayed
+        and density.combine is None
+        and (whole := _with_density(system, state, path, programs))
+    ):
         return whole
     with contextlib.suppress(Unsupported):
         program = TrajectoryProgram(system, state.position, path, None)

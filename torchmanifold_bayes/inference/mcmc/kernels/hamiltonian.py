@@ -66,7 +66,7 @@ class HamiltonianSampler(Sampler):
         elif native.serves(position[0]):
             from ..dynamics.compiled import fastest
 
-            self.system = fastest(self.system, self.state, kernel.flow)
+            self.system = fastest(self.system, self.state, kernel.flow, context.programs)
         if density.combine is not None:
             self.refresh()
         first_step = min(STEP_SIZE.largest_first, STEP_SIZE.first_factor * self.dimension**-0.25)
