@@ -3,7 +3,7 @@
 import dis
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import CodeType, FrameType
 from typing import Any
 
@@ -98,8 +98,13 @@ def _has_handler(code: CodeType, offset: int) -> bool:
     return False
 
 
+@functools.cache
+def _is_foreign(module: str) -> bool:
+    return module.partition(".")[0] not in _OURS
+
+
 def is_authors(frame: FrameType) -> bool:
-    return frame.f_globals.get("__name__", "").partition(".")[0] not in _OURS
+    return _is_foreign(frame.f_globals.get("__name__", ""))
 
 
 def line_of(frame: FrameType, line: int | None = None) -> str:
@@ -107,24 +112,25 @@ def line_of(frame: FrameType, line: int | None = None) -> str:
     return f" at {frame.f_code.co_filename}:{line or frame.f_lineno}"
 
 
+def _authors_frames(outermost: FrameType) -> Iterator[FrameType]:
+    """From the innermost. Every recorded operation asks, so `is_authors` is written out."""
+    frame: FrameType | None = sys._getframe(2)
+    while frame is not None and frame is not outermost:
+        if _is_foreign(frame.f_globals.get("__name__", "")):
+            yield frame
+        frame = frame.f_back
+
+
 def authors_line(outermost: FrameType) -> str:
     """The innermost one that is running, short of that frame. A gradient's operations have none."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame is not outermost:
-        if is_authors(frame):
-            return line_of(frame)
-        frame = frame.f_back
+    for frame in _authors_frames(outermost):
+        return line_of(frame)
     return ""
 
 
 def is_guarded(outermost: FrameType) -> bool:
     """Whether an error that is raised now might be caught by the author's code, short of that frame."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame is not outermost:
-        if is_authors(frame) and _has_handler(frame.f_code, frame.f_lasti):
-            return True
-        frame = frame.f_back
-    return False
+    return any(_has_handler(frame.f_code, frame.f_lasti) for frame in _authors_frames(outermost))
 
 
 class ErrorWatch(private.DispatchMode):

@@ -73,7 +73,9 @@ def tensors_in(tree: Any) -> list[Tensor]:
     """The tensors in a nest of lists, tuples and dicts. Torch's own pytrees would triple the time to record."""
     found = []
     for part in tree.values() if type(tree) is dict else tree if isinstance(tree, _NESTS) else (tree,):
-        if isinstance(part, _NESTS):
+        if type(part) is Tensor:
+            found.append(part)
+        elif isinstance(part, _NESTS):
             found += tensors_in(part)
         elif type(part) not in _NUMBERS and isinstance(part, Tensor):
             found.append(part)
@@ -140,8 +142,15 @@ class Recording:
         )
 
 
+@functools.cache
+def _traits(op: Any) -> tuple[str, bool, bool]:
+    """Its name, whether it writes to an argument, and whether values decide a shape. Torch is slow to tell."""
+    writes = private.schema(op).is_mutable and torch.Tag.inplace_view not in op.tags
+    return op.overloadpacket.__name__, writes, torch.Tag.dynamic_output_shape in op.tags
+
+
 def written_by(op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
-    if not private.schema(op).is_mutable or torch.Tag.inplace_view in op.tags:
+    if not _traits(op)[1]:
         return []
     given = (
         dict(zip((argument.name for argument in private.schema(op).arguments), args, strict=False)) | kwargs
@@ -187,14 +196,14 @@ class _Recorder(private.DispatchMode):
 
     def _inspect(self, op: Any, args: tuple[Any, ...], result: Any) -> None:
         """Refuse an operation on live tensors whose effect Python could have seen."""
-        name = op.overloadpacket.__name__
+        name, _, has_dynamic_shape = _traits(op)
         if name == "index":
             masks = [index for index in tensors_in(args[1]) if index.dtype in (torch.bool, torch.uint8)]
             if any(storage_of(mask) in self.live for mask in masks):
                 self.refuse("a shape depends on the values, through a mask")
-        elif torch.Tag.dynamic_output_shape in op.tags:
+        elif has_dynamic_shape:
             self.refuse(f"a shape depends on the values, through {name}")
-        elif isinstance(result, bool | int | float | complex):
+        elif isinstance(result, (bool, int, float, complex)):
             if not (result is True and storage_of(args[0]) in self.validations):
                 self.refuse(f"Python reads a value through {name}")
         elif name in ("set_", "resize_") or any(t.layout != torch.strided for t in tensors_in(result)):
@@ -208,10 +217,13 @@ class _Recorder(private.DispatchMode):
             return self._run(op, args, kwargs or {})
 
     def _run(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        name = op.overloadpacket.__name__
+        name = _traits(op)[0]
         read, keys = args[:1] if name in _VIEWS else tensors_in((*args, *kwargs.values())), set()
         for tensor in read:
-            if type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__:
+            if (
+                type(tensor) is not Tensor
+                and type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+            ):
                 self.refuse("a tensor subclass has operations of its own")
                 return op(*args, **kwargs)
             keys.add(key := storage_of(tensor))
@@ -259,7 +271,9 @@ class _Recorder(private.DispatchMode):
     def _append(self, op: Any, args: Any, kwargs: Any, written: list[Tensor], result: Any) -> None:
         # Aliases keep the memory in use, and keep the shapes that the tensors have now.
         made = list(result) if isinstance(result, tuple | list) else [result]
-        step = Step(op, *map_tensors(Tensor.detach, (args, kwargs, written, made)))
+        step = Step(
+            op, *(part and map_tensors(Tensor.detach, part) for part in (args, kwargs, written, made))
+        )
         step.line = authors_line(self.outermost)
         self.steps.append(step)
         self.live |= step.changes - {0}
@@ -267,7 +281,7 @@ class _Recorder(private.DispatchMode):
             self.validations |= step.changes
         if (step.is_check or step.name in _RAISING) and not self.may_catch and is_guarded(self.outermost):
             self.may_catch = step
-        self.bytes += sum(tensor.nbytes for tensor in tensors_in(made))
+        self.bytes += sum(tensor.nbytes for tensor in step.results[len(written) :])
         if self.bytes > _MOST_BYTES:
             self.refuse("its intermediate results are too large to keep")
 

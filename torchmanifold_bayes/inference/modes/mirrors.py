@@ -45,17 +45,19 @@ def mirror_images(landscape: Landscape, ends: Ends, leader: int, others: Tensor)
     return are_alike
 
 
+def _are_alike(first: Tensor, second: Tensor) -> bool:
+    """In their means, of `(draw, size)`."""
+    spread = ((first.var(0) + second.var(0)).sum() / 2).sqrt()
+    return bool((first.mean(0) - second.mean(0)).norm() <= PEAKS.mirror_sds * spread + _ROUNDING)
+
+
 def are_mirrored(landscape: Landscape, first: Values, second: Values) -> bool:
     """The same question of two runs' draws `(draw, ...)`."""
     if not all(site.name in draws for site in landscape.sites for draws in (first, second)):
         return False
-    features = []
-    for draws in (first, second):
-        vectors = landscape.join(landscape.points(draws))
-        vectors = vectors[:: -(-len(vectors) // PEAKS.mirror_draws)]
-        features.append([landscape.slopes(vectors)[0].unsqueeze(1), *_invariants(landscape, vectors)])
-    return all(
-        (a.mean(0) - b.mean(0)).norm()
-        <= PEAKS.mirror_sds * ((a.var(0) + b.var(0)).sum() / 2).sqrt() + _ROUNDING
-        for a, b in zip(*features, strict=True)
+    vectors = [landscape.join(landscape.points(draws)) for draws in (first, second)]
+    vectors = [each[:: -(-len(each) // PEAKS.mirror_draws)] for each in vectors]
+    # The heights cost the most, so they come last.
+    return all(map(_are_alike, *(_invariants(landscape, each) for each in vectors))) and _are_alike(
+        *(landscape.slopes(each)[0].unsqueeze(1) for each in vectors)
     )

@@ -29,6 +29,8 @@ _FEW = 64
 """Up to this many addresses, Python's lists are quicker than NumPy's calls. A loop's recording has thousands of such."""
 _LONG = 500
 """Slots, from which a copy costs more than it takes to find out whether it can be saved."""
+_SCALED = {Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.DIVIDE}
+_NEUTRAL = {Op.ADD: 0.0, Op.MULTIPLY: 1.0}
 _ALL, _NONE = slice(None), slice(0)
 
 
@@ -128,8 +130,9 @@ class Assembler:
         return value
 
     def _equals(self, addresses: np.ndarray, number: float) -> bool:
-        address = self._address(number)
-        return not addresses.size or (addresses.item(0) == address and bool((addresses == address).all()))
+        if addresses.size and addresses.item(0) >= 0:
+            return False
+        return bool((addresses == self._address(number)).all())
 
     def _line(self, operation: Op, out: int, count: int, table: Any) -> Instruction:
         self.tables.append(np.array(table, np.int32).ravel())
@@ -170,7 +173,7 @@ class Assembler:
 
     def in_slots(self, addresses: np.ndarray) -> np.ndarray:
         """The same numbers, with a slot for each shared one."""
-        if _ends(addresses)[0] >= 0:
+        if (addresses.min() if addresses.size > _FEW else min(addresses.ravel().tolist(), default=0)) >= 0:
             return addresses
         is_shared = addresses < 0
         shared = ~addresses[is_shared]
@@ -186,7 +189,7 @@ class Assembler:
         return result
 
     def elementwise(self, operation: Op, *operands: Any) -> Value:
-        if operation in (Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.DIVIDE):
+        if operation in _SCALED:
             operands = self.constant(operands[0]), self.constant(operands[1])
             return self.scaling.apply(operation, *operands) or self.as_written(operation, *operands)
         return self.as_written(operation, *operands)
@@ -196,8 +199,8 @@ class Assembler:
         shape = np.broadcast(*parts).shape
         if operation == Op.MULTIPLY_ADD and self._equals(parts[2], 0.0):
             operation, parts = Op.MULTIPLY, parts[:2]
-        for side in (0, 1) if operation in (Op.ADD, Op.MULTIPLY) else ():
-            if self._equals(parts[side], float(operation == Op.MULTIPLY)):
+        for side in (0, 1) if operation in _NEUTRAL else ():
+            if self._equals(parts[side], _NEUTRAL[operation]):
                 return Value(self, np.full(shape, parts[1 - side]))
         parts = parts if operation.family == Family.ARITHMETIC else [parts[0], parts[-1]]
         table = np.empty((*shape, len(parts)), np.int32)
@@ -209,7 +212,7 @@ class Assembler:
             self._known[key] = self.slots
             costs = count * operation.cycles, math.prod(shape) * operation.torch_cycles
             self.emit(operation, self.variable(count), count, table, *costs, _ALL)
-        addresses = self._known[key] + np.arange(count).reshape(table.shape[:-1])
+        addresses = np.arange(first := self._known[key], first + count).reshape(table.shape[:-1])
         return Value(self, addresses if addresses.shape == shape else np.full(shape, addresses))
 
     def sums(self, terms: Value, lengths: np.ndarray, running: bool = False) -> Value:
@@ -243,7 +246,8 @@ class Assembler:
     def _regular(self, addresses: np.ndarray, is_shared: bool) -> tuple[np.ndarray, tuple[int, int]]:
         addresses = ~addresses if is_shared else self.in_slots(addresses)
         # Recycling moves each run of slots by itself, so strides hold only within one.
-        is_whole = is_shared or len({bisect.bisect(self._starts, end) for end in _ends(addresses)}) == 1
+        low, high = _ends(addresses)
+        is_whole = is_shared or bisect.bisect(self._starts, low) == bisect.bisect(self._starts, high)
         if is_whole and (strides := _strides(addresses)):
             return addresses, strides
         return self._regular(self.elementwise(Op.COPY, Value(self, addresses)).addresses, False)
@@ -286,7 +290,9 @@ class Assembler:
         if (key := (int(operation), repr(plan).encode())) not in self._known:
             self._known[key], reads = self.slots, slice(10, None, 2) if shared else slice(9, None)
             self.emit(operation, self.variable(*shape), batch, plan, cycles, in_torch, reads)
-        return Value(self, self._known[key] + np.arange(batch * m * n).reshape(shape))
+        return Value(
+            self, np.arange(first_slot := self._known[key], first_slot + batch * m * n).reshape(shape)
+        )
 
     def in_place(self, operation: Op, matrices: Value, cycles: float, in_torch: float) -> Value:
         """A copy of `(..., rows, width)`, after an operation that costs so much on each."""

@@ -90,6 +90,8 @@ class _Lowering:
         addresses, dtype = self.storages[key]
         if dtype != tensor.dtype or tensor.is_neg():
             raise Unsupported("a view as another dtype")
+        if tensor.numel() == len(addresses) and tensor.is_contiguous():
+            return addresses.reshape(tensor.shape)
         size = addresses.itemsize
         strides = [stride * size for stride in tensor.stride()]
         return np.ndarray(tensor.shape, addresses.dtype, addresses[tensor.storage_offset() :], 0, strides)
@@ -112,7 +114,11 @@ class _Lowering:
             key, addresses = storage_of(tensor), value.addresses
             self.live.add(key)
             if key not in self.storages:
-                self.storages[key] = np.full(storage_size(tensor), self.zero), tensor.dtype
+                size = storage_size(tensor)
+                if addresses.size == tensor.numel() == size and tensor.is_contiguous():
+                    self.storages[key] = addresses.flatten().astype(np.int64, copy=False), tensor.dtype
+                    return
+                self.storages[key] = np.full(size, self.zero), tensor.dtype
             self._view(tensor, key)[...] = (
                 addresses.reshape(tensor.shape) if addresses.size == tensor.numel() else addresses
             )

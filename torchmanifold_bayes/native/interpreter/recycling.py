@@ -5,6 +5,7 @@ A block is the run of slots that one instruction made.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -12,8 +13,9 @@ _FEW = 64
 """Below this many addresses, a set is quicker than a count."""
 
 
-def _distinct(blocks: np.ndarray) -> set[int]:
-    return set((blocks if len(blocks) < _FEW else np.bincount(blocks).nonzero()[0]).tolist())
+def _together(operands: list[np.ndarray]) -> tuple[np.ndarray, list[int]]:
+    """And where each begins and ends. A loop's recording has thousands, too short to pay for a call of NumPy each."""
+    return np.concatenate(operands), [0, *accumulate(map(len, operands))]
 
 
 class Uses:
@@ -29,9 +31,14 @@ class Uses:
         self.block_of = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
         self.written: list[int] = self.block_of[np.maximum(outs, 0)].tolist()
         self.read, self.dying, needed = dict[int, set[int]](), dict[int, set[int]](), {0}
+        short, ends = _together([slots if len(slots) < _FEW else slots[:0] for slots in operands])
+        listed = self.block_of.take(short).tolist()
         for line in reversed(range(len(outs))):
             if self.written[line] in needed:
-                self.read[line] = _distinct(self.block_of.take(operands[line]))
+                blocks = listed[ends[line] : ends[line + 1]]
+                if len(operands[line]) >= _FEW:
+                    blocks = np.bincount(self.block_of.take(operands[line])).nonzero()[0].tolist()
+                self.read[line] = set(blocks)
                 self.dying[line] = self.read[line] - needed
                 needed |= self.dying[line]
 
@@ -40,16 +47,19 @@ def recycle(outs: list[int], operands: list[np.ndarray], uses: Uses) -> list[int
     """Where each instruction now writes, or None if it can go. Its `operands` are changed in place."""
     firsts, sizes, block_of, written, dying = uses.firsts, uses.sizes, uses.block_of, uses.written, uses.dying
     free, placed = defaultdict[int, list[int]](list), dict[int, int]()
-    shifts, result = np.zeros(len(sizes), np.int32), list[int | None]([None] * len(outs))
+    shifts, result = [0] * len(sizes), list[int | None]([None] * len(outs))
     for line in reversed(dying):
         if (block := written[line]) and block not in placed:
             placed[block] = spare.pop() if (spare := free[sizes[block]]) else firsts[block]
             shifts[block] = placed[block] - firsts[block]
-        result[line] = outs[line] + int(shifts[block])
-        operands[line] += shifts.take(block_of.take(operands[line]))
+        result[line] = outs[line] + shifts[block]
         for dead in dying[line]:
             if dead in placed:
                 free[sizes[dead]].append(placed[dead])
+    slots, ends = _together(kept := [operands[line] for line in dying] or [block_of[:0]])
+    slots += np.array(shifts, np.int32).take(block_of.take(slots))
+    for own, start, end in zip(kept, ends, ends[1:], strict=False):
+        own[:] = slots[start:end]
     return result
 
 

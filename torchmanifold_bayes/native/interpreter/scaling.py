@@ -89,7 +89,7 @@ class Scaling:
 
     def apply(self, operation: Op, x: Value, y: Value) -> Value | None:
         """The result of an arithmetic operation, or None if it is best computed as it is written."""
-        shape = np.broadcast(x.addresses, y.addresses).shape
+        shape = x.shape if x.shape == y.shape else np.broadcast(x.addresses, y.addresses).shape
         if (
             math.prod(shape) < _LEAST_SIZE
             or (result := self._rearranged(operation, x, y, math.prod(shape))) is None
