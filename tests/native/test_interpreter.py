@@ -182,6 +182,11 @@ FUNCTIONS = {
 }
 
 
+@pytest.fixture
+def no_call_outs(monkeypatch):
+    monkeypatch.delattr("torchmanifold_bayes.native.interpreter.lowering.call_out")
+
+
 def interpreted(function, inputs):
     program, recording = Program(len(inputs)), record(function, [inputs[0]], fuses=True)
     variable = program.variable(1, *inputs.shape[1:])
@@ -211,8 +216,7 @@ def test_values_and_gradients_match_torch(name):
 @pytest.mark.parametrize(
     "name", ["activations", "losses", "layers", "spreads", "pairs", "blocks", "matrix_exp"]
 )
-def test_common_operations_need_no_call_to_torch(name, monkeypatch):
-    monkeypatch.delattr("torchmanifold_bayes.native.interpreter.lowering.call_out")
+def test_common_operations_need_no_call_to_torch(name, no_call_outs):
     inputs = torch.tensor([0.0, 1, -1, 30, -30], **DOUBLE).view(-1, 1, 1) * DATA[:5, :3].sign()
     require_match(FUNCTIONS[name], inputs / (4 if name in ("losses", "matrix_exp") else 1), 1e-7)
 
@@ -339,6 +343,48 @@ def test_ties_and_zeros_get_the_gradients_that_torch_gives_them():
         lambda x: torch.cdist(x[:, None], x[:, None]) * torch.arange(4) + x.prod() + L.det(x.view(2, 2)),
     ):
         require_match(formula, inputs)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (4, 1), (4, 4), (9, 3), (2, 5), (2, 3, 3), (12, 12)])
+def test_qr_has_the_signs_that_torch_gives(shape, no_call_outs):
+    inputs = torch.randn(5, *shape, generator=generator(), **DOUBLE)
+    require_match(lambda x: torch.cat([part.flatten() for part in L.qr(x)]).sin(), inputs)
+    # Here a column needs no reflection, or is zero.
+    inputs[0], inputs[1], inputs[2, ..., 0] = inputs[0].triu(), 0.0, 0.0
+    for mode in ("reduced", "complete"):
+        torch.testing.assert_close(
+            interpreted(lambda x, m=mode: L.qr(x, m), inputs), list(L.qr(inputs, mode))
+        )
+
+
+@pytest.mark.parametrize("side", ["L", "U"])
+@pytest.mark.parametrize("shape", [(1, 1), (2, 2), (3, 5, 5), (20, 20)])
+def test_eigh_of_an_indefinite_matrix_reads_one_triangle(shape, side, no_call_outs):
+    def formula(x):
+        values, vectors = L.eigh(x, side)
+        return (vectors * values.sin().unsqueeze(-2) @ vectors.mT).cos() * values.unsqueeze(-1)
+
+    require_match(formula, torch.randn(5, *shape, generator=generator(), **DOUBLE))
+
+
+def test_eigh_keeps_small_repeated_and_zero_eigenvalues(no_call_outs):
+    values = torch.tensor(
+        [[1e-8, 1e-4, 1], [-2, -2, 2], [0, 0, 0], [-3, 0, 0], [1e-99, 2e-99, 4e-99]], **DOUBLE
+    )
+    axes = L.qr(DATA[:3, :3]).Q
+    (found,) = interpreted(lambda x: [L.eigvalsh(x)], axes * values[:, None] @ axes.T)
+    assert ((found - values).abs() <= 1e-14 * values.abs().amax(1, keepdim=True)).all()
+
+
+@pytest.mark.parametrize("descending", [False, True])
+@pytest.mark.parametrize("dim", [0, -1])
+def test_sorting_places_ties_nan_and_infinity_as_torch_does(dim, descending, no_call_outs):
+    entries = torch.tensor([0, 1, -2, torch.inf, -torch.inf, torch.nan], **DOUBLE)
+    inputs = entries[torch.randint(6, (9, 5, 7), generator=generator())]
+    found = interpreted(lambda x: x.sort(dim=dim, descending=descending, stable=True), inputs)
+    expected = inputs.sort(dim=dim + (dim == 0), descending=descending, stable=True)
+    torch.testing.assert_close(found, [part.double() for part in expected], equal_nan=True)
+    require_match(lambda x: x.sort(dim, descending).values * DATA.T, inputs.nan_to_num(0.5, 9, -9))
 
 
 def test_an_operation_that_vmap_cannot_batch_prints_nothing(capfd, recwarn):

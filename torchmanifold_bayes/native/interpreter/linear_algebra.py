@@ -14,6 +14,8 @@ from .values import Unsupported, Value
 
 _LARGEST, _LARGEST_PIVOTED = 128, 32
 """Sides beyond which the libraries win. Elimination and Jacobi's method are not blocked here, so they lose sooner."""
+_LARGEST_REFLECTED = 12
+"""The same for QR, of which each column takes a score of instructions."""
 _SUBSTITUTED_BATCH = 4
 """From this many triangular systems on, substitution across them is faster than one after another."""
 _LARGEST_EXPONENTIAL, _SERIES_NORM, _SERIES_TERMS, _MOST_SQUARINGS = 10, 0.5, 14, 48
@@ -227,6 +229,44 @@ def _svd(x: Value, full_matrices: bool = False, compute_uv: bool = True, driver:
     return [_transposed(both[..., :n] * (1 / values)), values[..., 0], both[..., n:]]
 
 
+def _eigh(x: Value, UPLO: str = "L", compute_v: bool = True) -> list[Value]:
+    """Shifted until no eigenvalue is negative, a matrix has its eigenvectors for singular vectors."""
+    n, given = x.shape[-1], x if UPLO.upper() == "L" else _transposed(x)
+    whole = x.like(np.where(np.tri(n, dtype=bool), given.addresses, _transposed(given).addresses))
+    size = norm(whole, 2, [-2, -1])
+    rows = _svd(whole / size.choose(size, 1.0) + np.eye(n))[2][..., ::-1, :]
+    # Rayleigh's quotients keep the digits of small eigenvalues, which taking the shift off again would lose.
+    return [total(_times(rows, whole) * rows, -1)[..., 0], _transposed(rows)]
+
+
+def _qr(x: Value, mode: str = "reduced") -> list[Value]:
+    """By Householder's reflections, with LAPACK's signs."""
+    *lead, n, k = x.shape
+    _require_small(min(n, k), _LARGEST_REFLECTED)
+    width, reflections, rows = n if mode == "complete" else min(n, k), [], x.addresses.copy()
+    for j in range(min(n - 1, k)):
+        top, below = x.like(rows[..., j : j + 1, j : j + 1]), x.like(rows[..., j + 1 :, j : j + 1])
+        rest = total(below * below, -2)
+        is_done, length = rest.apply(Op.EQUAL, 0.0), (top * top + rest).apply(Op.SQRT)
+        pivot = is_done.choose(top, (top < 0).choose(length, -length))
+        axis = _joined(x.assembler.constant([[1.0]]), below * is_done.choose(0.0, 1 / (top - pivot)), -2)
+        reflections.append((axis, axis * is_done.choose(0.0, top / pivot - 1)))
+        _reflect(rows[..., j:, j + 1 :], *reflections[-1])
+        rows[..., j, j] = pivot.addresses[..., 0, 0]
+    frame = np.broadcast_to(x.assembler.constant(np.eye(n, width)).addresses, (*lead, n, width)).copy()
+    for j in reversed(range(len(reflections))):
+        _reflect(frame[..., j:, j:], *reflections[j])
+    zero = x.assembler.constant(0.0).addresses
+    return [x.like(frame), x.like(np.where(np.tri(width, k, -1, dtype=bool), zero, rows[..., :width, :]))]
+
+
+def _reflect(addresses: np.ndarray, axis: Value, scaled: Value) -> None:
+    """Replace a matrix A by A + `scaled` `axis`ᵀA."""
+    if addresses.size:
+        matrix = axis.like(addresses.copy())
+        addresses[...] = scaled.apply(Op.MULTIPLY_ADD, _times(_transposed(axis), matrix), matrix).addresses
+
+
 def _exponential(x: Value) -> Value:
     """By scaling and squaring. Every chain takes all the squarings, and keeps those that its own norm needs."""
     _require_small(n := x.shape[-1], _LARGEST_EXPONENTIAL)
@@ -254,6 +294,8 @@ LINEAR_ALGEBRA: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), _plus_product),
     **FACTORING,
     "_linalg_svd": _svd,
+    "_linalg_eigh": _eigh,
+    "linalg_qr": _qr,
     "linalg_matrix_exp": _exponential,
     "linalg_inv_ex": _inverse,
     "linalg_lu_factor_ex": _lower_upper,

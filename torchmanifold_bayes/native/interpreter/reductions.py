@@ -168,6 +168,20 @@ def _scatter(x: Value, dim: int, index: Value, source: Any, adds: bool = False) 
     return x.like(np.moveaxis(x.addresses, -1, dim))
 
 
+def _sort(x: Value, dim: int = -1, descending: bool = False, stable: bool | None = None) -> list[Value]:
+    """Each entry's place is the number that go before it. Equal ones keep their order, and NaN is the greatest."""
+    x = _along(x, dim, x)[0]
+    n, is_nan = x.shape[-1], 1 - x.apply(Op.EQUAL, x)
+    own, other, own_nan, other_nan = x[..., None], x[..., None, :], is_nan[..., None], is_nan[..., None, :]
+    less = (other < own) + (other_nan < own_nan)
+    greater = x.like(less.addresses.swapaxes(-1, -2))
+    before, after = (greater, less) if descending else (less, greater)
+    places = total(after.choose(0.0, before.choose(1.0, np.tri(n, k=-1))), -1)
+    is_there = places.apply(Op.EQUAL, np.arange(n))
+    found = (total(is_there.choose(what, 0.0), -2) for what in (own, np.arange(n)[:, None]))
+    return [x.like(np.moveaxis(each.addresses[..., 0, :], -1, dim)) for each in found]
+
+
 def _differences(x: Value, y: Value, p: float) -> Value:
     if p != 2 or x.shape[-1] > _MOST_COORDINATES:
         raise Unsupported("these distances")
@@ -224,6 +238,7 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "gather": _gather,
     "scatter": _scatter,
     "scatter_add": lambda x, dim, index, source: _scatter(x, dim, index, source, True),
+    "sort": _sort,
     "max": _extreme(maximum),
     "min": _extreme(minimum),
     "argmax": lambda *given, **named: _extreme(maximum)(*given, **named)[1],
