@@ -141,7 +141,7 @@ def test_a_search_is_compiled_though_its_starts_fill_no_whole_vectors(compiled):
     model = tmb.models.NetworkEigenmodel(230, 3).double()
     target = Target(model, (model.simulate(seed=0),), None, generator(), initialize=False)
     landscape = Landscape(Objective(target, []), generator())
-    landscape.compile_density(landscape.join(landscape.points(target.start_values(9))))
+    landscape.compile_density(landscape.join(landscape.points(target.start_values(1)))[0])
     assert set(landscape.twins) == {True, False}
 
 

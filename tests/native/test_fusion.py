@@ -33,6 +33,7 @@ def fused(monkeypatch):
 
     for module in (fusion, program):
         monkeypatch.setattr(module, "SHORTEST", 3)
+    monkeypatch.setattr(program, "LEAST_SAVING", 1)
     monkeypatch.setattr(fusion, "address_of", noted)
     return operations
 

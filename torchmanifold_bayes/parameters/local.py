@@ -1,5 +1,6 @@
 """Flat coordinates around a point, in which optimisers and Gaussian guides can treat frames as vectors."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -79,6 +80,13 @@ class LocalCoordinates(nn.Module):
             if term is not None:
                 measure = measure + per_chain_sum(term)
         return values, measure if mode or centring else measure + self.unit.log().sum()
+
+    def anchoring(self) -> dict[str, Tensor]:
+        """By name, the buffers in which these coordinates differ from those around another point."""
+        own = (
+            patch.named_buffers(f"patches.{index}", recurse=False) for index, patch in enumerate(self.patches)
+        )
+        return dict(itertools.chain([("unit", self.unit)], *own))
 
     def offsets(self, raws: list[Tensor]) -> Tensor:
         """The vectors `(batch, size)` of the sites' own coordinates."""

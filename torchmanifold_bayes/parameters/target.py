@@ -28,6 +28,8 @@ LogProb = Callable[..., Tensor] | tuple[Callable[..., Tensor], Callable[..., Ten
 _TRIAL_CELLS = 2**20
 _LONG = 1000
 """Operations, from which on recording a density takes a noticeable share of a run."""
+_SMALL = 50
+"""Numbers to an operation. With fewer, a run is so short that a third as many operations are noticeable."""
 
 
 def device_of(module: nn.Module) -> torch.device:
@@ -333,7 +335,8 @@ class Target:
 
     def record_if_long(self) -> None:
         """Ahead of the recordings for compiled code, which then share this one."""
-        if self.operations < _LONG or not self.vectorizes or self._subroutine is not None:
+        least = _LONG // 3 if self.work < _SMALL * self.operations else _LONG
+        if self.operations < least or not self.vectorizes or self._subroutine is not None:
             return
         names = [site.name for site in self.unknowns]
 

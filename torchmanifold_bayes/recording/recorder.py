@@ -271,9 +271,10 @@ class _Recorder(private.DispatchMode):
     def _append(self, op: Any, args: Any, kwargs: Any, written: list[Tensor], result: Any) -> None:
         # Aliases keep the memory in use, and keep the shapes that the tensors have now.
         made = list(result) if isinstance(result, tuple | list) else [result]
-        step = Step(
-            op, *(part and map_tensors(Tensor.detach, part) for part in (args, kwargs, written, made))
-        )
+        parts: list[Any] = [
+            part and map_tensors(Tensor.detach, part) for part in (args, kwargs, written, made)
+        ]
+        step = Step(op, *parts)
         step.line = authors_line(self.outermost)
         self.steps.append(step)
         self.live |= step.changes - {0}

@@ -1,13 +1,16 @@
 """A target's density for any number of points, in coordinates that hold everywhere or around one of them."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from ... import native
+from ..._random import as_generator, normal
 from ...geometry import orthonormalize
 from ...native.interpreter.calls import Call
 from ...native.interpreter.fastest import fastest_call
@@ -27,6 +30,8 @@ _CLIMBED_BATCH, _CHEAP_CYCLES = 16, 1e6
 """A recording, or a compiled program, keeps all its temporaries for each point. A cheap one takes twice as many."""
 _TYPICAL_BATCH = 4
 """Starts drop out as they settle, and probes are few, so compiled code must pay for about one vector of points."""
+_TRIED, _TRIAL_OFFSET = 8, 0.1
+"""Where compiled code is checked: among this many starts at first, and this many first units from a peak."""
 _ROUGH_RESOLUTION = 1e-5
 """With this, `agree` asks for one digit. Slopes that only steer are a few percent off in the tails."""
 
@@ -54,6 +59,10 @@ def _by_cholesky(matrix: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root.mT, matrix, upper=True, left=False)
 
 
+def _repeated(tensors: dict[str, Tensor], count: int) -> list[Tensor]:
+    return [tensor.expand(count, *tensor.shape) for tensor in tensors.values()]
+
+
 class Landscape:
     """Under several ranks every evaluation is their mean. That sums their rows, and keeps their decisions alike."""
 
@@ -71,59 +80,62 @@ class Landscape:
         """By whether they give the value. Compiled code that gives the slopes alone may be rougher and faster."""
         self._climber, self._replayed = Call(self._height_and_slope), Replayed(self._height_and_slope)
 
-    def _slopes_alone(self, *tensors: Tensor) -> list[Tensor]:
-        """The value is left at zero."""
-        assert self.objective.custom is not None
-        values = {site.name: tensor for site, tensor in zip(self.sites, tensors, strict=True)}
-        slopes = self.objective.custom.value_and_grad(self.objective.complete(values), False)[1]
-        return [tensors[0].new_zeros(len(tensors[0])), *(slopes[site.name] for site in self.sites)]
-
-    def _trials(self, vectors: Tensor) -> list[Tensor] | None:
-        """Some of these vectors at which to check compiled code, if there can be any, with their heights and slopes."""
-        if not (native.serves(vectors) and self.objective.is_replayed):
-            return None
+    def _may_compile(self, like: Tensor) -> bool:
+        if not (native.serves(like) and self.objective.is_replayed):
+            return False
         if self.objective.custom is None:
             self.target.record_if_long()
-        heights, slopes = with_slopes(self._own_height, vectors)
-        if len(sound := heights.isfinite().nonzero()[:, 0]) < 2:
-            return None
-        chosen = sound[torch.linspace(0, len(sound) - 1, _TYPICAL_BATCH, device="cpu").long()]
-        return [vectors[chosen], heights[chosen], slopes[chosen]]
+        return True
 
     @collecting_later()
     def compile_slopes(self, vectors: Tensor) -> None:
-        """Compile `slopes`, if the result agrees with torch at these vectors."""
-        if (trials := self._trials(vectors)) is not None:
-            self._climber = fastest_call(self._height_and_slope, trials[:1], expected=trials[1:])
+        """Compile `slopes`, if the result agrees with torch at the highest of some of these vectors.
 
-    def compile_density(self, vectors: Tensor) -> None:
-        """Likewise for the densities that `around` gives."""
-        if (trials := self._trials(vectors)) is not None:
-            tensors = list(self._values(self.split(trials[0])).values())
-            calls = {True: fastest_call(self.objective.value_and_slopes, tensors)}
-            if self.objective.custom is not None and self.objective.custom.closed_form:
-                calls[False] = fastest_call(self._slopes_alone, tensors, resolution=_ROUGH_RESOLUTION)
-            self.twins = {need_value: call for need_value, call in calls.items() if call.is_compiled}
+        At a low one, both may be mostly rounding. So they may at the module's own start, which often has ties.
+        """
+        if not self._may_compile(vectors):
+            return
+        for some in (vectors[1 : 1 + _TRIED], vectors) if len(vectors) > _TYPICAL_BATCH else (vectors,):
+            heights, slopes = with_slopes(self._own_height, some)
+            if (sound := int(heights.isfinite().sum())) >= 2:
+                chosen = heights.argsort(descending=True)[torch.arange(_TYPICAL_BATCH, device="cpu") % sound]
+                expected = heights[chosen], slopes[chosen]
+                self._climber = fastest_call(self._height_and_slope, [some[chosen]], expected=expected)
+                return
 
-    def _own_log_prob(self, values: Values, need_value: bool) -> Tensor:
-        twin = self.twins.get(need_value) or self.twins.get(True)
-        if twin is None:
-            return self.objective.plain(values, self.target.data)
-        tensors = [values[site.name] for site in self.sites]
-        return Spliced.apply(*twin(*(tensor.detach() for tensor in tensors)), *tensors)
+    @collecting_later()
+    def compile_density(self, peak: Tensor) -> None:
+        """Likewise for the densities that `around` gives, beside one vector. They then take their anchors as inputs."""
+        if not self._may_compile(peak):
+            return
+        local, custom = self.around(peak)[0], self.objective.custom
+        anchoring = local.anchoring()
 
-    def _log_prob(self, values: Values, need_value: bool) -> Tensor:
-        if self.ranks.size == 1:
-            return self._own_log_prob(values, need_value)
+        def function(need_value: bool, offsets: Tensor, *anchors: Tensor) -> list[Tensor]:
+            given = {name: rows[0] for name, rows in zip(anchoring, anchors, strict=True)}
+            chart = functools.partial(torch.func.functional_call, local, given)
+            return value_and_slopes(lambda leaves: self._in_chart(chart, leaves[0], need_value), [offsets])
 
-        def own(flat: Tensor) -> Tensor:
-            parts = zip(values.items(), flat.split([v[0].numel() for v in values.values()], 1), strict=True)
-            return self._own_log_prob(
-                {name: p.reshape(-1, *v.shape[1:]) for (name, v), p in parts}, need_value
+        offsets = _TRIAL_OFFSET * normal(
+            peak, as_generator(0, peak.device), (_TYPICAL_BATCH, len(local.unit))
+        )
+        trials = [offsets, *_repeated(anchoring, _TYPICAL_BATCH)]
+        calls = {True: fastest_call(functools.partial(function, True), trials)}
+        if custom is not None and custom.closed_form:
+            calls[False] = fastest_call(
+                functools.partial(function, False), trials, resolution=_ROUGH_RESOLUTION
             )
+        self.twins = {need_value: call for need_value, call in calls.items() if call.is_compiled}
 
-        flat = self.join(list(values.values()))
-        return Spliced.apply(*self._shared(*with_slopes(own, flat)), flat)
+    def _in_chart(self, chart: Callable[..., Any], offsets: Tensor, need_value: bool = True) -> Tensor:
+        """Unless `need_value`, only its slope is right, and only roughly."""
+        (values, measure), custom = chart(offsets), self.objective.custom
+        if need_value or custom is None:
+            return self.objective.plain(values, self.target.data) + measure
+        with torch.no_grad():
+            detached = {name: value.detach() for name, value in values.items()}
+            slopes = custom.value_and_grad(self.objective.complete(detached), False)[1]
+        return Spliced.apply(torch.zeros_like(measure), *map(slopes.get, values), *values.values()) + measure
 
     def _shared(self, value: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         return (
@@ -208,11 +220,17 @@ class Landscape:
         points = zip(self.sites, self.split(vector[None]), strict=True)
         local = LocalCoordinates([replace(site, start=point[0]) for site, point in points])
 
-        def density(offsets: Tensor, need_value: bool = True) -> Tensor:
-            values, measure = local(offsets)
-            return self._log_prob(values, need_value) + measure
+        def own(offsets: Tensor, need_value: bool = True) -> Tensor:
+            if (twin := self.twins.get(need_value) or self.twins.get(True)) is None:
+                return self._in_chart(local, offsets)
+            return Spliced.apply(
+                *twin(offsets.detach(), *_repeated(local.anchoring(), len(offsets))), offsets
+            )
 
-        return local, density
+        def of_all_ranks(offsets: Tensor, need_value: bool = True) -> Tensor:
+            return Spliced.apply(*self._shared(*with_slopes(lambda x: own(x, need_value), offsets)), offsets)
+
+        return local, own if self.ranks.size == 1 else of_all_ranks
 
     def aligned(self, *groups: Values) -> list[Values]:
         """Copies of groups of the model's own values `(draw, ...)`, moved by its symmetries to lie near each other."""

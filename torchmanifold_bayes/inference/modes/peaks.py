@@ -86,7 +86,7 @@ def find_peaks(landscape: Landscape, starts: Values) -> list[Peak]:
         )
     if len(found) < 2:
         return list(found.values())
-    landscape.compile_density(ends.vectors)
+    landscape.compile_density(ends.vectors[next(iter(found))])
     peaks = [peak._replace(mass=laplace_mass(landscape, ends.vectors[i], True)) for i, peak in found.items()]
     peaks.sort(key=lambda peak: -peak.mass.log)
     gap = _allowance(PEAKS.laplace_error, sum(landscape.sizes))

@@ -10,8 +10,8 @@ from .fused_loops import OPERATIONS, Loop, address_of
 from .opcodes import Op
 from .recycling import Uses
 
-SHORTEST = 2048
-"""Slots. Shorter operands stay so near the processor that a run would hardly regain the time to compile their loop."""
+SHORTEST, LEAST_SAVING = 256, 8000
+"""Slots of each result, and of all those that are no longer stored. A run would not regain the time to compile less."""
 _MOST_STEPS = 48
 """A longer chain is cut, since LLVM's time grows faster than its length."""
 
@@ -89,6 +89,10 @@ def loop_table(
     numbers = {key: number for number, key in enumerate([*shared, *own, *scalars, *steps])}
     formula = tuple((steps[line][0], tuple(numbers[key] for key in keys)) for line, keys in sources.items())
     loop = Loop(len(shared), len(own), len(scalars), formula, tuple(numbers[line] for line in results))
-    head = [np.array([address_of(loop)], np.uint64).view(np.int32), [chain.count], *shared.values()]
+    head: list[Any] = [
+        np.array([address_of(loop)], np.uint64).view(np.int32),
+        [chain.count],
+        *shared.values(),
+    ]
     slots = [*own.values(), [*scalars.values(), *(chain.outs[line] for line in results)]]
     return np.concatenate([*head, *slots]), slice(sum(map(len, head)), None)

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from ...recording import Recording, agree, collecting_later, record
 from .assembler import Assembler, Routine
 from .calls import Call, Function
-from .fusion import SHORTEST, Chain, in_chains, loop_table
+from .fusion import LEAST_SAVING, SHORTEST, Chain, in_chains, loop_table
 from .lowering import TOO_LARGE, lower
 from .machine import Machine, vectors_for
 from .opcodes import Op
@@ -82,8 +82,8 @@ class Program(Assembler):
         start, others = self._start, [read for line, read in uses.read.items() if line not in chain.outs]
         results = [line for line in chain.outs if any(uses.written[line] in read for read in others)]
         steps = {line: (self.code[start + line][1], operands[line]) for line in chain.outs}
-        if len(results) == len(steps):
-            return results
+        if (len(steps) - len(results)) * chain.count < LEAST_SAVING:
+            return list(steps)
         table, reads = loop_table(chain, steps, results, self._as_shared)
         before, cycles = len(self.code), sum(self.cycles[start + line] for line in chain.outs)
         # Recycling knows one result for each line, so empty copies claim the slots of these.
@@ -97,7 +97,7 @@ class Program(Assembler):
         code = self.code[self._start :]
         if not code or any(reads is None for _, reads in self.operands[self._start :]):
             return
-        if sum(line[3] >= SHORTEST for line in code) > 1:
+        if sum(line[3] for line in code if line[3] >= SHORTEST) > LEAST_SAVING:
             self._reuse_products(*self._uses(first)[1:])
             (_, operands, uses), order = self._uses(first), list[int]()
             for part in in_chains(self.code[self._start :], operands, uses):

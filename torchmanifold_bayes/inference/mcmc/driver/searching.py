@@ -111,7 +111,7 @@ class Search:
             return landscape, find_peaks(landscape, starts)
         landscape, peaks = self._landscape(), on_device(saved, target.device)
         if len(peaks) > 1 and not landscape.has_own_masses:
-            landscape.compile_density(torch.cat([landscape.join(landscape.points(p.values)) for p in peaks]))
+            landscape.compile_density(landscape.join(landscape.points(peaks[0].values))[0])
         return landscape, peaks
 
     def joined(self, route: Route) -> Route:
