@@ -5,7 +5,8 @@ import torch
 from torch import distributions as D
 
 import torchmanifold_bayes as tmb
-from tests.inference.test_search import SEARCH, gaussians
+from tests.inference.test_modes import two_widths
+from tests.inference.test_search import SEARCH
 from tests.support import DOUBLE, Density, generator
 from torchmanifold_bayes.inference.mcmc.dynamics import compiled
 from torchmanifold_bayes.inference.modes.landscape import Landscape, with_slopes
@@ -69,5 +70,5 @@ def test_climbs_are_compiled_though_far_starts_are_all_rounding():
 def test_the_runs_from_two_peaks_share_one_program(monkeypatch):
     made, program = [], compiled.TrajectoryProgram
     monkeypatch.setattr(compiled, "TrajectoryProgram", lambda *given: made.append(0) or program(*given))
-    modes = tmb.sample(gaussians([0.6, 0.4], [1.0, 10.0]), **SEARCH).modes()
+    modes = tmb.sample(two_widths(0.9), **SEARCH).modes()
     assert [mode.info["evaluation"] for mode in modes] == ["compiled"] * 2 and len(made) == 1
