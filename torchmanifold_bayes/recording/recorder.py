@@ -125,7 +125,7 @@ class Recording:
     @property
     def length(self) -> int:
         """In calls to torch."""
-        return sum(step.op.recording.length if step.name == "subroutine" else 1 for step in self.steps)
+        return sum(step.op.length if step.name == "subroutine" else 1 for step in self.steps)
 
     @property
     def is_stale(self) -> bool:
@@ -136,7 +136,7 @@ class Recording:
     def resolution(self) -> float:
         """The coarsest rounding on the way to the outputs."""
         dtypes = {t.dtype for t in self.outputs} | {t.dtype for step in self.steps for t in step.results}
-        inner = [step.op.recording.resolution for step in self.steps if step.name == "subroutine"]
+        inner = [step.op.resolution for step in self.steps if step.name == "subroutine"]
         return max(
             [torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point] + inner, default=0.0
         )

@@ -1,6 +1,7 @@
 """A long function that is recorded once, and is then a single step of each recording for compiled code."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -15,8 +16,12 @@ class Subroutine:
 
     def __init__(self, function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> None:
         self.recording: Recording = record(function, inputs, fuses=True)
+        self.length, self.resolution = self.recording.length, self.recording.resolution
         self.lowered: Any = None
-        """For the interpreter to keep its instructions in."""
+
+    def keep_as(self, lowered: Any) -> None:
+        """The interpreter's instructions replace the steps, which are so many objects that they slow Python's collector."""
+        self.lowered, self.recording = lowered, replace(self.recording, steps=[])
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         """Results of the right shapes. Compiled code reads no recorded value that depends on its inputs."""

@@ -201,7 +201,7 @@ class _Lowering:
             if subroutine.lowered is None:
                 own = Assembler()
                 inputs = [own.variable(*tensor.shape) for tensor in step.args]
-                subroutine.lowered = own, inputs, *_lowered(own, subroutine.recording, inputs)
+                subroutine.keep_as((own, inputs, *_lowered(own, subroutine.recording, inputs)))
             own, inputs, outputs, flag = subroutine.lowered
             results, passed = self.assembler.include(own, inputs, outputs, flag, arguments)
         self.checks += [passed] * self.keeps_checks
