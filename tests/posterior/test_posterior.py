@@ -49,6 +49,23 @@ def test_rank_statistics_are_those_of_arviz(kind, length):
     torch.testing.assert_close(statistic(kind, draws), torch.as_tensor(expected), equal_nan=True)
 
 
+def test_apply_batches_draws_past_the_checks_of_a_distribution_but_not_past_a_real_branch(posterior):
+    few, calls = posterior.thinned(40), []
+    noise = few["noise"]
+
+    def log_density(m):
+        calls.append(m)
+        law = torch.distributions.MultivariateNormal(m.noise.new_zeros(2), m.noise**2 * torch.eye(2))
+        return law.log_prob(m.noise.new_zeros(2))
+
+    torch.testing.assert_close(few.apply(log_density), -(2 * torch.pi * noise**2).log())
+    assert len(calls) == 3
+    capped = few.apply(lambda m: m.noise if m.noise < noise.median() else noise.median())
+    assert torch.equal(capped, noise.clamp_max(noise.median()))
+    with pytest.raises(ValueError, match="scale"):
+        few.apply(lambda m: torch.distributions.Normal(0.0, m.noise - noise.min()).mean)
+
+
 def test_apply_and_expect_agree_with_a_loop(posterior):
     few, X = posterior.thinned(40), with_holes(spiked())
     batched, looped = (

@@ -179,3 +179,19 @@ def masked(density: Density, guards: Guards | None) -> Density:
         return value
 
     return evaluate
+
+
+def unanimous(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The function for vmap, past any branch that the whole batch takes alike. On another it raises `UnknownBranch`."""
+
+    def decide(flag: Tensor, place: Place, frame: FrameType) -> bool:
+        sides = private.unwrapped(flag).bool()
+        if flag.numel() != 1 or sides.any() != sides.all():
+            raise UnknownBranch("a branch on the unknowns")
+        return bool(sides.all())
+
+    def evaluate(module: Any) -> Any:
+        with _Branches(decide):
+            return function(module)
+
+    return evaluate

@@ -18,6 +18,7 @@ from ..parameters.base_weights import plain_key, without_base_weights
 from ..parameters.batched import Values
 from ..parameters.copies import copy_module, with_precision
 from ..parameters.data import as_arguments, as_tensors, move
+from ..parameters.guards import unanimous
 from ..parameters.sites import Shadow, find_sites, fixed_values
 from ..parameters.target import device_of
 from . import export
@@ -193,27 +194,32 @@ class Posterior(Mapping[str, Tensor]):
         values = {name: value.flatten(0, 1) for name, value in self.items() if name in shadow}
         generator = as_generator(seed, device)
 
-        def run(start: int, size: int, batched: bool) -> Any:
+        def run(start: int, size: int, way: Callable[[Values], Any]) -> Any:
             chunk = {name: value[start : start + size].to(device) for name, value in values.items()}
             with torch.no_grad(), borrowed_global_state(generator), warnings.catch_warnings():
                 # vmap then loops over that operation, as of attention, which is all that could be done.
                 warnings.filterwarnings("ignore", "There is a performance drop")
-                return (
-                    shadow.vectorized(function, chunk, "different")
-                    if batched
-                    else shadow.looped(function, chunk)
-                )
+                return way(chunk)
 
-        first = run(0, 1, False)
+        # The quickest first. The checks of torch's distributions are branches, which vmap alone refuses.
+        ways: list[Callable[[Values], Any]] = [
+            lambda chunk: shadow.vectorized(function, chunk, "different"),
+            lambda chunk: shadow.vectorized(unanimous(function), chunk, "different"),
+            lambda chunk: shadow.looped(function, chunk),
+        ]
+        first = run(0, 1, ways[-1])
         yield first
         largest = max(tensor[0].numel() for tensor in (*tree_leaves(first), *values.values()))
         weights = sum(parameter.numel() for parameter in self.module.parameters())
-        size, batched = max(1, min(128, _CHUNK_NUMBERS // max(largest, 1), _CHUNK_WEIGHTS // weights)), True
+        size = max(1, min(128, _CHUNK_NUMBERS // max(largest, 1), _CHUNK_WEIGHTS // weights))
         for start in range(1, self.chains * self.draws, size):
-            try:
-                result = run(start, size, batched)
-            except (RuntimeError, ValueError, TypeError):
-                batched, result = False, run(start, size, False)
+            while True:
+                try:
+                    result = run(start, size, ways[0])
+                    break
+                except (RuntimeError, ValueError, TypeError):
+                    if not (ways := ways[1:]):
+                        raise
             yield result
 
     def apply(self, function: Callable[[Any], Any], *, seed: Seed = None) -> Any:
