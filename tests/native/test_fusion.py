@@ -70,6 +70,23 @@ def test_a_loop_keeps_its_digits_at_awkward_points(function, fused):
     assert fused
 
 
+@pytest.mark.parametrize("function", [torch.erf, torch.special.erfcx, torch.special.ndtr])
+def test_the_error_functions_of_many_entries_are_fused_and_keep_their_digits(function, code, fused):
+    points = torch.cat(
+        [torch.logspace(-3, 1.4, 2000, **DOUBLE), torch.tensor([*AWKWARD, torch.nan], **DOUBLE)]
+    )
+    inputs = torch.stack([points, -points])
+    (found,) = interpreted(lambda x: [function(x)], inputs)
+    # Torch's own ndtr is 1 + erf, which cancels.
+    least = 1e-15 if function is torch.special.ndtr else 1e-300
+    torch.testing.assert_close(found, function(inputs), atol=least, rtol=1e-12, equal_nan=True)
+    require_match(function, inputs[:, :1500])
+    assert (
+        Op.LOOP in (operations := {operation for operation, _ in code})
+        and not {Op.ERF, Op.CALL_OUT} & operations
+    )
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_random_chains_match_torch(seed, fused):
     """Sums, transposes and factorisations read a chain's results, and the chain reads theirs."""

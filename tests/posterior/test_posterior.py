@@ -55,7 +55,9 @@ def test_apply_batches_draws_past_the_checks_of_a_distribution_but_not_past_a_re
 
     def log_density(m):
         calls.append(m)
-        law = torch.distributions.MultivariateNormal(m.noise.new_zeros(2), m.noise**2 * torch.eye(2))
+        law = torch.distributions.MultivariateNormal(
+            m.noise.new_zeros(2), m.noise**2 * torch.eye(2, dtype=noise.dtype)
+        )
         return law.log_prob(m.noise.new_zeros(2))
 
     torch.testing.assert_close(few.apply(log_density), -(2 * torch.pi * noise**2).log())

@@ -7,6 +7,9 @@ from typing import Any
 from .opcodes import Op
 from .values import Unsupported, Value
 
+_MANY, _ERF_REACH, _ERF_TERMS = 512, 0.1, 6
+"""Within that reach, the next term of the series is below rounding; beyond it, the difference loses only one digit."""
+
 
 def _is_nan(x: Value) -> Value:
     return 1 - x.apply(Op.EQUAL, x)
@@ -71,6 +74,23 @@ def _erfc(x: Value) -> Value:
     return (x < 0).choose(2 - tail, tail)
 
 
+def _erfcx(x: Value) -> Value:
+    scaled = x.apply(Op.ERFCX)
+    return (x < 0).choose(2 * (x * x).apply(Op.EXP) - scaled, scaled)
+
+
+def _erf(x: Value) -> Value:
+    """Of many entries it is worth the instructions to take all chains at once. Near zero, 1 − erfc would cancel."""
+    if x.addresses.size < _MANY:
+        return x.apply(Op.ERF)
+    square, series = x * x, x.assembler.constant(0.0)
+    for power in reversed(range(_ERF_TERMS)):
+        series = series * square + (-1) ** power * 2 / (
+            math.sqrt(math.pi) * math.factorial(power) * (2 * power + 1)
+        )
+    return (square < _ERF_REACH**2).choose(x * series, 1 - _erfc(x))
+
+
 def _log_normal_cdf(x: Value) -> Value:
     scaled, exponent = (x * 0.5**0.5).apply(Op.ERFCX) * 0.5, x * x * -0.5
     return (x < 0).choose(scaled.apply(Op.LOG) + exponent, _log1p(-scaled * exponent.apply(Op.EXP)))
@@ -133,7 +153,6 @@ _FUNCTIONS = (
     "expm1",
     "sin",
     "cos",
-    "erf",
     "atan2",
     "lgamma",
     "digamma",
@@ -189,7 +208,9 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "hypot": lambda x, y: (x * x + y * y).apply(Op.SQRT),
     "logaddexp": _log_add_exp,
     "log1p": _log1p,
+    "erf": _erf,
     "erfc": _erfc,
+    "erfcx": _erfcx,
     "log2": lambda x: x.apply(Op.LOG) / math.log(2),
     "log10": lambda x: x.apply(Op.LOG) / math.log(10),
     "tan": lambda x: x.apply(Op.SIN) / x.apply(Op.COS),

@@ -1,6 +1,6 @@
 """Loop fusion: a chain of long elementwise instructions becomes one loop, where each would have streamed through memory."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,11 +66,11 @@ def loop_table(
     chain: Chain,
     steps: dict[int, tuple[Op, np.ndarray]],
     results: list[int],
-    as_shared: Callable[[np.ndarray], np.ndarray | None],
+    held: np.ndarray,
 ) -> tuple[np.ndarray, slice]:
     """The table of a `LOOP`, and the part of it that holds slots.
 
-    `results` are the lines that are read afterwards. `as_shared` gives the shared numbers that some slots only repeat.
+    `results` are the lines that are read afterwards. `held` is the shared number that each slot only repeats, or −1.
     """
     scalars, inputs, sources = dict[Any, int](), dict[Any, np.ndarray](), dict[int, list[Any]]()
     for line, (_, table) in steps.items():
@@ -84,7 +84,7 @@ def loop_table(
             else:
                 sources[line].append(column.tobytes())
                 inputs[sources[line][-1]] = column
-    shared = {key: found for key, column in inputs.items() if (found := as_shared(column)) is not None}
+    shared = {key: found for key, column in inputs.items() if (found := held[column]).min() >= 0}
     own = {key: column for key, column in inputs.items() if key not in shared}
     numbers = {key: number for number, key in enumerate([*shared, *own, *scalars, *steps])}
     formula = tuple((steps[line][0], tuple(numbers[key] for key in keys)) for line, keys in sources.items())
