@@ -8,7 +8,7 @@ import torch
 from tests.native.test_interpreter import AWKWARD, FUNCTIONS, interpreted, require_match
 from tests.native.test_teams import cut, require_same  # noqa: F401
 from tests.support import DOUBLE, generator
-from torchmanifold_bayes.native.interpreter import fusion, linear_algebra, machine, program
+from torchmanifold_bayes.native.interpreter import fusion, linear_algebra, machine, passes
 from torchmanifold_bayes.native.interpreter.fused_loops import OPERATIONS
 from torchmanifold_bayes.native.interpreter.opcodes import Op
 
@@ -31,9 +31,9 @@ def fused(monkeypatch):
         operations.extend(step[0] for step in loop.steps)
         return address_of(loop)
 
-    for module in (fusion, program):
+    for module in (fusion, passes):
         monkeypatch.setattr(module, "SHORTEST", 3)
-    monkeypatch.setattr(program, "LEAST_SAVING", 1)
+    monkeypatch.setattr(passes, "LEAST_SAVING", 1)
     monkeypatch.setattr(fusion, "address_of", noted)
     return operations
 
