@@ -16,6 +16,8 @@ _LARGEST, _LARGEST_PIVOTED = 128, 32
 """Sides beyond which the libraries win. Elimination and Jacobi's method are not blocked here, so they lose sooner."""
 _LARGEST_REFLECTED = 12
 """The same for QR, of which each column takes a score of instructions."""
+_SMALL_OUTER = 64
+"""Entries, up to which an outer product is cheaper one by one than in padded blocks."""
 _SUBSTITUTED_BATCH = 4
 """From this many triangular systems on, substitution across them is faster than one after another."""
 _LARGEST_EXPONENTIAL, _SERIES_NORM, _SERIES_TERMS, _MOST_SQUARINGS = 10, 0.5, 14, 48
@@ -76,6 +78,8 @@ def _sparse_times(x: Value, y: Value) -> Value | None:
 def _times(x: Value, y: Value) -> Value:
     """Of matrices with any batch dimensions."""
     _require_small(min(*x.shape[-2:], y.shape[-1]))
+    if x.shape[-1] == 1 and x.shape[-2] * y.shape[-1] <= _SMALL_OUTER:
+        return x * y
     table, factor = x.assembler.scaling.factored(x)
     if table and factor and factor.shape[-1] == 1:
         return _times(table, y) * factor
