@@ -81,6 +81,7 @@ def jobs(folder):
         "CCA, mice": (M.CCA([120, 21], 2), views, []),
         "binary PCA, votes": (M.ExponentialFamilyPCA(16, 2), [read("house_votes")], ["noncentered"]),
         "binary PCA, motifs": (M.ExponentialFamilyPCA(motifs.shape[1], 3), [motifs], []),
+        "Poisson PCA, waders": (M.ExponentialFamilyPCA(19, 2, "poisson"), [of_r("MASS", "waders")], ["noncentered"]),
         "ordinal PCA, bfi": (items, [of_r("psych", "bfi").iloc[:, :25] - 1], ["pooled", "noncentered"]),
         "overdispersed PCA, words": (counts, [words(folder, 600, 60)], ["noncentered"]),
         "supervised, spikes": (M.SupervisedPCA(neurons.shape[1], 5, "poisson"), [neurons, stimulus], ["noncentered"]),
