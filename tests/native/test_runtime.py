@@ -59,6 +59,20 @@ def test_tasks_get_as_many_threads_as_torch_is_set_to(count, threads):
     assert len(set(workers)) == count and set(inner) == {1}
 
 
+def test_a_loan_keeps_its_threads_for_nested_calls_and_ends_them(threads):
+    threads(2)
+    before, meeting = threading.active_count(), threading.Barrier(2, timeout=30)
+
+    def task(index, stop):
+        meeting.wait()
+        assert native.in_threads(lambda inner, _: inner, 3, 1e7) == [0, 1, 2]
+        return threading.current_thread()
+
+    with native.single_threaded_torch():
+        workers = {worker for _ in range(6) for worker in native.in_threads(task, 2, 1e7)}
+    assert 2 <= len(workers) <= 3 and threading.active_count() == before
+
+
 def test_threads_work_under_inference_mode(threads):
     threads(2)
     with torch.inference_mode():
