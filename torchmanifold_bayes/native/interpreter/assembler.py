@@ -173,7 +173,7 @@ class Assembler:
 
     def in_slots(self, addresses: np.ndarray) -> np.ndarray:
         """The same numbers, with a slot for each shared one."""
-        if (addresses.min() if addresses.size > _FEW else min(addresses.ravel().tolist(), default=0)) >= 0:
+        if _ends(addresses)[0] >= 0:
             return addresses
         is_shared = addresses < 0
         shared = ~addresses[is_shared]
@@ -212,7 +212,7 @@ class Assembler:
             self._known[key] = self.slots
             costs = count * operation.cycles, math.prod(shape) * operation.torch_cycles
             self.emit(operation, self.variable(count), count, table, *costs, _ALL)
-        addresses = np.arange(first := self._known[key], first + count).reshape(table.shape[:-1])
+        addresses = self._known[key] + np.arange(count).reshape(table.shape[:-1])
         return Value(self, addresses if addresses.shape == shape else np.full(shape, addresses))
 
     def sums(self, terms: Value, lengths: np.ndarray, running: bool = False) -> Value:
@@ -290,9 +290,7 @@ class Assembler:
         if (key := (int(operation), repr(plan).encode())) not in self._known:
             self._known[key], reads = self.slots, slice(10, None, 2) if shared else slice(9, None)
             self.emit(operation, self.variable(*shape), batch, plan, cycles, in_torch, reads)
-        return Value(
-            self, np.arange(first_slot := self._known[key], first_slot + batch * m * n).reshape(shape)
-        )
+        return Value(self, self._known[key] + np.arange(batch * m * n).reshape(shape))
 
     def in_place(self, operation: Op, matrices: Value, cycles: float, in_torch: float) -> Value:
         """A copy of `(..., rows, width)`, after an operation that costs so much on each."""
