@@ -1,9 +1,10 @@
 """Writing programs for the interpreter."""
 
 import bisect
+import contextlib
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -79,10 +80,13 @@ class Assembler:
         """The operations of those calls, with the lines that they came from."""
         self.pivots: set[int] = set()
         """The slots of the first pivots of LU factors."""
+        self.starts: list[int] = []
+        """The first slot of each block."""
         self._arrays: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._kinds: np.ndarray | None = None
-        self._starts: list[int] = []
         self._numbers: dict[str, int] = {}
+        self._small: dict[tuple[Any, ...], np.ndarray] = {}
+        """The addresses of small constants, which a loop may build anew in each turn."""
         self._constants: dict[int, np.ndarray] = {}
         self._zeros: list[np.ndarray] = []
         """The addresses of the zeros among larger constants, as in an identity matrix."""
@@ -95,9 +99,19 @@ class Assembler:
         self._known.clear()
         self.scaling.forget()
 
+    @contextlib.contextmanager
+    def sharing_nothing(self) -> Iterator[None]:
+        """What is added meanwhile takes over no result of an earlier instruction."""
+        earlier, self._known, self.scaling = (self._known, self.scaling), {}, Scaling(self)
+        self.scaling.forget()
+        try:
+            yield
+        finally:
+            self._known, self.scaling = earlier
+
     def variable(self, *shape: int) -> Value:
         first, self.slots = self.slots, self.slots + math.prod(shape)
-        self._starts.append(first)
+        self.starts.append(first)
         return Value(self, np.arange(first, self.slots).reshape(shape))
 
     def shared_variable(self, numbers: np.ndarray) -> Value:
@@ -124,10 +138,19 @@ class Assembler:
         numbers = np.asarray(numbers, float)
         if numbers.size == 1 or (numbers.size and (numbers == numbers.flat[0]).all()):
             return Value(self, np.full(numbers.shape, self._address(numbers.item(0))))
+        if numbers.size <= _FEW and (key := (numbers.shape, numbers.tobytes())) in self._small:
+            return Value(self, self._small[key].copy())
         value = self.shared_variable(numbers)
+        if numbers.size <= _FEW:
+            self._small[key] = value.addresses.copy()
         self._constants[self.shared_size - numbers.size] = self.shared[-1]
         self._zeros.append(value.addresses[numbers == 0])
         return value
+
+    def holds_constant(self, slot: int) -> bool:
+        """Whether a shared number is spread there."""
+        after = bisect.bisect(self.spreading, slot, key=lambda line: line[2])
+        return after > 0 and slot < sum(self.spreading[after - 1][2:4])
 
     def _equals(self, addresses: np.ndarray, number: float) -> bool:
         if addresses.size and addresses.item(0) >= 0:
@@ -151,12 +174,12 @@ class Assembler:
     ) -> Value:
         """`reads` picks the table's addresses of slots. Without it, no slot of the routine is recycled."""
         if out.addresses.size:
-            self._append(
+            self.append(
                 operation, out.addresses.item(0), count, table, _PER_INSTRUCTION + cycles, in_torch, reads
             )
         return out
 
-    def _append(
+    def append(
         self,
         operation: Op,
         out: int,
@@ -247,7 +270,7 @@ class Assembler:
         addresses = ~addresses if is_shared else self.in_slots(addresses)
         # Recycling moves each run of slots by itself, so strides hold only within one.
         low, high = _ends(addresses)
-        is_whole = is_shared or bisect.bisect(self._starts, low) == bisect.bisect(self._starts, high)
+        is_whole = is_shared or bisect.bisect(self.starts, low) == bisect.bisect(self.starts, high)
         if is_whole and (strides := _strides(addresses)):
             return addresses, strides
         return self._regular(self.elementwise(Op.COPY, Value(self, addresses)).addresses, False)
@@ -329,7 +352,7 @@ class Assembler:
         if (size := len(source)) < _LONG or (np.diff(source) != 1).any():
             return False
         lines = [line for line in range(self._start, len(self.code)) if self.code[line][2] == source[0]]
-        is_whole = source[0] + size == [*self._starts, self.slots][bisect.bisect(self._starts, source[0])]
+        is_whole = source[0] + size == [*self.starts, self.slots][bisect.bisect(self.starts, source[0])]
         if not (len(lines) == 1 and is_whole and np.isin(wanted, np.append(target, source)).sum() == size):
             return False
         family, operation, _, *rest = self.code[line := lines[0]]
@@ -392,7 +415,7 @@ class Assembler:
         """Append another's instructions, which must all declare what they read, and return its outputs and its flag."""
         arguments = [Value(self, self.in_slots(argument.addresses)) for argument in arguments]
         slots, shared, calls = self.slots, self.shared_size, len(self.calls)
-        self._starts += [slots + start for start in other._starts]
+        self.starts += [slots + start for start in other.starts]
         self.slots, self.calls, self.called_out = (
             slots + other.slots,
             self.calls + other.calls,

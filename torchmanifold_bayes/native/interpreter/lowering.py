@@ -27,6 +27,7 @@ from .formulas import FORMULAS
 from .linear_algebra import FACTORING, LINEAR_ALGEBRA
 from .opcodes import Op
 from .reductions import REDUCTIONS, add_at, every
+from .repeats import Repeats
 from .values import Unsupported, Value
 
 _FUSED: dict[str, tuple[Callable[..., list[Value]], int]] = {
@@ -49,6 +50,8 @@ _INDEXED |= dict.fromkeys(("index_select", "gather", "index_copy", "index_fill",
 _LOWERING_ERRORS = (TypeError, ValueError, IndexError, AttributeError, RuntimeError)
 _DEEPEST = 2
 """Of decompositions within each other. Some lead back to the operation that they began with."""
+_LOOPING = 500
+"""Steps. A recording of fewer has too few repeats to pay for looking."""
 _MOVES = {
     *(
         "cat",
@@ -283,9 +286,10 @@ def _lowered(
     lowering = _Lowering(assembler, recording.keeps_checks, depth)
     for tensor, value in zip(recording.inputs, inputs, strict=True):
         lowering.write(tensor, value)
+    run = Repeats(lowering).run if len(recording.steps) >= _LOOPING else lowering.run
     for step in recording.steps:
         try:
-            lowering.run(step)
+            run(step)
         except _LOWERING_ERRORS as error:
             raise Unsupported(f"{step.name}{step.line} has no compiled form") from error
     checks = Value(assembler, [check.addresses.item() for check in lowering.checks])

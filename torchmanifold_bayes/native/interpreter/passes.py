@@ -19,7 +19,7 @@ class OptimizingAssembler(Assembler):
     def _uses(self, first: int) -> tuple[list[int], list[np.ndarray], Uses]:
         outs = [line[2] for line in self.code[self._start :]]
         operands = [table[reads] for table, reads in self.operands[self._start :]]
-        starts = self._starts[bisect.bisect_left(self._starts, first) :]
+        starts = self.starts[bisect.bisect_left(self.starts, first) :]
         return outs, operands, Uses(outs, operands, starts, self.slots)
 
     def _keep(self, lines: list[int]) -> None:
@@ -69,8 +69,8 @@ class OptimizingAssembler(Assembler):
         before, cycles = len(self.code), sum(self.cycles[start + line] for line in chain.outs)
         # Recycling knows one result for each line, so empty copies claim the slots of these.
         for line in results:
-            self._append(Op.COPY, chain.outs[line], 0, (), 0.0, 0.0, slice(0))
-        self._append(Op.LOOP, 0, chain.count, table, _FUSED_SHARE * cycles, 0.0, reads)
+            self.append(Op.COPY, chain.outs[line], 0, (), 0.0, 0.0, slice(0))
+        self.append(Op.LOOP, 0, chain.count, table, _FUSED_SHARE * cycles, 0.0, reads)
         return list(range(before - start, len(self.code) - start))
 
     def optimize(self, first: int) -> None:
