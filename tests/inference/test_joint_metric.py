@@ -70,7 +70,7 @@ def test_the_velocity_is_the_drifts(case):
 @suite.every_case
 def test_compiled_trajectories_are_torchs(case, compiled):
     system, state, momentum = setting(case)
-    twin, strides = fastest(system, state, "cayley"), suite.strides(system, 0.05)
+    twin, strides = fastest(system, state.position, "cayley")[0], suite.strides(system, 0.05)
     assert twin.is_compiled
     torch.testing.assert_close(*(each.integrate(state, momentum, strides, 20) for each in (twin, system)))
 

@@ -457,10 +457,10 @@ def test_trajectories_match_the_torch_integrator(case, with_density, steps, kick
     system, state, momentum = suite.setting("cayley", case, kicks)
     system.flows[1].mixing = torch.tensor([[1.0, 0.3], [-0.2, 0.8]], **DOUBLE)
     if with_density:
-        twin = fastest(system, state, "cayley")
+        twin, _ = fastest(system, state.position, "cayley")
     else:
         twin = CompiledHamiltonian(
-            system, TrajectoryProgram(system, state.position, "cayley", None), None, state
+            system, TrajectoryProgram(system, state.position, "cayley", None), None, (torch.float64,) * 2
         )
     assert twin.is_compiled == with_density
     strides = suite.strides(system, 0.05)

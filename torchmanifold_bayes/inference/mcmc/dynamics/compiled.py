@@ -23,6 +23,8 @@ _CHECK_STEP = 0.5
 """A recording is checked this far from where it was made, in units of the flows' first scales."""
 _HANDOVER_CYCLES = 2e5
 """What each step pays to pass its position and gradient between compiled code and a density in torch."""
+Dtypes = tuple[torch.dtype, torch.dtype]
+"""Of a position, and of its log density."""
 
 
 def _pairs(variables: Any, tensors: Any) -> Any:
@@ -38,12 +40,12 @@ class CompiledHamiltonian(Hamiltonian):
     """A frame's kick and drift are one compiled call. If the density is compiled too, so is a whole run."""
 
     def __init__(
-        self, system: Hamiltonian, program: TrajectoryProgram, recording: Recording | None, like: State
+        self, system: Hamiltonian, program: TrajectoryProgram, recording: Recording | None, dtypes: Dtypes
     ) -> None:
         super().__init__(system.density, system.flows, system.kicks)
         self.program, self.machine, self.recording = program, Machine(program, program.chains), recording
         self.is_compiled, self.called_out = recording is not None, sorted(program.called_out)
-        self.dtype, self.value_dtype = like.position[0].dtype, like.log_prob.dtype
+        self.dtype, self.value_dtype = dtypes
         self.loaded: dict[int, Any] = {}
         self.last_state: State | None = None
         self.given(system.density)
@@ -83,7 +85,7 @@ class CompiledHamiltonian(Hamiltonian):
     def with_flows(self, flows: list[Any], state: State, path: str) -> Hamiltonian:
         system = super().with_flows(flows, state, path)
         program = TrajectoryProgram(system, state.position, path, self.recording)
-        return CompiledHamiltonian(system, program, self.recording, state)
+        return CompiledHamiltonian(system, program, self.recording, (self.dtype, self.value_dtype))
 
     def step_cycles(self) -> float | None:
         program = self.program
@@ -210,29 +212,34 @@ class CompiledHamiltonian(Hamiltonian):
 
 
 def _with_density(
-    system: Hamiltonian, state: State, path: str, programs: dict[Any, Any]
+    system: Hamiltonian, position: Position, path: str, programs: dict[Any, Any]
 ) -> Hamiltonian | None:
     density, held = system.density, list(system.density.held.values())
 
+    def running(program: TrajectoryProgram, recording: Recording) -> CompiledHamiltonian:
+        return CompiledHamiltonian(
+            system, program, recording, (position[0].dtype, recording.outputs[0].dtype)
+        )
+
     def assemble(recording: Recording) -> CompiledHamiltonian | None:
-        program = TrajectoryProgram(system, state.position, path, recording)
+        program = TrajectoryProgram(system, position, path, recording)
         is_faster = (
             program.slope and program.savings[program.slope] + min(program.step_saving, 0) > -_HANDOVER_CYCLES
         )
-        return CompiledHamiltonian(system, program, recording, state) if is_faster else None
+        return running(program, recording) if is_faster else None
 
-    strides = system.strides(torch.full_like(state.log_prob, _CHECK_STEP, dtype=state.position[0].dtype))
-    momentum = system.momentum(state.position, Generator("cpu").manual_seed(0))
-    elsewhere = system.drift(state.position, momentum, strides)[0]
+    strides = system.strides(position[0].new_full((len(position[0]),), _CHECK_STEP))
+    momentum = system.momentum(position, Generator("cpu").manual_seed(0))
+    elsewhere = system.drift(position, momentum, strides)[0]
     function, trials = functools.partial(density.of_tensors, True), [*elsewhere, *held]
     key = path, system.kicks, *(site.name for site in density.sites), *(tensor.shape for tensor in trials)
     if key in programs and not (recording := programs[key][1]).is_stale:
-        twin = CompiledHamiltonian(system, programs[key][0], recording, state)
+        twin = running(programs[key][0], recording)
         with contextlib.suppress(RuntimeError, ValueError, IndexError):
             if is_twin(twin, function, trials, recording.resolution):
                 return twin
     try:
-        twin = verified_twin(function, [*state.position, *held], assemble, trials)
+        twin = verified_twin(function, [*position, *held], assemble, trials)
         # A route's coordinates follow the start, so each peak has a density of its own.
         if density.custom is None:
             programs[key] = twin.program, twin.recording
@@ -245,21 +252,25 @@ def _with_density(
 
 
 def fastest(
-    system: Hamiltonian, state: State, path: str, programs: dict[Any, Any] | None = None
-) -> Hamiltonian:
-    """As much of the system in compiled code as the interpreter can run faster. Sizes decide, never a timer.
+    system: Hamiltonian, position: Position, path: str, programs: dict[Any, Any] | None = None
+) -> tuple[Hamiltonian, State]:
+    """As much of the system in compiled code as the interpreter can run faster, and its state at a start.
 
-    `programs` keeps what was compiled, for a later run on the same density.
+    Sizes decide, never a timer. `programs` keeps what was compiled, for a later run on the same density.
     """
     density, programs = system.density, {} if programs is None else programs
-    if (
-        density.is_replayed
-        and density.combine is None
-        and (whole := _with_density(system, state, path, programs))
-    ):
-        return whole
+    may_compile = density.is_replayed and density.combine is None
+    whole = _with_density(system, position, path, programs) if may_compile else None
+    state = whole and whole.at(position)
+    # Only torch lets the model's own errors through, but one call of a long density takes it as long as a thousand here.
+    if not (state and all(part.isfinite().all() for part in (state.log_prob, *state.gradient))):
+        state = State(position, *density.require_finite(position))
+    if whole:
+        return whole, state
     with contextlib.suppress(Unsupported):
-        program = TrajectoryProgram(system, state.position, path, None)
+        program = TrajectoryProgram(system, position, path, None)
         if program.step_saving > 0:
-            return CompiledHamiltonian(system, program, None, state)
-    return system
+            return CompiledHamiltonian(
+                system, program, None, (position[0].dtype, state.log_prob.dtype)
+            ), state
+    return system, state

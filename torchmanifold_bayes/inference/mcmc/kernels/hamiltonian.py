@@ -53,20 +53,21 @@ class HamiltonianSampler(Sampler):
         self.settings = kernel
         density = context.density
         position = density.start()
-        self.state = State(position, *density.require_finite(position))
         self.flows = [
             make_flow(b, point, kernel.flow) for b, point in zip(density.blocks, position, strict=True)
         ]
         self.dimension = sum(point[0].numel() for point in position)
         self.system = Hamiltonian(density, self.flows, self._kicks(density))
-        if context.torch_compile:
-            compile_system(self.system)
-        elif cuda_graphs.serves(position[0]):
-            self.system = CapturedHamiltonian(density, self.flows, self.system.kicks)
-        elif native.serves(position[0]):
+        if native.serves(position[0]) and not (context.torch_compile or cuda_graphs.serves(position[0])):
             from ..dynamics.compiled import fastest
 
-            self.system = fastest(self.system, self.state, kernel.flow, context.programs)
+            self.system, self.state = fastest(self.system, position, kernel.flow, context.programs)
+        else:
+            self.state = State(position, *density.require_finite(position))
+            if context.torch_compile:
+                compile_system(self.system)
+            elif cuda_graphs.serves(position[0]):
+                self.system = CapturedHamiltonian(density, self.flows, self.system.kicks)
         if density.combine is not None:
             self.refresh()
         first_step = min(STEP_SIZE.largest_first, STEP_SIZE.first_factor * self.dimension**-0.25)
