@@ -65,6 +65,8 @@ class Context:
     route: Route = GENERAL
     programs: dict[Any, Any] | None = None
     """Compiled code that the runs from several peaks share."""
+    least_draws: int | None = None
+    """Of all chains, if the run will stop as soon as it has converged."""
 
 
 def block_size(cycles_per_draw: float, limit: int) -> int:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import threshold
 
 from ..._random import categorical, normal
 from ...geometry.frames import orthonormalize, widened
@@ -17,6 +18,8 @@ _AIMING_STEPS = 8
 """Of subspace iteration from random frames, before the rows may move."""
 _TURNING_PERIOD = 8
 """Subspace iteration keeps the axes near the eigenvectors, and finding those exactly costs as much as a step."""
+_LEAST_SHARE = 1e-20
+"""A smaller one is taken for zero. Its products would be subnormal in float32, which slows a CPU many times."""
 _SAME_FIT = 0.1
 """The root mean square difference of the rows' log likelihoods, below which two fits are climbing one peak."""
 
@@ -47,11 +50,12 @@ class Components(NamedTuple):
 
     def log_joint(self, table: Tensor) -> Tensor:
         """log(weight × density) `(..., K, rows)`. Centre the table first, or squared distances lose their digits."""
-        return self.log_joint_of(*self.deviations(table))
+        coordinates, squares = self.deviations(table)
+        return self.log_joint_of(coordinates.square(), squares)
 
-    def log_joint_of(self, coordinates: Tensor, squares: Tensor) -> Tensor:
+    def log_joint_of(self, squared_coordinates: Tensor, squares: Tensor) -> Tensor:
         noise = self.noise.unsqueeze(-1)
-        along = ((1 / self.variances - 1 / noise).unsqueeze(-2) @ coordinates.square()).squeeze(-2)
+        along = ((1 / self.variances - 1 / noise).unsqueeze(-2) @ squared_coordinates).squeeze(-2)
         logdet = (self.variances / noise).log().sum(-1, keepdim=True) + self.means.shape[-1] * (
             2 * math.pi * noise
         ).log()
@@ -61,14 +65,15 @@ class Components(NamedTuple):
 def _refit(
     table: Tensor, shares: Tensor, frames: Tensor, coordinates: Tensor, floor: Tensor, turns: bool
 ) -> tuple[Components, Tensor, Tensor]:
-    """An M step, with one step of subspace iteration in place of an eigendecomposition, and its fit's `deviations`.
+    """An M step, with one step of subspace iteration in place of an eigendecomposition; its fit's coordinates, and its `log_joint`.
 
-    `coordinates` in the `frames` may be about any means. With `turns`, the axes are also turned within their span.
+    The `coordinates` in the `frames`, which it overwrites, may be about any means. With `turns`, the axes are also turned within their span.
     """
     d, rank = frames.shape[-2:]
+    shares = threshold(shares, _LEAST_SHARE, 0.0)
     sizes = shares.sum(-1) + 1e-8
     means = shares @ table / sizes.unsqueeze(-1)
-    weighted = coordinates * shares.unsqueeze(-2)
+    weighted = coordinates.mul_(shares.unsqueeze(-2))
     pushed = weighted @ table - weighted.sum(-1, keepdim=True) * means.unsqueeze(-2)
     frames = orthonormalize(pushed.mT + floor * frames)
     fit = Components(sizes / len(table), means, frames, frames[..., 0, :], sizes)
@@ -78,7 +83,8 @@ def _refit(
         # A component with no spread leaves entries that underflow in float32, on which LAPACK fails.
         turn = torch.linalg.eigh(widened(scatter)).eigenvectors.flip(-1).to(table.dtype)
         frames, coordinates = frames @ turn, turn.mT @ coordinates
-    values = (coordinates.square() @ shares.unsqueeze(-1)).squeeze(-1) / sizes.unsqueeze(-1)
+    squared = torch.mul(coordinates, coordinates, out=weighted)
+    values = (squared @ shares.unsqueeze(-1)).squeeze(-1) / sizes.unsqueeze(-1)
     leftover = (shares * squares).sum(-1) - sizes * values.sum(-1)
     # One average row's worth of scatter keeps a tiny component from shrinking onto its members.
     noise = (
@@ -86,7 +92,8 @@ def _refit(
         / ((sizes + rank + 2) * (d - rank))
     ).clamp_min(floor)
     variances = values.maximum(1.01 * noise.unsqueeze(-1))
-    return fit._replace(frames=frames, variances=variances, noise=noise), coordinates, squares
+    fit = fit._replace(frames=frames, variances=variances, noise=noise)
+    return fit, coordinates, fit.log_joint_of(squared, squares)
 
 
 def seed_shares(table: Tensor, count: int, generator: Generator | None) -> Tensor:
@@ -132,11 +139,10 @@ def fits_from(
     coordinates = frames.mT @ table.mT
     for step in range(-_AIMING_STEPS, steps):
         turns = step % _TURNING_PERIOD == 0 or step == steps - 1
-        fit, coordinates, squares = _refit(table, shares, frames, coordinates, floor, turns)
+        fit, coordinates, joint = _refit(table, shares, frames, coordinates, floor, turns)
         frames = fit.frames
         if step >= 0:
-            joint = fit.log_joint_of(coordinates, squares).masked_fill(~allowed, -torch.inf)
-            shares = joint.softmax(-2)
+            shares = joint.masked_fill_(~allowed, -torch.inf).softmax(-2)
         if culls and 0 < step < steps - 1 and step % _CULLING_PERIOD == 0 and len(shares) > _SURVIVORS:
             kept = _best_distinct(joint)[: max(len(shares) // 2, _SURVIVORS)]
             shares, frames, coordinates = shares[kept], frames[kept], coordinates[kept]

@@ -22,9 +22,9 @@ class LengthWarmup(Warmup):
     saved = (*Warmup.saved, "criterion")
     sampler: Any
 
-    def __init__(self, sampler: Any) -> None:
+    def __init__(self, sampler: Any, least_draws: int | None) -> None:
         super().__init__(sampler)
-        self.criterion = ChEES(self.pool)
+        self.criterion, self.least_draws = ChEES(self.pool), least_draws
 
     def explore(self, iteration: int, total: int) -> Stats:
         limit = math.ceil(CHEES.first_step_limit * 2 ** (CHEES.doublings * iteration / total))
@@ -74,6 +74,15 @@ class LengthWarmup(Warmup):
         cycles = self.sampler.system.step_cycles()
         return 1 + (JOINT.cycles_per_entry * self._size**2 / cycles if cycles else 0)
 
+    def _will_be_brief(self) -> bool:
+        """The least draws would do if they were independent, and ChEES knows how far they are from that."""
+        sampler, pace = self.sampler, max(self.criterion.pace, CHEES.least_jump)
+        if self.least_draws is None or not sampler.is_compiled:
+            return False
+        draws = self.least_draws * max(CHEES.largest_jump / pace - 1, 1)
+        transitions = draws / (len(sampler.state.log_prob) * self.pool.size)
+        return transitions * sampler.system.cycles(round(sampler.mean_steps)) < JOINT.least_cycles
+
     def _is_worth_a_trial(self) -> bool:
         sampler, kernel, density = self.sampler, self.sampler.kernel, self.sampler.system.density
         is_free = kernel.flow == "cayley" and kernel.step_size is None and kernel.trajectory_length is None
@@ -84,6 +93,7 @@ class LengthWarmup(Warmup):
             and any(block.is_frame for block in blocks)
             and self._size <= JOINT.largest
             and sampler.mean_steps > JOINT.fewest_steps * self._relative_cost()
+            and not self._will_be_brief()
         )
 
     def _window(self, length: int, limit: int | None) -> list[State]:

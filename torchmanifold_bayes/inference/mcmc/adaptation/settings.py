@@ -109,6 +109,8 @@ class JointTrial:
     shortest_warmup: int = 100
     fewest_steps: float = 10.0
     """Hardly any posterior takes fewer under a dense metric, so a trial needs more than this times a step's rise in cost."""
+    least_cycles: float = 2.5e9
+    """Of the rest of a run. A trial's Python takes about a third of that, which is also what a winning one tends to save."""
     first_window: int = 40
     windows: tuple[int, ...] = (30, 60, 50)
     """Under the blocks' own metrics, and then under the dense one. The last only tunes the step and the length."""

@@ -154,7 +154,8 @@ class Call:
         own = as_generator(seed, target.device) if index else self.generator
         route = self.search.joined(choice.route)
         is_compiled = self.compile and kernel.uses_torch_compile
-        context = Context(density, own, pool, is_compiled, dealt, route, self.programs)
+        least = None if sizes["draws"] else STOPPING.first_draws_in_all
+        context = Context(density, own, pool, is_compiled, dealt, route, self.programs, least)
         length = (
             kernel.default_warmup(density.chains * pool.size) if sizes["warmup"] is None else sizes["warmup"]
         )

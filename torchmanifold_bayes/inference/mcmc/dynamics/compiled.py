@@ -14,7 +14,7 @@ from ....native.interpreter.machine import Machine
 from ....native.interpreter.program import is_twin, verified_twin
 from ....native.interpreter.values import Unsupported, Value
 from ....parameters.density import Density, Position
-from ....recording import Recording, Unrecordable
+from ....recording import Recording, Unrecordable, collecting_later
 from ..base import Stats
 from .integrator import Hamiltonian, Momentum, State, Transition
 from .program import TrajectoryProgram
@@ -82,6 +82,7 @@ class CompiledHamiltonian(Hamiltonian):
             self._write(self.program.held, list(density.held.values()))
         return self
 
+    @collecting_later()
     def with_flows(self, flows: list[Any], state: State, path: str) -> Hamiltonian:
         system = super().with_flows(flows, state, path)
         program = TrajectoryProgram(system, state.position, path, self.recording)

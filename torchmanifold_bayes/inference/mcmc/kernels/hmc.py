@@ -74,7 +74,7 @@ class HMCSampler(HamiltonianSampler):
         self.count = 0
         self._by_blocks = self.system
         self._joined: Hamiltonian | None = None
-        self.warmup = LengthWarmup(self)
+        self.warmup = LengthWarmup(self, context.least_draws)
 
     def _kicks(self, density: Density) -> Kicks:
         """A step size that was given, or that a checkpoint of version 1 holds, is leapfrog's."""
