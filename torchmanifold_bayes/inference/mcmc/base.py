@@ -139,6 +139,10 @@ class Sampler(Stateful):
         """Likewise for its step size, at the same length."""
         return False
 
+    def take_dense_metric(self) -> bool:
+        """Change to one dense metric over all blocks, and tune for it, if it has a metric and that is not far worse."""
+        return False
+
     def condition(self, density: Density) -> None:
         """As a block of a Gibbs sweep, take the density given the other blocks' new values."""
         raise TypeError(

@@ -61,8 +61,12 @@ class LengthWarmup(Warmup):
 
     def step(self, iteration: int, total: int) -> Stats:
         stats = super().step(iteration, total)
-        if iteration + 1 == total >= JOINT.shortest_warmup and self._is_worth_a_trial():
-            self._choose_metric()
+        if (
+            iteration + 1 == total >= JOINT.shortest_warmup
+            and self._is_worth_a_trial()
+            and not self._will_be_brief()
+        ):
+            self._choose_metric(JOINT.least_gain)
         return stats
 
     @property
@@ -93,7 +97,6 @@ class LengthWarmup(Warmup):
             and any(block.is_frame for block in blocks)
             and self._size <= JOINT.largest
             and sampler.mean_steps > JOINT.fewest_steps * self._relative_cost()
-            and not self._will_be_brief()
         )
 
     def _window(self, length: int, limit: int | None) -> list[State]:
@@ -115,7 +118,7 @@ class LengthWarmup(Warmup):
             self.sampler.joint, has_failed = metric.fit(window), False
         return not self._agreed(has_failed)
 
-    def _dense_wins(self) -> bool:
+    def _dense_wins(self, least_gain: float) -> bool:
         sampler, cost, old_steps = self.sampler, self._relative_cost(), self.sampler.mean_steps
         first = last = self._window(JOINT.first_window, None)
         metric = JointMetric(sampler.system.density.blocks, first)
@@ -128,17 +131,27 @@ class LengthWarmup(Warmup):
             last = self._window(
                 length, min(sampler.kernel.max_steps, math.ceil(CHEES.longest_jitter * old_steps))
             )
-            if sampler.mean_steps * cost > JOINT.hopeless * old_steps:
+            if sampler.mean_steps * cost * least_gain > JOINT.hopeless * old_steps:
                 return False
         sampler.step_size.freeze()
         sampler.length.freeze()
         old, new = map(self._agreed, metric.worths(first, last))
         new_cost, old_cost = sampler.mean_steps * cost + CHEES.overhead, old_steps + CHEES.overhead
-        return new / new_cost > JOINT.least_gain * old / old_cost
+        return new / new_cost > least_gain * old / old_cost
 
-    def _choose_metric(self) -> None:
-        """Try one dense metric over all blocks, and keep it if it yields more effective draws for its cost."""
+    def _choose_metric(self, least_gain: float) -> bool:
+        """Try one dense metric over all blocks, and keep it if it yields so many times the effective draws for its cost."""
         sampler = self.sampler
         before = copy.copy(sampler.step_size), copy.copy(sampler.length), self.criterion
-        if not self._dense_wins():
+        if not (wins := self._dense_wins(least_gain)):
             sampler.joint, (sampler.step_size, sampler.length, self.criterion) = None, before
+        return wins
+
+    def retries_dense_metric(self) -> bool:
+        """For a run that the blocks' own metrics have failed. If they stay, its chains go on from where they were."""
+        sampler, state = self.sampler, self.sampler.state
+        if sampler.system.is_joint or not self._is_worth_a_trial():
+            return False
+        if not (wins := self._choose_metric(JOINT.least_late_gain)):
+            sampler.state = state
+        return wins

@@ -122,11 +122,13 @@ class JointTrial:
     """Times the dimension over the draws. The first fit has only scales to shrink towards."""
     first_step: float = 0.3
     first_length: float = 2.5
-    hopeless: float = 1.3
-    """The trial ends as soon as its trajectories cost this many times the old ones."""
+    hopeless: float = 1.56
+    """The trial ends as soon as a win would take this many times the old yield from each trajectory."""
     slowest: int = 3
     least_gain: float = 1.2
     """Both yields are noisy, and the blocks' own metrics hold further from the anchors."""
+    least_late_gain: float = 0.4
+    """In a second trial. Its windows seldom meet the rare excursions that hold a run back, and those favour a dense metric."""
 
 
 @dataclass(frozen=True)

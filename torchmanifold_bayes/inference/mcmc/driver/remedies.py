@@ -1,4 +1,4 @@
-"""What a default run tries when it is far from converged: restarts, jumps between modes, or more steps.
+"""What a default run tries when it is far from converged: restarts, jumps between modes, a dense metric or more steps.
 
 Its draws so far then become warm-up, so those that it returns come from one fixed kernel.
 """
@@ -42,6 +42,12 @@ def _tries_jumps(run: Run, posterior: Posterior, is_last_chance: bool) -> bool:
     return jumps is not None
 
 
+def _tries_dense_metric(run: Run) -> bool:
+    """It tunes the steps anew, so it comes before any are added."""
+    with run.threads():
+        return not run.is_lengthened and run.sampler.take_dense_metric()
+
+
 def _tries_longer_trajectories(run: Run, posterior: Posterior) -> bool:
     """A trajectory keeps its energy, so if that is what mixes slowly, as in a funnel, length does not help."""
     health, energy = posterior.diagnose(), posterior.stats.get("energy")
@@ -76,7 +82,11 @@ def begins_again(run: Run, posterior: Posterior, shortfall: float, is_last_chanc
     since = time.perf_counter()
     is_found = _tries_restarts(run) or (
         _tries_jumps(run, posterior, is_last_chance)
-        | (_tries_shorter_steps(run, posterior) or _tries_longer_trajectories(run, posterior))
+        | (
+            _tries_dense_metric(run)
+            or _tries_shorter_steps(run, posterior)
+            or _tries_longer_trajectories(run, posterior)
+        )
     )
     if not is_found:
         return False

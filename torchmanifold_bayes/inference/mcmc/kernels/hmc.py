@@ -66,6 +66,7 @@ def _halton(indices: np.ndarray) -> np.ndarray:
 
 class HMCSampler(HamiltonianSampler):
     saved = (*HamiltonianSampler.saved, "length", "count", "joint")
+    warmup: LengthWarmup
 
     def __init__(self, kernel: GeodesicHMC, context: Context) -> None:
         self.kernel = kernel
@@ -140,6 +141,9 @@ class HMCSampler(HamiltonianSampler):
             return False
         self.step_size = Tuned(self.step_size.value * factor)
         return True
+
+    def take_dense_metric(self) -> bool:
+        return self.warmup.retries_dense_metric()
 
     def transition(self) -> Stats:
         return self.trajectory(self.kernel.max_steps).stats
