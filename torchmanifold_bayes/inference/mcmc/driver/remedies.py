@@ -66,29 +66,33 @@ def _tries_longer_trajectories(run: Run, posterior: Posterior) -> bool:
 
 
 def _tries_shorter_steps(run: Run, posterior: Posterior) -> bool:
-    """A neck that warm-up never met can hold a chain for long. A run adds steps only once, in this way or the other."""
+    """A neck that warm-up never met can hold a chain for long. Steps are added again only if they are still coarse."""
     divergent = posterior.stats.get("divergent")
-    if run.is_lengthened or divergent is None or float(divergent.double().mean()) < REMEDIES.many_divergences:
+    if divergent is None or float(divergent.double().mean()) < REMEDIES.many_divergences:
         return False
-    run.is_lengthened = run.sampler.shorten_step(REMEDIES.shortening)
-    return run.is_lengthened
+    if run.is_lengthened and not posterior.stats["acceptance"][~divergent].mean() < REMEDIES.fine_acceptance:
+        return False
+    run.is_lengthened |= (is_shortened := run.sampler.shorten_step(REMEDIES.shortening))
+    return is_shortened
 
 
 def begins_again(run: Run, posterior: Posterior, shortfall: float, is_last_chance: bool) -> bool:
     """Whether a remedy was found for a run that is `shortfall` times too short."""
-    least = REMEDIES.least_first_shortfall if run.shortfall is None else REMEDIES.least_shortfall
-    if not least < shortfall < math.inf:
-        return False
     since = time.perf_counter()
-    is_found = _tries_restarts(run) or (
-        _tries_jumps(run, posterior, is_last_chance)
-        | (
-            _tries_dense_metric(run)
-            or _tries_shorter_steps(run, posterior)
-            or _tries_longer_trajectories(run, posterior)
+    least = REMEDIES.least_first_shortfall if run.shortfall is None else REMEDIES.least_shortfall
+    if least < shortfall < math.inf:
+        is_found = _tries_restarts(run) or (
+            _tries_jumps(run, posterior, is_last_chance)
+            | (
+                _tries_dense_metric(run)
+                or _tries_shorter_steps(run, posterior)
+                or _tries_longer_trajectories(run, posterior)
+            )
         )
-    )
-    if not is_found:
-        return False
-    run.begin_again(since)
-    return True
+    else:
+        is_found = REMEDIES.least_diverging_shortfall < shortfall < math.inf and _tries_shorter_steps(
+            run, posterior
+        )
+    if is_found:
+        run.begin_again(since)
+    return is_found

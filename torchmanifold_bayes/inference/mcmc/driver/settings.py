@@ -44,6 +44,8 @@ class Remedies:
     least_shortfall: int = 4
     least_first_shortfall: int = 8
     """Beginning again pays only if most of the run is still ahead. At a first look, one excursion can suggest that."""
+    least_diverging_shortfall: int = 2
+    """Divergences are no chance of one excursion, and the draws that are given up for them were in doubt anyway."""
     draws_per_entry: int = 8
     """The shapes of the modes take this many draws to learn."""
     lengthening: int = 4
@@ -51,6 +53,8 @@ class Remedies:
     many_divergences: float = 0.01
     shortening: float = 0.4
     """Warm-up aims at fewer divergences than that share. This much of the step ended them at no cost per gradient."""
+    fine_acceptance: float = 0.9
+    """Of the other transitions. Divergences that outlast so fine a step come from where the density is NaN."""
     stuck_rhat: float = 1.2
     """Chains that disagree by more are parted by a barrier, and longer trajectories would only delay the verdict."""
     settling_jumps: int = 40
