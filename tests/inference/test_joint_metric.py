@@ -9,6 +9,7 @@ import torch
 import tests.inference.test_integrator as suite
 import torchmanifold_bayes as tmb
 from tests.inference.test_checkpoint import same
+from tests.native.test_interpreter import started
 from tests.support import (
     DOUBLE,
     LIMIT,
@@ -24,6 +25,7 @@ from tests.support import (
 from torchmanifold_bayes.inference.mcmc.adaptation.hmc_warmup import LengthWarmup
 from torchmanifold_bayes.inference.mcmc.adaptation.mass_matrix import Window
 from torchmanifold_bayes.inference.mcmc.adaptation.settings import JOINT
+from torchmanifold_bayes.inference.mcmc.base import snapshot
 from torchmanifold_bayes.inference.mcmc.dynamics import joint_flow
 from torchmanifold_bayes.inference.mcmc.dynamics.compiled import fastest
 from torchmanifold_bayes.inference.mcmc.dynamics.integrator import Hamiltonian
@@ -107,7 +109,7 @@ def stretched(stiffness):
 
 
 def test_warm_up_takes_it_only_where_it_gains():
-    tied, loose = (tmb.sample(stretched(stiffness), **QUIET) for stiffness in (1e4, 1.0))
+    tied, loose = (tmb.sample(stretched(stiffness), draws=500, **QUIET) for stiffness in (1e4, 1.0))
     assert (
         tied.info["metric"] == "dense"
         and tied.diagnose().converged
@@ -115,6 +117,32 @@ def test_warm_up_takes_it_only_where_it_gains():
     )
     assert "metric" not in loose.info
     assert worst_z((tied["u"][..., 1, 0] - tied["u"][..., 2, 0]).square(), 1 / 2e4) < LIMIT
+
+
+def test_a_default_run_that_will_be_brief_makes_no_trial(compiled):
+    default, given = (tmb.sample(stretched(1e4), draws=draws, **QUIET) for draws in (None, 200))
+    assert default.diagnose().converged and "metric" not in default.info
+    assert given.info["metric"] == "dense"
+
+
+def test_a_run_that_is_far_from_converged_takes_it_after_all():
+    with tuned(JOINT, least_gain=torch.inf):
+        posterior = tmb.sample(stretched(1e7), kernel=tmb.kernels.GeodesicHMC(max_steps=32), **QUIET)
+    assert posterior.info["metric"] == "dense" and posterior.info["discarded_draws"]
+    assert posterior.diagnose().converged
+    assert worst_z((posterior["u"][..., 1, 0] - posterior["u"][..., 2, 0]).square(), 1 / 2e7) < LIMIT
+
+
+def test_a_second_trial_that_loses_leaves_the_chains_as_they_were():
+    sampler = started(stretched(1e4), (), tmb.kernels.GeodesicHMC())
+    sampler.prepare()
+    for iteration in range(60):
+        sampler.adapt(iteration, 60)
+    before, evaluations = snapshot(sampler), sampler.system.density.evaluations[0]
+    with tuned(JOINT, least_late_gain=torch.inf):
+        assert not sampler.take_dense_metric() and sampler.system.density.evaluations[0] > evaluations
+    for name in ("state", "step_size", "length", "flows", "joint"):
+        torch.testing.assert_close(snapshot(sampler)[name], before[name], atol=0, rtol=0)
 
 
 def test_a_checkpoint_keeps_it(tmp_path):

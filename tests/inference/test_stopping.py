@@ -1,6 +1,7 @@
 """A default run grows until it has converged, or says why it stopped."""
 
 import dataclasses
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from tests.support import DOUBLE, LIMIT, QUIET, Density, spiked, worst_z
 from torchmanifold_bayes.inference.mcmc.adaptation.settings import CHEES
 from torchmanifold_bayes.inference.mcmc.driver import stopping
 from torchmanifold_bayes.inference.mcmc.driver.settings import STOPPING
+from torchmanifold_bayes.posterior.diagnostics import Diagnosis
 
 
 def slow_walk(correlation, **options):
@@ -94,3 +96,25 @@ def test_a_run_that_keeps_diverging_shortens_its_step(monkeypatch):
     after, before = (each.stats["divergent"].double().mean() for each in (posterior, untouched))
     assert posterior.info["discarded_draws"] and after < before / 5
     assert posterior.diagnose().converged and worst_z(posterior["x"].pow(4), 0.25) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("shortfall", "has_added_steps", "acceptance", "shortens"),
+    [(3, False, 0.97, True), (1.5, False, 0.8, False), (3, True, 0.8, True), (3, True, 0.97, False)],
+)
+def test_when_divergences_cost_a_run_its_draws(shortfall, has_added_steps, acceptance, shortens):
+    divergent = (torch.arange(400) % 5 == 0).view(4, 100)
+    posterior = mock.Mock(stats={"divergent": divergent, "acceptance": acceptance * ~divergent})
+    run = mock.Mock(
+        shortfall=None, is_lengthened=has_added_steps, **{"sampler.shorten_step.return_value": True}
+    )
+    assert stopping.begins_again(run, posterior, shortfall, False) == shortens
+    assert run.sampler.shorten_step.called == run.begin_again.called == shortens
+
+
+@pytest.mark.parametrize(
+    ("rhat", "ess", "goes_on"), [(1.0101, 900, True), (1.004, 380, True), (1.5, 7, False)]
+)
+def test_signs_that_nearly_agree_are_waited_for(rhat, ess, goes_on):
+    health = Diagnosis(rhat, ess, 1.003, 900.0, 0, ())
+    assert not health.converged and (stopping._shortfall(health) > 1) == goes_on

@@ -65,9 +65,10 @@ class Components(NamedTuple):
 def _refit(
     table: Tensor, shares: Tensor, frames: Tensor, coordinates: Tensor, floor: Tensor, turns: bool
 ) -> tuple[Components, Tensor, Tensor]:
-    """An M step, with one step of subspace iteration in place of an eigendecomposition; its fit's coordinates, and its `log_joint`.
+    """An M step, with one step of subspace iteration in place of an eigendecomposition.
 
-    The `coordinates` in the `frames`, which it overwrites, may be about any means. With `turns`, the axes are also turned within their span.
+    It returns the fit, its coordinates and its `log_joint`. The given `coordinates` in the `frames` may be about any
+    means, and are overwritten. With `turns`, the axes are also turned within their span.
     """
     d, rank = frames.shape[-2:]
     shares = threshold(shares, _LEAST_SHARE, 0.0)

@@ -128,7 +128,7 @@ class JointTrial:
     least_gain: float = 1.2
     """Both yields are noisy, and the blocks' own metrics hold further from the anchors."""
     least_late_gain: float = 0.4
-    """In a second trial. Its windows seldom meet the rare excursions that hold a run back, and those favour a dense metric."""
+    """In a second trial, whose windows seldom meet the rare excursions that hold a run back and favour a dense metric."""
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,8 @@ class Stopping:
     most_thinning: int = 8
     margin: float = 0.85
     """Stopping just under the limit of R-hat would leave functions of the parameters just over it."""
+    parted_by_signs: float = 4.0
+    """A greater shortfall that comes from undeclared signs alone means chains in mirror images, which no length mends."""
     overshoot: float = 1.1
     least_growth: float = 1.25
     most_growth: float = 2.0

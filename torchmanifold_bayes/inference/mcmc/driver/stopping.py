@@ -18,7 +18,9 @@ def _shortfall(health: Diagnosis, tails: bool = True) -> float:
         (health.invariant_rhat - 1) / allowed, (health.log_prob_rhat - 1) / (health.rhat_limit - 1)
     )
     ess = min(health.invariant_ess, health.log_prob_ess, health.tail_ess if tails else math.inf)
-    return max(disagreement, ESS_LIMIT / max(ess, 1), health.stall)
+    with_signs = max((health.rhat - 1) / allowed, ESS_LIMIT / max(health.ess, 1))
+    with_signs = with_signs if with_signs < STOPPING.parted_by_signs else 0
+    return max(disagreement, ESS_LIMIT / max(ess, 1), health.stall, with_signs)
 
 
 class Plan:
