@@ -492,3 +492,19 @@ def test_every_models_fast_trajectory_is_its_plain_one(name):
         )
     # Some models take their gradients in float32 inside a trajectory.
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+
+
+def test_a_function_of_eigenvectors_signs_keeps_torchs():
+    matrices = torch.vmap(torch.cov)(torch.randn(4, 6, 8, generator=generator(), **DOUBLE))
+    assert fastest_call(lambda x: [L.eigh(x).eigenvectors.square()], [matrices]).is_compiled
+    signed = fastest_call(lambda x: [L.eigh(x).eigenvectors], [matrices])
+    assert not signed.is_compiled
+    torch.testing.assert_close(signed(matrices)[0], L.eigh(matrices).eigenvectors)
+
+
+@pytest.mark.parametrize("limit", [8, 256])
+def test_trajectory_lengths_are_the_same_in_blocks_and_one_by_one(limit):
+    sampler = started(*example("ppca"), tmb.kernels.GeodesicHMC(step_size=0.1, trajectory_length=2.0))
+    together, sampler.count = sampler._next_steps(limit, 64), 0
+    assert together.tolist() == [sampler._next_steps(limit).item() for _ in range(64)]
+    assert together.max() <= limit and together.mean() == pytest.approx(min(20, limit / 1.5), rel=0.03)
