@@ -96,6 +96,24 @@ def test_a_failure_in_one_chain_is_a_counted_rejection(wall):
     assert posterior["x"].min() > 0 and worst_z(posterior["x"], (2 / torch.pi) ** 0.5) < LIMIT
 
 
+@pytest.mark.parametrize("switch", ["TMB_NATIVE", "TMB_RECORD"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x: torch.distributions.HalfNormal(1.0).log_prob(x),
+        lambda x: torch.distributions.Exponential(x).log_prob(x / 2) - x.log(),
+    ],
+    ids=["value", "parameter"],
+)
+@pytest.mark.filterwarnings("ignore::torchmanifold_bayes.InferenceWarning")
+def test_a_scalar_that_fails_a_check_is_rejected_in_torch_too(term, switch, monkeypatch):
+    monkeypatch.setenv(switch, "0")
+    kernel = tmb.kernels.GeodesicHMC(step_size=0.4, trajectory_length=0.8)
+    module = scalar(lambda m: term(m.x), 1.0)
+    posterior = tmb.sample(module, kernel=kernel, chains=4, warmup=20, draws=200, **QUIET)
+    assert posterior["x"].min() > 0 and worst_z(posterior["x"], (2 / torch.pi) ** 0.5) < LIMIT
+
+
 def test_an_improper_posterior_ends_and_is_named():
     module = Density(lambda m: -m.fine.square() + 0 * m.loose, fine=torch.zeros(()), loose=torch.zeros(()))
     with pytest.warns(tmb.InferenceWarning, match="improper in loose"):

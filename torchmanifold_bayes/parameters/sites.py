@@ -18,6 +18,7 @@ from .constrain import chart_of, locate, stored_tensor
 from .copies import copy_module
 from .foreign import is_torch_orthogonal
 from .frame_charts import Embedded, FrameChart, GramSchmidt
+from .guards import is_failed_check
 from .manifolds import is_oriented, manifold_of, require_on_manifold
 
 
@@ -173,7 +174,12 @@ class Shadow:
     def vectorized(self, function: Callable[[Any], Any], values: Values, randomness: str = "error") -> Any:
         names = list(values)
         single = lambda *one: self.call(function, dict(zip(names, one, strict=True)))  # noqa: E731
-        return torch.vmap(single, randomness=randomness)(*values.values())
+        try:
+            return torch.vmap(single, randomness=randomness)(*values.values())
+        except RuntimeError as error:
+            if is_failed_check(error):
+                raise ValueError("A value is outside the range that a distribution accepts.") from error
+            raise
 
     def looped(self, function: Callable[[Any], Any], values: Values) -> Any:
         rows = zip(*(value.unbind(0) for value in values.values()), strict=True)
