@@ -2,6 +2,7 @@
 
 from random import Random
 
+import mpmath
 import pytest
 import torch
 from torch import distributions as D
@@ -396,6 +397,50 @@ def test_an_error_in_a_call_to_torch_is_one_chains_alone():
     inputs = torch.tensor([[0.0, 5], [9, 6], [1, 7]], **DOUBLE)
     (found,) = interpreted(lambda x: [x[x[:1].long()]], inputs)
     torch.testing.assert_close(found[:, 0], torch.tensor([0, torch.nan, 7], **DOUBLE), equal_nan=True)
+
+
+def require_close_or_both_infinite(found, expected, **tolerances):
+    torch.testing.assert_close(found.nan_to_num(0, 0, 0), expected.nan_to_num(0, 0, 0), **tolerances)
+    assert torch.equal(found.isfinite(), expected.isfinite())
+
+
+@pytest.mark.parametrize(
+    "function, exact", [(torch.lgamma, mpmath.loggamma), (torch.digamma, mpmath.digamma)]
+)
+def test_gamma_functions_of_many_entries_keep_their_digits(function, exact):
+    """Beside a pole, torch and SciPy lose theirs."""
+    awkward = torch.tensor([x for x in AWKWARD if not 0 < x < 1e-300] + [2.0**52 - 0.5, torch.nan], **DOUBLE)
+    points = torch.cat([awkward, torch.arange(600, **DOUBLE) / 32, torch.logspace(-9, 9, 600, **DOUBLE)])
+    inputs = torch.stack([points, -points])
+    (found,) = interpreted(lambda x: [function(x)], inputs)
+    is_finite = (expected := function(inputs)).isfinite()
+    with mpmath.workdps(40):
+        expected[is_finite] = inputs.new_tensor([float(exact(x).real) for x in inputs[is_finite].tolist()])
+    require_close_or_both_infinite(found, expected, atol=2e-14, rtol=2e-14)
+    require_match(function, 5 * torch.randn(5, 600, generator=generator(), **DOUBLE), 1e-7)
+
+
+def test_powers_of_many_entries_follow_torch_at_every_sign_and_edge():
+    sizes = torch.tensor([0, 1e-300, 0.3, 0.5, 1, 1.5, 2, 3, 7, 40, 2.0**52 + 1, 1e300, torch.nan], **DOUBLE)
+    values = torch.cat([sizes, -sizes])
+    inputs = torch.cartesian_prod(values, torch.cat([values, values.new_tensor([torch.inf, -torch.inf])])).T
+    (found,) = interpreted(lambda x: [x[0] ** x[1]], inputs[None])
+    require_close_or_both_infinite(found[0], inputs[0] ** inputs[1], atol=0, rtol=2e-13)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda x: x[0] ** (torch.arange(30)[:, None] - torch.arange(30)).abs(),
+        lambda x: x.abs() ** 1.7 + x**5 + 2**x,
+        lambda x: x.exp() ** x[1],
+    ],
+    ids=["autoregression", "constants", "unknowns"],
+)
+def test_powers_of_many_entries_have_torchs_gradient(formula):
+    inputs = torch.randn(4, 600, generator=generator(), **DOUBLE)
+    inputs[:, 0] = torch.tensor([0, -0.8, 0.9, 1])
+    require_match(formula, inputs)
 
 
 def test_the_exponential_is_right_to_its_last_digits_over_its_whole_range():

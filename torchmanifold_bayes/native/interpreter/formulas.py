@@ -4,10 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from .gamma_functions import WHOLE, digamma, log_gamma
 from .opcodes import Op
 from .values import Unsupported, Value
 
-_MANY, _ERF_REACH, _ERF_TERMS = 512, 0.1, 6
+_MANY = 512
+"""From this many entries, it is worth the instructions to take all chains at once, where libm takes one at a time."""
+_ERF_REACH, _ERF_TERMS = 0.1, 6
 """Within that reach, the next term of the series is below rounding; beyond it, the difference loses only one digit."""
 
 
@@ -52,14 +57,30 @@ def _divide(x: Value, y: Any, rounding_mode: str | None = None) -> Value:
     return x / y
 
 
+def _sign_of_power(y: Value) -> Value:
+    """(−1)^y, which is NaN unless y is whole."""
+    half = minimum(absolute(y) * 0.5, WHOLE)
+    rest = absolute(half + WHOLE - WHOLE - half)
+    return rest.apply(Op.EQUAL, 0.0).choose(1.0, rest.apply(Op.EQUAL, 0.5).choose(-1.0, math.nan))
+
+
+def _any_power(x: Value, y: Value) -> Value:
+    """Of many entries as exp(y log|x|), which loses three digits at the ends of the range."""
+    if np.broadcast(x.addresses, y.addresses).size < _MANY:
+        return x.apply(Op.POWER, y)
+    log = absolute(x).apply(Op.LOG)
+    exponent = (log.apply(Op.EQUAL, 0.0) + y.apply(Op.EQUAL, 0.0)).choose(0.0, y * log)
+    return (x < 0).choose(_sign_of_power(y), 1.0) * exponent.apply(Op.EXP)
+
+
 def _power(x: Any, y: Any) -> Value:
     if isinstance(y, Value):
-        return y.assembler.elementwise(Op.POWER, x, y)
+        return _any_power(y.assembler.constant(x), y)
     if y in (0, 1, 2, 3):
         return math.prod([x] * int(y), start=x.assembler.constant(1.0))
     if y in (-1, -2, -3, -0.5):
         return 1 / _power(x, -y)
-    return x.apply(Op.SQRT) if y == 0.5 else x.apply(Op.POWER, y)
+    return x.apply(Op.SQRT) if y == 0.5 else _any_power(x, x.assembler.constant(y))
 
 
 def _log1p(x: Value) -> Value:
@@ -80,7 +101,7 @@ def _erfcx(x: Value) -> Value:
 
 
 def _erf(x: Value) -> Value:
-    """Of many entries it is worth the instructions to take all chains at once. Near zero, 1 − erfc would cancel."""
+    """Near zero, 1 − erfc would cancel."""
     if x.addresses.size < _MANY:
         return x.apply(Op.ERF)
     square, series = x * x, x.assembler.constant(0.0)
@@ -146,18 +167,7 @@ def _function(operation: int) -> Callable[..., Value]:
     return lambda x, *others: x.apply(operation, *others)
 
 
-_FUNCTIONS = (
-    "sqrt",
-    "exp",
-    "log",
-    "expm1",
-    "sin",
-    "cos",
-    "atan2",
-    "lgamma",
-    "digamma",
-    "floor",
-)
+_FUNCTIONS = ("sqrt", "exp", "log", "expm1", "sin", "cos", "atan2", "floor")
 
 FORMULAS: dict[str, Callable[..., Value]] = {
     **{name: _function(getattr(Op, name.upper())) for name in _FUNCTIONS},
@@ -211,6 +221,8 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "erf": _erf,
     "erfc": _erfc,
     "erfcx": _erfcx,
+    "lgamma": lambda x: x.apply(Op.LGAMMA) if x.addresses.size < _MANY else log_gamma(x),
+    "digamma": lambda x: x.apply(Op.DIGAMMA) if x.addresses.size < _MANY else digamma(x),
     "log2": lambda x: x.apply(Op.LOG) / math.log(2),
     "log10": lambda x: x.apply(Op.LOG) / math.log(10),
     "tan": lambda x: x.apply(Op.SIN) / x.apply(Op.COS),
