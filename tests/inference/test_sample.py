@@ -96,22 +96,42 @@ def test_a_failure_in_one_chain_is_a_counted_rejection(wall):
     assert posterior["x"].min() > 0 and worst_z(posterior["x"], (2 / torch.pi) ** 0.5) < LIMIT
 
 
-@pytest.mark.parametrize("switch", ["TMB_NATIVE", "TMB_RECORD"])
 @pytest.mark.parametrize(
     "term",
     [
         lambda x: torch.distributions.HalfNormal(1.0).log_prob(x),
         lambda x: torch.distributions.Exponential(x).log_prob(x / 2) - x.log(),
+        lambda x: -nn.functional.binary_cross_entropy((-x.sqrt().pow(4) / 2).exp(), torch.ones_like(x)),
+        lambda x: -torch.linalg.eigvals(x.sqrt().view(1, 1)).real.pow(4).sum() / 2,
+        lambda x: -torch.linalg.lstsq(x.rsqrt().view(1, 1), x.new_ones(1, 1)).solution.pow(4).sum() / 2,
+        lambda x: x.new_zeros(9)[x.sqrt().long().view(1)].sum() - x.sqrt().pow(4) / 2,
     ],
-    ids=["value", "parameter"],
+    ids=["value", "parameter", "cross-entropy", "eig", "lstsq", "index"],
 )
 @pytest.mark.filterwarnings("ignore::torchmanifold_bayes.InferenceWarning")
-def test_a_scalar_that_fails_a_check_is_rejected_in_torch_too(term, switch, monkeypatch):
-    monkeypatch.setenv(switch, "0")
+def test_a_value_that_torch_refuses_is_rejected_without_compiled_code(term, monkeypatch):
+    monkeypatch.setenv("TMB_NATIVE", "0")
     kernel = tmb.kernels.GeodesicHMC(step_size=0.4, trajectory_length=0.8)
     module = scalar(lambda m: term(m.x), 1.0)
     posterior = tmb.sample(module, kernel=kernel, chains=4, warmup=20, draws=200, **QUIET)
     assert posterior["x"].min() > 0 and worst_z(posterior["x"], (2 / torch.pi) ** 0.5) < LIMIT
+
+
+@pytest.mark.filterwarnings("ignore::torchmanifold_bayes.InferenceWarning")
+def test_an_error_of_the_authors_own_ends_the_run():
+    def density(module):
+        if module.x < 0:
+            raise RuntimeError("my own fault")
+        return -module.x.square()
+
+    with pytest.raises(RuntimeError, match="my own fault"):
+        tmb.sample(scalar(density, 1.0), **QUIET)
+
+
+def test_a_guide_that_crosses_a_bound_names_the_cure():
+    module = scalar(lambda m: torch.distributions.Gamma(1.5, 1.0).log_prob(m.x), 1.0)
+    with pytest.raises(ValueError, match="tmb.constrain"):
+        tmb.fit_vi(module, **QUIET)
 
 
 def test_an_improper_posterior_ends_and_is_named():

@@ -124,7 +124,13 @@ def _train(guide: Guide, factory: Any, limit: int, particles: int, bar: Progress
 
     replayed = guide.objective.replayed(loss_and_slopes, in_place=True)
     while len(losses) < limit and not guide.converged:
-        loss, *slopes = replayed(*parameters, *guide._noise(particles, guide.generator))
+        try:
+            loss, *slopes = replayed(*parameters, *guide._noise(particles, guide.generator))
+        except (torch.linalg.LinAlgError, ValueError) as error:
+            error.add_note(
+                "This was at a draw from the guide, which has no bounds. State them with tmb.constrain, or use tmb.sample."
+            )
+            raise
         set_gradients(parameters, slopes)
         optimizer.step()
         losses.append(loss)

@@ -5,7 +5,6 @@ torch's checks of a covariance matrix are such branches, and so is an author's `
 
 import math
 import sys
-import traceback
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, NamedTuple
@@ -44,15 +43,6 @@ def _callers(outermost: FrameType) -> Iterator[FrameType]:
         if is_authors(frame) or frame.f_globals.get("__name__", "").startswith("torch.distributions"):
             yield frame
         frame = frame.f_back
-
-
-def is_failed_check(error: RuntimeError) -> bool:
-    """Whether a distribution was wording its refusal. That prints any scalar, which vmap cannot do."""
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    return any(frame.f_code.co_name == "__format__" for frame in frames) and any(
-        frame.f_globals.get("__name__") == "torch.distributions.distribution" and "valid" in frame.f_locals
-        for frame in frames
-    )
 
 
 def _fills_by_mask(tensor: Tensor, index: Any, value: Any) -> bool:

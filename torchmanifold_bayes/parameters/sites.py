@@ -18,8 +18,8 @@ from .constrain import chart_of, locate, stored_tensor
 from .copies import copy_module
 from .foreign import is_torch_orthogonal
 from .frame_charts import Embedded, FrameChart, GramSchmidt
-from .guards import is_failed_check
 from .manifolds import is_oriented, manifold_of, require_on_manifold
+from .refusals import as_refusal
 
 
 @dataclass(frozen=True)
@@ -168,18 +168,17 @@ class Shadow:
         self._place(values)
         try:
             return function(self.module)
+        except (RuntimeError, IndexError) as error:
+            if refusal := as_refusal(error):
+                raise refusal from error
+            raise
         finally:
             self._place(before)
 
     def vectorized(self, function: Callable[[Any], Any], values: Values, randomness: str = "error") -> Any:
         names = list(values)
         single = lambda *one: self.call(function, dict(zip(names, one, strict=True)))  # noqa: E731
-        try:
-            return torch.vmap(single, randomness=randomness)(*values.values())
-        except RuntimeError as error:
-            if is_failed_check(error):
-                raise ValueError("A value is outside the range that a distribution accepts.") from error
-            raise
+        return torch.vmap(single, randomness=randomness)(*values.values())
 
     def looped(self, function: Callable[[Any], Any], values: Values) -> Any:
         rows = zip(*(value.unbind(0) for value in values.values()), strict=True)
