@@ -54,6 +54,11 @@ def unwrapped(tensor: Tensor) -> Tensor:
     return torch._C._functorch.get_unwrapped(tensor) if is_wrapped(tensor) else tensor
 
 
+def base_of(tensor: Tensor) -> Tensor:
+    """The tensor that it is a view of, or itself."""
+    return tensor if tensor._base is None else tensor._base
+
+
 def has_batching_rule(op: Any) -> bool:
     """Without one, vmap loops over the batch, and prints a warning each time."""
     keys = "FuncTorchBatched", "FuncTorchBatchedDecomposition"

@@ -15,12 +15,20 @@ from torch.overrides import TorchFunctionMode
 
 from .. import _torch_private as private
 from ..recording import is_authors, is_secret
+from .filling import writes
 
 Place = tuple[tuple[str, int, int], ...]
 """The file, line and instruction of a branch, and for the author's own also of each call that led to it."""
 Density = Callable[[Any], Tensor]
 _MOST_TRIALS = 40
 """Each costs an evaluation. An author's branch has one for each time that it is reached."""
+_KEEPING_INFINITY = {
+    **dict.fromkeys(("add", "radd"), slice(2)),
+    **dict.fromkeys(("sub", "sum"), slice(1)),
+    **dict.fromkeys(("rsub", "full_like"), slice(1, 2)),
+    "new_full": slice(2, 3),
+}
+"""The operations whose result is −∞, or NaN, if one of these arguments is −∞."""
 
 
 class Guard(NamedTuple):
@@ -66,17 +74,13 @@ class _Branches(TorchFunctionMode):
     def __init__(self, decide: Callable[[Tensor, Place, FrameType], bool]) -> None:
         super().__init__()
         self.decide, self.outermost = decide, sys._getframe(1)
-        self.reads = 0
-        """Of any tensor's truth."""
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function is Tensor.__bool__:
-            self.reads += 1
-            if is_secret(args[0]) and (frames := list(_callers(self.outermost))):
-                path = frames if is_authors(frames[0]) else frames[:1]
-                return self.decide(
-                    args[0], tuple((f.f_code.co_filename, f.f_lineno, f.f_lasti) for f in path), frames[0]
-                )
+        if function is Tensor.__bool__ and is_secret(args[0]) and (frames := list(_callers(self.outermost))):
+            path = frames if is_authors(frames[0]) else frames[:1]
+            return self.decide(
+                args[0], tuple((f.f_code.co_filename, f.f_lineno, f.f_lasti) for f in path), frames[0]
+            )
         if function is torch.isclose and any(map(is_secret, args[:2])):
             return _is_close(*args, **(kwargs or {}))
         if function is Tensor.__setitem__ and _fills_by_mask(*args):
@@ -84,6 +88,42 @@ class _Branches(TorchFunctionMode):
             mask = mask.reshape(mask.shape + (1,) * (tensor.ndim - mask.ndim))
             return tensor.masked_fill_(mask, value)
         return function(*args, **(kwargs or {}))
+
+
+class _Watched(_Branches):
+    """Counts the reads of any tensor's truth, and follows a constant −∞ through the sums that it enters."""
+
+    def __init__(self, decide: Callable[[Tensor, Place, FrameType], bool]) -> None:
+        super().__init__(decide)
+        self.outermost, self.reads, self.authors_reads = sys._getframe(1), 0, 0
+        self.impossible: dict[int, Tensor] = {}
+
+    def is_impossible(self, term: Any) -> bool:
+        if not isinstance(term, Tensor):
+            return isinstance(term, float) and term == -math.inf
+        # Any operation, even this one, gives a tensor that was filled over to its twin.
+        if private.is_wrapped(term.detach()):
+            return id(term) in self.impossible
+        return term.numel() == 1 and term.is_floating_point() and term.item() == -math.inf
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is Tensor.__bool__:
+            self.reads += 1
+            self.authors_reads += is_authors(next(_callers(self.outermost), self.outermost))
+        name = getattr(function, "__name__", "").strip("_")
+        terms = (
+            args[_KEEPING_INFINITY[name]]
+            if name in _KEEPING_INFINITY and "alpha" not in (kwargs or ())
+            else ()
+        )
+        is_impossible = any(map(self.is_impossible, terms))
+        result = super().__torch_function__(function, types, args, kwargs)
+        if is_impossible and result.numel() == 1:
+            self.impossible[id(result)] = result
+        elif self.impossible and args and writes(function):
+            # It may have changed one of them through a view.
+            self.impossible.clear()
+        return result
 
 
 class _Branch(NamedTuple):
@@ -98,21 +138,27 @@ class _Trial:
 
     def __init__(self, density: Density, run: Callable[[Density], Tensor], forced: int | None = None) -> None:
         self.density, self.forced, self.branches = density, forced, list[_Branch]()
-        self.value, self.is_constant, self.has_raised, self.reads_when_forced = math.nan, False, False, 0
+        self.value, self.is_impossible, self.has_raised, self.reads_when_forced = (
+            math.nan,
+            False,
+            False,
+            (0, 0),
+        )
         run(self._evaluate)
 
     def _decide(self, flag: Tensor, place: Place, frame: FrameType) -> bool:
         side, is_forced = bool(private.unwrapped(flag)), len(self.branches) == self.forced
         self.branches.append(_Branch(place, side, is_authors(frame), frame.f_code.co_name == "check"))
-        self.reads_when_forced = self.mode.reads if is_forced else self.reads_when_forced
+        if is_forced:
+            self.reads_when_forced = self.mode.reads, self.mode.authors_reads
         return side != is_forced
 
     def _evaluate(self, module: Any) -> Tensor:
-        self.mode = _Branches(self._decide)
+        self.mode = _Watched(self._decide)
         try:
             with self.mode:
                 value = torch.as_tensor(self.density(module))
-            self.value, self.is_constant = float(private.unwrapped(value)), not private.is_wrapped(value)
+            self.value, self.is_impossible = float(private.unwrapped(value)), self.mode.is_impossible(value)
         except ValueError:
             self.has_raised = True
         except RuntimeError:
@@ -124,9 +170,10 @@ class _Trial:
 
     @property
     def refuses(self) -> bool:
-        """Whether the forced side ends the density at once, whatever the values are."""
-        ends = self.has_raised or (self.is_constant and self.value == -math.inf)
-        return ends and self.mode.reads == self.reads_when_forced
+        """Whether the forced side raises at once or leads to −∞, whatever the values are. Later checks only refuse too."""
+        if self.has_raised:
+            return self.mode.reads == self.reads_when_forced[0]
+        return self.is_impossible and self.mode.authors_reads == self.reads_when_forced[1]
 
 
 def _guard(branch: _Branch, first: _Trial, other: _Trial) -> Guard | None:

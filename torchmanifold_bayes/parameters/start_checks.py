@@ -12,8 +12,8 @@ from torch import Tensor
 from .._checks import warn
 from .._random import normal
 from ..geometry.frames import polar
-from ..recording import ErrorWatch, is_authors, line_of
-from .batched import Values
+from ..recording import ErrorWatch, agree, is_authors, line_of
+from .batched import Values, value_and_slopes
 from .constrain import chart_of, locate, stored_tensor
 from .foreign import unknown_parametrizations
 from .frame_charts import Embedded
@@ -24,11 +24,13 @@ from .row_checks import warn_of_row_faults
 from .target import Target
 
 _BRANCH, _SHAPE = "a branch on the unknowns", "a shape that depends on the unknowns"
+_FILLING = "writing the unknowns into a tensor that was made without them"
 _VMAP_REFUSALS = {
     "data-dependent control flow": _BRANCH,
     ".item()": ".item() or float() of the unknowns",
     "dynamic shape": _SHAPE,
-    "inplace arithmetic": "writing the unknowns into a tensor that was made without them",
+    "(self, *extra_args)": _FILLING,
+    "match the broadcast shape": _FILLING,
     "data pointer": ".numpy() or .tolist() of the unknowns",
 }
 """By a phrase of torch's message."""
@@ -99,8 +101,24 @@ def _described(error: Exception) -> str:
     return (names[0] if names else text[:120]) + (lines[-1] if lines else "")
 
 
-def _under_vmap(target: Target) -> tuple[Tensor | None, str | None]:
-    """The density at the start, or why vmap cannot batch it or its gradient. It sets the target's guards."""
+def _is_filled_rightly(target: Target) -> bool:
+    """Whether vmap gives the plain value and gradient."""
+    one, near = lambda module: target.evaluate(module, target.data), target.near_start()
+
+    def results(run: Any, function: Any, point: list[Tensor]) -> list[Tensor]:
+        return value_and_slopes(lambda leaves: run(function, dict(zip(near, leaves, strict=True))), point)
+
+    for point in ([target.repeated(name, 1) for name in near], [value[None] for value in near.values()]):
+        with contextlib.suppress(RuntimeError, ValueError):
+            plain = results(target.shadow.looped, one, point)
+            found = results(target.under_vmap, masked(one, target.guards), point)
+            if plain[0].isfinite() and not agree(found, plain, torch.finfo(plain[0].dtype).eps):
+                return False
+    return True
+
+
+def _try_vmap(target: Target) -> tuple[Tensor | None, str | None]:
+    """The density at the start, or why vmap cannot batch it or its gradient. It sets `guards` and `fills`."""
     one = lambda module: target.evaluate(module, target.data)  # noqa: E731
 
     def start() -> Values:
@@ -119,15 +137,27 @@ def _under_vmap(target: Target) -> tuple[Tensor | None, str | None]:
         except (RuntimeError, ValueError, TypeError) as error:
             return None, _described(error)
 
-    value, refusal = attempt(target.shadow.vectorized, True)
-    if refusal is not None and refusal.startswith((_BRANCH, _SHAPE)):
+    def batched() -> tuple[Tensor | None, str | None]:
+        value, refusal = attempt(target.under_vmap, True)
+        if refusal is None or not refusal.startswith((_BRANCH, _SHAPE)):
+            return value, refusal
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                target.guards = find_guards(one, lambda function: target.under_vmap(function, start()))
         # The other side of a branch is the author's code at a point that it was not meant for.
-        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-            target.guards = find_guards(one, lambda function: target.shadow.vectorized(function, start()))
-        value, refusal = attempt(target.shadow.vectorized, True)
+        except Exception as error:
+            return None, hidden if (hidden := _described(error)).startswith(_FILLING) else refusal
+        return attempt(target.under_vmap, True)
+
+    value, refusal = batched()
+    if (unfilled := refusal) is not None and unfilled.startswith(_FILLING):
+        target.fills = True
+        value, refusal = batched()
+        if refusal is None and not _is_filled_rightly(target):
+            return None, unfilled
     # A density that has no gradient at all may still be batched, for Metropolis.
     has_no_gradient = refusal is not None and attempt(target.shadow.looped, True)[1] is not None
-    return attempt(target.shadow.vectorized, False) if has_no_gradient else (value, refusal)
+    return attempt(target.under_vmap, False) if has_no_gradient else (value, refusal)
 
 
 def check_density(target: Target) -> None:
@@ -158,7 +188,7 @@ def check_density(target: Target) -> None:
             raise ValueError(f"log_prob must return a scalar tensor, but returned {got}. Sum over the rows.")
         if not first.isfinite():
             raise ValueError(_explain_bad_start(target, first))
-        second, refusal = _under_vmap(target)
+        second, refusal = _try_vmap(target)
         # vmap may round differently, so only a second plain call can convict.
         if (second is None or not _is_repeat(first, second)) and not _is_repeat(
             first, one(target.shadow.module)

@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from .._checks import require_positive, require_real
+from .._random import as_generator, normal
 from ..geometry.frames import newton_schulz
 from ..geometry.manifolds import Frames
 from ..recording import ErrorWatch, Subroutine, Unrecordable, is_recorded
@@ -17,6 +18,7 @@ from .bounds import Bounded
 from .constrain import assign
 from .copies import copy_module, with_precision
 from .data import map_tensors, move, row_count, tensors_in
+from .filling import filling
 from .guards import Guards, masked
 from .hooks import Hooks
 from .manifolds import manifold_of, require_on_manifold
@@ -111,6 +113,8 @@ class Target:
     """Why it cannot."""
     guards: Guards | None = None
     """None if vmap needs no help."""
+    fills = False
+    """Whether vmap needs `filling`, which slows every operation."""
     operations = work = 0
     """How many operations one evaluation runs, and how many numbers they compute, if it has been checked."""
     _subroutine: Subroutine | None = None
@@ -323,10 +327,13 @@ class Target:
         """A CPU reads a verdict for free, and a density that catches errors must see them."""
         return self.device.type != "cpu" and not self.may_catch and not torch.compiler.is_compiling()
 
+    def under_vmap(self, function: Callable[[Any], Tensor], values: Values) -> Tensor:
+        return self.shadow.vectorized(filling(function) if self.fills else function, values)
+
     def _vectorized(self, function: Callable[[Any], Tensor], values: Values) -> Tensor:
         batched = masked(function, self.guards)
         try:
-            return self.shadow.vectorized(without_checks(batched) if self.masks_checks else batched, values)
+            return self.under_vmap(without_checks(batched) if self.masks_checks else batched, values)
         except (RuntimeError, ValueError, IndexError):
             if self.guards is None:
                 raise
@@ -372,6 +379,11 @@ class Target:
 
     def start_values(self, chains: int) -> Values:
         return {name: self.repeated(name, chains) for name in self.sites}
+
+    def near_start(self) -> Values:
+        """Always the same point. The start itself, often all zeros, could hide a change in the density."""
+        generator = as_generator(0, self.device)
+        return {site.name: site.displaced(0.1 * normal(site.start, generator)) for site in self.unknowns}
 
     def repeated(self, name: str, chains: int) -> Tensor:
         value = self.shadow.current(name).detach()

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ...._checks import warn
-from ...._random import as_generator, normal
 from ...._torch_private import tree_map
 from ....parameters.batched import Values
 from ....parameters.target import Target
@@ -52,12 +51,6 @@ def fingerprint(target: Target, settings: dict[str, Any]) -> dict[str, Any]:
         "model": _digest([type(target.module).__name__, *layout]),
         **settings,
     }
-
-
-def _probe(target: Target) -> Values:
-    """A point near the start. The start itself, often all zeros, could hide a change of prior."""
-    generator = as_generator(0, target.device)
-    return {site.name: site.displaced(0.1 * normal(site.start, generator)) for site in target.unknowns}
 
 
 def _density_at(target: Target, point: Values) -> Tensor:
@@ -157,7 +150,7 @@ class Checkpoint:
     def __init__(self, path: str | Path, identity: dict[str, Any], target: Target, pool: Pool) -> None:
         self.folder, self.identity, self.target = Path(path), identity, target
         self.pool, self.ranks = pool, target.ranks
-        point = _probe(target)
+        point = target.near_start()
         self.reference: dict[str, Any] = {"point": point, "density": _density_at(target, point)}
         self.ranks.from_first(self._prepare_folder)
         self.first_file = self.files = self.saved_draws = self.removed_files = self.named_from = self.seal = 0
