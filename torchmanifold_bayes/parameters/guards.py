@@ -138,12 +138,8 @@ class _Trial:
 
     def __init__(self, density: Density, run: Callable[[Density], Tensor], forced: int | None = None) -> None:
         self.density, self.forced, self.branches = density, forced, list[_Branch]()
-        self.value, self.is_impossible, self.has_raised, self.reads_when_forced = (
-            math.nan,
-            False,
-            False,
-            (0, 0),
-        )
+        self.value, self.is_impossible, self.has_raised = math.nan, False, False
+        self.reads_when_forced = 0, 0
         run(self._evaluate)
 
     def _decide(self, flag: Tensor, place: Place, frame: FrameType) -> bool:
