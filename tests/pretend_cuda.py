@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchmanifold_bayes import _constants
 from torchmanifold_bayes._torch_private import DispatchMode
+from torchmanifold_bayes.recording import cuda_graphs
 from torchmanifold_bayes.recording.recorder import tensors_in
 
 # It stands for torch, so its `try` blocks must not be taken for those of a density's author.
@@ -218,10 +219,17 @@ class _Operations(DispatchMode):
 
 
 class Graph:
-    def __init__(self):
-        self.steps = []
+    def __init__(self, device):
+        self.device, self.steps = device, []
+
+    def capture_begin(self, **options):
+        self.device.graph = self
+
+    def capture_end(self):
+        self.device.graph = None
 
     def replay(self):
+        assert self.device.graph is None, "A graph cannot be launched during a capture."
         with torch._C.DisableTorchFunction(), torch.inference_mode():
             for op, args, kwargs, old in self.steps:
                 new = op(*args, **kwargs)
@@ -251,14 +259,6 @@ class PretendCuda(contextlib.ExitStack):
             frame = frame.f_back
         self.waits.append(f"{name} in {frame.f_code.co_qualname}")
 
-    @contextlib.contextmanager
-    def _capturing(self, graph, **options):
-        self.graph = graph
-        try:
-            yield
-        finally:
-            self.graph = None
-
     def _prefer(self, library=None):
         self.library = library or self.library
         return self.library
@@ -275,8 +275,7 @@ class PretendCuda(contextlib.ExitStack):
                 **dict.fromkeys(("stream", "device", "manual_seed", "synchronize"), nothing),
                 **dict.fromkeys(("memory_reserved", "memory_allocated"), lambda *_: 0),
                 "mem_get_info": lambda *_: (self.memory, self.memory),
-                "CUDAGraph": Graph,
-                "graph": self._capturing,
+                "CUDAGraph": lambda: Graph(self),
             },
             "torch.backends.cuda": {"preferred_linalg_library": self._prefer},
             "torch.random": {"fork_rng": lambda **_: fork([])},
@@ -287,7 +286,9 @@ class PretendCuda(contextlib.ExitStack):
         }
         for module, replacements in patches.items():
             self.enter_context(mock.patch.multiple(sys.modules[module], **replacements))
-        self.callback(_constants._kept.cache_clear)
+        for kept in (_constants._kept, cuda_graphs._side_stream):
+            kept.cache_clear()
+            self.callback(kept.cache_clear)
         self.enter_context(_Functions(self))
         self.enter_context(_Operations(self))
         return self

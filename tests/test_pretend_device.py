@@ -1,4 +1,4 @@
-"""Everything on a pretend CUDA device: the branches that it takes there, its waits, and its graphs."""
+"""Everything on a pretend CUDA device, and on a real one if there is one: its branches, its waits and its graphs."""
 
 import copy
 import runpy
@@ -18,8 +18,9 @@ from tests.nn import test_adapters as adapters
 from tests.nn.test_real_layers import tiny_transformer
 from tests.pretend_cuda import PretendCuda
 from tests.support import LIMIT, QUIET, Density, Direction, spiked, worst_z
-from tests.test_devices import KERNELS
-from torchmanifold_bayes.inference.mcmc.dynamics import cuda_graphs, flows
+from tests.test_devices import KERNELS, needs_cuda
+from tests.watched_cuda import WatchedCuda
+from torchmanifold_bayes.inference.mcmc.dynamics import flows
 from torchmanifold_bayes.inference.mcmc.dynamics.integrator import Hamiltonian
 from torchmanifold_bayes.inference.mcmc.kernels.hamiltonian import HamiltonianSampler
 from torchmanifold_bayes.inference.modes import climbing
@@ -28,15 +29,21 @@ from torchmanifold_bayes.parameters import masks
 from torchmanifold_bayes.parameters.routes import GENERAL
 from torchmanifold_bayes.parameters.start_checks import checked
 from torchmanifold_bayes.parameters.target import Target
+from torchmanifold_bayes.recording import cuda_graphs
 
 FEW = {"chains": 2, "warmup": 0, "draws": 3, "starts": 1, **QUIET}
 BY_SWEEPS = ("kle", "ordered kle", "subspace mixture", "conway", "topics")
 
 
+@pytest.fixture(params=["pretend", pytest.param("cuda", marks=needs_cuda)])
+def on_device(request):
+    return PretendCuda if request.param == "pretend" else WatchedCuda
+
+
 @pytest.fixture
-def device():
-    with PretendCuda() as pretend:
-        yield pretend
+def device(on_device):
+    with on_device() as watched:
+        yield watched
 
 
 def waits_in(device, monkeypatch, owner, method):
@@ -161,6 +168,7 @@ def test_warm_up_and_the_search_wait_once_a_step(device, monkeypatch):
     assert rounds and max(map(len, rounds[1:] or rounds)) <= climbing.CLIMBING.steps, set(rounds[-1])
 
 
+@pytest.mark.parametrize("on_device", [PretendCuda], ids=["pretend"])
 def test_defaults_follow_the_free_memory_and_small_jobs_are_told_of_the_cpu(device):
     target = checked(Target(Direction().cuda(), (Direction.data(),), None, torch.Generator("cuda")))
     assert default_starts(target, GENERAL, 10**6)[0] == 64
@@ -194,12 +202,12 @@ def test_graphs_give_the_plain_steps_draws(case, device, monkeypatch):
 
 @pytest.mark.parametrize("fault", ["error", "wrong", "late"])
 def test_a_failed_or_wrong_graph_falls_back_and_says_why(fault, device, monkeypatch):
-    def capture(work, place):
+    def capture(*arguments):
         if fault == "error":
             raise RuntimeError(
                 "CUDA error: operation failed due to a previous error during capture\nand more"
             )
-        replay, calls = plain(work, place), []
+        replay, calls = plain(*arguments), []
         return lambda: calls.append(0) or (replay() if fault == "late" and len(calls) < 2 else None)
 
     plain, module = cuda_graphs.capture, Direction().cuda()
@@ -282,15 +290,15 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 @pytest.mark.parametrize(
     "name", ["pose", "mobility", "bits", "fitted_components", "three_dimensions", "volatility_shift"]
 )
-def test_the_examples_own_modules_run(name, tmp_path, monkeypatch):
-    def on_device(module, *data, **options):
+def test_the_examples_own_modules_run(name, on_device, tmp_path, monkeypatch):
+    def both(module, *data, **options):
         if not isinstance(module, tmb.models.Model):
-            with PretendCuda():
+            with on_device():
                 said.append(sample(copy.deepcopy(module).cuda(), *data, **options | FEW).info["graphs"])
         return sample(module, *data, **options)
 
     sample, said = tmb.sample, []
-    monkeypatch.setattr(tmb, "sample", on_device)
+    monkeypatch.setattr(tmb, "sample", both)
     monkeypatch.syspath_prepend(EXAMPLES)
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
@@ -299,7 +307,7 @@ def test_the_examples_own_modules_run(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_digits_classifier_is_fitted_and_predicts(tmp_path, monkeypatch):
+def test_the_digits_classifier_is_fitted_and_predicts(on_device, tmp_path, monkeypatch):
     pytest.importorskip("sklearn")
     monkeypatch.syspath_prepend(EXAMPLES)
     monkeypatch.setattr(sys, "argv", ["digits", "--quick", "--out", str(tmp_path)])
@@ -308,7 +316,7 @@ def test_the_digits_classifier_is_fitted_and_predicts(tmp_path, monkeypatch):
     x, y = script["X"][:40], script["Y"][:40]
     net = script["mode"](partial(tmb.nn.OrthogonalLinear, gain=True), 1, x, y)
     pair = partial(script["log_prior"], scale=1), script["log_likelihood"]
-    with PretendCuda():
+    with on_device():
         for route in script["ROUTES"].values():
             fit = route(net.cuda(), x, y, log_prob=pair, temperature=0.01, **QUIET)
             assert script["logits"](fit, x.cuda()).isfinite().all()
@@ -327,10 +335,10 @@ def test_a_model_is_trained_as_a_networks_head(device):
 
 
 @pytest.mark.parametrize("name", ["gpt2", "bert", "resnet"])
-def test_adapted_transformers_train_and_merge(name, monkeypatch):
+def test_adapted_transformers_train_and_merge(name, on_device, monkeypatch):
     trainer, base = tiny_transformer(name, monkeypatch)
     recipe = trainer.RECIPES[name]
-    with PretendCuda():
+    with on_device():
         batch = {key: value.cuda() for key, value in trainer.rows(name).items()}
         net = tmb.nn.adapt(base.cuda().eval(), recipe.layers, 2, train=recipe.train)
         optimizer = torch.optim.SGD([p for p in net.parameters() if p.requires_grad], 0.1)

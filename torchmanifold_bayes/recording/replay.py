@@ -1,5 +1,6 @@
 """Running a recording again in torch, on any device, with no Python between its operations and no allocation."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _torch_private as private
+from . import cuda_graphs
 from .recorder import Recording, Step, Unrecordable, is_recording, record, tensors_in
 
 _ROUNDINGS, _LEAST_TOLERANCE = 1e4, 1e-9
@@ -16,6 +18,8 @@ _ROUNDINGS, _LEAST_TOLERANCE = 1e4, 1e-9
 _NUDGES = 30
 """One nudge is only one draw of the rounding error, which may be small by chance."""
 _CHECKED_CALLS = 2
+_RUNS_BEFORE_CAPTURE = 8
+"""Capturing and checking a graph costs about so many runs without one."""
 
 
 def agree(
@@ -64,15 +68,9 @@ def _run_and_copy(step: Step) -> None:
         old.copy_(new)
 
 
-def masks_of(name: str, args: Sequence[Any]) -> list[Tensor]:
-    """Those by which the operation indexes. A device must find their entries, and the host waits for the count."""
-    indices = tensors_in(args[1]) if name in ("index", "index_put", "index_put_", "_index_put_impl_") else ()
-    return [index for index in indices if index.dtype == torch.bool]
-
-
 def _by_places(step: Step, live: set[int]) -> Step:
     """With the entries of its constant masks found once and for all."""
-    masks = masks_of(step.name, step.args)
+    masks = cuda_graphs.masks_of(step.name, step.args)
     if not masks or step.args[0].is_cpu or any(private.storage_of(mask) in live for mask in masks):
         return step
     places = [
@@ -98,26 +96,51 @@ def _bind(step: Step) -> Callable[[], Any]:
 
 
 class Replay:
-    """A recording as a function. It raises what the recorded checks raise."""
+    """A recording as a function. It raises what the recorded checks raise.
+
+    On CUDA, one that is called often becomes a graph if it can.
+    """
 
     def __init__(self, recording: Recording) -> None:
         self.recording = recording
         self.calls: list[Callable[[], Any]] | None = None
+        self.may_capture = bool(recording.steps) and all(map(cuda_graphs.serves, recording.inputs))
+        self.graph: Callable[[], None] | None = None
+        self.runs, self.checks_left = 0, cuda_graphs.CHECKED_REPLAYS
+
+    def _launch(self) -> None:
+        if self.calls is None:
+            steps = self.recording.steps
+            live = set(map(private.storage_of, self.recording.inputs)).union(*(s.changes for s in steps))
+            self.calls = [_bind(_by_places(step, live)) for step in steps]
+        else:
+            for call in self.calls:
+                call()
+
+    def _launch_as_graph(self) -> None:
+        self.runs += 1
+        if self.graph is None:
+            if self.runs == _RUNS_BEFORE_CAPTURE:
+                with contextlib.suppress(cuda_graphs.Uncapturable, RuntimeError):
+                    self.graph = cuda_graphs.capture(self._launch, self.recording.inputs[0].device)
+            return self._launch()
+        self.graph()
+        if self.checks_left:
+            self.checks_left -= 1
+            results = [output.clone() for output in self.recording.outputs]
+            self._launch()
+            if not agree(results, self.recording.outputs, self.recording.resolution):
+                self.graph = None
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         with torch.inference_mode():
             for old, new in zip(self.recording.inputs, inputs, strict=True):
                 if old.data_ptr() != new.data_ptr():
                     old.copy_(new)
-            if self.calls is None:
-                steps = self.recording.steps
-                live = set(map(private.storage_of, self.recording.inputs)).union(
-                    *(step.changes for step in steps)
-                )
-                self.calls = [_bind(_by_places(step, live)) for step in steps]
+            if self.may_capture and not cuda_graphs.is_capturing():
+                self._launch_as_graph()
             else:
-                for call in self.calls:
-                    call()
+                self._launch()
         return [output.clone() for output in self.recording.outputs]
 
 

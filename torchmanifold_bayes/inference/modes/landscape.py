@@ -12,14 +12,15 @@ from torch import Generator, Tensor
 from ... import native
 from ..._random import as_generator, normal
 from ...geometry import orthonormalize
-from ...native.interpreter.calls import Call
+from ...native.interpreter.calls import Call, ReplayedCall
 from ...native.interpreter.fastest import fastest_call
 from ...parameters.batched import Spliced, Values, per_chain_sum, value_and_slopes
 from ...parameters.local import LocalCoordinates
-from ...recording import Replayed, collecting_later
+from ...recording import collecting_later
 from ..distributed import Pool
 from ..objective import Objective
 from ..results import align
+from .starts import free_width
 
 Points = list[Tensor]
 """The coordinates of each site, with one leading dimension. A frame stands for itself."""
@@ -78,7 +79,14 @@ class Landscape:
         self.sizes = [site.start.numel() for site in self.sites]
         self.twins: dict[bool, Call] = {}
         """By whether they give the value. Compiled code that gives the slopes alone may be rougher and faster."""
-        self._climber, self._replayed = Call(self._height_and_slope), Replayed(self._height_and_slope)
+        self._climber = Call(self._height_and_slope)
+        self._replayed = ReplayedCall(
+            self._height_and_slope, least_batch=max(_TYPICAL_BATCH, free_width(self.target))
+        )
+
+    @property
+    def _may_replay(self) -> bool:
+        return self.target.vectorizes is not False and not self._replayed.function.refusal
 
     def _may_compile(self, like: Tensor) -> bool:
         if not (native.serves(like) and self.objective.is_replayed):
@@ -106,7 +114,7 @@ class Landscape:
     @collecting_later()
     def compile_density(self, peak: Tensor) -> None:
         """Likewise for the densities that `around` gives, beside one vector. They then take their anchors as inputs."""
-        if not self._may_compile(peak):
+        if not (self._may_compile(peak) or (peak.is_cuda and self._may_replay)):
             return
         local, custom = self.around(peak)[0], self.objective.custom
         anchoring = local.anchoring()
@@ -125,7 +133,9 @@ class Landscape:
             calls[False] = fastest_call(
                 functools.partial(function, False), trials, resolution=_ROUGH_RESOLUTION
             )
-        self.twins = {need_value: call for need_value, call in calls.items() if call.is_compiled}
+        self.twins = {
+            need_value: call for need_value, call in calls.items() if call.is_compiled or peak.is_cuda
+        }
 
     def _in_chart(self, chart: Callable[..., Any], offsets: Tensor, need_value: bool = True) -> Tensor:
         """Unless `need_value`, only its slope is right, and only roughly."""
@@ -182,19 +192,17 @@ class Landscape:
     def _own_slopes(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         if self._climber.is_compiled:
             return _sound(*self._climber(vectors))
-        # Each size of batch has a recording of its own, so there are few.
-        size = max(_TYPICAL_BATCH, 1 << (len(vectors) - 1).bit_length())
-        if self.target.vectorizes is not False and not self._replayed.refusal:
+        if self._may_replay:
             with contextlib.suppress(torch.linalg.LinAlgError, ValueError):
-                padded = torch.cat([vectors, vectors[:1].expand(size - len(vectors), -1)])
-                return _sound(*(part[: len(vectors)] for part in self._replayed(padded)))
+                return _sound(*self._replayed(vectors))
         return with_slopes(self._own_height, vectors)
 
     def slopes(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """`with_slopes` of the height, which is the log density with the charts' measure, or for a mode without it."""
-        if len(vectors) <= _CLIMBED_BATCH * (1 + (self._climber.cycles < _CHEAP_CYCLES)):
+        batch = max(_CLIMBED_BATCH, self._replayed.least_batch)
+        if len(vectors) <= batch * (1 + (self._climber.cycles < _CHEAP_CYCLES)):
             return self._shared(*self._own_slopes(vectors))
-        parts = [self._own_slopes(part) for part in vectors.split(_CLIMBED_BATCH)]
+        parts = [self._own_slopes(part) for part in vectors.split(batch)]
         return self._shared(*map(torch.cat, zip(*parts, strict=True)))
 
     def without_autograd(self) -> contextlib.AbstractContextManager[None]:

@@ -7,8 +7,6 @@ from torch import Generator, Tensor
 
 from ... import native
 from ..._checks import require_count, warn
-from ..._memory import memory_limit
-from ...parameters.data import tensors_in
 from ...parameters.routes import Route
 from ...parameters.target import Target
 from ...posterior.diagnostics import SLIGHT_WEIGHT
@@ -16,7 +14,7 @@ from ..objective import Objective
 from .landscape import Landscape
 from .peaks import climb_from, find_peaks
 from .settings import DEFAULT
-from .starts import dispersed_starts
+from .starts import dispersed_starts, free_width, room_for_starts
 
 
 def default_starts(target: Target, route: Route, transitions: float) -> tuple[int, str | None]:
@@ -35,9 +33,7 @@ def default_starts(target: Target, route: Route, transitions: float) -> tuple[in
         // max(cells, DEFAULT.cheap_cells)
     )
     if target.device.type == "cuda":
-        each = max(target.work, size, *(item.numel() for item in tensors_in(target.data)))
-        room = memory_limit(target.device) // (DEFAULT.bytes_per_number * each)
-        starts = min(max(starts, min(DEFAULT.gpu_starts, DEFAULT.gpu_numbers // each)), room)
+        starts = min(max(starts, free_width(target)), room_for_starts(target))
     return (
         (starts, None)
         if starts >= DEFAULT.fewest_starts

@@ -3,12 +3,30 @@
 import torch
 from torch import Generator, Tensor
 
+from ..._memory import memory_limit
 from ..._random import normal
 from ...geometry import orthonormalize
 from ...parameters.batched import Values
+from ...parameters.data import tensors_in
 from ...parameters.sites import Site
 from ...parameters.target import Target
-from .settings import CLIMBING
+from .settings import CLIMBING, DEFAULT
+
+
+def numbers_per_start(target: Target) -> int:
+    size = sum(site.start.numel() for site in target.unknowns)
+    return max(target.work, size, *(item.numel() for item in tensors_in(target.data)))
+
+
+def room_for_starts(target: Target) -> int:
+    return memory_limit(target.device) // (DEFAULT.bytes_per_number * numbers_per_start(target))
+
+
+def free_width(target: Target) -> int:
+    """How many starts its device evaluates in about the time of one."""
+    if target.device.type != "cuda":
+        return 1
+    return min(DEFAULT.gpu_starts, DEFAULT.gpu_numbers // numbers_per_start(target), room_for_starts(target))
 
 
 def _scattered(site: Site, count: int, generator: Generator) -> Tensor:

@@ -1,4 +1,4 @@
-"""The choice between a function's compiled twin and torch."""
+"""The choice between a function's compiled twin, its recording on a GPU, and plain torch."""
 
 import contextlib
 from collections.abc import Sequence
@@ -7,7 +7,10 @@ from torch import Generator, Tensor
 
 from ...recording import Recording, Unrecordable
 from .. import serves
-from .calls import Call, Function
+from .calls import Call, Function, ReplayedCall
+
+_LEAST_GPU_BATCH = 16
+"""As many as a run has chains. Fewer would save a GPU less time than another recording takes."""
 
 
 def fastest_call(
@@ -18,6 +21,8 @@ def fastest_call(
     expected: Sequence[Tensor] = (),
 ) -> Call:
     """For arguments shaped like `tensors`, at which it is checked. `expected` are its results there, if they are known."""
+    if tensors[0].is_cuda:
+        return ReplayedCall(function, noise_size, _LEAST_GPU_BATCH)
     plain = Call(function, noise_size)
     if not serves(tensors[0]):
         return plain

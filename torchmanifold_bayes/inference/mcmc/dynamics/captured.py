@@ -11,13 +11,12 @@ from typing import Any
 import torch
 
 from ...._torch_private import tree_leaves, tree_map
-from ....recording import agree
+from ....recording import agree, cuda_graphs
 from ..base import restore, snapshot
-from . import cuda_graphs
 from .integrator import Hamiltonian, Momentum, State
 
-_CHECKED_REPLAYS = 2
-"""Of each graph. The second shows an input that was frozen at its first value."""
+_WARM_UPS = 3
+"""A density's recording, and its two checked replays."""
 _END = "end"
 
 
@@ -56,9 +55,9 @@ class _Stages:
     def _capture(self, stage: float | str) -> None:
         outputs, before = self._outputs(stage), _clone(self.inputs)
         self.graphs[stage] = cuda_graphs.capture(
-            lambda: _copy(outputs, self._results(stage)), self.end[0].device
+            lambda: _copy(outputs, self._results(stage)), self.end[0].device, _WARM_UPS
         )
-        self.checks_left[stage] = _CHECKED_REPLAYS
+        self.checks_left[stage] = cuda_graphs.CHECKED_REPLAYS
         # The graph points into the recordings' memory, and must keep it even if the density gives them up.
         self.kept += [replayed.replays for replayed in self.plain.density.replays]
         _copy(self.inputs, before)

@@ -12,11 +12,11 @@ from ...._checks import require_choice, require_fraction, require_positive
 from ...._random import uniform
 from ....parameters.batched import Values
 from ....parameters.density import Density
+from ....recording import cuda_graphs
 from ..adaptation.robbins_monro import Tuned
 from ..adaptation.settings import STEP_SIZE
 from ..adaptation.warmup import Warmup
 from ..base import Context, Kernel, Move, Sampler, Stats
-from ..dynamics import cuda_graphs
 from ..dynamics.captured import CapturedHamiltonian
 from ..dynamics.flows import make_flow
 from ..dynamics.integrator import LEAPFROG, Hamiltonian, Kicks, State, jittered, metropolis
