@@ -140,8 +140,9 @@ def exponential_draws(log_prob):
             D.Normal(0 * m.x, m.x).log_prob(0 * m.x).sum() + m.x.log().nan_to_num(0.0).sum() - m.x.sum()
         ),
         lambda m: 0 * torch.linalg.cholesky(m.x.diag()).detach().nan_to_num(0.0).sum() - m.x.sum(),
+        lambda m: -nn.functional.binary_cross_entropy((-m.x).exp(), torch.ones_like(m.x)),
     ],
-    ids=["support", "argument", "cholesky"],
+    ids=["support", "argument", "cholesky", "cross-entropy"],
 )
 def test_checks_become_masks_that_keep_the_law(log_prob, device, monkeypatch):
     calls = waits_in(device, monkeypatch, Hamiltonian, "transition")

@@ -128,7 +128,7 @@ def _train(guide: Guide, factory: Any, limit: int, particles: int, bar: Progress
             loss, *slopes = replayed(*parameters, *guide._noise(particles, guide.generator))
         except (torch.linalg.LinAlgError, ValueError) as error:
             error.add_note(
-                "This was at a draw from the guide, which has no bounds. State them with tmb.constrain, or use tmb.sample."
+                "This was at a draw from the guide. If there are bounds, state them with tmb.constrain, or use tmb.sample."
             )
             raise
         set_gradients(parameters, slopes)

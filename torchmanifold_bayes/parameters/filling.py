@@ -32,20 +32,20 @@ class _Twins(TorchFunctionMode):
         offset = int(tensor.storage_offset() - original.storage_offset())
         return twin if tensor is original else twin.as_strided(tensor.shape, tensor.stride(), offset)
 
-    def _make_room(self, target: Any, sources: list[Tensor]) -> None:
+    def _makes_twin(self, target: Any, sources: list[Tensor]) -> bool:
         batched = next(filter(private.is_wrapped, sources), None)
         if batched is None or not isinstance(target, Tensor) or private.is_wrapped(target):
-            return
+            return False
         original = private.base_of(target)
         twin = batched.new_empty_strided(
             original.shape, original.stride(), dtype=original.dtype, device=original.device
         )
         self.twins[private.storage_of(original)] = original, twin.copy_(original)
+        return True
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = map_tensors(self.standing_for, (args, kwargs or {}))
-        if args and writes(function):
-            self._make_room(args[0], tensors_in((args[1:], kwargs)))
+        if args and writes(function) and self._makes_twin(args[0], tensors_in((args[1:], kwargs))):
             args = map_tensors(self.standing_for, args)
         return function(*args, **kwargs)
 

@@ -28,6 +28,10 @@ class _Collecting(TorchFunctionMode):
         if function in private.ALL_TRUE:
             self.verdicts.append(args[0])
             return True
+        if function is torch.nn.functional.binary_cross_entropy:
+            # On CUDA its check is an assertion, after which the process cannot use the device again.
+            self.verdicts.append(is_chance := (args[0] >= 0) & (args[0] <= 1))
+            return function(args[0].where(is_chance, 0.5), *args[1:], **kwargs or {})
         if function not in _UNCHECKED or "out" in (kwargs or {}):
             return function(*args, **kwargs or {})
         result, failure = _UNCHECKED[function](*args, **kwargs or {})

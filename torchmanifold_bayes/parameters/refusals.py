@@ -3,6 +3,8 @@
 import re
 import traceback
 
+from ..recording.replay import FAILED_CHECK
+
 _OF_A_NAN = re.compile(
     "should not contain infs or NaNs"  # eig
     "|elements of input should be between 0 and 1"  # binary_cross_entropy
@@ -23,5 +25,5 @@ def _is_failed_check(error: Exception) -> bool:
 def as_refusal(error: Exception) -> ValueError | None:
     """None for any other error, which may be a fault in the density and must end the fit."""
     if _is_failed_check(error):
-        return ValueError("A value is outside the range that a distribution accepts.")
+        return ValueError(FAILED_CHECK)
     return ValueError(f"torch refused a value: {error}") if _OF_A_NAN.search(str(error)) else None

@@ -102,19 +102,20 @@ def _described(error: Exception) -> str:
 
 
 def _is_filled_rightly(target: Target) -> bool:
-    """Whether vmap gives the plain value and gradient."""
+    """Whether vmap gives the plain value and gradient. At least one point must show it."""
     one, near = lambda module: target.evaluate(module, target.data), target.near_start()
 
     def results(run: Any, function: Any, point: list[Tensor]) -> list[Tensor]:
         return value_and_slopes(lambda leaves: run(function, dict(zip(near, leaves, strict=True))), point)
 
+    verdicts = []
     for point in ([target.repeated(name, 1) for name in near], [value[None] for value in near.values()]):
         with contextlib.suppress(RuntimeError, ValueError):
             plain = results(target.shadow.looped, one, point)
             found = results(target.under_vmap, masked(one, target.guards), point)
-            if plain[0].isfinite() and not agree(found, plain, torch.finfo(plain[0].dtype).eps):
-                return False
-    return True
+            if plain[0].isfinite():
+                verdicts.append(agree(found, plain, torch.finfo(plain[0].dtype).eps))
+    return bool(verdicts) and all(verdicts)
 
 
 def _try_vmap(target: Target) -> tuple[Tensor | None, str | None]:

@@ -13,6 +13,7 @@ from .. import _torch_private as private
 from . import cuda_graphs
 from .recorder import Recording, Step, Unrecordable, is_recording, record, tensors_in
 
+FAILED_CHECK = "A value is outside the range that a distribution accepts."
 _ROUNDINGS, _LEAST_TOLERANCE = 1e4, 1e-9
 """Sums in another order differ by some roundings; a wrong replay differs by far more."""
 _NUDGES = 30
@@ -43,7 +44,7 @@ def agree(
 
 def _require_true(flag: Tensor) -> None:
     if not flag.all():
-        raise ValueError("A value is outside the range that a distribution accepts.")
+        raise ValueError(FAILED_CHECK)
 
 
 def _direct_calls(step: Step) -> Iterator[Callable[[], Any]]:

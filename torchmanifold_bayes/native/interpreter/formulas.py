@@ -6,43 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from .gamma_functions import WHOLE, digamma, log_gamma
+from .arithmetic import WHOLE, absolute, is_nan, maximum, minimum, plus_scaled, polynomial
+from .gamma_functions import digamma, log_gamma
 from .opcodes import Op
 from .values import Unsupported, Value
 
 _MANY = 512
 """From this many entries, it is worth the instructions to take all chains at once, where libm takes one at a time."""
-_ERF_REACH, _ERF_TERMS = 0.1, 6
+_ERF_REACH = 0.1
+_ERF_SERIES = [(-1) ** k * 2 / (math.sqrt(math.pi) * math.factorial(k) * (2 * k + 1)) for k in range(6)]
 """Within that reach, the next term of the series is below rounding; beyond it, the difference loses only one digit."""
-
-
-def _is_nan(x: Value) -> Value:
-    return 1 - x.apply(Op.EQUAL, x)
 
 
 def _truth(x: Value) -> Value:
     return 1 - x.apply(Op.EQUAL, 0.0)
 
 
-def absolute(x: Value) -> Value:
-    return (x < 0).choose(-x, x)
-
-
-def maximum(x: Value, y: Any) -> Value:
-    return ((x > y) + _is_nan(x)).choose(x, y)
-
-
-def minimum(x: Value, y: Any) -> Value:
-    return ((x < y) + _is_nan(x)).choose(x, y)
-
-
 def _clamp(x: Value, min: Any = None, max: Any = None) -> Value:
     x = x if min is None else maximum(x, min)
     return x if max is None else minimum(x, max)
-
-
-def plus_scaled(x: Any, y: Value, alpha: Any = 1) -> Value:
-    return x + y if alpha == 1 else x - y if alpha == -1 else y.apply(Op.MULTIPLY_ADD, alpha, x)
 
 
 def _plus_product(x: Value, y: Value, z: Value, value: float = 1) -> Value:
@@ -104,12 +86,8 @@ def _erf(x: Value) -> Value:
     """Near zero, 1 − erfc would cancel."""
     if x.addresses.size < _MANY:
         return x.apply(Op.ERF)
-    square, series = x * x, x.assembler.constant(0.0)
-    for power in reversed(range(_ERF_TERMS)):
-        series = series * square + (-1) ** power * 2 / (
-            math.sqrt(math.pi) * math.factorial(power) * (2 * power + 1)
-        )
-    return (square < _ERF_REACH**2).choose(x * series, 1 - _erfc(x))
+    square = x * x
+    return (square < _ERF_REACH**2).choose(x * polynomial(square, _ERF_SERIES), 1 - _erfc(x))
 
 
 def _log_normal_cdf(x: Value) -> Value:
@@ -154,7 +132,7 @@ def _nan_to_num(x: Value, nan: Any = None, posinf: Any = None, neginf: Any = Non
     if posinf is None or neginf is None:
         raise Unsupported("nan_to_num to the limits of a dtype")
     finite = x.apply(Op.EQUAL, math.inf).choose(posinf, x.apply(Op.EQUAL, -math.inf).choose(neginf, x))
-    return _is_nan(x).choose(nan or 0.0, finite)
+    return is_nan(x).choose(nan or 0.0, finite)
 
 
 def _times_log(x: Any, y: Any, log: Callable[[Value], Value] = lambda y: y.apply(Op.LOG)) -> Value:
@@ -194,7 +172,7 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "where": lambda flag, x, y: flag.choose(x, y),
     "masked_fill": lambda x, flag, value: flag.choose(value, x),
     "nan_to_num": _nan_to_num,
-    "isnan": _is_nan,
+    "isnan": is_nan,
     "lt": lambda x, y: x < y,
     "le": lambda x, y: x <= y,
     "gt": lambda x, y: x > y,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..vectors.lanes import WIDTH
-from .formulas import absolute, maximum, plus_scaled
+from .arithmetic import absolute, maximum, plus_scaled
 from .opcodes import Op
 from .reductions import every, norm, product_of, total
 from .values import Unsupported, Value

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .formulas import absolute, maximum, minimum
+from .arithmetic import absolute, maximum, minimum
 from .opcodes import Op
 from .scaling import cut
 from .values import Unsupported, Value
