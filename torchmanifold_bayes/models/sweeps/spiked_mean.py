@@ -50,7 +50,8 @@ def draw_mean(
 
     def scaled(vectors: Tensor, factors: Tensor) -> Tensor:
         inside = (vectors.unsqueeze(-2) @ frame) * (factors[:, :-1] - factors[:, -1:]).unsqueeze(1)
-        return torch.addcmul((inside @ frame.mT)[:, 0], factors[:, -1:], vectors)
+        # Torch's product of so thin a batch is three times as slow as this sum.
+        return torch.addcmul((inside.mT * frame.mT).sum(1), factors[:, -1:], vectors)
 
     variance = _variances(scales, noise, vagueness)
     drawn = scaled(standard_normals(frame, generator, frame.shape[:2]), (variance / rows).sqrt())

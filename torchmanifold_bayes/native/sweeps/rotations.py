@@ -19,6 +19,8 @@ _EXTRA_PIVOTS = 2
 _MOST_LEAK = 0.1
 """A column with less than this share outside its own row gains nothing from rotations among the rows beyond the first k."""
 _ROTATION_CYCLES, _EXCHANGE_CYCLES, _ENTRY_CYCLES = 150, 150, 8
+_u = np.uint64
+"""An unsigned index spares the test for a negative one."""
 
 
 def sweep_cycles(n: int, k: int, power: float) -> float:
@@ -34,15 +36,15 @@ def has_weak_column(a: np.ndarray, k: int, rows: float) -> bool:
 
 
 def scratch_for(k: int) -> np.ndarray:
-    """Room for the block beside its inverse, and for a row of each."""
-    return np.empty((k + 1, 2 * k))
+    """Room for the block beside its inverse, or for an angle of each pivot."""
+    return np.empty((k + _EXTRA_PIVOTS, 2 * k))
 
 
 @inlined
 def _row_moments(frame: np.ndarray, b: np.ndarray, p: int, q: int, gap: float) -> tuple[float, float]:
     h = r = 0.0
     for j in range(frame.shape[1]):
-        x, y = frame[p, j], frame[q, j]
+        x, y = frame[_u(p), j], frame[_u(q), j]
         h += b[j] * (x * x - y * y)
         r += b[j] * x * y
     return 0.25 * gap * h, 0.5 * gap * r
@@ -51,18 +53,34 @@ def _row_moments(frame: np.ndarray, b: np.ndarray, p: int, q: int, gap: float) -
 @inlined
 def turn_rows(frame: np.ndarray, p: int, q: int, cosine: float, sine: float) -> None:
     for j in range(frame.shape[1]):
-        x, y = frame[p, j], frame[q, j]
-        frame[p, j], frame[q, j] = cosine * x + sine * y, cosine * y - sine * x
+        x, y = frame[_u(p), j], frame[_u(q), j]
+        frame[_u(p), j], frame[_u(q), j] = cosine * x + sine * y, cosine * y - sine * x
 
 
 @inlined
-def _redraw_rows(
-    stream: np.ndarray, frame: np.ndarray, a: np.ndarray, b: np.ndarray, p: int, q: int
+def _redraw_pairs(
+    stream: np.ndarray,
+    frame: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    p: int,
+    q: int,
+    count: int,
+    angles: np.ndarray,
 ) -> float:
-    h, r = _row_moments(frame, b, p, q, a[p] - a[q])
-    cosine, sine = renew_angle(stream, h, r)
-    turn_rows(frame, p, q, cosine, sine)
-    return sine * sine
+    """Turn `count` rows from p with as many others from q. Returns the sum of the squared sines.
+
+    Each stage takes all the pairs, so that their square roots overlap in the processor.
+    """
+    turned = 0.0
+    for i in range(count):
+        angles[i, 0], angles[i, 1] = _row_moments(frame, b, p + i, q + i, a[_u(p + i)] - a[_u(q + i)])
+    for i in range(count):
+        angles[i, 0], angles[i, 1] = renew_angle(stream, angles[i, 0], angles[i, 1])
+        turned += angles[i, 1] ** 2
+    for i in range(count):
+        turn_rows(frame, p + i, q + i, angles[i, 0], angles[i, 1])
+    return turned
 
 
 @routine
@@ -139,14 +157,14 @@ def sweep_frame(
     n, k = frame.shape
     rows = n - k if power > 0 else n
     turned, count = 0.0, 0
-    # With the pivot changing fastest, neighbouring rotations share no row and overlap in the processor.
     for distance in range(1, rows):
-        for p in range(min(k + _EXTRA_PIVOTS * is_weak, rows - distance)):
-            turned += _redraw_rows(stream, frame, a, b, p, p + distance)
-            count += 1
+        pivots = min(k + _EXTRA_PIVOTS * is_weak, rows - distance)
+        for p in range(0, pivots, distance):
+            turned += _redraw_pairs(stream, frame, a, b, p, p + distance, min(distance, pivots - p), scratch)
+        count += pivots
     for p in range(k + _EXTRA_PIVOTS, rows * is_weak):
         q = int(uniform(stream) * (rows - 1))
-        _redraw_rows(stream, frame, a, b, p, q + (q >= p))
+        _redraw_pairs(stream, frame, a, b, p, q + (q >= p), np.int64(1), scratch)
     if power > 0:
         _exchange_with_block(stream, frame, a, b, power, scratch)
     for p in range(k):
