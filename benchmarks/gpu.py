@@ -25,6 +25,8 @@ BUDGET, TESTS_LIMIT, RUN_LIMIT, CPU_LIMIT, LEAST_LIMIT = 460, 120, 45, 300, 12
 """Seconds."""
 SPARE_CORES = 6
 """With so many, the CPU's runs go on beside the GPU's."""
+MOST_WORKERS = 12
+"""Each takes about a gigabyte of the GPU's memory."""
 AGREEMENT = 4.5, 0.1
 """In Monte Carlo standard errors; and in posterior sds, for an approximation that has no such error."""
 
@@ -38,6 +40,15 @@ def in_process(arguments, limit, **settings):
     except subprocess.TimeoutExpired as late:
         return (late.stdout or b"").decode(errors="replace"), None
     return done.stdout.decode(errors="replace"), done.returncode
+
+
+def cuda_tests():
+    """They wait mostly for Python, so several processes share the GPU if pytest-xdist is there."""
+    workers = ["-n", str(min(os.cpu_count() or 1, MOST_WORKERS))] * bool(importlib.util.find_spec("xdist"))
+    files = ["tests/test_devices.py", "tests/test_pretend_device.py"]
+    arguments = ["pytest", "--noconftest", "-q", "--tb=line", "-rf", *workers, *files, "-k", "cuda"]
+    output, status = in_process(arguments, TESTS_LIMIT, OMP_NUM_THREADS="1", MPLBACKEND="Agg")
+    return output.strip()[-4000:], status
 
 
 def reason_to_skip(job, side, limit):
@@ -81,6 +92,7 @@ def distance(own, reference):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="*", default=JOBS, choices=JOBS)
+    parser.add_argument("--skip", nargs="*", default=(), choices=("tests", *SIDES))
     parser.add_argument(
         "--data", type=Path, default=DOCS.parents[1] / "shared" / "data", help="the folder of tables"
     )
@@ -92,28 +104,16 @@ def main():
     )
 
     def run(job, side):
+        if side in options.skip:
+            return {"text": "skipped"}
         limit = min(CPU_LIMIT if side == "cpu" else RUN_LIMIT, end - time.monotonic())
         return measured(job, side, limit, options.data.resolve())
 
     with ThreadPoolExecutor(1) as pool:
         is_beside = has_gpu and (os.cpu_count() or 1) >= SPARE_CORES
         waiting = {job: pool.submit(run, job, "cpu") for job in options.cases if is_beside}
-        tests, status = "skipped: no GPU", 0
-        if has_gpu:
-            arguments = [
-                "pytest",
-                "--noconftest",
-                "-q",
-                "--tb=line",
-                "-rf",
-                "tests/test_devices.py",
-                "-k",
-                "cuda",
-            ]
-            tests, status = in_process(arguments, TESTS_LIMIT)
-        print(
-            f"CUDA tests: {tests.strip()[-4000:]}" + " (stopped at the limit)" * (status is None), flush=True
-        )
+        tests, status = cuda_tests() if has_gpu and "tests" not in options.skip else ("skipped", 0)
+        print(f"CUDA tests: {tests}" + " (stopped at the limit)" * (status is None), flush=True)
         # What matters most comes first, in case the time runs out.
         sides = ["graphs", *["cpu"] * (not is_beside), "plain", "numpyro"]
         results = {(job, side): run(job, side) for side in sides for job in options.cases}

@@ -73,8 +73,13 @@ def sampled(job, device, folder):
     began = time.perf_counter()
     posterior = tmb.sample(module, *data, seed=0, progress=False)
     seconds, quantities = time.perf_counter() - began, invariants(job, posterior)
+    again = ""
+    if device != "cpu" and posterior.info["graphs"] == "used":  # The first call also loads CUDA's libraries.
+        began = time.perf_counter()
+        tmb.sample(module, *data, seed=0, progress=False)
+        again = f" ({time.perf_counter() - began:.1f} s again)"
     found, graphs = score(quantities), posterior.info.get("graphs", "used")
-    text = f"{seconds:.1f} s, {posterior.chains} chains, R-hat {found['rhat']:.3f}, ESS {found['ess']:.0f}"
+    text = f"{seconds:.1f} s{again}, {posterior.chains} chains, R-hat {found['rhat']:.3f}, ESS {found['ess']:.0f}"
     return summary(quantities) | {
         "text": text + f", graphs {graphs}" * (graphs != "used" and "TMB" not in graphs)
     }

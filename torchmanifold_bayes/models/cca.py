@@ -117,16 +117,18 @@ class CCA(GroupedModel):
     def draw_joint_prior(self, values: Values) -> Values:
         return values | self.grouping.draw(values, len(self.widths))
 
+    def _weights_of(self, values: Values, v: int, gap: int = 0) -> Tensor:
+        """A view's shared weights, and after `gap` columns of zeros its private ones."""
+        parts = [pad(values[f"loadings_{v}"] * values[f"scales_{v}"].unsqueeze(-2), (0, gap))]
+        if self.private[v]:
+            parts.append(values[f"private_loadings_{v}"] * values[f"private_scales_{v}"].unsqueeze(-2))
+        return torch.cat(parts, -1)
+
     def _gaussian(self, values: Values) -> LowRankGaussian:
-        bands = []
-        for v, own in enumerate(self.private):
-            shared = pad(
-                values[f"loadings_{v}"] * values[f"scales_{v}"].unsqueeze(-2), (0, sum(self.private[:v]))
-            )
-            private = (
-                [values[f"private_loadings_{v}"] * values[f"private_scales_{v}"].unsqueeze(-2)] if own else []
-            )
-            bands.append(pad(torch.cat([shared, *private], -1), (0, sum(self.private[v + 1 :]))))
+        bands = [
+            pad(self._weights_of(values, v, sum(self.private[:v])), (0, sum(self.private[v + 1 :])))
+            for v in range(len(self.widths))
+        ]
         views = zip(values["noise"].square().split(1, -1), bands, strict=True)
         variance = torch.cat([noise.expand(band.shape[:-1]) for noise, band in views], -1)
         parts = (torch.cat(bands, -2), variance, values["mean"])
@@ -171,17 +173,15 @@ class CCA(GroupedModel):
         return dispersed_cca(self, data, count, generator)
 
     def _correlations(self, values: Values) -> Tensor:
-        weights, variance, _ = self._gaussian(values)
         roots = []
-        for band in (weights / variance.sqrt().unsqueeze(-1)).split(self.widths, -2):
-            gram = band.mT @ band
+        for v, noise in enumerate(values["noise"].unbind(-1)):
+            band = self._weights_of(values, v)
+            gram = band.mT @ band / noise.square()[..., None, None]
             explained = torch.linalg.solve(identity(gram.shape[-1], gram) + gram, gram)[
                 ..., : self.rank, : self.rank
             ]
             roots.append(torch.linalg.cholesky_ex(explained).L)
-        return self._per_group(
-            torch.stack([_in_order(a, b) for a, b in itertools.combinations(roots, 2)], -2)
-        )
+        return torch.stack([_in_order(a, b) for a, b in itertools.combinations(roots, 2)], -2)
 
     def correlations(self) -> Tensor:
         """The canonical correlations `([group,] pairs, rank)`, in the order of the components."""
