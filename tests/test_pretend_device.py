@@ -1,6 +1,7 @@
 """Everything on a pretend CUDA device, and on a real one if there is one: its branches, its waits and its graphs."""
 
 import copy
+import math
 import runpy
 import sys
 from functools import partial
@@ -24,12 +25,16 @@ from torchmanifold_bayes.inference.mcmc.dynamics import flows
 from torchmanifold_bayes.inference.mcmc.dynamics.integrator import Hamiltonian
 from torchmanifold_bayes.inference.mcmc.kernels.hamiltonian import HamiltonianSampler
 from torchmanifold_bayes.inference.modes import climbing
+from torchmanifold_bayes.inference.modes.landscape import Landscape
+from torchmanifold_bayes.inference.modes.peaks import find_peaks
 from torchmanifold_bayes.inference.modes.search import default_starts
+from torchmanifold_bayes.inference.modes.starts import dispersed_starts
+from torchmanifold_bayes.inference.objective import Objective
 from torchmanifold_bayes.parameters import masks
 from torchmanifold_bayes.parameters.routes import GENERAL
 from torchmanifold_bayes.parameters.start_checks import checked
 from torchmanifold_bayes.parameters.target import Target
-from torchmanifold_bayes.recording import cuda_graphs
+from torchmanifold_bayes.recording import Replayed, cuda_graphs
 
 FEW = {"chains": 2, "warmup": 0, "draws": 3, "starts": 1, **QUIET}
 BY_SWEEPS = ("kle", "ordered kle", "subspace mixture", "conway", "topics")
@@ -217,6 +222,36 @@ def test_a_failed_or_wrong_graph_falls_back_and_says_why(fault, device, monkeypa
     assert said.startswith("not used") and said.endswith(
         "during capture" if fault == "error" else "the plain step's"
     )
+
+
+@pytest.mark.parametrize("case", ["sound", "wrong", "waiting"])
+def test_a_replay_that_is_called_often_becomes_a_graph_if_that_is_right(case, device, monkeypatch):
+    def capture(*arguments):
+        replay = plain(*arguments)
+        return lambda: launches.append(0) or (None if case == "wrong" else replay())
+
+    def function(x):
+        return [torch.linalg.eigh(x @ x.mT)[0] if case == "waiting" else (x @ x.mT).tanh()]
+
+    plain, launches, replayed = cuda_graphs.capture, [], Replayed(function)
+    monkeypatch.setattr(cuda_graphs, "capture", capture)
+    for x in torch.randn(20, 2, 3, 3).double().cuda():
+        torch.testing.assert_close(replayed(x), function(x))
+    assert len(launches) == {"sound": 11, "wrong": 1, "waiting": 0}[case]
+
+
+def test_the_search_weighs_two_modes_by_graphs(device, monkeypatch):
+    def log_prob(m):
+        return torch.logaddexp(-(m.x - 4).square().sum() * 2, math.log(3) - (m.x + 4).square().sum() * 2)
+
+    captures = waits_in(device, monkeypatch, cuda_graphs, "capture")
+    module = Density(log_prob, x=torch.ones(2).double()).cuda()
+    target = checked(Target(module, (), None, source := torch.Generator("cuda").manual_seed(0)))
+    peaks = find_peaks(Landscape(Objective(target, []), source), dispersed_starts(target, 40, source))
+    assert captures and [round(float(peak.values["x"].mean())) for peak in peaks] == [-4, 4]
+    masses = [math.exp(peak.mass.log) for peak in peaks]
+    # They are relative to the mass under exp(−x²/2).
+    assert masses == pytest.approx([3 / 4, 1 / 4])
 
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
