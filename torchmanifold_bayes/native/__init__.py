@@ -10,9 +10,16 @@ from torch import Tensor
 
 from .runtime import cache  # noqa: F401 - it notes the sources as they are now.
 from .runtime.progress import announcing_compilation
-from .runtime.threads import in_threads, single_threaded_torch, thread_count
+from .runtime.threads import Background, in_threads, single_threaded_torch, thread_count
 
-__all__ = ["announcing_compilation", "in_threads", "serves", "single_threaded_torch", "thread_count"]
+__all__ = [
+    "Background",
+    "announcing_compilation",
+    "in_threads",
+    "serves",
+    "single_threaded_torch",
+    "thread_count",
+]
 
 
 ONLY_ON_A_CPU = "it is compiled code, which runs on a CPU unless TMB_NATIVE=0 or NUMBA_DISABLE_JIT=1"

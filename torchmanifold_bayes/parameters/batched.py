@@ -55,6 +55,8 @@ class Sweep:
     """Roughly how many processor cycles one sweep of one chain takes."""
     least_sweeps, most_sweeps = 1, 64
     """Between two draws. The limit bounds the time that a stuck chain can waste."""
+    is_self_contained = False
+    """Whether `run` calls neither the module nor its density."""
 
     def start(self, values: Values) -> list[Tensor]:
         """The chains' state, from values in the density's coordinates."""

@@ -100,6 +100,8 @@ class Sampler(Stateful):
     """Whether its transitions run wholly in compiled code, which has threads of its own."""
     spaces_draws = False
     """Whether warm-up already makes successive draws nearly independent, so that thinning would be waste."""
+    draws_apart = False
+    """Whether `advance` leaves the module and its density alone, so that another thread may decode draws meanwhile."""
     can_jump = False
 
     def prepare(self) -> None:

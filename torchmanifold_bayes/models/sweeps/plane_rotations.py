@@ -26,6 +26,8 @@ def described(model: Any, priors: Priors, *names: str) -> tuple[float, ...]:
 
 
 class RotationSweep(Sweep):
+    is_self_contained = True
+
     def __init__(
         self, basis: Eigenbasis, rows: int, rank: int, vagueness: float | None, priors: tuple[float, ...]
     ) -> None:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TypeVar
@@ -45,6 +45,38 @@ def single_threaded_torch() -> Iterator[None]:
             _lent.reset(token)
 
 
+def _in_callers_mode(work: Callable[[], None]) -> Callable[[], None]:
+    """A mode belongs to one thread. Only in the same one may a task change tensors that its caller made."""
+
+    @torch.inference_mode() if torch.is_inference_mode_enabled() else torch.no_grad()
+    def run() -> None:
+        torch.get_num_threads()  # A new thread learns torch's setting only when it first asks.
+        work()
+
+    return run
+
+
+class Background:
+    """One task at a time on a lent thread, while the caller goes on. With none lent, the caller runs it."""
+
+    def __init__(self) -> None:
+        self.task: Future[None] | None = None
+
+    def start(self, work: Callable[[], None]) -> None:
+        self.finish()
+        if lent := _lent.get():
+            self.task = lent[1].submit(_in_callers_mode(work))
+        else:
+            work()
+
+    def finish(self) -> None:
+        """It raises the task's error."""
+        if self.task is not None:
+            wait([self.task])
+            task, self.task = self.task, None
+            task.result()
+
+
 def in_threads(task: Callable[[int, np.ndarray], T], count: int, cycles: float) -> list[T]:
     """`task(index, stop)` for each index below `count`, at about `cycles` each.
 
@@ -58,10 +90,8 @@ def in_threads(task: Callable[[int, np.ndarray], T], count: int, cycles: float) 
     results: dict[int, T] = {}
     waiting, lock = iter(range(count)), threading.Lock()
 
-    # A mode belongs to one thread. Only in this one may a task change tensors that its caller made in it.
-    @torch.inference_mode() if torch.is_inference_mode_enabled() else torch.no_grad()
+    @_in_callers_mode
     def work() -> None:
-        torch.get_num_threads()  # A new thread learns torch's setting only when it first asks.
         while not stop[0]:
             with lock:
                 index = next(waiting, None)

@@ -1,6 +1,7 @@
 """The loop of a run: warm-up, draws, progress, checkpoints and interruption."""
 
 import contextlib
+import functools
 import time
 import zlib
 from collections.abc import Collection, Sequence
@@ -31,6 +32,8 @@ _BLOCK_BYTES = 2**24
 """A block of decoded draws, and the temporaries that make it, should stay small beside the stored ones."""
 _FIRST_BLOCK, _BLOCKS_BEHIND = 100, 4
 """Blocks grow with the run, so that a long one is seldom in Python and a short one makes few draws beyond its goal."""
+_LEAST_APART = 2**18
+"""Bytes of a block. A smaller one is stored in less time than it takes to hand it to a thread."""
 _LARGEST_COPY = 2**26
 """Alignment works in place. Larger draws are aligned where they are stored, which a later alignment does not mind."""
 
@@ -66,7 +69,7 @@ class Run(Stateful):
     ) -> None:
         self.sampler, self.warmup, self.keep, self.bar = sampler, warmup, keep, bar
         self.density, self.generator, self.pool = context.density, context.generator, context.pool
-        self.store = DrawStore()
+        self.store, self.storing = DrawStore(), native.Background()
         self.checkpoint: Checkpoint | None = None
         self.iteration, self.thin, self.goal, self.warmup_gradients = -1, 1, 0, 0
         self.shortfall: float | None = None
@@ -132,6 +135,7 @@ class Run(Stateful):
     def save(self, always: bool = False) -> None:
         if self.checkpoint is None or not (always or self.checkpoint.due):
             return
+        self.storing.finish()
         extra: dict[str, Any] = {
             "generator": self.generator.get_state(),
             "gradients": self.density.evaluations[0],
@@ -206,15 +210,32 @@ class Run(Stateful):
         if self.checkpoint is not None:
             self.checkpoint.discard_draws()
 
+    def _store(self, values: Values, stats: Stats, generator: torch.Generator) -> None:
+        stats = {STAT + name: value for name, value in stats.items()}
+        self.store.append(select(self._decoded(values, generator), self.stored) | stats)
+
     def draw(self, most: int | None = None) -> None:
+        """A large block is stored while the next is drawn. Otherwise all threads but one would wait for that."""
         self.store.reserve(self.goal)
+        count, end = self.store.count, min(self.goal, most or self.goal)
         with self.threads():
-            while self.store.count < min(self.goal, most or self.goal):
-                since = time.perf_counter()
-                values, stats = self._advance(self.store.count)
-                stats = {STAT + name: value for name, value in stats.items()}
-                self.store.append(select(self._decoded(values), self.stored) | stats)
-                self._tick("sampling", since)
+            try:
+                while count < end:
+                    since = time.perf_counter()
+                    values, stats = self._advance(count)
+                    count += (draws := next(iter(values.values())).shape[1])
+                    # A single draw may be the sampler's own state, as it always is beside jumps.
+                    if self.sampler.draws_apart and draws > 1 and bytes_per_draw(values) >= _LEAST_APART:
+                        seed = int(torch.randint(2**62, (), generator=self.generator, device="cpu"))
+                        self.storing.start(functools.partial(self._store, values, stats, as_generator(seed)))
+                    else:
+                        self.storing.finish()
+                        self._store(values, stats, self.generator)
+                    if count >= end:
+                        self.storing.finish()
+                    self._tick("sampling", since)
+            finally:
+                self.storing.finish()
 
     def results(self) -> tuple[Values, Stats, dict[str, Any]]:
         filled = self.store.filled()

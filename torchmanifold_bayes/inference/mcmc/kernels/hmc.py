@@ -148,6 +148,10 @@ class HMCSampler(HamiltonianSampler):
     def transition(self) -> Stats:
         return self.trajectory(self.kernel.max_steps).stats
 
+    @property
+    def draws_apart(self) -> bool:  # type: ignore[override]
+        return self.is_compiled and not self.is_block
+
     def advance(self, thin: int, limit: int) -> tuple[Values, Stats]:
         if not self.is_compiled:
             return super().advance(thin, limit)

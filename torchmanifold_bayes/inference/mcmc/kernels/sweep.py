@@ -38,6 +38,7 @@ class SweepSampler(Sampler):
 
     def __init__(self, sweep: Sweep, context: Context) -> None:
         self.sweep, self.density, self.generator = sweep, context.density, context.generator
+        self.draws_apart = sweep.is_self_contained
         with native.single_threaded_torch():
             position = self.density.start()
         self.density.require_finite(position)
