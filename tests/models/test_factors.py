@@ -30,7 +30,9 @@ def real(name):
     X = (X - X.mean()) / X.std()
     np.random.seed(0)
     likeliest = factor.Factor(X, rank, method="ml").fit()
-    return X, tmb.sample(M.FactorAnalysis(X.shape[1], rank), X, starts=1, **QUIET), likeliest
+    # A default run stops once its own R-hats are under the limit, and the wines' rotated ones may then be just over.
+    draws = 3000 if name == "wine" else None
+    return X, tmb.sample(M.FactorAnalysis(X.shape[1], rank), X, starts=1, draws=draws, **QUIET), likeliest
 
 
 def by_statsmodels(loadings, rotation):
