@@ -30,6 +30,12 @@ def mended_by_a_branch(x):
     return x if x < -1 else prior - x
 
 
+def raising(x):
+    if x < 0:
+        raise ValueError("x is negative")
+    return -x.square() / 2
+
+
 REFUSING = [
     lambda x: (-math.inf if x < 0 else 0.0) + D.Normal(x, 1.0).log_prob(x.new_zeros(())),
     lambda x: (-math.inf if x < 0 else 0.0) - x.square() / 2,
@@ -50,8 +56,8 @@ def module_of(density):
     return Density(lambda module: density(module.x), x=torch.ones((), **DOUBLE))
 
 
-@pytest.mark.parametrize("density", REFUSING)
-def test_an_infinity_that_enters_a_sum_is_a_wall(density):
+@pytest.mark.parametrize("density", [*REFUSING, raising])
+def test_an_infinity_that_enters_a_sum_or_a_value_error_is_a_wall(density):
     posterior = tmb.sample(module_of(density), **QUIET)
     assert posterior.info["evaluation"] != "plain"
     assert posterior["x"].min() > 0 and worst_z(posterior["x"], (2 / math.pi) ** 0.5) < LIMIT
