@@ -18,7 +18,7 @@ from tests.models.zoo import ZOO, example
 from tests.nn import test_adapters as adapters
 from tests.nn.test_real_layers import tiny_transformer
 from tests.pretend_cuda import PretendCuda
-from tests.support import LIMIT, QUIET, Density, Direction, spiked, worst_z
+from tests.support import LIMIT, QUIET, Density, Direction, spiked, with_holes, worst_z
 from tests.test_devices import KERNELS, needs_cuda
 from tests.watched_cuda import WatchedCuda
 from torchmanifold_bayes.inference.mcmc.dynamics import flows
@@ -34,7 +34,7 @@ from torchmanifold_bayes.parameters import masks
 from torchmanifold_bayes.parameters.routes import GENERAL
 from torchmanifold_bayes.parameters.start_checks import checked
 from torchmanifold_bayes.parameters.target import Target
-from torchmanifold_bayes.recording import Replayed, cuda_graphs
+from torchmanifold_bayes.recording import Replay, Replayed, cuda_graphs
 
 FEW = {"chains": 2, "warmup": 0, "draws": 3, "starts": 1, **QUIET}
 BY_SWEEPS = ("kle", "ordered kle", "subspace mixture", "conway", "topics")
@@ -238,6 +238,25 @@ def test_a_replay_that_is_called_often_becomes_a_graph_if_that_is_right(case, de
     for x in torch.randn(20, 2, 3, 3).double().cuda():
         torch.testing.assert_close(replayed(x), function(x))
     assert len(launches) == {"sound": 11, "wrong": 1, "waiting": 0}[case]
+
+
+@pytest.mark.parametrize("job", ["map", "vi", "gaps"])
+def test_graphs_of_other_recordings_change_no_result(job, device, monkeypatch):
+    def fitted():
+        if job == "gaps":
+            return dict(tmb.sample(tmb.models.PPCA(8, 2).cuda(), X, route="augmented", **FEW | {"draws": 14}))
+        module = Direction().cuda()
+        if job == "vi":
+            return tmb.fit_vi(module, Direction.data(), steps=15, **QUIET).location
+        tmb.fit_map(module, Direction.data(), optimizer=torch.optim.Adam, steps=15, **QUIET)
+        return module.state_dict()
+
+    X, launch, has_graph = with_holes(spiked(300, 8)), Replay._launch_as_graph, []
+    monkeypatch.setattr(Replay, "_launch_as_graph", lambda self: (launch(self), has_graph.append(self.graph)))
+    with_graphs = fitted()
+    assert sum(map(bool, has_graph)) > cuda_graphs.CHECKED_REPLAYS + 1
+    monkeypatch.setenv("TMB_GRAPHS", "0")
+    torch.testing.assert_close(with_graphs, fitted(), atol=1e-6, rtol=1e-6)
 
 
 def test_the_search_weighs_two_modes_by_graphs(device, monkeypatch):
