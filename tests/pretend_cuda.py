@@ -223,6 +223,9 @@ class Graph:
         self.device, self.steps = device, []
 
     def capture_begin(self, **options):
+        assert not torch.is_inference_mode_enabled(), (
+            "Later captures could not write to the generator's state."
+        )
         self.device.graph = self
 
     def capture_end(self):

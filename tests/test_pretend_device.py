@@ -240,6 +240,12 @@ def test_a_replay_that_is_called_often_becomes_a_graph_if_that_is_right(case, de
     assert len(launches) == {"sound": 11, "wrong": 1, "waiting": 0}[case]
 
 
+def test_a_copy_between_devices_is_found_before_it_can_break_a_capture(device):
+    x = torch.ones(3).cuda()
+    with pytest.raises(cuda_graphs.Uncapturable, match="between devices"):
+        cuda_graphs.capture(lambda: x.to("meta"), x.device)
+
+
 @pytest.mark.parametrize("job", ["map", "vi", "gaps"])
 def test_graphs_of_other_recordings_change_no_result(job, device, monkeypatch):
     def fitted():

@@ -80,7 +80,10 @@ class _Inspection(private.DispatchMode):
         name = op.overloadpacket.__name__
         if name in _WAITING or masks_of(name, args) or torch.Tag.nondeterministic_seeded in op.tags:
             self.obstacles.add(name.strip("_"))
-        return op(*args, **kwargs or {})
+        result = op(*args, **kwargs or {})
+        if len({tensor.device for tensor in tensors_in((args, kwargs, result)) if tensor.ndim}) > 1:
+            self.obstacles.add("a copy between devices")
+        return result
 
 
 @contextlib.contextmanager
@@ -126,8 +129,10 @@ def capture(work: Callable[[], None], device: torch.device, warm_ups: int = 0) -
             work()
         if inspection.obstacles:
             raise Uncapturable(f"{', '.join(sorted(inspection.obstacles))} cannot be captured")
-        # `torch.cuda.graph` would also empty the allocator's cache, at every capture.
-        graph.capture_begin(capture_error_mode="thread_local")
+        # `torch.cuda.graph` would also empty the allocator's cache, at every capture. The first capture makes tensors
+        # for the generator's state, and later ones write to them, perhaps outside inference mode.
+        with torch.inference_mode(False):
+            graph.capture_begin(capture_error_mode="thread_local")
         try:
             work()
         finally:
