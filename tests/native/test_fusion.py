@@ -8,7 +8,7 @@ import torch
 from tests.native.test_interpreter import AWKWARD, FUNCTIONS, interpreted, require_match
 from tests.native.test_teams import cut, require_same  # noqa: F401
 from tests.support import DOUBLE, generator
-from torchmanifold_bayes.native.interpreter import fusion, linear_algebra, machine, passes
+from torchmanifold_bayes.native.interpreter import fusion, linear_algebra, machine, passes, thinning
 from torchmanifold_bayes.native.interpreter.fused_loops import OPERATIONS
 from torchmanifold_bayes.native.interpreter.opcodes import Op
 
@@ -138,3 +138,60 @@ def test_a_product_with_many_zeros_matches_torch(product, monkeypatch):
     require_match(
         lambda x: product(x, x[:, :2].exp()).sin(), torch.randn(5, 6, 6, generator=generator(), **DOUBLE)
     )
+
+
+FEW = torch.rand(9, 7, generator=generator(1)) < 0.2
+READ_IN_PLACES = {
+    "a mask": lambda x, y: (x @ y.T)[FEW].sin(),
+    "turned round": lambda x, y: (y @ x.T)[FEW.T].sin(),
+    "repeats, out of order": lambda x, y: (x @ y.T)[[8, 0, 8, 3], [1, 6, 1, 2]].exp(),
+    "two in one instruction": lambda x, y: (x @ y.T)[FEW] * (x.sin() @ y.exp().T)[FEW],
+    "two readers": lambda x, y: (z := x @ y.T)[FEW].sin() + z.diagonal().sum(),
+    "a batch": lambda x, y: (torch.stack([x, x * x]) @ torch.stack([y.T, y.T.cos()]))[:, FEW].sin(),
+    "one column": lambda x, y: (torch.cat([x, y]).exp() @ y[:1].T)[[2, 11]].sin(),
+    "the result itself": lambda x, y: (x @ y.T)[FEW],
+    "after a whole product": lambda x, y: (x @ (y.T @ y) @ y.T)[FEW].sin(),
+}
+
+
+@pytest.fixture
+def thinned(monkeypatch):
+    """Products of any size are thinned. The list collects how many entries each kept."""
+    counts, move_to = [], thinning.Entries.move_to
+    monkeypatch.setattr(thinning, "_LEAST_ENTRIES", 4)
+    monkeypatch.setattr(linear_algebra, "_LEAST_SPARSE", 4)
+    monkeypatch.setattr(thinning.Entries, "move_to", lambda *a: (counts.append(len(a[1])), move_to(*a)))
+    return counts
+
+
+@pytest.mark.parametrize("is_fused", [False, True])
+@pytest.mark.parametrize("name", READ_IN_PLACES)
+def test_a_product_that_is_read_in_places_matches_torch(name, is_fused, thinned, request):
+    if is_fused:
+        request.getfixturevalue("fused")
+    inputs = torch.randn(5, 16, 5, generator=generator(), **DOUBLE) / 2
+    require_match(lambda x: READ_IN_PLACES[name](x[:9], x[9:]), inputs)
+    assert thinned
+
+
+def test_a_product_that_another_product_reads_stays_whole(thinned):
+    def formula(x):
+        return (whole := x[:9] @ x[9:].T)[FEW].sin() + (whole @ x[9:].cos()).sum()
+
+    require_match(formula, torch.randn(5, 16, 5, generator=generator(), **DOUBLE))
+    assert not thinned
+
+
+def test_a_table_with_few_observed_cells_costs_no_dense_product(code):
+    seen = torch.rand(120, 80, generator=generator()) < 0.1
+    inputs = torch.randn(3, 200, 6, generator=generator(), **DOUBLE)
+    require_match(lambda x: (x[:120] @ x[120:].T)[seen].sin(), inputs)
+    assert code and not any(operation is Op.PRODUCT or count >= seen.numel() for operation, count in code)
+
+
+@pytest.mark.parametrize("total", [lambda x: x.exp().sum(), lambda x: (x.exp() * x.sin()).sum()])
+def test_a_long_sum_is_made_in_parts_that_a_team_shares(total, code, cut):  # noqa: F811
+    inputs = torch.randn(3, 9001, generator=generator(), **DOUBLE)
+    require_match(total, inputs)
+    require_same(total, inputs, 3)
+    assert {(Op.SUM, 282), (Op.DOT, 282)} & set(code) and {Op.SUM, Op.DOT} & set(cut)

@@ -22,8 +22,10 @@ _SUBSTITUTED_BATCH = 4
 """From this many triangular systems on, substitution across them is faster than one after another."""
 _LARGEST_EXPONENTIAL, _SERIES_NORM, _SERIES_TERMS, _MOST_SQUARINGS = 10, 0.5, 14, 48
 """Within that norm, the next term is below rounding. A matrix that needs more squarings has lost all its digits."""
-_LEAST_SPARSE, _SPARSE_SHARE, _SPARSE_SIDE = 2048, 0.55, 4
-"""A large matrix that is no fuller than this, such as a triangle, is not worth filling in to multiply so few columns."""
+_LEAST_SPARSE, _NARROW, _NARROW_SHARE, _WIDE_SHARE = 2048, 4, 0.55, 0.4
+"""A large matrix that is no fuller than this is not worth filling in: to multiply so few columns, or more of them."""
+_MOST_LISTED = 4.5
+"""Terms for each entry of that matrix. A list of more would take more memory than the matrix filled in."""
 # Cycles for one term, here for a vector of chains and in torch for one chain.
 _BLOCKED, _UNBLOCKED, _JACOBI = np.array([1.0, 0.5]), np.array([2.0, 1.5]), np.array([25, 25 / WIDTH])
 
@@ -62,11 +64,11 @@ def _lower(x: Value, is_unit: bool = False) -> Value:
 def _sparse_times(x: Value, y: Value) -> Value | None:
     """Without the terms in which `x` is the constant zero, if that pays."""
     (m, k), n = x.shape[-2:], y.shape[-1]
-    if m * k < _LEAST_SPARSE or n > _SPARSE_SIDE or x.addresses.size + y.addresses.size > (m + n) * k:
+    if m * k < _LEAST_SPARSE or x.addresses.size + y.addresses.size > (m + n) * k:
         return None
     left, right = x.addresses.reshape(m, k), y.addresses.reshape(k, n)
     rows, inner = (left != x.assembler.constant(0.0).addresses).nonzero()
-    if len(rows) > _SPARSE_SHARE * m * k:
+    if len(rows) > m * k * (_NARROW_SHARE if n <= _NARROW else min(_WIDE_SHARE, _MOST_LISTED / n)):
         return None
     # A row's results come together, so that they pass over its entries while those are in the cache.
     order = rows.repeat(n) * n + np.tile(np.arange(n), len(rows))

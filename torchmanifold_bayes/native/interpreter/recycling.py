@@ -3,6 +3,7 @@
 A block is the run of slots that one instruction made.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate
@@ -41,6 +42,15 @@ class Uses:
                 self.read[line] = set(blocks)
                 self.dying[line] = self.read[line] - needed
                 needed |= self.dying[line]
+
+    @functools.cached_property
+    def readers(self) -> dict[int, list[int]]:
+        """Of each block, in the order in which they run."""
+        found = defaultdict(list)
+        for line in reversed(self.read):
+            for block in self.read[line]:
+                found[block].append(line)
+        return found
 
 
 def recycle(outs: list[int], operands: list[np.ndarray], uses: Uses) -> list[int | None]:
