@@ -195,3 +195,10 @@ def test_a_long_sum_is_made_in_parts_that_a_team_shares(total, code, cut):  # no
     require_match(total, inputs)
     require_same(total, inputs, 3)
     assert {(Op.SUM, 282), (Op.DOT, 282)} & set(code) and {Op.SUM, Op.DOT} & set(cut)
+
+
+@pytest.mark.parametrize("product", [lambda table, x: table @ x, lambda table, x: x[:60].T @ table])
+def test_a_constant_of_mostly_zeros_costs_no_dense_product(product, code):
+    table = torch.randn(60, 70, generator=generator(), **DOUBLE).sub(1.6).relu()
+    require_match(lambda x: product(table, x).sin(), torch.randn(3, 70, 2, generator=generator(1), **DOUBLE))
+    assert Op.DOT in dict(code) and Op.SHARED_PRODUCT not in dict(code)

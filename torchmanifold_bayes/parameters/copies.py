@@ -11,6 +11,7 @@ from torch.nn.utils import parametrize
 from .. import _torch_private as private
 
 M = TypeVar("M", bound=nn.Module)
+_COMPRESSED = torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc
 
 
 def own_class(module: nn.Module) -> None:
@@ -48,12 +49,15 @@ def _rebound(item: Any, copies: dict[int, Any]) -> Any:
 
 
 def copy_module(module: M) -> M:
-    """`copy.deepcopy`, which alone refuses the computed weights that hooks such as `weight_norm` leave on a module."""
+    """`copy.deepcopy`, which alone refuses the computed weights that hooks such as `weight_norm` leave on a module.
+
+    It also refuses compressed sparse matrices.
+    """
     memo: dict[int, Any] = {}
     for part in module.modules():
-        for item in vars(part).values():
-            for tensor in item if isinstance(item, list) else [item]:
-                if isinstance(tensor, Tensor) and not tensor.is_leaf:
+        for item in (*vars(part).values(), *part.buffers(recurse=False)):
+            for tensor in item if isinstance(item, list | tuple) else [item]:
+                if isinstance(tensor, Tensor) and (not tensor.is_leaf or tensor.layout in _COMPRESSED):
                     memo[id(tensor)] = tensor.detach().clone()
     copied = copy.deepcopy(module, memo)
     for part in copied.modules():

@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from .. import _torch_private as private
 from ..recording import is_authors, is_secret
 from .filling import writes
+from .sparse import sparse_product
 
 Place = tuple[tuple[str, int, int], ...]
 """The file, line and instruction of a branch, and for the author's own also of each call that led to it."""
@@ -87,6 +88,8 @@ class _Branches(TorchFunctionMode):
             tensor, mask, value = args
             mask = mask.reshape(mask.shape + (1,) * (tensor.ndim - mask.ndim))
             return tensor.masked_fill_(mask, value)
+        if not kwargs and (product := sparse_product(function, args)) is not None:
+            return product
         return function(*args, **(kwargs or {}))
 
 

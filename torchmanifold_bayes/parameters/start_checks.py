@@ -189,6 +189,7 @@ def check_density(target: Target) -> None:
             raise ValueError(f"log_prob must return a scalar tensor, but returned {got}. Sum over the rows.")
         if not first.isfinite():
             raise ValueError(_explain_bad_start(target, first))
+        target.guards = {} if watch.saw_sparse else None
         second, refusal = _try_vmap(target)
         # vmap may round differently, so only a second plain call can convict.
         if (second is None or not _is_repeat(first, second)) and not _is_repeat(

@@ -141,6 +141,8 @@ class ErrorWatch(private.DispatchMode):
         self.outermost, self.may_catch, self.saw_error = sys._getframe(1), False, False
         self.operations = self.numbers = 0
         """How many ran, and the size of their results but for views."""
+        self.saw_sparse = False
+        """Whether one was a product with a sparse matrix."""
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.may_catch = self.may_catch or is_guarded(self.outermost)
@@ -150,6 +152,8 @@ class ErrorWatch(private.DispatchMode):
             self.saw_error = True
             raise
         self.operations += 1
+        if op.overloadpacket.__name__.endswith(("mm", "mv")):
+            self.saw_sparse |= any(isinstance(arg, Tensor) and arg.layout != torch.strided for arg in args)
         self.numbers += result.numel() if isinstance(result, Tensor) and not op.is_view else 0
         self.saw_error |= op.overloadpacket.__name__ == "_is_all_true" and not result
         return result

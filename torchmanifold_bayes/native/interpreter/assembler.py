@@ -152,6 +152,10 @@ class Assembler:
         after = bisect.bisect(self.spreading, slot, key=lambda line: line[2])
         return after > 0 and slot < sum(self.spreading[after - 1][2:4])
 
+    def are_zero(self, addresses: np.ndarray) -> np.ndarray:
+        """Which hold the constant zero."""
+        return np.isin(addresses, np.concatenate([[self._address(0.0)], *self._zeros]))
+
     def _equals(self, addresses: np.ndarray, number: float) -> bool:
         if addresses.size and addresses.item(0) >= 0:
             return False
@@ -250,10 +254,7 @@ class Assembler:
     def dots(self, first: Value, second: Value, dim: int, skips_zeros: bool = True) -> Value:
         """The sums of products along `dim`, by default without the terms of which a factor is the constant zero."""
         pairs = np.moveaxis(np.stack(np.broadcast_arrays(first.addresses, second.addresses), -1), dim, -2)
-        zero = self.constant(0.0).addresses
-        counted: Any = np.ones(pairs.shape[:-1], bool)
-        if skips_zeros:
-            counted = ~np.isin(pairs, np.concatenate([zero[None], *self._zeros])).any(-1)
+        counted: Any = ~self.are_zero(pairs).any(-1) if skips_zeros else np.ones(pairs.shape[:-1], bool)
         return self.listed_dots(pairs[counted], counted.sum(-1), counted.size * 2 * _TORCH_PER_NUMBER)
 
     def listed_dots(self, pairs: np.ndarray, lengths: np.ndarray, in_torch: float) -> Value:

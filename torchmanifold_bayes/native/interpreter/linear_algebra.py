@@ -24,6 +24,8 @@ _LARGEST_EXPONENTIAL, _SERIES_NORM, _SERIES_TERMS, _MOST_SQUARINGS = 10, 0.5, 14
 """Within that norm, the next term is below rounding. A matrix that needs more squarings has lost all its digits."""
 _LEAST_SPARSE, _NARROW, _NARROW_SHARE, _WIDE_SHARE = 2048, 4, 0.55, 0.4
 """A large matrix that is no fuller than this is not worth filling in: to multiply so few columns, or more of them."""
+_TABLE_SHARE = 0.1
+"""The same for a constant, such as a graph's Laplacian, which needs no filling in and is read once for four chains."""
 _MOST_LISTED = 4.5
 """Terms for each entry of that matrix. A list of more would take more memory than the matrix filled in."""
 # Cycles for one term, here for a vector of chains and in torch for one chain.
@@ -67,9 +69,12 @@ def _sparse_times(x: Value, y: Value) -> Value | None:
     if m * k < _LEAST_SPARSE or x.addresses.size + y.addresses.size > (m + n) * k:
         return None
     left, right = x.addresses.reshape(m, k), y.addresses.reshape(k, n)
-    rows, inner = (left != x.assembler.constant(0.0).addresses).nonzero()
-    if len(rows) > m * k * (_NARROW_SHARE if n <= _NARROW else min(_WIDE_SHARE, _MOST_LISTED / n)):
+    is_table = left.max() < 0
+    counted = ~x.assembler.are_zero(left) if is_table else left != x.assembler.constant(0.0).addresses
+    share = _TABLE_SHARE if is_table else _NARROW_SHARE if n <= _NARROW else _WIDE_SHARE
+    if np.count_nonzero(counted) > m * k * min(share, _MOST_LISTED / n):
         return None
+    rows, inner = counted.nonzero()
     # A row's results come together, so that they pass over its entries while those are in the cache.
     order = rows.repeat(n) * n + np.tile(np.arange(n), len(rows))
     pairs = np.stack([left[rows, inner].repeat(n), right[inner].ravel()], 1)[order.argsort(kind="stable")]
