@@ -66,3 +66,12 @@ def test_a_product_of_too_many_terms_is_left_to_torch(monkeypatch):
     monkeypatch.setattr(sparse, "_MOST_TERMS", 3)
     with pytest.warns(tmb.InferenceWarning, match="vmap cannot batch"):
         tmb.sample(Smooth(TABLE.to_sparse()), **BRIEF)
+
+
+@pytest.mark.parametrize("matrix", ["coo", "csr"])
+def test_the_posterior_of_a_module_with_a_sparse_buffer_is_saved(matrix, tmp_path):
+    posterior = tmb.sample(Smooth(MATRICES[matrix]()), **BRIEF)
+    posterior.save(tmp_path / "first")
+    tmb.Posterior.load(tmp_path / "first").save(tmp_path / "second")
+    loaded = tmb.Posterior.load(tmp_path / "second", Smooth(MATRICES[matrix]()))
+    torch.testing.assert_close(loaded.apply(lambda m: m.matrix @ m.x), posterior["x"] @ TABLE.T)

@@ -286,6 +286,9 @@ class Posterior(Mapping[str, Tensor]):
         state, left_out = (
             (self._saved_module, self._left_out) if self.module is None else without_base_weights(self.module)
         )
+        # The format has no sparse tensors. They are constants, so `load` takes them from its module too.
+        sparse = [key for key, v in state.items() if isinstance(v, Tensor) and v.layout != torch.strided]
+        state, left_out = {key: v for key, v in state.items() if key not in sparse}, [*left_out, *sparse]
         whole, *modes = (
             {"values": p._values, "stats": p.stats, "info": p.info} for p in (self, *self._modes)
         )
