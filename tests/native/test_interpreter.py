@@ -214,6 +214,15 @@ def test_values_and_gradients_match_torch(name):
     require_match(lambda x: FUNCTIONS[name](x).sin(), inputs, 1e-5 if name == "float32" else 1e-8)
 
 
+@pytest.mark.parametrize("length", [1, 2, 3, 8, 21])
+@pytest.mark.parametrize("dim", [0, -1])
+def test_a_running_log_sum_needs_no_call_to_torch_and_outlasts_overflow(length, dim, no_call_outs):
+    inputs = torch.randn(4, length, 2, generator=generator(), **DOUBLE)
+    inputs *= torch.tensor([0, 1, 30, 2000]).view(4, 1, 1)
+    inputs[1, length // 2, 1] = -torch.inf if length > 1 else 0
+    require_match(lambda x: x.logcumsumexp(dim).sin(), inputs, 1e-7)
+
+
 @pytest.mark.parametrize(
     "name", ["activations", "losses", "layers", "spreads", "pairs", "blocks", "matrix_exp"]
 )

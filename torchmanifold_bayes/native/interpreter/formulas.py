@@ -128,6 +128,17 @@ def _log_add_exp(x: Value, y: Value) -> Value:
     return maximum(x, y) + _log1p(gap.apply(Op.EXP))
 
 
+def _running_log_sum(x: Value, dim: int) -> Value:
+    """Brent and Kung's scan: twice the work of a loop over the entries, but in a few long instructions."""
+    terms = x.like(np.moveaxis(np.atleast_1d(x.addresses), dim, 0))
+    result = terms.addresses.copy()
+    if (length := len(result)) > 1:
+        result[1::2] = _running_log_sum(_log_add_exp(terms[:-1:2], terms[1::2]), 0).addresses
+    if length > 2:
+        result[2::2] = _log_add_exp(x.like(result[1:-1:2]), terms[2::2]).addresses
+    return x.like(np.moveaxis(result, 0, dim).reshape(x.shape))
+
+
 def _nan_to_num(x: Value, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Value:
     if posinf is None or neginf is None:
         raise Unsupported("nan_to_num to the limits of a dtype")
@@ -195,6 +206,7 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "atan": lambda x: x.apply(Op.ATAN2, 1.0),
     "hypot": lambda x, y: (x * x + y * y).apply(Op.SQRT),
     "logaddexp": _log_add_exp,
+    "logcumsumexp": _running_log_sum,
     "log1p": _log1p,
     "erf": _erf,
     "erfc": _erfc,
