@@ -69,6 +69,8 @@ OUTLIVING = torch.zeros(())
         lambda x: x * (x.tolist()[0][0] > 100),
         lambda x: torch.from_numpy(x.numpy() * 2),
         lambda x: x[x > 0].sum(),
+        lambda x: x.masked_select(x > 0).sum(),
+        lambda x: torch.linalg.lstsq(x, x, driver="gelsd").solution,
         lambda x: x * torch.equal(x, x.flip(0)),
         lambda x: x + OUTLIVING.add_(0),
         lambda x: x.to_sparse().to_dense(),

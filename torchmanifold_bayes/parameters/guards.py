@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from .. import _torch_private as private
 from ..recording import is_authors, is_secret
 from .filling import writes
-from .sparse import sparse_product
+from .restated import restated
 
 Place = tuple[tuple[str, int, int], ...]
 """The file, line and instruction of a branch, and for the author's own also of each call that led to it."""
@@ -54,21 +54,6 @@ def _callers(outermost: FrameType) -> Iterator[FrameType]:
         frame = frame.f_back
 
 
-def _fills_by_mask(tensor: Tensor, index: Any, value: Any) -> bool:
-    """vmap takes `tensor[mask] = number` for a shape that depends on the values, which it is not."""
-    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and is_secret(index)
-    return is_mask and index.shape == tensor.shape[: index.ndim] and isinstance(value, int | float)
-
-
-def _is_close(
-    input: Tensor, other: Tensor, rtol: float = 1e-5, atol: float = 1e-8, equal_nan: bool = False
-) -> Tensor:
-    """vmap loops over `torch.isclose`, with a warning, and every check of a covariance matrix calls it."""
-    gap = (input - other).abs()
-    close = (input == other) | ((gap <= atol + rtol * other.abs()) & (gap < math.inf))
-    return close | (input.isnan() & other.isnan()) if equal_nan else close
-
-
 class _Branches(TorchFunctionMode):
     """Asks `decide` for the truth of each tensor that vmap batches, with its place and the frame that branches."""
 
@@ -82,15 +67,7 @@ class _Branches(TorchFunctionMode):
             return self.decide(
                 args[0], tuple((f.f_code.co_filename, f.f_lineno, f.f_lasti) for f in path), frames[0]
             )
-        if function is torch.isclose and any(map(is_secret, args[:2])):
-            return _is_close(*args, **(kwargs or {}))
-        if function is Tensor.__setitem__ and _fills_by_mask(*args):
-            tensor, mask, value = args
-            mask = mask.reshape(mask.shape + (1,) * (tensor.ndim - mask.ndim))
-            return tensor.masked_fill_(mask, value)
-        if not kwargs and (product := sparse_product(function, args)) is not None:
-            return product
-        return function(*args, **(kwargs or {}))
+        return restated(function, args, kwargs or {})
 
 
 class _Watched(_Branches):

@@ -197,11 +197,12 @@ class _Recorder(private.DispatchMode):
     def _inspect(self, op: Any, args: tuple[Any, ...], result: Any) -> None:
         """Refuse an operation on live tensors whose effect Python could have seen."""
         name, _, has_dynamic_shape = _traits(op)
-        if name == "index":
+        if name in ("index", "masked_select"):
             masks = [index for index in tensors_in(args[1]) if index.dtype in (torch.bool, torch.uint8)]
             if any(storage_of(mask) in self.live for mask in masks):
                 self.refuse("a shape depends on the values, through a mask")
-        elif has_dynamic_shape:
+        # Only the drivers of lstsq that give singular values let the rank decide a shape.
+        elif has_dynamic_shape and (name != "linalg_lstsq" or result[3].numel()):
             self.refuse(f"a shape depends on the values, through {name}")
         elif isinstance(result, (bool, int, float, complex)):
             if not (result is True and storage_of(args[0]) in self.validations):

@@ -52,7 +52,8 @@ class _CallOut:
     @staticmethod
     def _store(results: list[Tensor], lanes: np.ndarray) -> None:
         start = 0
-        for result in results:
+        # vmap gives an empty result no dimension for the chains.
+        for result in filter(Tensor.numel, results):
             size = result.numel() // len(result)
             lanes[start : start + size] = result.numpy(force=True).reshape(len(result), size).T
             start += size

@@ -157,6 +157,10 @@ def _cholesky_solve(y: Value, root: Value, upper: bool = False) -> Value:
     return _solve_triangular(_transposed(lower), _solve_triangular(lower, y, upper=False), upper=True)
 
 
+def _cholesky_inverse(root: Value, upper: bool = False) -> Value:
+    return _cholesky_solve(root.assembler.constant(np.eye(root.shape[-1])), root, upper)
+
+
 def _cholesky(x: Value, upper: bool = False, check_errors: bool = False) -> list[Value]:
     _require_small(n := x.shape[-1])
     root = _lower(
@@ -313,5 +317,6 @@ LINEAR_ALGEBRA: dict[str, Callable[..., Any]] = {
     "linalg_lu_solve": _solve_factored,
     "linalg_solve_triangular": _solve_triangular,
     "cholesky_solve": _cholesky_solve,
+    "cholesky_inverse": _cholesky_inverse,
     "linalg_cholesky_ex": _cholesky,
 }

@@ -44,7 +44,9 @@ _FUSED: dict[str, tuple[Callable[..., list[Value]], int]] = {
 _MOST_NUMBERS = 2**24
 """Their addresses would take over 100 MB to hold and seconds to write, and torch's overhead is nothing beside them."""
 TOO_LARGE = "torch is faster at this size"
-_INDEXED = dict.fromkeys(("index", "index_put", "_index_put_impl", "take"), 1)
+_INDEXED = dict.fromkeys(
+    ("index", "index_put", "_index_put_impl", "take", "masked_select", "masked_scatter"), 1
+)
 _INDEXED |= dict.fromkeys(("index_select", "gather", "index_copy", "index_fill", "scatter"), 2)
 """By name, which argument is the index."""
 _LOWERING_ERRORS = (TypeError, ValueError, IndexError, AttributeError, RuntimeError)
