@@ -88,6 +88,8 @@ def jobs(folder):
         "network, protein": (M.NetworkEigenmodel(230, 3), [protein], []),
         "network, karate": (M.NetworkEigenmodel(34, 2, "poisson"), [karate_club_graph()], ["closed-form"]),
         "mixture, vehicle": (M.MixturePPCA(18, 3, 3), [standardized(read("vehicle"))], []),
+        "mixture, wdbc": (M.MixturePPCA(30, 3, 2), [standardized(read("wdbc"))], []),
+        "mixture, digits": (M.MixturePPCA(64, 3, 2), [digits], []),
         "hidden Markov, fMRI": (M.SubspaceHMM(9, 2, 2), [scans], []),
         "field, temperature": (M.KarhunenLoeve(365, 3), [temperature], ["columns"]),
         "field, temperature, 10% hidden": (M.KarhunenLoeve(365, 3), [with_gaps(temperature, 0.1)], []),
