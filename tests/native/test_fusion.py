@@ -202,3 +202,10 @@ def test_a_constant_of_mostly_zeros_costs_no_dense_product(product, code):
     table = torch.randn(60, 70, generator=generator(), **DOUBLE).sub(1.6).relu()
     require_match(lambda x: product(table, x).sin(), torch.randn(3, 70, 2, generator=generator(1), **DOUBLE))
     assert Op.DOT in dict(code) and Op.SHARED_PRODUCT not in dict(code)
+
+
+def test_a_large_matrix_times_no_columns_matches_torch():
+    def formula(x):
+        return torch.cat([x.exp() @ x[:40, :0], x[:, :2]], 1).sin()
+
+    require_match(formula, torch.randn(3, 60, 40, generator=generator(), **DOUBLE))

@@ -66,7 +66,7 @@ def _lower(x: Value, is_unit: bool = False) -> Value:
 def _sparse_times(x: Value, y: Value) -> Value | None:
     """Without the terms in which `x` is the constant zero, if that pays."""
     (m, k), n = x.shape[-2:], y.shape[-1]
-    if m * k < _LEAST_SPARSE or x.addresses.size + y.addresses.size > (m + n) * k:
+    if m * k < _LEAST_SPARSE or not n or x.addresses.size + y.addresses.size > (m + n) * k:
         return None
     left, right = x.addresses.reshape(m, k), y.addresses.reshape(k, n)
     is_table = left.max() < 0
