@@ -28,11 +28,13 @@ def sparse_product(function: Any, args: tuple[Any, ...]) -> Tensor | None:
     matrix, dense = args if is_left else args[::-1]
     if not (_is_constant(matrix) and isinstance(dense, Tensor) and private.is_wrapped(dense) and dense.ndim):
         return None
-    dim, (size, inner) = -2 if is_left and dense.ndim > 1 else -1, matrix.shape[:: 1 if is_left else -1]
+    # From the right, it is the transpose that acts, along the last dimension.
+    matrix = matrix.to_sparse_coo() if is_left else matrix.to_sparse_coo().t()
+    dim, (size, inner) = -2 if is_left and dense.ndim > 1 else -1, matrix.shape
     if dense.shape[dim] != inner or dense.dtype != matrix.dtype:
         return None
-    matrix = matrix.to_sparse_coo().coalesce()
-    (places, sources), weights = matrix.indices().unbind()[:: 1 if is_left else -1], matrix.values()
+    matrix = matrix.coalesce()
+    (places, sources), weights = matrix.indices(), matrix.values()
     if len(weights) * dense.numel() > _MOST_TERMS * inner:
         return None
     terms = dense.movedim(dim, -1).index_select(-1, sources) * weights
